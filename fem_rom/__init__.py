@@ -1,0 +1,64 @@
+"""Reduced-order models of parameterized linear PDEs, for FEniCSx.
+
+The names in `__all__`, and `fem_rom.plots` and `fem_rom.problems`, are the public interface. Each is imported
+on first use, so that a saved model works where DOLFINx, PETSc and MPI are absent.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from fem_rom.errors import ConvergenceError, FemRomError
+    from fem_rom.fem.parameter import Parameter
+    from fem_rom.fem.problem import Problem
+    from fem_rom.model.estimation import Estimate, estimate
+    from fem_rom.model.model import Model, hopgd, load
+    from fem_rom.reduction.reduce import reduce
+    from fem_rom.reduction.sampling import Cross, Grid
+    from fem_rom.reduction.successive import estimate_successively
+    from fem_rom.solvers.line import chebyshev_bicg
+    from fem_rom.solvers.system import System
+
+__version__ = "0.1.0"
+__all__ = [
+    "ConvergenceError",
+    "Cross",
+    "Estimate",
+    "FemRomError",
+    "Grid",
+    "Model",
+    "Parameter",
+    "Problem",
+    "System",
+    "chebyshev_bicg",
+    "estimate",
+    "estimate_successively",
+    "hopgd",
+    "load",
+    "reduce",
+]
+
+_HOMES = {
+    "errors": ("ConvergenceError", "FemRomError"),
+    "fem.parameter": ("Parameter",),
+    "fem.problem": ("Problem",),
+    "model.estimation": ("Estimate", "estimate"),
+    "model.model": ("Model", "hopgd", "load"),
+    "reduction.reduce": ("reduce",),
+    "reduction.sampling": ("Cross", "Grid"),
+    "reduction.successive": ("estimate_successively",),
+    "solvers.line": ("chebyshev_bicg",),
+    "solvers.system": ("System",),
+}
+
+
+def __getattr__(name: str) -> Any:
+    for module, names in _HOMES.items():
+        if name in names:
+            globals()[name] = getattr(importlib.import_module(f"fem_rom.{module}"), name)
+            return globals()[name]
+    raise AttributeError(f"module 'fem_rom' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,19 @@
+"""The package's error types."""
+
+from typing import Any
+
+
+class FemRomError(Exception):
+    """The base of every error that fem_rom raises."""
+
+
+class ConvergenceError(FemRomError):
+    """A tolerance was not reached. `best` is the best model or line found, or None if there is none."""
+
+    def __init__(self, message: str, best: Any = None) -> None:
+        super().__init__(message)
+        self.best = best
+
+
+class SingularError(FemRomError):
+    """A(mu) has no inverse in double precision."""

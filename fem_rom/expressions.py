@@ -1,0 +1,136 @@
+"""Scalar functions of the parameters as expression trees: plain data, which a model file can hold."""
+
+import hashlib
+import math
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import numpy as np
+
+_erf = np.vectorize(math.erf, otypes=[float])
+
+# Each operation's function, and its derivative by each argument.
+OPERATIONS: dict[str, tuple[Callable[..., Any], Callable[..., tuple[Any, ...]]]] = {
+    "add": (np.add, lambda a, b: (1, 1)),
+    "multiply": (np.multiply, lambda a, b: (b, a)),
+    "power": (np.power, lambda a, b: (b * a ** (b - 1), np.where(a == 0, 0, a**b * np.log(a)))),
+    "exp": (np.exp, lambda a: (np.exp(a),)),
+    "ln": (np.log, lambda a: (1 / a,)),
+    "sin": (np.sin, lambda a: (np.cos(a),)),
+    "cos": (np.cos, lambda a: (-np.sin(a),)),
+    "tan": (np.tan, lambda a: (np.cos(a) ** -2,)),
+    "sinh": (np.sinh, lambda a: (np.cosh(a),)),
+    "cosh": (np.cosh, lambda a: (np.sinh(a),)),
+    "tanh": (np.tanh, lambda a: (np.cosh(a) ** -2,)),
+    "asin": (np.arcsin, lambda a: ((1 - a * a) ** -0.5,)),
+    "acos": (np.arccos, lambda a: (-((1 - a * a) ** -0.5),)),
+    "atan": (np.arctan, lambda a: (1 / (1 + a * a),)),
+    "atan2": (np.arctan2, lambda a, b: (b / (a * a + b * b), -a / (a * a + b * b))),
+    "erf": (_erf, lambda a: (2 / np.sqrt(np.pi) * np.exp(-a * a),)),
+    "abs": (np.abs, lambda a: (np.where(a == 0, 0, np.conj(a) / np.abs(a)),)),
+    "conj": (np.conj, lambda a: (1,)),
+    "real": (np.real, lambda a: (1,)),
+    "imag": (np.imag, lambda a: (1,)),
+    "min": (np.minimum, lambda a, b: (a <= b, a > b)),
+    "max": (np.maximum, lambda a, b: (a >= b, a < b)),
+    "less": (lambda a, b: 1.0 * (np.real(a) < np.real(b)), lambda a, b: (0, 0)),
+    "equal": (lambda a, b: 1.0 * (a == b), lambda a, b: (0, 0)),
+    "where": (np.where, lambda c, a, b: (0, c != 0, c == 0)),
+}
+# These are not holomorphic: the chain rule ends by applying this function to the derivative.
+AFTER_CHAIN_RULE: dict[str, Callable[..., Any]] = {
+    "abs": np.real,
+    "conj": np.conj,
+    "real": np.real,
+    "imag": np.imag,
+}
+_INFIX = {"add": (" + ", 1), "multiply": ("*", 2), "power": ("**", 3), "less": (" < ", 0), "equal": (" == ", 0)}
+
+
+class Expr:
+    """A node: an operation on `args`, or a leaf that holds `data`.
+
+    The leaves are "number", "parameter" (a name), "callable" (a Python function of the parameter mapping)
+    and "series" (parameter names and a Chebyshev series in them). Equal structure means equal nodes.
+    """
+
+    def __init__(self, op: str, args: tuple["Expr", ...] = (), data: Any = None) -> None:
+        self.op, self.args, self.data = op, args, data
+        leaf = id(data) if op in ("callable", "series") else data
+        text = repr((op, leaf, [arg.digest for arg in args]))
+        self.digest: bytes = hashlib.blake2b(text.encode(), digest_size=16).digest()
+        self.is_real: bool = op in ("abs", "real", "imag", "less", "equal") or (
+            op not in ("callable", "series")
+            and not isinstance(data, complex)
+            and all(arg.is_real for arg in args)
+        )
+
+    def __hash__(self) -> int:
+        return hash(self.digest)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Expr) and self.digest == other.digest
+
+    def __add__(self, other: "Expr") -> "Expr":
+        return apply("add", self, other)
+
+    def __mul__(self, other: "Expr") -> "Expr":
+        return apply("multiply", self, other)
+
+    def __str__(self) -> str:
+        return self._text(0, [200])
+
+    def _text(self, outer: int, budget: list[int]) -> str:
+        # Shared subtrees can make the written form exponentially long.
+        budget[0] -= 1
+        if self.op == "number":
+            return f"{self.data:.6g}" if self.is_real else f"({self.data:.6g})"
+        if self.op == "parameter":
+            return self.data
+        if not self.args:
+            return f"<{getattr(self.data, '__name__', self.op).strip('<>')}>"
+        if budget[0] < 0:
+            return "..."
+        if self.op not in _INFIX:
+            return f"{self.op}({', '.join(arg._text(0, budget) for arg in self.args)})"
+        symbol, rank = _INFIX[self.op]
+        text = symbol.join(arg._text(rank + (self.op == "power"), budget) for arg in self.args)
+        text = text.replace("+ -", "- ")
+        return f"({text})" if rank < outer else text
+
+
+def number(value: complex) -> Expr:
+    value = complex(value)
+    return Expr("number", data=value if value.imag else value.real + 0.0)
+
+
+ZERO, ONE = number(0), number(1)
+
+
+def apply(op: str, *args: Expr) -> Expr:
+    """The node `op(*args)`, with constants folded and commuting arguments in a fixed order."""
+    if all(arg.op == "number" for arg in args):
+        with np.errstate(all="ignore"):
+            return number(OPERATIONS[op][0](*(arg.data for arg in args)))
+    if op in ("add", "multiply"):
+        a, b = sorted(args, key=lambda arg: (arg.op != "number", arg.digest))
+        if a == (ZERO if op == "add" else ONE):
+            return b
+        return ZERO if a == ZERO else Expr(op, (a, b))
+    if op == "power" and args[1] == ONE:
+        return args[0]
+    if op in ("conj", "real", "imag") and args[0].is_real:
+        return ZERO if op == "imag" else args[0]
+    return Expr(op, args)
+
+
+def in_order(roots: Iterable[Expr]) -> list[Expr]:
+    """Each distinct node once, after its arguments."""
+    done: dict[Expr, None] = {}
+    stack = list(roots)[::-1]
+    while stack:
+        if waiting := [arg for arg in stack[-1].args if arg not in done]:
+            stack.extend(waiting)
+        else:
+            done[stack.pop()] = None
+    return list(done)
