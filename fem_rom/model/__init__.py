@@ -1,0 +1,1 @@
+"""Reduced models and their use, on NumPy, SciPy and h5py alone."""

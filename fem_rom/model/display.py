@@ -1,0 +1,115 @@
+"""The mesh of a model, and the map from a solution vector to field values on it.
+
+Whatever the finite element, a field is held as its values at the nodes of Lagrange cells of high enough degree.
+Where a field is discontinuous, cells do not share their nodes. So NumPy alone can draw and probe any field.
+"""
+
+import functools
+import itertools
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from fem_rom.parameters import Array
+
+DIMENSIONS = {"interval": 1, "triangle": 2, "quadrilateral": 2, "tetrahedron": 3, "hexahedron": 3}
+_SQUARE = [(0, 0), (1, 0), (1, 1), (0, 1)]
+_CORNERS = {"quadrilateral": _SQUARE, "hexahedron": [(*corner, z) for z in (0, 1) for corner in _SQUARE]}
+
+
+@dataclass(frozen=True)
+class Field:
+    """`matrix` @ x, sparse, gives the values: one of `shape` per node, or per cell if `cellwise`."""
+
+    name: str
+    shape: tuple[int, ...]
+    cellwise: bool
+    matrix: Any
+
+    @property
+    def components(self) -> int:
+        return int(np.prod(self.shape))
+
+    def rows(self, places: Array) -> Array:
+        """The matrix rows of the given nodes or cells, with the components along a new last axis."""
+        return places[..., None] * self.components + np.arange(self.components)
+
+
+@dataclass(frozen=True, eq=False)
+class Display:
+    """A whole mesh, on one process.
+
+    Attributes:
+        cell, element: The cell type, and a description of the finite element.
+        reference: (m, tdim), the nodes of the reference cell.
+        lattice: (m, tdim), their whole-number positions, from 0 to the degree.
+        points, cells: The (N, gdim) coordinates of the nodes, and the (C, m) nodes of each cell.
+    """
+
+    cell: str
+    element: str
+    reference: Array
+    lattice: Array
+    points: Array
+    cells: Array
+    fields: tuple[Field, ...]
+
+    @property
+    def is_simplex(self) -> bool:
+        return self.cell not in _CORNERS
+
+    @functools.cached_property
+    def centres(self) -> Array:
+        return sum(self.points[column] for column in self.cells.T) / self.cells.shape[1]
+
+    @functools.cached_property
+    def tree(self) -> Any:
+        """Finds the cells whose centres are nearest to a point."""
+        from scipy.spatial import KDTree  # slow to import
+
+        return KDTree(self.centres, balanced_tree=False, compact_nodes=False)
+
+    @property
+    def points_3d(self) -> Array:
+        return np.pad(self.points, ((0, 0), (0, 3 - self.points.shape[1])))
+
+    @functools.cached_property
+    def linear_cells(self) -> Array:
+        """The cells, cut along their nodes into first-order ones, in VTK's vertex order."""
+        tdim, degree = self.lattice.shape[1], int(self.lattice.max())
+        number = {tuple(position): i for i, position in enumerate(self.lattice.tolist())}
+        pieces = []
+        for origin in itertools.product(range(degree), repeat=tdim):
+            if not self.is_simplex:
+                pieces.append(origin + np.array(_CORNERS[self.cell]))
+                continue
+            # Freudenthal's cut: walk the cube's edges in each order, in coordinates that are sums of the lattice's.
+            for order in itertools.permutations(np.eye(tdim, dtype=int)):
+                walk = np.cumsum([origin, *order], axis=0)
+                pieces.append(-np.diff(walk, axis=1, append=0))
+        local = [[number.get(tuple(position), -1) for position in piece.tolist()] for piece in pieces]
+        inside = np.array([piece for piece in local if min(piece) >= 0])
+        cells = self.cells[:, inside].reshape(-1, inside.shape[1])
+        if self.is_simplex and self.points.shape[1] == tdim:
+            inverted = np.linalg.det(self.points[cells[:, 1:]] - self.points[cells[:, :1]]) < 0
+            cells[inverted, :2] = cells[inverted, 1::-1]
+        return cells
+
+    def arrays(self, x: Array, suffix: str = "") -> dict[str, tuple[bool, Array]]:
+        """The fields of a solution as VTK takes them: real, with 1, 3 or 9 columns; and whether each is per cell."""
+        result = {}
+        for field in self.fields:
+            values = (field.matrix @ x).reshape(-1, *field.shape)
+            if field.cellwise:
+                values = np.repeat(values, len(self.linear_cells) // len(self.cells), axis=0)
+            if field.components > 1 and len(field.shape) <= 2 and max(field.shape) <= 3:
+                named = {field.name: np.pad(values, [(0, 0)] + [(0, 3 - size) for size in field.shape])}
+            else:
+                columns = values.reshape(len(values), -1).T
+                named = {field.name + f"_{i}" * (len(columns) > 1): column for i, column in enumerate(columns)}
+            for name, array in named.items():
+                parts = {"_real": array.real, "_imag": array.imag} if np.iscomplexobj(array) else {"": array}
+                for ending, part in parts.items():
+                    result[name + suffix + ending] = field.cellwise, part.reshape(len(part), -1)
+        return result
