@@ -1,0 +1,150 @@
+"""BiCG for the shifted systems (I + s S) z = c, all shifts at once.
+
+Two-sided Lanczos builds S V_k = V_k T_k + γ_k v_(k+1) e_kᵀ. For any shift s,
+
+    (I + s T_k) y = ‖c‖ e_1,    z = V_k y,    residual = -s γ_k y_k v_(k+1).
+
+Each step keeps u_0 of (K - σM)⁻¹ v_k, so x = Σ y_k u_0^(k) needs no further large solve. The pairing of left
+and right vectors is unconjugated, so that a complex symmetric matrix needs no transposed solve.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from fem_rom.parallel import Comm, norms, total
+from fem_rom.parameters import Array
+from fem_rom.progress import progress_bar
+from fem_rom.solvers.companion import Companion, Pencil
+from fem_rom.solvers.factorization import Factorization
+
+
+class Krylov:
+    """What a run leaves: T_k, and the u_0 of each step. It gives the solution for any shift."""
+
+    def __init__(self) -> None:
+        self.diagonal: list[complex] = []
+        self.below: list[float] = []
+        self.above: list[complex] = []
+        self.vectors: list[Array] = []
+
+    def __len__(self) -> int:
+        return len(self.diagonal)
+
+    def tridiagonal(self) -> Array:
+        k = len(self)
+        return np.diag(self.diagonal) + np.diag(self.below[: k - 1], -1) + np.diag(self.above[: k - 1], 1)
+
+    def history(self, shifts: Array) -> Array:
+        """The relative residual after each step, (k, P), from the pivots of I + s T_k."""
+        result = np.empty((len(self), len(shifts)))
+        residual, pivot = np.ones(len(shifts)), np.ones(len(shifts))
+        with np.errstate(all="ignore"):
+            for k, alpha in enumerate(self.diagonal):
+                coupling = self.below[k - 1] * self.above[k - 1] if k else 0
+                pivot = 1 + shifts * alpha - shifts**2 * coupling / pivot
+                pivot = np.where(pivot == 0, 1e-100, pivot)
+                result[k] = residual = residual * abs(shifts * self.below[k] / pivot)
+        return np.where(np.isnan(result), np.inf, result)
+
+    def coordinates(self, shifts: Array) -> tuple[Array, Array]:
+        """y for each shift, (P, k), from the step at which its residual is least; and those residuals."""
+        history, matrix = self.history(shifts), self.tridiagonal()
+        steps = history.argmin(axis=0) + 1
+        y = np.zeros((len(shifts), len(self)), np.result_type(matrix, shifts))
+        for row, shift, k in zip(y, shifts, steps, strict=True):
+            try:
+                row[:k] = np.linalg.solve(np.eye(k) + shift * matrix[:k, :k], np.eye(k)[0])
+            except np.linalg.LinAlgError:
+                row[:] = 0
+        return y, history.min(axis=0)
+
+
+class Run:
+    """The Lanczos recurrences of one line and one right-hand side b, of norm 1.
+
+    Args:
+        shifts: Those at which the residual must fall to `tol`.
+        seed: None for the usual shadow vector, conj(c); otherwise that of a random one.
+    """
+
+    def __init__(
+        self, operator: Companion | Pencil, b: Array, shifts: Array, tol: float, seed: int | None
+    ) -> None:
+        self.operator, self.shifts, self.tol = operator, shifts, tol
+        self.comm: Comm = operator.matrices.comm
+        self.krylov = Krylov()
+        self.stopped = self.broke_down = False
+        self._v = np.zeros((operator.degree, len(b)), b.dtype)
+        self._v[-1] = b
+        self._w = self._v.conj().copy()
+        if seed is not None:
+            noise = np.random.default_rng([seed, self.comm.rank]).standard_normal(len(b))
+            self._w[-1] += noise / norms(self.comm, noise)
+            self._w /= total(self.comm, self._w[-1] @ b)
+        self._previous: tuple[Array, Array] | None = None
+        self._units = np.ones(operator.degree)
+
+    def right_sides(self) -> tuple[Array, Array]:
+        """The vectors that this step needs solved, with A(σ) and with its transpose."""
+        transposed, self._pending = self.operator.transposed_right_side(self._w)
+        return self.operator.right_side(self._v), transposed
+
+    def advance(self, u0: Array, solved: Array) -> None:
+        krylov, v, w = self.krylov, self._v, self._w
+        if not krylov.vectors:
+            # The last block is a load and the others are solutions: measure both in the load's units.
+            self._units[:-1] = 1 / norms(self.comm, u0)
+        next_v = self.operator.finish(v, u0)
+        next_w = self.operator.finish_transposed(self._pending, solved)
+        if self._previous is not None:
+            next_v -= krylov.above[-1] * self._previous[0]
+            next_w -= krylov.below[-1] * self._previous[1]
+        alpha = self._pair(w, next_v)
+        next_v -= alpha * v
+        next_w -= alpha * w
+        gamma = float(np.linalg.norm(self._units * norms(self.comm, next_v)))
+        krylov.vectors.append(u0.copy())
+        krylov.diagonal.append(alpha)
+        krylov.below.append(gamma)
+        if self._converged():
+            self.stopped = True
+            return
+        product = self._pair(next_w, next_v)
+        if not abs(product) > 1e-12 * gamma * np.linalg.norm(norms(self.comm, next_w) / self._units):
+            self.stopped = self.broke_down = True
+            return
+        krylov.above.append(product / gamma)
+        next_v /= gamma
+        next_w /= krylov.above[-1]
+        self._previous, self._v, self._w = (v, w), next_v, next_w
+
+    def _pair(self, w: Array, v: Array) -> complex:
+        return total(self.comm, w.ravel() @ v.ravel()).item()
+
+    def _converged(self) -> bool:
+        if self.krylov.history(self.shifts).min(axis=0).max() > self.tol:
+            return False
+        # The residual peaks between the monitored shifts wherever I + s T_k is singular.
+        ritz = np.linalg.eigvals(self.krylov.tridiagonal())
+        poles = (-1 / ritz[ritz != 0]).real
+        lower, upper = self.shifts.real.min(), self.shifts.real.max()
+        near = poles[(poles > lower) & (poles < upper)] + 1e-6 * (upper - lower)
+        return np.iscomplex(self.shifts).any() or (self.krylov.history(near).min(axis=0) <= self.tol).all()
+
+
+def advance_together(runs: Sequence[Run], factors: Factorization, most: int) -> None:
+    """Iterate until every run has stopped, or for `most` steps. Each step is one block solve, or two."""
+    with progress_bar(factors.comm, "Chebyshev BiCG", "steps") as bar:
+        for _ in range(most):
+            if not (active := [run for run in runs if not run.stopped]):
+                break
+            plain, transposed = zip(*(run.right_sides() for run in active), strict=True)
+            if factors.symmetric:
+                u0, solved = np.split(factors.solve(np.array([*plain, *transposed])), 2)
+            else:
+                u0, solved = factors.solve(np.array(plain)), factors.solve(np.array(transposed), transpose=True)
+            for run, x, y in zip(active, u0, solved, strict=True):
+                run.advance(x, y)
+            bar.update()
+    factors.verify()

@@ -1,0 +1,281 @@
+"""Enrichment: grow the basis until the projected solution is accurate over the whole box.
+
+Each round surveys fresh points, and adds P⁻¹ times the dominant directions of their residuals, in one block
+solve. A random vector is iterated alongside, so that the basis also finds resonances that the load barely
+excites. The matrix is factorized elsewhere than at σ only when progress stalls, or to check the estimate where
+A(mu) differs too much from A(σ) to trust it.
+"""
+
+import contextlib
+import logging
+
+import numpy as np
+
+from fem_rom.parallel import inner
+from fem_rom.parameters import Array
+from fem_rom.progress import progress_bar
+from fem_rom.solvers.factorization import Factorization
+from fem_rom.solvers.matrices import SCALAR
+from fem_rom.solvers.resonances import Peaks, Spectrum
+from fem_rom.solvers.subspace import Subspace
+from fem_rom.solvers.survey import Survey, search, solutions, survey
+from fem_rom.solvers.system import System
+
+logger = logging.getLogger(__name__)
+
+_TRAINING = 160
+_TRUSTED_GAIN = 20
+
+
+class Enrichment(contextlib.ExitStack):
+    """A reference solution over the box. `factors` hold A(σ). Collective; repeats exactly from run to run.
+
+    Args:
+        seed: Vectors to start from; by default, the solutions at σ for each term of the load.
+
+    Attributes:
+        floors: For each field, the norm below which its error is no longer relative to its own size.
+        rounding: The relative error that rounding the matrix entries causes, in a direct solve too.
+        gain_limit: If the box holds resonances, points with a larger ‖A(mu)⁻¹ A(σ)‖ are not held to the target.
+        worst: The points with the largest errors so far.
+    """
+
+    def __init__(self, system: System, factors: Factorization, seed: Array | None = None) -> None:
+        super().__init__()
+        self.system, self.factors, self.box = system, factors, system._box
+        self.rng = np.random.default_rng(2024)
+        self.space = space = Subspace(system, factors, self.rng)
+        self.other: Factorization | None = None
+        self.rounds = 0
+        self.rounding = float(np.finfo(float).eps)
+        self.gain_limit: float | None = None
+        self.worst = np.zeros((0, len(self.box)))
+        self._history: list[tuple[int, float]] = []
+        self._distrust = 1.0
+        self._confirmed: tuple[int, float, Array] | None = None
+        self._interior = system._weights(self.box.spread(48, self.rng))
+        self._vanishing = np.zeros(space.field_count)
+        self._chains = np.zeros((0, len(system._fields)), SCALAR)
+        self._earliest_stop = 0
+        self._magnitude: Array | None = None
+        if seed is None:
+            seed = space.start(system._load.rows)
+            self._magnitude = abs(self._interior[1]).mean(axis=0) @ abs(seed)
+            self._add_chains(1, rounds=4)
+        else:
+            space.start(seed[:0])
+        space.add(seed, drop=1e-14)
+        if not space.rank:  # the load is zero, and any vector will do
+            space.add(np.ones((1, len(system._fields)), SCALAR))
+        self._rescale()
+
+    def starts_beside_a_pole(self) -> bool:
+        """Whether A(σ) is so near to singular that it would serve the rest of the box badly.
+
+        Takes the first round, which also completes the factorization's own test.
+        """
+        found = self._train()
+        self._enrich(found, 1e-12)
+        self.factors.verify()
+        weights = self.factors.weights
+        change = abs(found.theta - weights)[:, weights != 0] / abs(weights[weights != 0])
+        return np.median(found.eta) > 1e4 * max(1, np.median(change.max(axis=1)))
+
+    def _train(self) -> Survey:
+        found = self.survey(np.vstack([self.box.sample(_TRAINING, self.rng), self.worst]))
+        self._history.append((self.space.rank, float(np.quantile(found.eta, 0.9))))
+        self.worst = found.points[np.argsort(-found.error)[:48]]
+        return found
+
+    def _add_chains(self, count: int, rounds: int) -> None:
+        rng = np.random.default_rng([self.rng.integers(2**31), self.system.comm.rank])
+        self._chains = np.vstack([self._chains, rng.standard_normal((count, self._chains.shape[1]))])
+        self._earliest_stop = self.rounds + rounds
+
+    def _rescale(self) -> None:
+        sizes = self.space.by_field(solutions(self.space, *self._interior))
+        small = np.array([np.quantile(size[size > 0], 0.2) if size.any() else 0 for size in sizes.T])
+        self.floors = np.maximum(np.maximum(1e-2 * small, self._vanishing), 1e-150)
+        scales = np.maximum(np.median(sizes, axis=0), self.floors)
+        self.space.scales = np.where(scales > 1e-150, scales, max(scales.max(), 1e-100))
+
+    def survey(self, points: Array) -> Survey:
+        latest = self._history[-1][1] if self._history else 0
+        smaller = [(rank, eta) for rank, eta in self._history if rank < self.space.rank]
+        clearly_worse = [rank for rank, eta in smaller if eta > 10 * latest]
+        earlier = clearly_worse[-1] if clearly_worse else smaller[0][0] if smaller else None
+        found = survey(self.space, points, self.floors, earlier)
+        found.error[:] *= self._distrust
+        # Points on a resonance are not held to the target. Only those with the largest errors can matter.
+        order = np.argsort(-found.error)
+        while self.gain_limit is not None and len(order):
+            rows, order = order[:48], order[48:]
+            excused = self.spectrum().gains(points[rows]) > self.gain_limit
+            found.error[rows[excused]] = 0
+            if excused.mean() < 0.25:
+                break
+        return found
+
+    def measure(self) -> tuple[float, Array]:
+        """The largest estimated error, doubled for the scatter of the sketch; and where it is."""
+        if self._confirmed is None or self._confirmed[0] != self.space.rank:
+            points, errors = search(lambda p: self.survey(p).error, self.test_points(), self.box, self.rng)
+            self._confirmed = self.space.rank, float(errors[0]), points[0]
+        return 2 * self._confirmed[1] + self.rounding, self._confirmed[2]
+
+    def spectrum(self, terms: Array | None = None, fields: Array | None = None) -> Spectrum:
+        """That of the square part of the small system, or of `terms`, with fields scaled to equal size."""
+        terms = self.space.projected()[0] if terms is None else terms
+        terms = terms[:, : terms.shape[2]] * self.space.scales[self.space.fields if fields is None else fields]
+        return Spectrum(self.box, lambda points: self.system._weights(points)[0], terms, self.factors.weights)
+
+    def test_points(self) -> Array:
+        """Fresh points, which have trained nothing, and the worst points known."""
+        count = min(128 * len(self.box), 900) + self.space.rank
+        return np.vstack([self.box.sample(count, self.rng), self.worst])
+
+    def improve(self, target: float, most: int, *, thorough: bool) -> str | None:
+        """Enrich until the error is at most `target` or `rounding`. If it stops short, returns the reason.
+
+        Only a `thorough` run looks for resonances, and may factorize again.
+        """
+        errors: list[float] = []
+        stalls = doubts = 0
+        with progress_bar(self.system.comm, "Enriching the basis", "rounds") as bar:
+            while True:
+                found, goal = self._train(), max(target, self.rounding)
+                errors.append(float(found.error.max()))
+                logger.debug("rank %d: error %.2e, goal %.2e", self.space.rank, errors[-1], goal)
+                bar.set_postfix_str(f"{self.space.rank} vectors, error {errors[-1]:.1e}", refresh=False)
+                bar.update()
+                if errors[-1] <= goal and self.rounds >= self._earliest_stop:
+                    if not thorough:
+                        return None
+                    doubts += 1
+                    if self._confirm(goal, doubts):
+                        return None
+                    found, errors = self.survey(self.worst), []
+                if self.space.rank >= most or self.rounds >= 400:
+                    return f"the basis reached {self.space.rank} vectors (max_rank is {most})"
+                if len(errors) > 4 and min(errors[-4:]) > max(goal, min(errors[:-4]) / 2):
+                    stalls += 1
+                    if not thorough or stalls > (2 if min(errors) < 1e-8 else 12):
+                        return f"enrichment stalled at {min(errors):.1e}"
+                    self._solve_directly(self.worst[: 1 if self.gain_limit else 2], goal)
+                    errors = errors[-1:]
+                else:
+                    self._enrich(found, goal)
+
+    def _enrich(self, found: Survey, goal: float) -> None:
+        space = self.space
+        self.rounds += 1
+        weights = [self._dominant(found, field, goal) for field in range(space.field_count)]
+        residuals = space.residuals(np.vstack(weights), found.theta, found.g, found.y)
+        corners = self.box.from_unit(self.rng.integers(0, 2, (len(self._chains), len(self.box))))
+        change = self.system._weights(corners)[0] - self.factors.weights
+        blocks = [residuals, self.system._matrices.combined(change, self._chains)]
+        if self._magnitude is not None:
+            blocks.append(self.factors.rounding(self._magnitude))
+        if not sum(map(len, blocks)):
+            return
+        solved = self.factors.solve(np.vstack(blocks))
+        noise, solved = (None, solved) if self._magnitude is None else (solved[-1], solved[:-1])
+        fresh = space.add(solved)
+        chains = inner(space.comm, fresh, solved[len(residuals) :]).T
+        lengths = np.linalg.norm(chains, axis=1)
+        alive = lengths > 0
+        self._chains[alive] = (chains[alive] / lengths[alive, None]) @ fresh
+        self._rescale()
+        if noise is not None and self._magnitude is not None:
+            self._note_rounding(noise, self._magnitude)
+            self._magnitude = None
+        if space.rank > 48:
+            space.widen_sketch(16 if space.rank < 100 else 32)
+
+    def _dominant(self, found: Survey, field: int, goal: float) -> Array:
+        """Weights (d, P) that combine the points' residuals into those directions that matter most to a field."""
+        sketch = found.sketch[:, self.space.sketch.vectors.fields == field]
+        # Clipped, so that one point beside a pole does not hide all others.
+        scale = np.minimum(found.error, 1) / np.maximum(found.eta, 1e-100) / found.sizes[:, field]
+        u, singular, _ = np.linalg.svd(sketch * scale[:, None], full_matrices=False)
+        strength = singular * abs(u).max(axis=0)
+        keep = strength > max(goal / 4, 3e-3 * strength.max())
+        return (u[:, keep].conj() / singular[keep]).T * scale
+
+    def _note_rounding(self, noise: Array, x: Array) -> None:
+        noises, sizes = self.space.field_norms(np.array([noise, x]))
+        sizes = np.maximum(sizes, self.space.scales * (sizes < 1e3 * noises))
+        if self.space.field_count > 1:
+            # A field that is zero but for rounding is measured against the terms that cancel in it.
+            self._vanishing = np.maximum(self._vanishing, (sizes < 1e3 * noises) * noises / np.finfo(float).eps)
+            self._rescale()
+        self.rounding = max(self.rounding, float((noises / np.maximum(sizes, self.floors)).max()))
+
+    def _confirm(self, goal: float, attempt: int) -> bool:
+        """Try to refute that the goal is met. Leaves the points that do so in `worst`."""
+        spectrum, rank = self.spectrum(), self.space.rank
+        starts = self.box.sample(400 if self.gain_limit else 96, self.rng)
+        peaks = spectrum.peaks(starts, self.rng)
+        settled = self._settle(peaks, goal, attempt)
+        candidates = [self.test_points(), peaks.points[~peaks.singular]]
+        if self.gain_limit:
+            candidates.append(spectrum.beside(peaks, self.gain_limit))
+        points, errors = search(lambda p: self.survey(p).error, np.vstack(candidates), self.box, self.rng, goal)
+        self.worst = points[:96]
+        if not settled or errors[0] > goal or self.space.rank > rank:
+            return False
+        self._confirmed = rank, float(errors[0]), points[0]
+        if self.gain_limit:
+            return True
+        suspects = np.vstack([points[:32], starts, peaks.points])
+        gains = spectrum.gains(suspects)
+        if gains.max() < _TRUSTED_GAIN:
+            return True
+        # Of the points with a gain near the largest, the one that comes first has the largest error.
+        steepest = suspects[np.argmax(gains >= gains.max() / 2)]
+        return self._solve_directly(np.unique([points[0], points[1], steepest], axis=0), goal)
+
+    def _settle(self, peaks: Peaks, goal: float, attempt: int) -> bool:
+        """Tell true resonances from poles that only the projection has. Returns whether none is in doubt."""
+        space = self.space
+        if not peaks.singular.any():
+            return True
+        theta, g = self.system._weights(peaks.points[peaks.singular])
+        modes = peaks.vectors[peaks.singular] * space.scales[space.fields]
+        sketch = space.sketched(theta, 0 * g, modes) / space.scales[space.sketch.vectors.fields]
+        doubtful = np.linalg.norm(sketch, axis=1) > 1e-3
+        is_new = not doubtful.all() and self.gain_limit is None
+        if is_new:
+            self.gain_limit = float(np.clip(goal / self.rounding, 300, 1e6))
+            self._add_chains(3, rounds=6)
+        if not doubtful.any() or (not space.is_galerkin and attempt > 6):
+            return not is_new
+        if attempt > (20 if self.gain_limit else 5) and space.is_galerkin:
+            space.use_least_squares()
+            return False
+        # One step of inverse iteration sharpens a true mode, and breaks up a false one.
+        u, singular, _ = np.linalg.svd(sketch * doubtful[:, None], full_matrices=False)
+        weights = u[:, singular > 1e-2 * singular[0]].conj().T * doubtful
+        space.add(self.factors.solve(space.residuals(weights, theta, 0 * g, modes)))
+        return False
+
+    def _solve_directly(self, points: Array, goal: float) -> bool:
+        """Whether direct solves confirm the goal. If not, they join the basis, with their derivatives."""
+        system, space = self.system, self.space
+        self.other = self.other or self.enter_context(system._factorization())
+        found, confirmed = self.survey(points), True
+        for i, point in enumerate(points):
+            system._factorize(self.other, point)
+            x = self.other.refined(found.g[i : i + 1] @ system._load.rows)
+            if not self.gain_limit:
+                self._note_rounding(self.other.solve(self.other.rounding(x[0]))[0], x[0])
+            approximation = found.y[i] @ space.basis[: found.y.shape[1]]
+            true = (space.field_norms(x - approximation)[0] / found.sizes[i]).max()
+            logger.debug("at %s: error %.2e, estimate %.2e", self.box.describe(point), true, found.error[i])
+            if true > goal + 2 * self.rounding:
+                confirmed = False
+                self._distrust = max(self._distrust, min(self._distrust * true / max(found.error[i], goal), 100))
+                products = np.vstack([system._matrices.apply(q, x) for q in range(len(system._matrices))])
+                space.add(np.vstack([x, self.other.solve(products)]), drop=1e-13)
+        self.rounds += not confirmed
+        return confirmed

@@ -1,0 +1,230 @@
+"""Chebyshev BiCG: the solution along a whole line of the parameter box, from one factorization."""
+
+import logging
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from fem_rom import chebyshev, memory
+from fem_rom.errors import ConvergenceError, FemRomError, SingularError
+from fem_rom.parallel import inner, norms, one_thread
+from fem_rom.parameters import Array, Box, checked_tolerance, numeric
+from fem_rom.solvers.bicg import Krylov, Run, advance_together
+from fem_rom.solvers.companion import Companion, Pencil
+from fem_rom.solvers.factorization import Factorization
+from fem_rom.solvers.system import System, system_of
+
+logger = logging.getLogger(__name__)
+
+_MOST_STEPS = 600
+_MOST_DEGREE = 400
+_MONITORED = chebyshev.nodes(129)
+_CHECKED = np.array([-1, -0.41, 0.53, 1])
+
+
+class Line:
+    """The solution as a function of one parameter. `line(value)` has shape (n,), or (P, n) for P values.
+
+    Attributes:
+        name, sigma: The parameter that varies, and its value at the factorization.
+        degree: Of the linearization; 1 where the line is a pencil.
+        iterations, restarts: BiCG's steps, and how often it began again with another shadow vector.
+        residual: The largest true relative residual at the points that were checked.
+    """
+
+    def __init__(self, system: System, axis: int, through: Array, tol: float) -> None:
+        self.name, self.sigma = system._box.names[axis], float(through[axis])
+        self._system, self._axis, self._through, self._tol = system, axis, through, tol
+        self._range = Box({self.name: system._box.ranges[self.name]})
+        self._operator = self._linearized()
+        self._loads, self._mixing = self._independent_loads()
+        self._spaces: list[Krylov] = []
+        self.degree = self._operator.degree
+        self.iterations = self.restarts = 0
+        self.residual = np.inf
+
+    def __call__(self, value: Any) -> Array:
+        y = self._coordinates(np.atleast_1d(numeric(value, f"Values of '{self.name}'", real=True)))
+        memory.require(len(y) * self._vectors[:1].nbytes, f"{len(y)} solutions", "Ask for fewer at a time.")
+        return (y if np.ndim(value) else y[0]) @ self._vectors
+
+    def history(self, values: Any) -> Array:
+        """The relative residual after each step at P values of the parameter, with shape (iterations, P)."""
+        shifts = self._operator.shift(self._t(np.atleast_1d(values)))
+        result = np.zeros((self.iterations, len(shifts)))
+        for krylov in self._spaces:
+            padded = np.pad(krylov.history(shifts), ((0, self.iterations - len(krylov)), (0, 0)), mode="edge")
+            result = np.maximum(result, padded)
+        return result
+
+    def _t(self, values: Array) -> Array:
+        return 2 * self._range.to_unit(self._range.points(values[..., None]))[:, 0] - 1
+
+    def _points(self, t: Array) -> Array:
+        points = np.tile(self._through, (len(t), 1))
+        points[:, self._axis] = self._range.from_unit((t + 1) / 2)
+        return points
+
+    def _coordinates(self, values: Array, strict: bool = True) -> Array:
+        """The weights of `_vectors` in the solutions at P values: shape (P, k)."""
+        t = self._t(values)
+        loads = self._system._load.coefficients(self._points(t)) @ self._mixing
+        parts = [np.zeros((len(t), 0))]
+        for krylov, weight in zip(self._spaces, loads.T, strict=True):
+            y, residuals = krylov.coordinates(self._operator.shift(t))
+            if strict and residuals.max(initial=0) > max(self._tol, self.residual):
+                raise ConvergenceError(
+                    f"The line's residual at {self.name}={values[residuals.argmax()]:.9g} is "
+                    f"{residuals.max():.1e}, above tol={self._tol:g}: the matrix is singular there, or nearly so.",
+                    self,
+                )
+            parts.append(weight[:, None] * y)
+        return np.hstack(parts)
+
+    def _linearized(self) -> Companion | Pencil:
+        system, sigma = self._system, float(self._t(np.array([self.sigma]))[0])
+        theta = system._weights(np.vstack([self._points(_MONITORED), self._through]))[0]
+        scale = np.where(theta.any(axis=0), abs(theta).max(axis=0), 1)
+        series = self._series(scale, most=4097)
+        if series is None:
+            raise self._not_smooth(scale, 4097)
+
+        variation = (theta - theta[-1]) / scale
+        row, pivot = np.unravel_index(abs(variation).argmax(), variation.shape)
+        direction = variation[row] / (variation[row, pivot] or 1)
+        if abs(variation - np.outer(variation[:, pivot], direction)).max() <= 1e-14 or len(series) < 3:
+
+            def shift(t: Array) -> Array:
+                return (system._coefficients(self._points(t))[:, pivot] - theta[-1, pivot]) / scale[pivot]
+
+            return Pencil(system._matrices, direction * scale, shift)
+        if len(series) > _MOST_DEGREE:
+            raise self._not_smooth(scale, _MOST_DEGREE)
+        series[1:, ~variation.any(axis=0)] = 0
+        size = 8 * len(series) * system.size * system._load.rows.itemsize
+        memory.require(size / system.comm.size, f"A line of degree {len(series)}", "Narrow its range.")
+        return Companion(system._matrices, series * scale, sigma)
+
+    def _series(self, scale: Array, most: int, terms: Any = slice(None)) -> Array | None:
+        def scaled(t: Array) -> Array:
+            return (self._system._weights(self._points(t[:, 0]))[0] / scale)[:, terms]
+
+        return chebyshev.fit(scaled, [65], 1e-14, most)
+
+    def _not_smooth(self, scale: Array, degree: int) -> FemRomError:
+        fits = [self._series(scale, 4097, [q]) for q in range(len(scale))]
+        worst = int(np.argmax([np.inf if series is None else len(series) for series in fits]))
+        return FemRomError(
+            f"The coefficient {self._system._coefficients.expressions[worst]} is not smooth "
+            f"along '{self.name}' on {list(self._range.ranges[self.name])}: a Chebyshev series of degree "
+            f"{degree} does not resolve it. Split the range at its kink, jump or pole, or use "
+            "reduce(problem, tol=...), which needs no smoothness."
+        )
+
+    def _independent_loads(self) -> tuple[Array, Array]:
+        """Unit vectors (L, n) and a (J, L) matrix, such that b(t) = g(t) @ matrix @ vectors."""
+        rows, comm = self._system._load.rows, self._system.comm
+        g = self._system._weights(self._points(_MONITORED))[1]
+        peaks = abs(g).max(axis=0, initial=0)
+        used = np.flatnonzero(peaks * norms(comm, rows))
+        mixing = np.zeros((len(rows), len(used)), rows.dtype)
+        if not len(used):
+            return rows[:0], mixing
+        # Terms whose coefficients keep their proportions along the line are one load.
+        _, singular, directions = np.linalg.svd(g[:, used] / peaks[used], full_matrices=False)
+        directions = directions[singular > 1e-14 * singular[0]]
+        loads = (directions * peaks[used]) @ rows[used]
+        weights = directions.conj().T / peaks[used, None]
+        # Orthogonal loads cannot cancel, so each one's relative residual bounds that of their sum.
+        for i in range(1, len(loads)):
+            for j in np.flatnonzero(norms(comm, loads[:i])):
+                overlap = inner(comm, loads[j : j + 1], loads[[i, j]])[0]
+                loads[i] -= overlap[0] / overlap[1] * loads[j]
+                weights[:, j] += overlap[0] / overlap[1] * weights[:, i]
+        sizes = norms(comm, loads)
+        mixing = mixing[:, : np.count_nonzero(sizes)]
+        mixing[used] = (weights * sizes)[:, sizes > 0]
+        return loads[sizes > 0] / sizes[sizes > 0, None], mixing
+
+    def _runs(self, attempt: int) -> list[Run]:
+        shifts = self._operator.shift(_MONITORED)
+        target = self._tol / (4 * np.sqrt(max(1, len(self._loads))))
+        return [Run(self._operator, b, shifts, target, attempt or None) for b in self._loads]
+
+    def _adopt(self, runs: Sequence[Run]) -> None:
+        """Keep the runs' result, if its true residual is better than that held."""
+        system, residual = self._system, 0.0
+        theta, shifts = system._weights(self._points(_CHECKED))[0], self._operator.shift(_CHECKED)
+        for run, b in zip(runs, self._loads, strict=True):
+            x = run.krylov.coordinates(shifts)[0] @ np.array(run.krylov.vectors)
+            true = norms(system.comm, b - system._matrices.combined(theta, x))
+            residual = max(residual, true.max(), run.krylov.history(run.shifts).min(axis=0).max())
+        if residual < self.residual or not self._spaces:
+            self.residual, self._spaces = float(residual), [run.krylov for run in runs]
+            self.iterations = max(map(len, self._spaces), default=0)
+            self._vectors = np.vstack([self._loads[:0], *(u for run in runs for u in run.krylov.vectors)])
+            for krylov in self._spaces:
+                krylov.vectors.clear()
+
+    def _floor(self) -> float:
+        """The residual of the direct solve at σ, which is each run's first vector."""
+        system = self._system
+        first = self._vectors[np.cumsum([0, *map(len, self._spaces)])[:-1]]
+        product = system._matrices.combined(system._weights(self._through[None])[0][0], first)
+        return float(norms(system.comm, self._loads - product).max())
+
+
+def solve_lines(lines: Sequence[Line], factors: Factorization, enough: float) -> None:
+    """Run lines that share the factorized point, until their true residuals are at most `enough`."""
+    pending = list(lines)
+    for attempt in range(4):
+        runs = [line._runs(attempt) for line in pending]
+        advance_together([run for group in runs for run in group], factors, _MOST_STEPS)
+        for line, group in zip(pending, runs, strict=True):
+            line._adopt(group)
+            line.restarts = attempt
+        if not (pending := [line for line in pending if not line.residual <= enough]):
+            return
+        line = pending[0]
+        if (floor := line._floor()) > enough / 2:
+            cause = f"the direct solver's own residual is {floor:.1e}. Loosen tol"
+            break
+        logger.info("BiCG along %s stopped at a residual of %.1e; restarting", line.name, line.residual)
+    else:
+        cause = "four shadow vectors did no better. Loosen tol, move sigma or narrow the range"
+    raise ConvergenceError(
+        f"Chebyshev BiCG along '{line.name}' reached a residual of {line.residual:.1e}, not {enough:g}: {cause}.",
+        line,
+    )
+
+
+def chebyshev_bicg(
+    problem: Any, name: str, *, at: Mapping[str, float], sigma: float | None = None, tol: float = 1e-8
+) -> Line:
+    """Solve along the line on which parameter `name` varies and `at` fixes the others. Collective.
+
+    Args:
+        sigma: The value of `name` at which the matrix is factorized. The default is the middle of its range,
+            or a value beside that if the matrix is singular there.
+        tol: The relative residual to reach along the whole line.
+
+    Returns:
+        A line: `line(value)` is the solution anywhere on it, at no further large solve.
+    """
+    system, tol = system_of(problem), checked_tolerance(tol)
+    box, axis = system._box, system._box.index(name)
+    if not isinstance(at, Mapping) or name in at:
+        raise FemRomError(f"at must map every parameter except '{name}', which varies, to its value; got {at!r}.")
+    choices = [sigma] if sigma is not None else box.lower[axis] + box.width[axis] * np.array([0.5, 0.569, 0.387])
+    with one_thread(), system._factorization() as factors:
+        for value in choices:
+            line = Line(system, axis, box.point({**at, name: value}), tol)
+            try:
+                system._factorize(factors, line._through)
+                solve_lines([line], factors, tol)
+                break
+            except SingularError:
+                if value == choices[-1]:
+                    raise
+    return line
