@@ -1,0 +1,1 @@
+"""From a problem to a model: sampling plans, and the drivers of the solvers."""

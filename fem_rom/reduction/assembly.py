@@ -1,0 +1,75 @@
+"""From a function in the reference basis to a model, with its measured error."""
+
+import time
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from fem_rom.model.parts import Parts
+from fem_rom.model.projected import Projected
+from fem_rom.model.report import Report
+from fem_rom.model.separated import Separated
+from fem_rom.parallel import total
+from fem_rom.parameters import Array
+from fem_rom.solvers.enrichment import Enrichment
+from fem_rom.solvers.survey import search
+
+
+class Stopwatch:
+    """Seconds per stage of a build."""
+
+    def __init__(self) -> None:
+        self._start = self._last = time.perf_counter()
+        self._stages: dict[str, float] = {}
+
+    def lap(self, stage: str) -> None:
+        now = time.perf_counter()
+        self._stages[stage] = self._stages.get(stage, 0) + now - self._last
+        self._last = now
+
+    def times(self) -> dict[str, float]:
+        return {**self._stages, "total": self._last - self._start}
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """x(mu) = coordinates(mu) @ directions @ Q, with Q the reference basis and `directions` of shape (r', r)."""
+
+    coordinates: Separated | Projected
+    directions: Array
+
+    def measure(self, reference: Enrichment, enough: float = np.inf) -> tuple[float, Array]:
+        """The largest error, and where it is: the distance to the reference, plus twice the reference's own."""
+        space = reference.space
+        if isinstance(self.coordinates, Projected) and len(self.directions) == space.rank:
+            return reference.measure()
+        directions = np.pad(self.directions, ((0, 0), (0, space.rank - self.directions.shape[1])))
+
+        def errors(points: Array) -> Array:
+            found = reference.survey(points)
+            difference = self.coordinates(points) @ directions - found.y
+            return (space.by_field(difference) / found.sizes).max(axis=1) + 2 * found.error
+
+        points, values = search(errors, reference.test_points(), reference.box, reference.rng, enough)
+        return float(values[0]) + reference.rounding, points[0]
+
+    def parts(self, reference: Enrichment, worst: Array, watch: Stopwatch, nodes: Array | None, **report: Any) -> Parts:
+        system = reference.system
+        basis = self.directions @ reference.space.basis[: self.directions.shape[1]]
+        outputs = {
+            name: (vectors.coefficients, total(system.comm, vectors.rows @ basis.T))
+            for name, vectors in system._outputs.items()
+        }
+        watch.lap("compression")
+        described = Report(
+            size=system.size,
+            rank=len(basis),
+            modes=len(self.coordinates.modes) if isinstance(self.coordinates, Separated) else 0,
+            worst=dict(zip(system._box.names, worst.tolist(), strict=True)),
+            times=watch.times(),
+            **report,
+        )
+        return Parts(
+            system._box, basis, self.coordinates, described, outputs, reference.floors, nodes, system._display, system.comm
+        )

@@ -1,0 +1,40 @@
+"""`reduce`: from a problem to a model."""
+
+import numbers
+from typing import Any, overload
+
+from fem_rom.errors import FemRomError
+from fem_rom.model.model import Model
+from fem_rom.parallel import one_thread
+from fem_rom.parameters import checked_tolerance
+from fem_rom.reduction.sampled import SampledModel, reduce_sampled
+from fem_rom.reduction.sampling import Cross, Grid
+from fem_rom.reduction.whole_box import reduce_whole_box
+from fem_rom.solvers.system import system_of
+
+
+@overload
+def reduce(problem: Any, *, sampling: Cross | Grid, tol: float | None = ..., max_rank: int = ...) -> SampledModel: ...
+@overload
+def reduce(problem: Any, *, sampling: None = ..., tol: float | None = ..., max_rank: int = ...) -> Model: ...
+def reduce(
+    problem: Any, *, sampling: Cross | Grid | None = None, tol: float | None = None, max_rank: int = 1000
+) -> Model:
+    """Build a reduced model of a `Problem` or a `System`. Collective.
+
+    Args:
+        sampling: `Cross(7)` or `Grid(11, 7)` for the paper's model, in which `tol` holds at the nodes only.
+            Without it, `tol` holds on the whole box.
+        tol: The relative Euclidean error. The default is 1e-6, or 1e-4 with `sampling`.
+        max_rank: Enrichment gives up at this many basis vectors.
+
+    Raises:
+        ConvergenceError: If `tol` is not reached. Its `best` is the best model found.
+    """
+    system = system_of(problem)
+    if not isinstance(max_rank, numbers.Integral) or max_rank < 1:
+        raise FemRomError(f"max_rank must be a positive whole number, not {max_rank!r}.")
+    with one_thread():
+        if sampling is None:
+            return reduce_whole_box(system, checked_tolerance(1e-6 if tol is None else tol), max_rank)
+        return reduce_sampled(system, sampling, checked_tolerance(1e-4 if tol is None else tol), max_rank)

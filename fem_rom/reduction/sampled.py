@@ -1,0 +1,176 @@
+"""The paper's model: Chebyshev BiCG on the lines of a cross or a grid, then HOPGD at its nodes."""
+
+from typing import Any
+
+import numpy as np
+
+from fem_rom import memory
+from fem_rom.errors import ConvergenceError, FemRomError
+from fem_rom.model.hopgd import Decomposition, Layout, decompose, node_sizes
+from fem_rom.model.model import Model
+from fem_rom.model.parts import Parts
+from fem_rom.model.separated import Separated
+from fem_rom.parallel import inner, one_thread
+from fem_rom.parameters import Array, checked_tolerance
+from fem_rom.progress import progress_bar
+from fem_rom.reduction.assembly import Candidate, Stopwatch
+from fem_rom.reduction.sampling import Cross, Grid
+from fem_rom.solvers.enrichment import Enrichment
+from fem_rom.solvers.line import Line, solve_lines
+from fem_rom.solvers.matrices import SCALAR
+from fem_rom.solvers.system import System
+
+_MOST_MODES = 600
+_MOST_LINES = 5000
+
+
+class SampledModel(Model):
+    """A model from a `Cross` or a `Grid`. It keeps its lines, and so can be made again at other nodes."""
+
+    def __init__(self, parts: Parts, source: "_Snapshots") -> None:
+        super().__init__(parts)
+        self._source = source
+
+    @property
+    def lines(self) -> tuple[Line, ...]:
+        """The Chebyshev BiCG lines, with their residual histories."""
+        return tuple(self._source.lines)
+
+    def resample(self, sampling: Cross | Grid, *, tol: float | None = None) -> "SampledModel":
+        """A model from other nodes on the same lines, at no new factorization or large solve. Collective."""
+        tol = self.report.tol if tol is None else checked_tolerance(tol)
+        _check_size(self._source.reference.system, sampling, new_lines=False)
+        with one_thread():
+            return self._source.model(sampling, self._source.fit(sampling, tol), tol, Stopwatch())
+
+
+class _Snapshots:
+    """The lines, and a reference solution whose basis spans them."""
+
+    def __init__(self, lines: list[Line], reference: Enrichment) -> None:
+        self.lines, self.reference = lines, reference
+        space = reference.space
+        self._in_basis = [inner(space.comm, space.basis, line._vectors).T for line in lines]
+
+    def _at(self, nodes: Array) -> Array:
+        """The solutions at (N, s) nodes, in the reference basis."""
+        box = self.reference.box
+        y = np.zeros((len(nodes), self._in_basis[0].shape[1]), SCALAR)
+        missing = np.ones(len(nodes), bool)
+        for line, vectors in zip(self.lines, self._in_basis, strict=True):
+            distance = np.delete(abs(nodes - line._through) / box.width, line._axis, axis=1)
+            if (on := missing & (distance < 1e-12).all(axis=1)).any():
+                y[on] = line._coordinates(nodes[on, line._axis]) @ vectors
+                missing &= ~on
+        if missing.any():
+            raise FemRomError(
+                f"The node {box.describe(nodes[missing][0])} is on none of this model's lines. Only nodes along "
+                "them are free; for other lines, call reduce again."
+            )
+        return y
+
+    def fit(self, sampling: Cross | Grid, tol: float) -> tuple[Layout, Decomposition, Candidate]:
+        box, space = self.reference.box, self.reference.space
+        layout = sampling._layout(box)
+        y = self._at(layout.nodes)
+        fields = space.fields[: y.shape[1]]
+        by_field = np.maximum(space.by_field(y), self.reference._vanishing)
+        sizes = np.column_stack([node_sizes(column[:, None]) for column in by_field.T])
+        # Fields are brought to one size, or the modes would serve the largest alone.
+        scales = sizes.max(axis=0)[fields]
+        found = decompose(layout, y / scales, sizes[:, fields] / scales, 0.9 * tol, _MOST_MODES)
+        separated = Separated(box, layout.axes, found.factors, found.modes * scales, "spline")
+        if space.field_count > 1:
+            return layout, found, Candidate(separated, np.eye(len(fields)))
+        return layout, found, Candidate(*separated.compressed(np.eye(len(fields))))
+
+    def model(
+        self,
+        sampling: Cross | Grid,
+        fitted: tuple[Layout, Decomposition, Candidate],
+        tol: float,
+        watch: Stopwatch,
+        **costs: Any,
+    ) -> SampledModel:
+        layout, found, candidate = fitted
+        error, worst = candidate.measure(self.reference)
+        watch.lap("error estimate")
+        notes = [f"tol holds at the {len(layout.index)} nodes only; reduce without sampling meets it everywhere."]
+        parts = candidate.parts(
+            self.reference,
+            worst,
+            watch,
+            layout.nodes,
+            method=f"Chebyshev BiCG and HOPGD on {sampling}",
+            tol=tol,
+            error=error,
+            notes=tuple(notes * (error > tol)),
+            **costs,
+        )
+        model = SampledModel(parts, self)
+        if not found.error <= 0.9 * tol:
+            raise ConvergenceError(found.shortfall(tol), model)
+        if (residual := max(line.residual for line in self.lines)) > tol / 10:
+            raise ConvergenceError(
+                f"The lines' residual is {residual:.1e}, too large for tol={tol:g} at the nodes. Call reduce again.", model
+            )
+        return model
+
+
+def _check_size(system: System, sampling: Cross | Grid, new_lines: bool) -> None:
+    if not isinstance(sampling, Cross | Grid):
+        raise FemRomError(f"sampling must be a Cross or a Grid, such as Cross(7), not {sampling!r}.")
+    nodes, lines = sampling._size(system._box)
+    # A line keeps some 16 vectors, and HOPGD some hundreds of numbers a node.
+    size = SCALAR.itemsize * (16 * lines * system.size * new_lines / system.comm.size + _MOST_MODES * nodes)
+    what, remedy = f"{sampling}, with {nodes:,} nodes on {lines:,} lines,", "Use reduce(problem, tol=...) instead."
+    memory.require(size, what, remedy)
+    if lines > _MOST_LINES:
+        raise FemRomError(
+            f"{what} would need {size / 2**30:,.1f} GiB of memory and {lines:,} factorizations; the limit is "
+            f"{_MOST_LINES:,}. {remedy}"
+        )
+
+
+def reduce_sampled(system: System, sampling: Cross | Grid, tol: float, max_rank: int) -> SampledModel:
+    _check_size(system, sampling, new_lines=True)
+    watch, plan = Stopwatch(), sampling._lines(system._box)
+    lines: list[Line] = []
+    with system._factorization() as factors, progress_bar(system.comm, "Lines", "factorizations", len(plan)) as bar:
+        for point, axes in plan:
+            group = [Line(system, axis, point, min(1e-6, tol / 100)) for axis in axes]
+            system._factorize(factors, point)
+            watch.lap("factorization")
+            solve_lines(group, factors, tol / 10)
+            watch.lap("BiCG")
+            lines += group
+            bar.update()
+        with Enrichment(system, factors, np.vstack([line._vectors for line in lines])) as reference:
+            snapshots = _Snapshots(lines, reference)
+            watch.lap("error estimate")
+            fitted = snapshots.fit(sampling, tol)
+            watch.lap("compression")
+            _refine(reference, fitted[2], max_rank)
+    return snapshots.model(
+        sampling,
+        fitted,
+        tol,
+        watch,
+        factorizations=factors.factorizations,
+        solves=factors.solves,
+        iterations=max(line.iterations for line in lines),
+    )
+
+
+def _refine(reference: Enrichment, candidate: Candidate, max_rank: int) -> None:
+    """Make the reference clearly better than the model that it is to measure."""
+    points = reference.box.sample(128, reference.rng)
+    for _ in range(6):
+        found = reference.survey(points)
+        difference = -found.y
+        difference[:, : candidate.directions.shape[1]] += candidate.coordinates(points) @ candidate.directions
+        target = min((reference.space.by_field(difference) / found.sizes).max(), 1) / 50
+        if found.error.max() <= max(2 * target, 1e-12):
+            return
+        if reference.improve(max(target, found.error.max() / 1e3), max_rank, thorough=False):
+            return

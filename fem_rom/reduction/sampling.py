@@ -1,0 +1,107 @@
+"""The paper's sampling plans: nodes on a cross, or on a full grid."""
+
+import math
+import numbers
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from fem_rom import chebyshev
+from fem_rom.errors import FemRomError
+from fem_rom.model.hopgd import Layout, grid_layout
+from fem_rom.parameters import Array, Box, Point, numeric
+
+
+class _Sampling:
+    def __init__(self, *nodes: int | Sequence[float]) -> None:
+        if not nodes or not all(np.ndim(entry) == 1 or _is_count(entry) for entry in nodes):
+            raise FemRomError(
+                f"{type(self).__name__} takes numbers of nodes, each a whole number of at least 2, or lists of "
+                f"values; got {nodes}."
+            )
+        self._nodes = nodes
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({', '.join(map(str, self._nodes))})"
+
+    def _entries(self, box: Box) -> Sequence[Any]:
+        if len(self._nodes) not in (1, len(box)):
+            raise FemRomError(
+                f"{self} has {len(self._nodes)} entries, and the problem {len(box)} parameter(s). Give one entry "
+                "for each, or one for all."
+            )
+        return self._nodes * (len(box) // len(self._nodes))
+
+    def _counts(self, box: Box) -> list[int]:
+        return [int(entry) if _is_count(entry) else len(entry) for entry in self._entries(box)]
+
+    def _axes(self, box: Box) -> list[Array]:
+        axes = []
+        for entry, (name, bounds) in zip(self._entries(box), box.ranges.items(), strict=True):
+            if _is_count(entry):
+                axes.append(np.linspace(*bounds, entry))
+                continue
+            axis = np.unique(Box({name: bounds}).points(numeric(entry, "Nodes", real=True)[:, None]))
+            if len(axis) < 2 or (axis[0], axis[-1]) != bounds:
+                raise FemRomError(f"The nodes of '{name}' must include both ends of its range, {list(bounds)}.")
+            axes.append(axis)
+        return axes
+
+
+def _is_count(entry: Any) -> bool:
+    return isinstance(entry, numbers.Integral) and int(entry) >= 2
+
+
+class Cross(_Sampling):
+    """Nodes on one line per parameter, all through one centre. It takes one factorization.
+
+    `Cross(7)` puts 7 equally spaced nodes on each line, and `Cross(7, 5)` gives each its own number. A list of
+    values may stand for a number. The centre, by default that of the box, is always a node.
+    """
+
+    def __init__(self, *nodes: int | Sequence[float], centre: Point | None = None) -> None:
+        super().__init__(*nodes)
+        self._centre = centre
+
+    def _through(self, box: Box) -> Array:
+        return box.centre if self._centre is None else box.point(self._centre)
+
+    def _size(self, box: Box) -> tuple[int, int]:
+        """The numbers of nodes, at most, and of lines."""
+        return sum(self._counts(box)) + 1, len(box)
+
+    def _layout(self, box: Box) -> Layout:
+        axes = [
+            np.sort(np.append(axis[abs(axis - value) > 1e-9 * width], value))
+            for axis, value, width in zip(self._axes(box), self._through(box), box.width, strict=True)
+        ]
+        middle = [int(np.searchsorted(axis, value)) for axis, value in zip(axes, self._through(box), strict=True)]
+        index = [[*middle[:j], i, *middle[j + 1 :]] for j, axis in enumerate(axes) for i in range(len(axis))]
+        return Layout(axes, np.unique(index, axis=0))
+
+    def _lines(self, box: Box) -> list[tuple[Array, list[int]]]:
+        """Each point to factorize at, with the axes of the lines through it."""
+        return [(self._through(box), list(range(len(box))))]
+
+
+class Grid(_Sampling):
+    """Nodes on a full grid, such as `Grid(11, 7)`. A list of values may stand for a number.
+
+    Its lines run along the parameter with the most nodes, and each takes one factorization.
+    """
+
+    def _size(self, box: Box) -> tuple[int, int]:
+        counts = self._counts(box)
+        return math.prod(counts), math.prod(counts) // max(counts)
+
+    def _layout(self, box: Box) -> Layout:
+        return grid_layout(self._axes(box))
+
+    def _lines(self, box: Box) -> list[tuple[Array, list[int]]]:
+        axes, along = self._axes(box), int(np.argmax(self._counts(box)))
+        axes[along] = box.centre[along : along + 1]
+        points = chebyshev.grid(axes)
+        # The most central line comes last, since its factors go on to serve the error estimate.
+        order = np.argsort(-np.linalg.norm(box.to_unit(points) - 0.5, axis=1), kind="stable")
+        return [(point, [along]) for point in points[order]]
