@@ -1,0 +1,8 @@
+"""From UFL forms to an assembled system. Only this layer imports DOLFINx and UFL."""
+
+import importlib
+
+from fem_rom import stack
+
+stack.require("dolfinx.fem.petsc", "Parameter and Problem need DOLFINx")
+stack.check_dolfinx(importlib.import_module("dolfinx").__version__)

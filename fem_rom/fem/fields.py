@@ -1,0 +1,124 @@
+"""The fields of a function space, and their values at Lagrange nodes, for use without DOLFINx."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import basix
+import basix.ufl
+import numpy as np
+import scipy.sparse
+import ufl
+from dolfinx import fem
+
+from fem_rom.errors import FemRomError
+from fem_rom.model.display import DIMENSIONS, Display, Field
+from fem_rom.parallel import together
+from fem_rom.parameters import Array
+
+
+def subspaces(V: fem.FunctionSpace) -> list[fem.FunctionSpace]:
+    """The fields: the subspaces of a mixed space, however nested. A vector field is one."""
+    if not V.ufl_element().is_mixed:
+        return [V]
+    return [leaf for i in range(V.num_sub_spaces) for leaf in subspaces(V.sub(i))]
+
+
+def field_names(V: fem.FunctionSpace, names: Sequence[str] | None) -> tuple[str, ...]:
+    count = len(subspaces(V))
+    if names is None:
+        return ("u",) if count == 1 else tuple(f"u{i}" for i in range(count))
+    names = (names,) if isinstance(names, str) else tuple(names)
+    if len(names) != count or len(set(names)) != count or not all(isinstance(n, str) and n and n.isprintable() for n in names):
+        raise FemRomError(f"fields must be {count} different name(s), one for each subspace; got {names}.")
+    return names
+
+
+def field_labels(V: fem.FunctionSpace) -> Array:
+    """The number of the field that each owned unknown belongs to."""
+    size = V.dofmap.index_map.size_local * V.dofmap.index_map_bs
+    labels = np.zeros(size, np.int16)
+    for label, space in enumerate(subspaces(V)[1:], 1):
+        dofs = space.dofmap.list.ravel()
+        labels[dofs[dofs < size]] = label
+    return labels
+
+
+def display(V: fem.FunctionSpace, names: Sequence[str]) -> Display | None:
+    """Collective; the result is on rank 0."""
+    msh, comm = V.mesh, V.mesh.comm
+    cell = msh.topology.cell_name()
+    elements = [space.ufl_element() for space in subspaces(V)]
+    if cell not in DIMENSIONS or any(element.is_quadrature for element in elements):
+        raise FemRomError(f"Fields of {V.ufl_element()} on {cell} cells cannot be displayed, probed or saved.")
+    degrees = [element.embedded_superdegree for element in elements]
+    degree = max(*degrees, msh.ufl_domain().ufl_coordinate_element().embedded_superdegree)
+    jumps = any(d > 0 and not element.sobolev_space <= ufl.H1 for d, element in zip(degrees, elements, strict=True))
+    lagrange = basix.ufl.element("P", cell, degree, discontinuous=jumps)
+    reference = lagrange.basix_element.points
+    even = basix.create_element(basix.ElementFamily.P, lagrange.cell_type, degree, basix.LagrangeVariant.equispaced)
+
+    W = fem.functionspace(msh, lagrange)
+    count = msh.topology.index_map(msh.topology.dim).size_local
+    nodes, first = np.unique(W.dofmap.list[:count], return_index=True)
+    to_global = W.dofmap.index_map.local_to_global
+    part = (
+        to_global(nodes),
+        W.tabulate_dof_coordinates()[nodes, : msh.geometry.dim],
+        to_global(W.dofmap.list[:count].ravel()).reshape(count, len(reference)),
+        _value_matrices(V, reference, first, [d == 0 for d in degrees]),
+    )
+    parts, result = comm.gather(part), None
+    with together(comm):
+        if parts is not None:
+            # Ranks that share a node each send it.
+            _, once = np.unique(np.concatenate([part[0] for part in parts]), return_index=True)
+            fields = []
+            for i, (name, space) in enumerate(zip(names, subspaces(V), strict=True)):
+                matrix = scipy.sparse.vstack([part[3][i] for part in parts], format="csr")
+                field = Field(name, tuple(map(int, space.value_shape)), degrees[i] == 0, matrix)
+                fields.append(field if field.cellwise else Field(name, field.shape, False, matrix[field.rows(once).ravel()]))
+            result = Display(
+                cell,
+                " × ".join(f"{e.family_name} {e.degree} {f.shape or 'scalar'}" + " discontinuous" * e.discontinuous for e, f in zip(elements, fields, strict=True)),
+                np.array(reference),
+                np.rint(even.points * degree).astype(int),
+                np.vstack([part[1] for part in parts])[once],
+                np.vstack([part[2] for part in parts]),
+                tuple(fields),
+            )
+    return result
+
+
+def _value_matrices(V: fem.FunctionSpace, reference: Array, first: Array, cellwise: Sequence[bool]) -> list[Any]:
+    """For each field, the sparse map from the global solution to its values at this rank's nodes or cells.
+
+    `first` gives, for each node, one place in the flattened (cell, local node) table at which it stands.
+    """
+    msh, index_map, block = V.mesh, V.dofmap.index_map, V.dofmap.index_map_bs
+    count, per_cell = msh.topology.index_map(msh.topology.dim).size_local, len(reference)
+    # The trial function's values include the Piola map and each cell's orientation.
+    tabulate = fem.Expression(ufl.TrialFunction(V), reference, comm=msh.comm, dtype=np.float64)
+    width = V.dofmap.list.shape[1] * V.dofmap.bs
+    sizes = [int(np.prod(space.value_shape)) for space in subspaces(V)]
+    places = [np.arange(count) * per_cell if flag else first for flag in cellwise]
+    entries: list[list[Array]] = [[np.zeros((3, 0))] for _ in sizes]
+    step = max(1, 2**23 // (per_cell * sum(sizes) * width))
+    for start in range(0, count, step):
+        cells = np.arange(start, min(start + step, count), dtype=np.int32)
+        table = tabulate.eval(msh, cells).reshape(len(cells) * per_cell, sum(sizes), width)
+        blocks = index_map.local_to_global(V.dofmap.list[cells].ravel())
+        columns = (blocks[:, None] * block + np.arange(block)).reshape(len(cells), width)
+        for found, place, size, offset in zip(entries, places, sizes, np.cumsum([0, *sizes]), strict=False):
+            here = np.flatnonzero((place >= start * per_cell) & (place < (start + len(cells)) * per_cell))
+            local = place[here] - start * per_cell
+            values = table[local, offset : offset + size]
+            node, component, dof = np.nonzero(abs(values) > 1e-13 * abs(values).max(axis=(1, 2), keepdims=True, initial=0))
+            rows = here[node] * size + component
+            found.append(np.array([values[node, component, dof], rows, columns[local[node] // per_cell, dof]]))
+    matrices = []
+    for found, place, size in zip(entries, places, sizes, strict=True):
+        data, rows, columns = np.hstack(found)
+        data[abs(data - 1) < 1e-13] = 1
+        shape = (len(place) * size, index_map.size_global * block)
+        matrices.append(scipy.sparse.csr_array((data, (rows.astype(int), columns.astype(int))), shape=shape))
+    return matrices

@@ -1,0 +1,25 @@
+"""The paper's advection-diffusion experiment, by finite elements."""
+
+from mpi4py import MPI
+
+import ufl
+from dolfinx import fem, mesh
+from ufl import cos, dx, inner, pi, sin
+
+from fem_rom import Parameter, Problem
+from fem_rom.problems._boundary import zero_on_boundary
+
+
+class AdvectionDiffusion(Problem):
+    """One implicit Euler step of u_t = f₁(mu1) u_xx + f₂(mu2) u_x from u = sin πx, on n cells."""
+
+    def __init__(self, n: int = 10_000, comm: MPI.Comm = MPI.COMM_WORLD) -> None:
+        msh = mesh.create_unit_interval(comm, n)
+        V = fem.functionspace(msh, ("Lagrange", 1))
+        u, v, x = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(msh)
+        mu1, mu2 = Parameter(msh, "mu1", 0, 0.5), Parameter(msh, "mu2", 0, 0.5)
+
+        dt, f1, f2 = 0.01, 1 + sin(mu1), 10 + cos(mu2) + pi * mu2
+        a = (inner(u, v) + dt * f1 * inner(u.dx(0), v.dx(0)) - dt * f2 * inner(u.dx(0), v)) * dx
+        L = inner(sin(pi * x[0]), v) * dx
+        super().__init__(a, L, bcs=[zero_on_boundary(V)], parameters=[mu1, mu2])

@@ -1,0 +1,39 @@
+"""Viscous flow, with Taylor–Hood elements."""
+
+from mpi4py import MPI
+
+import numpy as np
+import ufl
+from basix.ufl import element, mixed_element
+from dolfinx import default_scalar_type, fem, mesh
+from ufl import And, conditional, div, dx, grad, inner, lt
+
+from fem_rom import Parameter, Problem
+
+
+class Brinkman(Problem):
+    """-ν∇²u + αu + ∇p = 0 and ∇·u = 0 in a channel. α is the drag of a porous block; n cells a unit."""
+
+    def __init__(self, n: int = 16, comm: MPI.Comm = MPI.COMM_WORLD) -> None:
+        msh = mesh.create_rectangle(comm, [[0, 0], [2, 1]], [2 * n, n])
+        velocity, pressure = element("Lagrange", "triangle", 2, shape=(2,)), element("Lagrange", "triangle", 1)
+        W = fem.functionspace(msh, mixed_element([velocity, pressure]))
+        (u, p), (v, q), x = ufl.TrialFunctions(W), ufl.TestFunctions(W), ufl.SpatialCoordinate(msh)
+        nu, drag = Parameter(msh, "viscosity", 0.1, 1), Parameter(msh, "drag", 1, 100)
+
+        V, _ = W.sub(0).collapse()
+        inflow = fem.Function(V)
+        inflow.interpolate(lambda x: np.array([4 * x[1] * (1 - x[1]), 0 * x[1]]))
+        closed = fem.locate_dofs_geometrical((W.sub(0), V), lambda x: np.isclose(x[0] * x[1] * (1 - x[1]), 0))
+
+        alpha = conditional(And(lt(abs(x[0] - 1), 0.25), lt(x[1], 0.5)), drag, 0)
+        a = (nu * inner(grad(u), grad(v)) + alpha * inner(u, v) - inner(p, div(v)) - inner(div(u), q)) * dx
+        L = inner(fem.Constant(msh, np.zeros(2, default_scalar_type)), v) * dx
+        super().__init__(
+            a,
+            L,
+            bcs=[fem.dirichletbc(inflow, closed, W.sub(0))],
+            parameters=[nu, drag],
+            outputs={"mean_pressure": inner(0.5, q) * dx},
+            fields=["velocity", "pressure"],
+        )

@@ -1,0 +1,36 @@
+"""Heat conduction on a tagged mesh from a gmsh file."""
+
+from pathlib import Path
+
+from mpi4py import MPI
+
+import ufl
+from dolfinx import fem
+from ufl import grad, inner
+
+from fem_rom import FemRomError, Parameter, Problem
+from fem_rom.fem.meshes import read_msh
+
+
+class HeatSink(Problem):
+    """A chip heats a finned sink, which loses heat to the air.
+
+    The mesh has the physical surfaces "chip" and "sink", and the physical curve "air".
+    """
+
+    def __init__(self, path: str | None = None, degree: int = 2, comm: MPI.Comm = MPI.COMM_WORLD) -> None:
+        data = read_msh(comm, path or Path(__file__).with_name("heat_sink.msh"), gdim=2)
+        if missing := sorted({"chip", "sink", "air"} - set(data.physical_groups)):
+            raise FemRomError(f"{path} lacks the physical groups {missing}.")
+        chip, sink, air = (data.physical_groups[name].tag for name in ("chip", "sink", "air"))
+        dx = ufl.Measure("dx", data.mesh, subdomain_data=data.cell_tags)
+        ds = ufl.Measure("ds", data.mesh, subdomain_data=data.facet_tags)
+        V = fem.functionspace(data.mesh, ("Lagrange", degree))
+        u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+        k, biot = Parameter(data.mesh, "conductivity", 1, 20), Parameter(data.mesh, "biot", 0.05, 1)
+        power = Parameter(data.mesh, "power", 1, 10)
+
+        a = inner(grad(u), grad(v)) * dx(chip) + k * inner(grad(u), grad(v)) * dx(sink) + biot * inner(u, v) * ds(air)
+        L = inner(power, v) * dx(chip)
+        outputs = {"heat_loss": inner(biot, v) * ds(air)}
+        super().__init__(a, L, parameters=[k, biot, power], outputs=outputs, fields=["temperature"])

@@ -1,0 +1,26 @@
+"""The paper's second experiment."""
+
+from mpi4py import MPI
+
+import ufl
+from dolfinx import fem
+from ufl import cos, dx, grad, inner, pi, sin
+
+from fem_rom import Parameter, Problem
+from fem_rom.fem.meshes import square_with_hole
+from fem_rom.problems._boundary import zero_on_boundary
+
+
+class Helmholtz2(Problem):
+    """(∇² + f₁(mu1) + f₂(mu2) y) u = sin πx sin πy on a square with a central hole. By default n ≈ 113k."""
+
+    def __init__(self, h: float = 0.0032, comm: MPI.Comm = MPI.COMM_WORLD) -> None:
+        msh = square_with_hole(comm, centre=(0.5, 0.5), radius=0.05, h=h)
+        V = fem.functionspace(msh, ("Lagrange", 1))
+        u, v, x = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(msh)
+        mu1, mu2 = Parameter(msh, "mu1", 1, 2), Parameter(msh, "mu2", 1, 2)
+
+        f1, f2 = cos(mu1) + mu1**3, sin(mu2) + mu2**2
+        a = ((f1 + f2 * x[1]) * inner(u, v) - inner(grad(u), grad(v))) * dx
+        L = inner(sin(pi * x[0]) * sin(pi * x[1]), v) * dx
+        super().__init__(a, L, bcs=[zero_on_boundary(V)], parameters=[mu1, mu2])

@@ -1,0 +1,24 @@
+"""The paper's third experiment, on parameter estimation."""
+
+from mpi4py import MPI
+
+import ufl
+from dolfinx import fem, mesh
+from ufl import cos, dx, exp, grad, inner, sin
+
+from fem_rom import Parameter, Problem
+from fem_rom.problems._boundary import zero_on_boundary
+
+
+class Helmholtz3(Problem):
+    """(∇² + sin²mu1 + x cos²mu2) u = exp(-xy) on the unit square, with n cells a side."""
+
+    def __init__(self, n: int = 99, comm: MPI.Comm = MPI.COMM_WORLD) -> None:
+        msh = mesh.create_unit_square(comm, n, n)
+        V = fem.functionspace(msh, ("Lagrange", 1))
+        u, v, x = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(msh)
+        mu1, mu2 = Parameter(msh, "mu1", 0, 1), Parameter(msh, "mu2", 0, 1)
+
+        a = ((sin(mu1) ** 2 + cos(mu2) ** 2 * x[0]) * inner(u, v) - inner(grad(u), grad(v))) * dx
+        L = inner(exp(-x[0] * x[1]), v) * dx
+        super().__init__(a, L, bcs=[zero_on_boundary(V)], parameters=[mu1, mu2])

@@ -1,0 +1,32 @@
+"""The standard benchmark of reduced basis methods."""
+
+from mpi4py import MPI
+
+import numpy as np
+import ufl
+from dolfinx import fem, mesh
+from ufl import grad, inner
+
+from fem_rom import Parameter, Problem
+from fem_rom.problems._boundary import zero_on_boundary
+
+
+class ThermalBlock(Problem):
+    """-∇·(k ∇u) = 1 on the unit square, with n cells a side. k is constant on each of columns × rows blocks."""
+
+    def __init__(
+        self, n: int = 64, columns: int = 2, rows: int = 2, lower: float = 0.1, comm: MPI.Comm = MPI.COMM_WORLD
+    ) -> None:
+        msh = mesh.create_unit_square(comm, n, n)
+        V = fem.functionspace(msh, ("Lagrange", 1))
+        u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+        k = [Parameter(msh, f"k{i}", lower, 1) for i in range(columns * rows)]
+
+        cells = np.arange(msh.topology.index_map(2).size_local, dtype=np.int32)
+        x, y, _ = mesh.compute_midpoints(msh, 2, cells).T
+        blocks = (np.floor(x * columns) + columns * np.floor(y * rows)).astype(np.int32)
+        dx = ufl.Measure("dx", msh, subdomain_data=mesh.meshtags(msh, 2, cells, blocks))
+
+        a = sum(k_i * inner(grad(u), grad(v)) * dx(i) for i, k_i in enumerate(k))
+        L = inner(1.0, v) * dx
+        super().__init__(a, L, bcs=[zero_on_boundary(V)], parameters=k, outputs={"mean": L}, fields=["temperature"])
