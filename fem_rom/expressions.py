@@ -44,7 +44,13 @@ AFTER_CHAIN_RULE: dict[str, Callable[..., Any]] = {
     "real": np.real,
     "imag": np.imag,
 }
-_INFIX = {"add": (" + ", 1), "multiply": ("*", 2), "power": ("**", 3), "less": (" < ", 0), "equal": (" == ", 0)}
+_INFIX = {
+    "add": (" + ", 1),
+    "multiply": ("*", 2),
+    "power": ("**", 3),
+    "less": (" < ", 0),
+    "equal": (" == ", 0),
+}
 
 
 class Expr:
@@ -60,9 +66,7 @@ class Expr:
         text = repr((op, leaf, [arg.digest for arg in args]))
         self.digest: bytes = hashlib.blake2b(text.encode(), digest_size=16).digest()
         self.is_real: bool = op in ("abs", "real", "imag", "less", "equal") or (
-            op not in ("callable", "series")
-            and not isinstance(data, complex)
-            and all(arg.is_real for arg in args)
+            op not in ("callable", "series") and not isinstance(data, complex) and all(arg.is_real for arg in args)
         )
 
     def __hash__(self) -> int:

@@ -18,9 +18,8 @@ def replacing(path: PathLike) -> Iterator[Path]:
     """Give a temporary path that takes the place of `path` on success. Missing folders are created."""
     target = Path(os.path.realpath(path))
     temporary = target.with_name(f".{uuid.uuid4().hex}.partial")
+    check_writable(path)
     try:
-        if target.exists() and not target.is_file():
-            raise FemRomError(f"Cannot write {os.fspath(path)}: it is a folder or a device, not a file.")
         target.parent.mkdir(parents=True, exist_ok=True)
         yield temporary
         with temporary.open("r+b") as written:
@@ -33,6 +32,16 @@ def replacing(path: PathLike) -> Iterator[Path]:
     finally:
         with contextlib.suppress(OSError):
             temporary.unlink()
+
+
+def check_writable(path: PathLike) -> None:
+    """Raise now, before long work, if `path` clearly cannot be written."""
+    target = Path(os.path.realpath(path))
+    folder = next(parent for parent in target.parents if os.path.exists(parent))
+    if os.path.exists(target) and not target.is_file():
+        raise FemRomError(f"Cannot write {os.fspath(path)}: it is a folder or a device, not a file.")
+    if not folder.is_dir() or not os.access(folder, os.W_OK | os.X_OK):
+        raise FemRomError(f"Cannot write {os.fspath(path)}: {folder} is not a folder that you may write in.")
 
 
 class _Deferring(io.FileIO):

@@ -105,9 +105,7 @@ class Box:
             row = f" in point {where[0]}" if array.ndim == 2 else ""
             if np.isnan(value):
                 raise FemRomError(f"Parameter '{name}' is NaN{row}.")
-            raise FemRomError(
-                f"Parameter '{name}' = {value}{row} is outside its range {list(self.ranges[name])}."
-            )
+            raise FemRomError(f"Parameter '{name}' = {value}{row} is outside its range {list(self.ranges[name])}.")
         return np.clip(array, self.lower, self.upper)
 
     def _is_plain(self, mu: Any) -> bool:

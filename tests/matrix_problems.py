@@ -79,7 +79,7 @@ def thermal(columns, rows, bounds, m=24):
 
 def helmholtz(wavenumbers, load=None, m=24):
     g = Square(m)
-    terms = [(1, g.laplace), (lambda mu: -mu["k"] ** 2, g.mass), (value("c"), sp.diags_array(-g.y))]
+    terms = [(1, g.laplace), (lambda mu: -(mu["k"] ** 2), g.mass), (value("c"), sp.diags_array(-g.y))]
     return Case(terms, [(1, g.bump if load is None else load(g))], {"k": wavenumbers, "c": (0, 3)})
 
 
@@ -87,7 +87,7 @@ def faint_resonance():
     """The load barely excites the only modes that resonate in the box."""
     g = Square()
     load = np.sin(np.pi * g.x) * np.sin(np.pi * g.y) + 2e-5 * g.bump
-    return Case([(1, g.laplace), (lambda mu: -mu["k"] ** 2, g.mass)], [(1, load)], {"k": (5.0, 7.5)})
+    return Case([(1, g.laplace), (lambda mu: -(mu["k"] ** 2), g.mass)], [(1, load)], {"k": (5.0, 7.5)})
 
 
 def convection():

@@ -5,7 +5,6 @@ those rows are right whatever the coefficients are, and symmetry is kept. For bo
 lost columns move to the load as -θ_q h_k A_q u_k.
 """
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np

@@ -28,7 +28,11 @@ def field_names(V: fem.FunctionSpace, names: Sequence[str] | None) -> tuple[str,
     if names is None:
         return ("u",) if count == 1 else tuple(f"u{i}" for i in range(count))
     names = (names,) if isinstance(names, str) else tuple(names)
-    if len(names) != count or len(set(names)) != count or not all(isinstance(n, str) and n and n.isprintable() for n in names):
+    if (
+        len(names) != count
+        or len(set(names)) != count
+        or not all(isinstance(n, str) and n and n.isprintable() for n in names)
+    ):
         raise FemRomError(f"fields must be {count} different name(s), one for each subspace; got {names}.")
     return names
 
@@ -76,10 +80,15 @@ def display(V: fem.FunctionSpace, names: Sequence[str]) -> Display | None:
             for i, (name, space) in enumerate(zip(names, subspaces(V), strict=True)):
                 matrix = scipy.sparse.vstack([part[3][i] for part in parts], format="csr")
                 field = Field(name, tuple(map(int, space.value_shape)), degrees[i] == 0, matrix)
-                fields.append(field if field.cellwise else Field(name, field.shape, False, matrix[field.rows(once).ravel()]))
+                fields.append(
+                    field if field.cellwise else Field(name, field.shape, False, matrix[field.rows(once).ravel()])
+                )
             result = Display(
                 cell,
-                " × ".join(f"{e.family_name} {e.degree} {f.shape or 'scalar'}" + " discontinuous" * e.discontinuous for e, f in zip(elements, fields, strict=True)),
+                " × ".join(
+                    f"{e.family_name} {e.degree} {f.shape or 'scalar'}" + " discontinuous" * e.discontinuous
+                    for e, f in zip(elements, fields, strict=True)
+                ),
                 np.array(reference),
                 np.rint(even.points * degree).astype(int),
                 np.vstack([part[1] for part in parts])[once],
@@ -112,7 +121,9 @@ def _value_matrices(V: fem.FunctionSpace, reference: Array, first: Array, cellwi
             here = np.flatnonzero((place >= start * per_cell) & (place < (start + len(cells)) * per_cell))
             local = place[here] - start * per_cell
             values = table[local, offset : offset + size]
-            node, component, dof = np.nonzero(abs(values) > 1e-13 * abs(values).max(axis=(1, 2), keepdims=True, initial=0))
+            node, component, dof = np.nonzero(
+                abs(values) > 1e-13 * abs(values).max(axis=(1, 2), keepdims=True, initial=0)
+            )
             rows = here[node] * size + component
             found.append(np.array([values[node, component, dof], rows, columns[local[node] // per_cell, dof]]))
     matrices = []

@@ -62,7 +62,9 @@ class Problem:
         self.V = V = bilinear[0][1].arguments()[1].ufl_function_space()
         names = field_data.field_names(V, fields)
         given = {"a": self._forms(a, "a", 2, V), "L": self._forms(L, "L", 1, V)}
-        given |= {f"output {name!r}": self._forms(form, f"output {name!r}", 1, V) for name, form in (outputs or {}).items()}
+        given |= {
+            f"output {name!r}": self._forms(form, f"output {name!r}", 1, V) for name, form in (outputs or {}).items()
+        }
         conditions = self._conditions()
 
         pieces = {what: forms.pieces(pairs, box, what) for what, pairs in given.items()}
@@ -109,22 +111,32 @@ class Problem:
         if isinstance(given, ufl.BaseForm) or given is None or (isinstance(given, int | float) and given == 0):
             given = [(1, given)]
         if not isinstance(given, list | tuple):
-            raise FemRomError(f"{what} must be a UFL form or a list of (coefficient, form) pairs, not {type(given).__name__}.")
+            raise FemRomError(
+                f"{what} must be a UFL form or a list of (coefficient, form) pairs, not {type(given).__name__}."
+            )
         result = []
         for coefficient, form in self._pairs(given, what, "form"):
             if isinstance(form, ufl.Form) and not form.empty():
                 _check_form(form, what, arity, V)
                 self._require_listed(forms.parameters_in(form), what)
                 result.append((coefficient, form))
-            elif not (form is None or isinstance(form, ufl.Form | ufl.ZeroBaseForm) or (isinstance(form, int | float) and form == 0)):
-                raise FemRomError(f"{what} holds a {type(form).__name__} where a UFL form belongs. Is a measure such as dx missing?")
+            elif not (
+                form is None
+                or isinstance(form, ufl.Form | ufl.ZeroBaseForm)
+                or (isinstance(form, int | float) and form == 0)
+            ):
+                raise FemRomError(
+                    f"{what} holds a {type(form).__name__} where a UFL form belongs. Is a measure such as dx missing?"
+                )
         return result
 
     def _conditions(self) -> list[tuple[Expr, fem.DirichletBC]]:
         entries = [entry if inputs.is_pair(entry) else (ONE, entry) for entry in self.bcs]
         for i, (_, bc) in enumerate(entries):
             if not isinstance(bc, fem.DirichletBC):
-                raise FemRomError(f"Entry {i} of bcs must be a DirichletBC or a (coefficient, bc) pair, not {type(bc).__name__}.")
+                raise FemRomError(
+                    f"Entry {i} of bcs must be a DirichletBC or a (coefficient, bc) pair, not {type(bc).__name__}."
+                )
             if (parameter := parameter_of(bc)) is not None:
                 self._require_listed([parameter], f"Boundary condition {i}")
         return self._pairs(entries, "bcs", "bc")

@@ -51,7 +51,9 @@ class Term:
 
     def spatial(self) -> Any:
         """All but the monomial, as UFL."""
-        result = functools.reduce(operator.mul, self.factors, ufl.as_ufl(self.scale if self.scale.imag else self.scale.real))
+        result = functools.reduce(
+            operator.mul, self.factors, ufl.as_ufl(self.scale if self.scale.imag else self.scale.real)
+        )
         if self.region:
             # A select, not a product with 0 or 1: the factors may be undefined outside their region.
             conditions = [condition if holds else ufl.Not(condition) for condition, holds in self.region]
@@ -181,7 +183,12 @@ def piecewise(f: Callable[..., Sum], *operands: Sum, budget: list[int] | None = 
     for holds in (True, False):
         inside = [
             [
-                Term(t.scale, t.atoms, t.factors, tuple(pair for pair in t.region if pair != (condition, holds)))
+                Term(
+                    t.scale,
+                    t.atoms,
+                    t.factors,
+                    tuple(pair for pair in t.region if pair != (condition, holds)),
+                )
                 for t in terms
                 if (condition, not holds) not in t.region
             ]

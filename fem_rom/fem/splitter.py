@@ -217,7 +217,9 @@ class Splitter:
 
     def _indicator(self, condition: Any, at: _Context) -> Expr:
         values = [
-            self._indicator(operand, at) if isinstance(operand, classes.Condition) else coefficient_of(self._terms(operand, (), at))
+            self._indicator(operand, at)
+            if isinstance(operand, classes.Condition)
+            else coefficient_of(self._terms(operand, (), at))
             for operand in condition.ufl_operands
         ]
         return comparison(type(condition).__name__, values[0], values[-1])

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from fem_rom.errors import FemRomError
 from fem_rom.parameters import Array
 
 DIMENSIONS = {"interval": 1, "triangle": 2, "quadrilateral": 2, "tetrahedron": 3, "hexahedron": 3}
@@ -58,6 +59,12 @@ class Display:
     @property
     def is_simplex(self) -> bool:
         return self.cell not in _CORNERS
+
+    def named(self, name: str | None) -> list[Field]:
+        """The field of that name, or all of them."""
+        if not (found := [field for field in self.fields if name in (None, field.name)]):
+            raise FemRomError(f"Unknown field {name!r}. The model has: {', '.join(f.name for f in self.fields)}.")
+        return found
 
     @functools.cached_property
     def centres(self) -> Array:
@@ -113,3 +120,12 @@ class Display:
                 for ending, part in parts.items():
                     result[name + suffix + ending] = field.cellwise, part.reshape(len(part), -1)
         return result
+
+    def chosen(self, x: Array, name: str | None) -> tuple[str, bool, Array]:
+        """One of `arrays`, by default the first, as one number a place: a vector gives its length."""
+        arrays = self.arrays(x)
+        name = next(iter(arrays)) if name is None else name
+        if name not in arrays:
+            raise FemRomError(f"Unknown field {name!r}. The model has: {', '.join(arrays)}.")
+        cellwise, values = arrays[name]
+        return name, cellwise, values[:, 0] if values.shape[1] == 1 else np.linalg.norm(values, axis=1)

@@ -29,6 +29,11 @@ class Layout:
         return np.column_stack([axis[i] for axis, i in zip(self.axes, self.index.T, strict=True)])
 
     @property
+    def centre(self) -> list[int]:
+        """The index of a cross's centre."""
+        return [int(np.bincount(column).argmax()) for column in self.index.T]
+
+    @property
     def is_grid(self) -> bool:
         return len(self.index) == np.prod([len(axis) for axis in self.axes], dtype=float)
 
@@ -49,12 +54,11 @@ def layout_of(nodes: Array) -> Layout:
         distinct[-1] = values.max()
         axes.append(distinct)
     layout = Layout(axes, np.column_stack(columns))
-    centre = [np.bincount(column).argmax() for column in columns]
     distinct_nodes, counts = np.unique(layout.index, axis=0, return_counts=True)
     if (counts > 1).any():
         twice = Layout(axes, distinct_nodes[counts > 1]).nodes[0]
         raise FemRomError(f"The node {twice.tolist()} is a duplicate: give each node once.")
-    off_centre = (layout.index != centre).sum(axis=1)
+    off_centre = (layout.index != layout.centre).sum(axis=1)
     if not layout.is_grid and not (off_centre.max() == 1 and off_centre.min() == 0):
         raise FemRomError(
             "The nodes form neither a full grid nor a cross (lines along the axes, through one of the nodes)."
@@ -90,7 +94,7 @@ def decompose(layout: Layout, snapshots: Array, sizes: Array, tol: float, most: 
     # On a grid: an orthonormal basis of the modes' weights at the nodes, and the weights in that basis.
     spanned = np.zeros((most if layout.is_grid else 0, len(snapshots)), snapshots.dtype)
     triangle = np.eye(most, dtype=snapshots.dtype)
-    while (error := np.linalg.norm(residual / sizes, axis=1).max()) > tol and len(found) < most:
+    while np.linalg.norm(residual / sizes, axis=1).max() > tol and len(found) < most:
         k = len(found)
         if layout.is_grid:
             factors, w = _grid_mode(layout, residual)
@@ -112,6 +116,21 @@ def decompose(layout: Layout, snapshots: Array, sizes: Array, tol: float, most: 
     modes = np.linalg.solve(triangle[:m, :m], modes[:m])
     fitted = np.prod([f[i] for f, i in zip(columns, layout.index.T, strict=True)], axis=0) @ modes
     return Decomposition(columns, modes, float(np.linalg.norm((snapshots - fitted) / sizes, axis=1).max()))
+
+
+def anchored(layout: Layout, snapshots: Array) -> Decomposition:
+    """The separated form x(c) + Σ_j (x(mu_j) - x(c)) on a cross with centre c, exact at the nodes.
+
+    Off the axes its error is of second order in the distance from c. HOPGD's is not: a mode that is small at c
+    has the value w_i w_j / w_c there, which does not vanish as the box shrinks.
+    """
+    is_off = layout.index != layout.centre
+    at_centre = ~is_off.any(axis=1)
+    factors = [
+        np.where(off, np.arange(len(axis))[:, None] == index, 1.0)
+        for axis, index, off in zip(layout.axes, layout.index.T, is_off.T, strict=True)
+    ]
+    return Decomposition(factors, snapshots - ~at_centre[:, None] * snapshots[at_centre], 0.0)
 
 
 def _largest(residual: Array) -> Array:

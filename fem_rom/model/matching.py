@@ -28,7 +28,9 @@ def matched(parts: Parts | None, system: Any) -> Parts:
             parts.system_like(system)
             source = parts.display() if parts.mesh else None
             if (source is None) != (target is None):
-                raise FemRomError("Only one of the model and the problem has a mesh, so their unknowns cannot be matched.")
+                raise FemRomError(
+                    "Only one of the model and the problem has a mesh, so their unknowns cannot be matched."
+                )
             basis = _carried(parts.basis, source, target) if source and target else parts.basis
             pieces = np.split(basis, np.cumsum(sizes)[:-1], axis=1)
             parts = dataclasses.replace(parts, basis=basis[:0], mesh=None)

@@ -120,8 +120,7 @@ class Model:
     def write_modes(self, path: PathLike) -> None:
         """Write one ParaView step per HOPGD mode; per basis vector, if the model keeps the projected system."""
         parts = self._parts
-        is_separated = isinstance(parts.coordinates, Separated)
-        modes = parts.coordinates.modes if is_separated else np.eye(len(parts.basis))
+        modes = parts.coordinates.modes if isinstance(parts.coordinates, Separated) else np.eye(len(parts.basis))
         steps = (({"": mode @ parts.basis}, {"mode": k + 1.0}) for k, mode in enumerate(modes))
         xdmf.write(path, parts.display(), steps, len(modes), parts.comm)
 

@@ -38,7 +38,10 @@ def without_callables(parts: Parts) -> Parts:
             change = float((np.linalg.norm(coordinates(points) - exact, axis=1) / sizes).max())
             error = report.error or 0
             if change > max(error / 10, (report.tol - error) / 2):
-                raise _refusal(next(node for node in done if node.op == "callable"), f"the solution changes by {change:.0e}")
+                raise _refusal(
+                    next(node for node in done if node.op == "callable"),
+                    f"the solution changes by {change:.0e}",
+                )
             if change > error / 10:
                 report = dataclasses.replace(report, error=error + change)
     return dataclasses.replace(parts, coordinates=coordinates, outputs=outputs, report=report)

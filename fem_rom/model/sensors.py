@@ -15,10 +15,7 @@ def sensor_matrix(display: Display, points: Any, field: str | None) -> tuple[Any
 
     Without `field`, a sensor reads every component of every field.
     """
-    names = [f.name for f in display.fields]
-    if field is not None and field not in names:
-        raise FemRomError(f"Unknown field {field!r}. The model has: {', '.join(names)}.")
-    chosen = [f for f in display.fields if field in (None, f.name)]
+    chosen = display.named(field)
     cells, reference = _locate(display, _checked(points, display))
     weights = _shape_functions(display, reference)[0]
     blocks = [_reading(display, f, cells, weights, i) for f in chosen for i in range(f.components)]
@@ -61,7 +58,9 @@ def _shape_functions(display: Display, reference: Array) -> tuple[Array, Array]:
         return ((x[:, None] - 0.4) ** np.maximum(exponents, 0)).prod(axis=2)
 
     inverse = np.linalg.inv(monomials(display.reference, powers))
-    lowered = [powers[:, j] * monomials(reference, powers - e) for j, e in enumerate(np.eye(powers.shape[1], dtype=int))]
+    lowered = [
+        powers[:, j] * monomials(reference, powers - e) for j, e in enumerate(np.eye(powers.shape[1], dtype=int))
+    ]
     return monomials(reference, powers) @ inverse, np.array(lowered) @ inverse
 
 

@@ -74,7 +74,10 @@ def _series(path: Path, display: Display) -> Iterator[Callable[[int, Step], None
         cells = display.linear_cells.astype(np.int64)
         kind = "Polyline" if display.cell == "interval" else display.cell.capitalize()
         topology = Element(
-            "Topology", TopologyType=kind, NumberOfElements=str(len(cells)), NodesPerElement=str(cells.shape[1])
+            "Topology",
+            TopologyType=kind,
+            NumberOfElements=str(len(cells)),
+            NodesPerElement=str(cells.shape[1]),
         )
         topology.append(stored("mesh/cells", cells))
         geometry = Element("Geometry", GeometryType="XYZ")
@@ -92,7 +95,9 @@ def _series(path: Path, display: Display) -> Iterator[Callable[[int, Step], None
                 attribute.append(stored(f"steps/{number}/{i}", values))
             for name, value in step[1].items():
                 attribute = SubElement(grid, "Attribute", Name=name, AttributeType="Scalar", Center="Grid")
-                item = SubElement(attribute, "DataItem", Dimensions="1", NumberType="Float", Precision="8", Format="XML")
+                item = SubElement(
+                    attribute, "DataItem", Dimensions="1", NumberType="Float", Precision="8", Format="XML"
+                )
                 item.text = repr(float(value))
             indent(grid)
             xml.write(tostring(grid, encoding="unicode") + "\n")

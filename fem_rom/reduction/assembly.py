@@ -71,5 +71,13 @@ class Candidate:
             **report,
         )
         return Parts(
-            system._box, basis, self.coordinates, described, outputs, reference.floors, nodes, system._display, system.comm
+            system._box,
+            basis,
+            self.coordinates,
+            described,
+            outputs,
+            reference.floors,
+            nodes,
+            system._display,
+            system.comm,
         )

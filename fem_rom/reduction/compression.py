@@ -37,7 +37,9 @@ def candidates(reference: Enrichment, tol: float) -> Iterator[Candidate]:
         if len(reference.box) in _MOST_NODES and not may_vanish:
             # The grid has many more nodes than there are points here, so a smaller system fills it.
             directions, fields = _dominant(y, space.fields, sizes, 0.003 * tol)
-            yield from _separated(reference, Candidate(projected(directions), directions), fields, sizes.min(axis=0), tol)
+            yield from _separated(
+                reference, Candidate(projected(directions), directions), fields, sizes.min(axis=0), tol
+            )
         for share in (0.15, 0.03):
             directions, fields = _dominant(y, space.fields, sizes, share * tol)
             coordinates = projected(directions)
@@ -54,13 +56,15 @@ def _dominant(y: Array, fields: Array, sizes: Array, tol: float) -> tuple[Array,
         own = fields == field
         u, singular, vh = np.linalg.svd(y[:, own] / sizes[:, [field]], full_matrices=False)
         tails = np.sqrt(np.cumsum(abs(u * singular)[:, ::-1] ** 2, axis=1).max(axis=0))
-        count = max(1, np.count_nonzero(tails > tol))
+        count = max(1, int((tails > tol).sum()))
         rows.append(vh[:count] @ np.eye(len(fields))[own])
         labels += [field] * count
     return np.vstack(rows), np.array(labels)
 
 
-def _separated(reference: Enrichment, source: Candidate, fields: Array, smallest: Array, tol: float) -> Iterator[Candidate]:
+def _separated(
+    reference: Enrichment, source: Candidate, fields: Array, smallest: Array, tol: float
+) -> Iterator[Candidate]:
     """HOPGD on a Chebyshev grid that `source` fills, if a grid of affordable size resolves it."""
     box = reference.box
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from fem_rom import memory
 from fem_rom.errors import ConvergenceError, FemRomError
-from fem_rom.model.hopgd import Decomposition, Layout, decompose, node_sizes
+from fem_rom.model.hopgd import Decomposition, Layout, node_sizes
 from fem_rom.model.model import Model
 from fem_rom.model.parts import Parts
 from fem_rom.model.separated import Separated
@@ -14,13 +14,12 @@ from fem_rom.parallel import inner, one_thread
 from fem_rom.parameters import Array, checked_tolerance
 from fem_rom.progress import progress_bar
 from fem_rom.reduction.assembly import Candidate, Stopwatch
-from fem_rom.reduction.sampling import Cross, Grid
+from fem_rom.reduction.sampling import MOST_MODES, Cross, Grid
 from fem_rom.solvers.enrichment import Enrichment
 from fem_rom.solvers.line import Line, solve_lines
 from fem_rom.solvers.matrices import SCALAR
 from fem_rom.solvers.system import System
 
-_MOST_MODES = 600
 _MOST_LINES = 5000
 
 
@@ -78,7 +77,7 @@ class _Snapshots:
         sizes = np.column_stack([node_sizes(column[:, None]) for column in by_field.T])
         # Fields are brought to one size, or the modes would serve the largest alone.
         scales = sizes.max(axis=0)[fields]
-        found = decompose(layout, y / scales, sizes[:, fields] / scales, 0.9 * tol, _MOST_MODES)
+        found = sampling._decompose(layout, y / scales, sizes[:, fields] / scales, 0.9 * tol)
         separated = Separated(box, layout.axes, found.factors, found.modes * scales, "spline")
         if space.field_count > 1:
             return layout, found, Candidate(separated, np.eye(len(fields)))
@@ -112,7 +111,8 @@ class _Snapshots:
             raise ConvergenceError(found.shortfall(tol), model)
         if (residual := max(line.residual for line in self.lines)) > tol / 10:
             raise ConvergenceError(
-                f"The lines' residual is {residual:.1e}, too large for tol={tol:g} at the nodes. Call reduce again.", model
+                f"The lines' residual is {residual:.1e}, too large for tol={tol:g} at the nodes. Call reduce again.",
+                model,
             )
         return model
 
@@ -122,8 +122,11 @@ def _check_size(system: System, sampling: Cross | Grid, new_lines: bool) -> None
         raise FemRomError(f"sampling must be a Cross or a Grid, such as Cross(7), not {sampling!r}.")
     nodes, lines = sampling._size(system._box)
     # A line keeps some 16 vectors, and HOPGD some hundreds of numbers a node.
-    size = SCALAR.itemsize * (16 * lines * system.size * new_lines / system.comm.size + _MOST_MODES * nodes)
-    what, remedy = f"{sampling}, with {nodes:,} nodes on {lines:,} lines,", "Use reduce(problem, tol=...) instead."
+    size = SCALAR.itemsize * (16 * lines * system.size * new_lines / system.comm.size + MOST_MODES * nodes)
+    what, remedy = (
+        f"{sampling}, with {nodes:,} nodes on {lines:,} lines,",
+        "Use reduce(problem, tol=...) instead.",
+    )
     memory.require(size, what, remedy)
     if lines > _MOST_LINES:
         raise FemRomError(
@@ -136,7 +139,10 @@ def reduce_sampled(system: System, sampling: Cross | Grid, tol: float, max_rank:
     _check_size(system, sampling, new_lines=True)
     watch, plan = Stopwatch(), sampling._lines(system._box)
     lines: list[Line] = []
-    with system._factorization() as factors, progress_bar(system.comm, "Lines", "factorizations", len(plan)) as bar:
+    with (
+        system._factorization() as factors,
+        progress_bar(system.comm, "Lines", "factorizations", len(plan)) as bar,
+    ):
         for point, axes in plan:
             group = [Line(system, axis, point, min(1e-6, tol / 100)) for axis in axes]
             system._factorize(factors, point)

@@ -9,8 +9,10 @@ import numpy as np
 
 from fem_rom import chebyshev
 from fem_rom.errors import FemRomError
-from fem_rom.model.hopgd import Layout, grid_layout
+from fem_rom.model.hopgd import Decomposition, Layout, decompose, grid_layout
 from fem_rom.parameters import Array, Box, Point, numeric
+
+MOST_MODES = 600
 
 
 class _Sampling:
@@ -24,6 +26,9 @@ class _Sampling:
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({', '.join(map(str, self._nodes))})"
+
+    def _decompose(self, layout: Layout, snapshots: Array, sizes: Array, tol: float) -> Decomposition:
+        return decompose(layout, snapshots, sizes, tol, MOST_MODES)
 
     def _entries(self, box: Box) -> Sequence[Any]:
         if len(self._nodes) not in (1, len(box)):

@@ -68,9 +68,7 @@ class Run:
         seed: None for the usual shadow vector, conj(c); otherwise that of a random one.
     """
 
-    def __init__(
-        self, operator: Companion | Pencil, b: Array, shifts: Array, tol: float, seed: int | None
-    ) -> None:
+    def __init__(self, operator: Companion | Pencil, b: Array, shifts: Array, tol: float, seed: int | None) -> None:
         self.operator, self.shifts, self.tol = operator, shifts, tol
         self.comm: Comm = operator.matrices.comm
         self.krylov = Krylov()
@@ -130,7 +128,7 @@ class Run:
         poles = (-1 / ritz[ritz != 0]).real
         lower, upper = self.shifts.real.min(), self.shifts.real.max()
         near = poles[(poles > lower) & (poles < upper)] + 1e-6 * (upper - lower)
-        return np.iscomplex(self.shifts).any() or (self.krylov.history(near).min(axis=0) <= self.tol).all()
+        return bool(np.iscomplex(self.shifts).any() or (self.krylov.history(near).min(axis=0) <= self.tol).all())
 
 
 def advance_together(runs: Sequence[Run], factors: Factorization, most: int) -> None:
@@ -143,7 +141,10 @@ def advance_together(runs: Sequence[Run], factors: Factorization, most: int) -> 
             if factors.symmetric:
                 u0, solved = np.split(factors.solve(np.array([*plain, *transposed])), 2)
             else:
-                u0, solved = factors.solve(np.array(plain)), factors.solve(np.array(transposed), transpose=True)
+                u0, solved = (
+                    factors.solve(np.array(plain)),
+                    factors.solve(np.array(transposed), transpose=True),
+                )
             for run, x, y in zip(active, u0, solved, strict=True):
                 run.advance(x, y)
             bar.update()

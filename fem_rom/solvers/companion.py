@@ -41,7 +41,7 @@ class Companion:
                 recurrence[row + 1, row] += 1
         self._known = recurrence[:d]
         self._by_term = series.T @ recurrence
-        self._terms = np.flatnonzero(self._by_term.any(axis=1))
+        self._terms = np.flatnonzero(self._by_term.any(axis=1)).tolist()
         self._at_sigma = chebyshev.polynomials(np.array(sigma), d)
         self._leading = -2 * series[d]
 

@@ -35,7 +35,7 @@ def petsc_matrix(rows: scipy.sparse.csr_array, comm: Any) -> PETSc.Mat:
 
 def on_block(operation: Callable[..., Any], matrix: PETSc.Mat, block: Array, out: Array | None = None) -> Array:
     """The result of a PETSc operation from one dense matrix into another, with rows laid out like `matrix`."""
-    block = np.require(block, SCALAR, "CW")
+    block = np.require(block, SCALAR, ["C", "W"])
     result = np.empty_like(block) if out is None else out
     if len(block):
         sizes = (matrix.getSizes()[0], (None, len(block)))
@@ -82,7 +82,7 @@ class Matrices:
         """(Σ_q w_q A_q) x for each vector x. `weights` is (q,), or (k, q) to give each vector its own."""
         result = np.zeros(block.shape, SCALAR)
         weights = np.atleast_2d(weights)
-        for q in np.flatnonzero(weights.any(axis=0)):
+        for q in np.flatnonzero(weights.any(axis=0)).tolist():
             product = self.apply(q, block, transpose=transpose)
             product *= weights[:, q, None]
             result += product

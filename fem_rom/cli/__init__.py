@@ -1,0 +1,1 @@
+"""The fem-rom command."""

@@ -1,0 +1,234 @@
+"""Tables of numbers in text files, as people and spreadsheets save them."""
+
+import array
+import codecs
+import csv
+import os
+import re
+import unicodedata
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from fem_rom.errors import FemRomError
+from fem_rom.parameters import Array
+
+MOST_BYTES = 256 * 2**20
+_MOST_LINE = 100_000
+_DELIMITERS = ("\t", ";", ",", "|", " ")
+_MARKS = [
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+]
+_MISSING = {"", "nan", "na", "n/a", "#n/a", "null", "none", "-"}
+_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.ASCII)
+_MAY_BE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+
+
+def key(name: str) -> str:
+    """A column's name without its case, padding and the apostrophe that keeps spreadsheets from running it."""
+    return " ".join(unicodedata.normalize("NFKC", name).casefold().split()).removeprefix("'")
+
+
+@dataclass(frozen=True)
+class Table:
+    """The columns that were asked for, and the line of the file that each row came from."""
+
+    path: str
+    names: list[str]
+    values: Array
+    lines: Array
+
+
+def read(
+    path: str,
+    choose: Callable[[list[str]], Sequence[str] | None],
+    expected: str,
+    *,
+    may_be_missing: Callable[[str], bool] = lambda name: False,
+    encoding: str | None = None,
+    decimal: str | None = None,
+) -> Table:
+    """Read the columns under the first line that `choose` accepts as the header.
+
+    Args:
+        choose: Takes a line's cells. Gives the names to read, or None if that is not the header.
+        expected: Describes the header, for the message if there is none.
+        may_be_missing: Whether an empty cell in that column stands for NaN.
+        encoding, decimal: Overrule what is detected.
+    """
+    lines = _lines(path, encoding)
+    for count, (_, line) in enumerate(lines):
+        for delimiter in _DELIMITERS:
+            header = _cells(line.lstrip("#% ") if line.lstrip()[0] in "#%" else line, delimiter)
+            if names := choose(header):
+                columns = [_column(path, header, name) for name in names]
+                numbers = _Numbers(path, decimal, delimiter, [may_be_missing(name) for name in names])
+                return numbers.table(list(names), header, columns, _records(lines, delimiter))
+        if count > 200:
+            break
+    raise FemRomError(
+        f"{path} has no header line with {expected}. If the names have letters beyond ASCII, --encoding may be needed."
+    )
+
+
+def _lines(path: str, encoding: str | None) -> Iterator[tuple[int, str]]:
+    """The lines that are not blank, with their numbers."""
+    try:
+        with open(path, "rb") as file:
+            too_large = os.fstat(file.fileno()).st_size > MOST_BYTES
+            data = b"" if too_large else file.read(MOST_BYTES + 1)
+    except OSError as error:
+        raise FemRomError(f"Cannot read {path}: {error.strerror}.") from error
+    if too_large or len(data) > MOST_BYTES:
+        raise FemRomError(f"{path} is larger than the limit of {MOST_BYTES // 2**20} MiB for a table. Split it.")
+    text = _decoded(path, data, encoding).rstrip("\x1a\0")
+    for number, match in enumerate(re.finditer(r"([^\r\n]*)(\r*\n|\r|$)", text), 1):
+        if len(match[1]) > _MOST_LINE:
+            raise FemRomError(f"{path}, line {number}: longer than the limit of {_MOST_LINE:,} characters.")
+        if (line := match[1].replace("\ufeff", "").replace("\u200b", "")).strip(' \t,;\xa0"'):
+            yield number, line
+
+
+def _decoded(path: str, data: bytes, encoding: str | None) -> str:
+    if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b", b"\x89HDF", b"\x93NUMPY")):
+        raise FemRomError(f"{path} is a workbook, an archive or another binary file. Save it as CSV text.")
+    encoding = encoding or next((name for mark, name in _MARKS if data.startswith(mark)), None)
+    if encoding is None and (start := data[:400]).count(0) > len(start) / 4:
+        encoding = "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
+    try:
+        return data.decode(encoding or "utf-8")
+    except LookupError:
+        raise FemRomError(f"Unknown encoding {encoding!r}.") from None
+    except UnicodeError as error:
+        if encoding is not None:
+            raise FemRomError(f"{path} is not {encoding} text: {error}.") from error
+        # Code pages agree on digits and separators. A wrong guess can only leave a name unmatched.
+        return data.decode("cp1252", errors="replace")
+
+
+def _cells(line: str, delimiter: str) -> list[str]:
+    return next(_records([(0, line)], delimiter, comments=False))[1]
+
+
+def _records(
+    lines: Iterable[tuple[int, str]], delimiter: str, comments: bool = True
+) -> Iterator[tuple[int, list[str]]]:
+    """Each row's last line number and cells. A quoted cell may span lines."""
+    number = 0
+
+    def content() -> Iterator[str]:
+        nonlocal number
+        for number, line in lines:  # noqa: B007  the enclosing function reads it
+            if not (
+                comments and re.match(r'\s*"?(#(?!N/A|VALUE!|DIV/0!|REF!|NAME\?|NUM!|NULL!|##+[,;\t])|%|//)', line)
+            ):
+                yield " ".join(line.split()) if delimiter == " " else line
+
+    try:
+        for cells in csv.reader(content(), delimiter=delimiter, skipinitialspace=True, strict=comments):
+            yield number, [cell.strip() for cell in cells]
+    except csv.Error as error:
+        raise _RowError(number, f"its quotes are unbalanced or misplaced ({error})") from error
+
+
+class _RowError(Exception):
+    """A line number, and what is wrong there."""
+
+
+def _column(path: str, header: list[str], name: str) -> int:
+    found = [i for i, cell in enumerate(header) if cell == name] or [
+        i for i, cell in enumerate(header) if key(cell) == key(name)
+    ]
+    if len(found) > 1:
+        raise FemRomError(
+            f"{path}: columns {found[0] + 1} and {found[1] + 1} of the header are both '{name}'. Rename one."
+        )
+    return found[0]
+
+
+class _Numbers:
+    """Parses cells, and makes sure that the whole file has one decimal mark."""
+
+    def __init__(self, path: str, decimal: str | None, delimiter: str, may_be_missing: list[bool]) -> None:
+        self.path, self.decimal, self.delimiter, self.may_be_missing = (
+            path,
+            decimal,
+            delimiter,
+            may_be_missing,
+        )
+        # For each mark, the first cell that has it, and whether any shows that it does not group thousands.
+        self.first: dict[str, str] = {}
+        self.certain: set[str] = set()
+
+    def table(
+        self,
+        names: list[str],
+        header: list[str],
+        columns: list[int],
+        records: Iterator[tuple[int, list[str]]],
+    ) -> Table:
+        values, lines = array.array("d"), array.array("q")
+        width = max(i for i, cell in enumerate(header) if cell) + 1
+        try:
+            for line, cells in records:
+                if cells == header:
+                    continue
+                # Where spaces separate the cells, an empty one would shift its neighbours unseen.
+                if any(cells[len(header) :]) or len(cells) < (width if self.delimiter == " " else max(columns) + 1):
+                    hint = " With decimal commas, separate the columns by semicolons." * (
+                        self.delimiter == "," and len(cells) > width
+                    )
+                    raise FemRomError(
+                        f"{self.path}, line {line}, column {min(len(cells), len(header)) + 1}: the line has "
+                        f"{len(cells)} cells and the header {width}.{hint}"
+                    )
+                for name, column, optional in zip(names, columns, self.may_be_missing, strict=True):
+                    values.append(self._number(cells[column], optional, (line, column, name)))
+                lines.append(line)
+        except _RowError as error:
+            raise FemRomError(f"{self.path}, line {error.args[0]}: {error.args[1]}.") from error
+        if not lines:
+            raise FemRomError(f"{self.path} has a header and no rows.")
+        self._check_marks()
+        return Table(self.path, names, np.array(values).reshape(len(lines), len(names)), np.array(lines))
+
+    def _place(self, cell: str, where: tuple[int, int, str]) -> str:
+        return f"{self.path}, line {where[0]}, column {where[1] + 1} ({where[2]}): {cell!r:.60}"
+
+    def _number(self, cell: str, optional: bool, where: tuple[int, int, str]) -> float:
+        text = cell.lower().replace("\u2212", "-")
+        if optional and text in _MISSING:
+            return np.nan
+        if not _NUMBER.fullmatch(text.replace(",", ".")) or not np.isfinite(value := float(text.replace(",", "."))):
+            raise FemRomError(f"{self._place(cell, where)} is not a number.")
+        if (mark := "," if "," in text else "." if "." in text else None) and mark not in self.certain:
+            if self.decimal not in (None, mark):
+                raise FemRomError(f"{self._place(cell, where)} does not have the decimal mark '{self.decimal}'.")
+            self.first.setdefault(mark, self._place(cell, where))
+            if not _MAY_BE_THOUSANDS.fullmatch(text):
+                self.certain.add(mark)
+        return value
+
+    def _check_marks(self) -> None:
+        if len(self.first) > 1:
+            raise FemRomError(
+                f"Both decimal marks are in use, or one groups thousands: {' and '.join(self.first.values())}."
+            )
+        for mark, place in self.first.items():
+            # The mark that goes with the delimiter is taken as decimal. The other one needs proof.
+            usual = "," if self.delimiter == ";" else "."
+            if mark != usual and mark not in self.certain and self.decimal is None:
+                raise FemRomError(
+                    f"{place} is ambiguous: '{mark}' may be a decimal mark or group thousands. Pass "
+                    f"--decimal '{mark}' if it is the first, or else remove it."
+                )
+
+
+def as_text(name: str) -> str:
+    """A name for a header that we write. The apostrophe keeps a spreadsheet from running it as a formula."""
+    return "'" + name if name.lstrip().startswith(("=", "+", "-", "@")) else name

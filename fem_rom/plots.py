@@ -1,0 +1,163 @@
+"""Figures of models, in the manner of the paper's. They need matplotlib: the 'plot' extra.
+
+Each function draws on `ax`, or on a new pyplot figure, and returns the axes. Those that take `names` show
+that pair of parameters, by default the first two.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from fem_rom import chebyshev
+from fem_rom.errors import FemRomError
+from fem_rom.model.model import Model
+from fem_rom.model.separated import Separated
+from fem_rom.parallel import gathered
+from fem_rom.parameters import Array, Box, Point
+
+try:
+    import matplotlib.pyplot as plt
+    from matplotlib.colors import LogNorm
+    from matplotlib.patches import Rectangle
+except ImportError as error:
+    raise FemRomError("Plots need matplotlib: pip install matplotlib") from error
+
+__all__ = ["convergence", "error_map", "estimation_path", "factors", "field", "map_points", "nodes"]
+
+
+def _axes(ax: Any, **labels: str) -> Any:
+    ax = ax or plt.subplots(layout="constrained")[1]
+    ax.set(**labels)
+    return ax
+
+
+def _pair(box: Box, names: Sequence[str] | None) -> list[int]:
+    names = box.names[:2] if names is None else names
+    if len(set(names)) != 2:
+        raise FemRomError(f"This plot shows two different parameters, not {list(names)}.")
+    return [box.index(name) for name in names]
+
+
+def _plane(box: Box, names: Sequence[str] | None, ax: Any) -> tuple[list[int], Any]:
+    pair = _pair(box, names)
+    return pair, _axes(ax, xlabel=box.names[pair[0]], ylabel=box.names[pair[1]])
+
+
+def nodes(model: Model, *, names: Sequence[str] | None = None, ax: Any = None) -> Any:
+    """Where a `Cross`, `Grid` or `hopgd` model has its snapshots."""
+    if (points := model._parts.nodes) is None:
+        raise FemRomError("This model has no nodes: it was built for the whole box, not from a sampling.")
+    pair, ax = _plane(model._parts.box, names, ax)
+    ax.plot(*points[:, pair].T, "o", color="black", markersize=4, clip_on=False)
+    return ax
+
+
+def convergence(line: Any, values: Sequence[float] | None = None, *, ax: Any = None) -> Any:
+    """BiCG's residual at each step, for several values on a line from `chebyshev_bicg` or `model.lines`."""
+    lower, upper = line._range.ranges[line.name]
+    shown = np.linspace(lower, upper, 6) if values is None else np.asarray(values)
+    ax = _axes(ax, xlabel="step", ylabel="relative residual", yscale="log")
+    for value, history in zip(shown, line.history(shown).T, strict=True):
+        ax.plot(np.maximum(np.append(1, history), 1e-17), "o-", markersize=3, label=f"{line.name} = {value:.3g}")
+    ax.xaxis.get_major_locator().set_params(integer=True)
+    ax.legend(fontsize="small")
+    return ax
+
+
+def factors(model: Model, name: str, modes: int = 3, *, ax: Any = None) -> Any:
+    """The first HOPGD factors of one parameter, each scaled to 1: values at the nodes, and their interpolant."""
+    separated, box = model._parts.coordinates, model._parts.box
+    if not isinstance(separated, Separated):
+        raise FemRomError("This model has no factor functions: it keeps the projected system.")
+    axis, ax = box.index(name), _axes(ax, xlabel=name, ylabel="factor")
+    points = np.linspace(box.lower, box.upper, 200)
+    for k, (curve, dots) in enumerate(
+        zip(separated.values(points)[axis].T[:modes], separated.factors[axis].T, strict=False)
+    ):
+        peak = dots[abs(dots).argmax()]
+        (drawn,) = ax.plot(points[:, axis], (curve / peak).real, label=f"mode {k + 1}")
+        ax.plot(separated.axes[axis], (dots / peak).real, "o", markersize=4, color=drawn.get_color())
+    ax.legend(fontsize="small")
+    return ax
+
+
+def map_points(model: Model, count: int = 20, *, names: Sequence[str] | None = None) -> Array:
+    """count × count equally spaced points on a pair of parameters, with the others at the box's centre."""
+    box = model._parts.box
+    points = np.tile(box.centre, (count**2, 1))
+    pair = _pair(box, names)
+    points[:, pair] = chebyshev.grid([np.linspace(box.lower[j], box.upper[j], count) for j in pair])
+    return points
+
+
+def error_map(model: Model, errors: Any, *, names: Sequence[str] | None = None, ax: Any = None) -> Any:
+    """Relative errors at `map_points`, such as `model.check` gives, with the paper's 1.5 % and 6 % contours."""
+    count = round(np.size(errors) ** 0.5)
+    if count < 2 or count**2 != np.size(errors):
+        raise FemRomError(f"errors must have one value for each of map_points(model, count); got {np.size(errors)}.")
+    pair, ax = _plane(model._parts.box, names, ax)
+    x, y = map_points(model, count, names=names)[:, pair].T.reshape(2, count, count)
+    values = np.maximum(np.reshape(errors, (count, count)), 1e-16)
+    norm = LogNorm(max(values.min(), values.max() / 1e4), values.max())
+    ax.figure.colorbar(ax.pcolormesh(x, y, values, norm=norm, shading="nearest"), ax=ax, label="relative error")
+    if levels := [level for level in (0.015, 0.06) if values.min() < level < values.max()]:
+        ax.clabel(ax.contour(x, y, values, levels, colors="red", linewidths=1), fmt=lambda v: f"{100 * v:g} %")
+    return ax
+
+
+def field(
+    model: Model, mu: Point | None = None, *, x: Array | None = None, name: str | None = None, ax: Any = None
+) -> Any:
+    """A field in 1D or 2D: the model's at `mu`, or that of any solution vector `x`. A vector shows its length.
+
+    `name` is one of the arrays that XDMF export writes. Collective; ranks other than 0 draw nothing.
+    """
+    parts = model._parts
+    if (mu is None) == (x is None):
+        raise FemRomError("Give either a point mu or a solution vector x.")
+    display = parts.display()
+    whole = gathered(parts.comm, model(parts.box.point(mu)) if mu is not None else np.asarray(x))
+    if display is None:
+        return ax
+    if display.points.shape[1] > 2:
+        raise FemRomError("This plot is for 1D and 2D. For 3D, use model.write_xdmf or fem-rom view.")
+    name, cellwise, values = display.chosen(whole, name)
+    cells = display.linear_cells
+    if display.points.shape[1] == 1:
+        ends = np.column_stack([values, values]) if cellwise else values[cells]
+        gap = np.full((len(cells), 1), np.nan)
+        ax = _axes(ax, xlabel="x", ylabel=name)
+        ax.plot(
+            np.hstack([display.points[cells, 0], gap]).ravel(),
+            np.hstack([ends, gap]).ravel(),
+            solid_capstyle="round",
+        )
+        return ax
+    if cells.shape[1] == 4:
+        cells, values = np.vstack([cells[:, :3], cells[:, [0, 2, 3]]]), np.tile(values, 1 + cellwise)
+    ax = _axes(ax, xlabel="x", ylabel="y", aspect="equal")
+    colours = {"facecolors": values} if cellwise else {"shading": "gouraud"}
+    drawn = ax.tripcolor(
+        *display.points.T, *([] if cellwise else [values]), triangles=cells, rasterized=True, **colours
+    )
+    ax.figure.colorbar(drawn, ax=ax, label=name)
+    return ax
+
+
+def estimation_path(
+    result: Any, truth: Point | None = None, *, names: Sequence[str] | None = None, ax: Any = None
+) -> Any:
+    """The boxes, nodes and estimates of `estimate_successively`."""
+    box = Box(result.history[0].parameters)
+    pair, ax = _plane(box, names, ax)
+    for i, run in enumerate(result.history):
+        own, colour = Box(run.parameters), plt.colormaps["viridis"](i / len(result.history))
+        ax.add_patch(Rectangle(tuple(own.lower[pair]), *own.width[pair], fill=False, color=colour, linewidth=0.8))
+        ax.plot(*run.nodes[:, pair].T, ".", color=colour, markersize=4)
+    path = np.array([run.estimate.mu[pair] for run in result.history])
+    ax.plot(*path.T, "p-", color="tab:orange", markersize=5, label="estimates")
+    if truth is not None:
+        ax.plot(*box.point(truth)[pair], "s", color="magenta", fillstyle="none", markersize=10, label="truth")
+    ax.legend(fontsize="small")
+    return ax

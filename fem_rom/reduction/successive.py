@@ -1,0 +1,95 @@
+"""The paper's successive estimation: a cross model, an estimate, a box half as wide around it, and so on."""
+
+import numbers
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from fem_rom.errors import ConvergenceError, FemRomError
+from fem_rom.model.estimation import Estimate, estimate
+from fem_rom.model.hopgd import Decomposition, Layout, anchored
+from fem_rom.parameters import Array, Box
+from fem_rom.reduction.reduce import reduce
+from fem_rom.reduction.sampling import Cross
+from fem_rom.solvers.system import system_of
+
+_MOST_RUNS = 40
+
+
+class _AnchoredCross(Cross):
+    """A cross whose model, unlike HOPGD's, becomes exact as the box shrinks."""
+
+    def _decompose(self, layout: Layout, snapshots: Array, sizes: Array, tol: float) -> Decomposition:
+        return anchored(layout, snapshots)
+
+
+@dataclass(frozen=True, eq=False)
+class Run:
+    """One model of the scheme: its box, its (N, s) nodes, and the estimate that it gave."""
+
+    parameters: dict[str, tuple[float, float]]
+    nodes: Any
+    estimate: Estimate
+
+
+@dataclass(frozen=True, eq=False)
+class SuccessiveEstimate(Estimate):
+    """The last estimate, with the `history` of all runs."""
+
+    history: tuple[Run, ...]
+
+
+def estimate_successively(
+    problem: Any,
+    observed: Any,
+    *,
+    nodes: int = 7,
+    tol: float = 1e-6,
+    runs: int | None = None,
+    points: Any = None,
+    noise: Any = None,
+    field: str | None = None,
+) -> SuccessiveEstimate:
+    """Estimate on ever smaller `Cross(nodes)` models, each at the cost of one factorization. Collective.
+
+    An estimate on an inner edge of its box shows that the box has lost the truth. The next box then moves
+    there without shrinking, and grows if that happens again.
+
+    Args:
+        tol: The scheme stops at the latest when a model's error on its box is about this.
+        runs: The number of models; the paper has 3. By default, as many as it takes the estimate to settle.
+        observed, points, noise, field: As for `estimate`.
+    """
+    if runs is not None and (not isinstance(runs, numbers.Integral) or runs < 1):
+        raise FemRomError(f"runs must be a positive whole number, not {runs!r}.")
+    system = system_of(problem)
+    whole = box = system._box
+    history: list[Run] = []
+    escapes = 0
+    for _ in range(runs or _MOST_RUNS):
+        model = reduce(system._restricted(box), sampling=_AnchoredCross(nodes), tol=tol)
+        found = estimate(model, observed, points=points, noise=noise, field=field)
+        history.append(Run(model.parameters, model._parts.nodes, found))
+        result = SuccessiveEstimate(**vars(found), history=tuple(history))
+        on_edge = abs(box.to_unit(found.mu) - 0.5) > 0.5 - 1e-6
+        escaped = (on_edge & (abs(whole.to_unit(found.mu) - 0.5) < 0.5 - 1e-6)).any()
+        escapes = escapes + 1 if escaped else 0
+        if runs is None and not escaped and _settled(history, model.error, tol, whole):
+            return result
+        width = np.minimum(box.width * (0.5, 1, 2)[min(escapes, 2)], whole.width)
+        lower = np.clip(found.mu - width / 2, whole.lower, whole.upper - width)
+        lower, upper = np.maximum(lower, whole.lower), np.minimum(lower + width, whole.upper)
+        box = Box(dict(zip(whole.names, zip(lower, upper, strict=True), strict=True)))
+    if runs is None:
+        raise ConvergenceError(f"The estimate did not settle in {_MOST_RUNS} runs. The last one:\n{result}", result)
+    return result
+
+
+def _settled(history: list[Run], error: float | None, tol: float, whole: Box) -> bool:
+    """Whether a smaller box would gain nothing."""
+    last = history[-1].estimate
+    if "model_error" not in last.warnings or (error or 0) <= 2 * tol:
+        return True
+    recent = np.array([run.estimate.mu for run in history[-3:]])
+    return len(recent) == 3 and bool((np.ptp(recent, axis=0) < 1e-6 * whole.width).all())
