@@ -91,11 +91,11 @@ def faint_resonance():
 
 
 def convection():
-    g = Square()
+    g = Square(16)
     terms = [
         (lambda mu: np.exp(-mu["d"]), g.laplace),
-        (lambda mu: 20 * np.cos(mu["angle"]), g.dx),
-        (lambda mu: 20 * np.sin(mu["angle"]), g.dy),
+        (lambda mu: 12 * np.cos(mu["angle"]), g.dx),
+        (lambda mu: 12 * np.sin(mu["angle"]), g.dy),
     ]
     return Case(terms, [(1, g.bump)], {"d": (0, 1), "angle": (0, 1.5)})
 
@@ -137,10 +137,10 @@ def kink():
     return Case([(1, g.laplace), (lambda mu: 50 * abs(mu["a"] - 0.3), g.mass)], [(1, g.bump)], {"a": (0, 1)})
 
 
-def random_case(seed):
+def random_case(seed, m=16):
     """A few random diffusion, convection and reaction terms, some of which make the matrix indefinite."""
     rng = np.random.default_rng(seed)
-    g = Square(16)
+    g = Square(m)
     names = [f"p{i}" for i in range(rng.integers(1, 6))]
 
     def coefficient():

@@ -46,7 +46,7 @@ def build(arguments: argparse.Namespace) -> Result:
             raise
         kept = Path(arguments.output).with_suffix(".best.h5")
         error.best.save(kept)
-        raise FemRomError(f"{error} It is saved as {kept}.") from error
+        raise FemRomError(f"{error} The best model is saved as {kept}.") from error
     model.save(arguments.output)
     return {"file": arguments.output, **_described(model)}, f"{model.report}\nSaved {arguments.output}"
 

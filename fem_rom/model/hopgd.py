@@ -107,7 +107,7 @@ def decompose(layout: Layout, snapshots: Array, sizes: Array, tol: float, most: 
             triangle[k, k], spanned[k] = length, w / length
             w = spanned[k]
         else:
-            factors, w = _cross_mode(layout, residual)
+            factors, w = _cross_mode(layout, residual, max(tol / 100, 1e-14))
         modes[k] = w.conj() @ residual / np.vdot(w, w)
         residual -= np.outer(w, modes[k])
         found.append(factors)
@@ -133,19 +133,18 @@ def anchored(layout: Layout, snapshots: Array) -> Decomposition:
     return Decomposition(factors, snapshots - ~at_centre[:, None] * snapshots[at_centre], 0.0)
 
 
-def _largest(residual: Array) -> Array:
-    return residual[np.linalg.norm(residual, axis=1).argmax()]
-
-
-def _cross_mode(layout: Layout, residual: Array) -> tuple[list[Array], Array]:
+def _cross_mode(layout: Layout, residual: Array, settled: float) -> tuple[list[Array], Array]:
     """The factors of one mode, and their product at each node."""
     factors = [np.ones(len(axis), residual.dtype) for axis in layout.axes]
     values = np.ones(layout.index.T.shape, residual.dtype)
-    phi, w = _largest(residual), values[0].copy()
+    node = np.linalg.norm(residual, axis=1).argmax()
+    phi, w = residual[node], values[0].copy()
+    # Begin on that node's own line: on the others, its residual may cancel against its neighbours'.
+    order = np.argsort(layout.index[node] == layout.centre, kind="stable")
     for _ in range(500):
         before = np.outer(w, phi)
         projections = residual @ phi.conj() / np.vdot(phi, phi)
-        for j, index in enumerate(layout.index.T):
+        for j, index in zip(order, layout.index.T[order], strict=True):
             others = np.delete(values, j, axis=0).prod(axis=0)
             sums = np.zeros_like(factors[j])
             np.add.at(sums, index, others.conj() * projections)
@@ -155,7 +154,7 @@ def _cross_mode(layout: Layout, residual: Array) -> tuple[list[Array], Array]:
             values[j] = factors[j][index]
         w = values.prod(axis=0)
         phi = w.conj() @ residual / np.vdot(w, w)
-        if np.linalg.norm(np.outer(w, phi) - before) <= 1e-6 * np.linalg.norm(before):
+        if np.linalg.norm(np.outer(w, phi) - before) <= settled * np.linalg.norm(before):
             break
     return factors, w
 
@@ -164,7 +163,7 @@ def _grid_mode(layout: Layout, residual: Array) -> tuple[list[Array], Array]:
     """As `_cross_mode`. With factors of norm 1, each update on a grid is a contraction of one small tensor."""
     shape = [len(axis) for axis in layout.axes]
     index = tuple(layout.index.T)
-    phi = _largest(residual)
+    phi = residual[np.linalg.norm(residual, axis=1).argmax()]
     tensor = np.empty(shape, residual.dtype)
     factors: list[Array] = []
     # A few sweeps are enough, because the refit of all Φ mends what they leave.

@@ -151,12 +151,12 @@ def reduce_sampled(system: System, sampling: Cross | Grid, tol: float, max_rank:
             watch.lap("BiCG")
             lines += group
             bar.update()
-        with Enrichment(system, factors, np.vstack([line._vectors for line in lines])) as reference:
-            snapshots = _Snapshots(lines, reference)
-            watch.lap("error estimate")
-            fitted = snapshots.fit(sampling, tol)
-            watch.lap("compression")
-            _refine(reference, fitted[2], max_rank)
+        reference = Enrichment(system, factors, seed=np.vstack([line._vectors for line in lines]))
+        snapshots = _Snapshots(lines, reference)
+        watch.lap("error estimate")
+        fitted = snapshots.fit(sampling, tol)
+        watch.lap("compression")
+        _refine(reference, fitted[2], max_rank)
     return snapshots.model(
         sampling,
         fitted,
@@ -178,5 +178,5 @@ def _refine(reference: Enrichment, candidate: Candidate, max_rank: int) -> None:
         target = min((reference.space.by_field(difference) / found.sizes).max(), 1) / 50
         if found.error.max() <= max(2 * target, 1e-12):
             return
-        if reference.improve(max(target, found.error.max() / 1e3), max_rank, thorough=False):
+        if reference.improve(max(target, found.error.max() / 1e3), max_rank):
             return

@@ -1,6 +1,5 @@
 """A model that meets its tolerance on the whole box."""
 
-import contextlib
 import logging
 
 import numpy as np
@@ -12,64 +11,80 @@ from fem_rom.parameters import Array
 from fem_rom.reduction.assembly import Stopwatch
 from fem_rom.reduction.compression import candidates
 from fem_rom.solvers.enrichment import Enrichment
-from fem_rom.solvers.factorization import Factorization
 from fem_rom.solvers.system import System
 
 logger = logging.getLogger(__name__)
 
 
 def reduce_whole_box(system: System, tol: float, max_rank: int) -> Model:
-    watch = Stopwatch()
-    with system._factorization() as factors, _started(system, factors, watch) as reference:
-        for share in (1 / 8, 1 / 30):
-            limit = reference.improve(share * tol, max_rank, thorough=True)
-            watch.lap("enrichment")
-            # Where tol is out of reach, the aim is the best model that there is.
-            aim = max(tol, 6 * reference.rounding)
-            for candidate in candidates(reference, aim):
-                error, worst = candidate.measure(reference, np.inf if limit or aim > tol else 0.8 * tol)
-                if error <= 0.8 * tol:
+    watch, choices = Stopwatch(), _expansion_points(system)
+    failures: list[ConvergenceError] = []
+    with system._factorization() as factors, system._factorization() as other:
+        for attempt, point in enumerate(choices):
+            try:
+                system._factorize(factors, point)
+                watch.lap("factorization")
+                reference = Enrichment(system, factors, other=other)
+                reference.first_round()
+            except SingularError:
+                if attempt == len(choices) - 1 and not failures:
+                    raise
+                logger.info("The matrix is singular at %s; moving", system._box.describe(point))
+                continue
+            # A σ beside a resonance costs digits that another σ would keep.
+            if attempt == 0 and max(reference.rounding, factors.inaccuracy) > 1e-8:
+                continue
+            try:
+                return _build(reference, tol, max_rank, watch)
+            except ConvergenceError as failure:
+                failures.append(failure)
+                if len(failures) > 1 or not reference.gain_limit or _rounding(reference) < tol:
                     break
-            if error <= 0.8 * tol or limit or aim > tol:
-                error, worst = (error, worst) if error <= 0.8 * tol else candidate.measure(reference)
-                break
-            reference.worst = np.vstack([reference.worst, worst])
-            watch.lap("compression")
-        else:
-            error, worst = candidate.measure(reference)
-    used = [factors] + ([reference.other] if reference.other else [])
-    projection = "Galerkin" if reference.space.is_galerkin else "minimal-residual"
-    is_separated = isinstance(candidate.coordinates, Separated)
-    if reference.gain_limit:
-        error = max(error, reference.rounding * reference.gain_limit)
-    model = Model(
-        candidate.parts(
-            reference,
-            worst,
-            watch,
-            None,
-            method=f"{projection} projection" + (", then HOPGD on a Chebyshev grid" if is_separated else ""),
-            tol=tol,
-            error=error,
-            factorizations=sum(f.factorizations for f in used),
-            solves=sum(f.solves for f in used),
-            iterations=reference.rounds,
-            notes=_notes(reference),
-        )
+    raise min(failures, key=lambda failure: failure.best.error)
+
+
+def _build(reference: Enrichment, tol: float, max_rank: int, watch: Stopwatch) -> Model:
+    limit = reference.improve(tol / 8, max_rank)
+    watch.lap("enrichment")
+    # Where tol is out of reach, the aim is the best model that there is.
+    aim = max(tol, 6 * reference.rounding)
+    for candidate in candidates(reference, aim):
+        # The margin is for a worse point than the search has found.
+        error, worst = candidate.measure(reference, 0.8 * tol)
+        if error <= 0.8 * tol:
+            break
+    error = max(error, _rounding(reference))
+    method = "Galerkin projection" if reference.space.is_galerkin else "minimal-residual projection"
+    used = [factors for factors in (reference.factors, reference.other) if factors is not None]
+    parts = candidate.parts(
+        reference,
+        worst,
+        watch,
+        None,
+        method=method + ", then HOPGD on a Chebyshev grid" * isinstance(candidate.coordinates, Separated),
+        tol=tol,
+        error=error,
+        factorizations=sum(factors.factorizations for factors in used),
+        solves=sum(factors.solves for factors in used),
+        iterations=reference.rounds,
+        notes=_notes(reference),
     )
-    if not error <= tol:
-        rounding = reference.rounding * (reference.gain_limit or 1)
-        if rounding > min(tol, error / 10) or not limit:
-            limit = (
-                f"the system's conditioning: rounding alone puts an error of about {rounding:.0e} into any "
-                "solution, a direct solve's too"
-            )
-        raise ConvergenceError(
-            f"tol={tol:g} was not reached: the best model's error is {error:.1e}, near "
-            f"{system._box.describe(worst)}. The limit: {limit}. That model is this exception's `best`.",
-            model,
+    if error <= tol:
+        return Model(parts)
+    if not limit or _rounding(reference) > min(tol, error / 10):
+        limit = (
+            f"the system's conditioning: rounding alone puts an error of about {_rounding(reference):.0e} into any "
+            f"solution{' beside a resonance' * bool(reference.gain_limit)}, a direct solve's too"
         )
-    return model
+    raise ConvergenceError(
+        f"tol={tol:g} was not reached: the best model's error is {error:.1e}, near "
+        f"{reference.box.describe(worst)}. The limit: {limit}.",
+        Model(parts),
+    )
+
+
+def _rounding(reference: Enrichment) -> float:
+    return reference.rounding * (reference.gain_limit or 1)
 
 
 def _notes(reference: Enrichment) -> tuple[str, ...]:
@@ -79,20 +94,6 @@ def _notes(reference: Enrichment) -> tuple[str, ...]:
         "The matrix is singular at points of the box (resonances). The error holds until the response is "
         f"{reference.gain_limit:,.0f} times that at the factorized point; nearer still, it can be larger.",
     )
-
-
-def _started(system: System, factors: Factorization, watch: Stopwatch) -> Enrichment:
-    """Factorize at a point σ where the matrix is comfortably regular, and start the reference there."""
-    choices = _expansion_points(system)
-    for attempt, point in enumerate(choices, 1):
-        with contextlib.suppress(*([SingularError] if attempt < len(choices) else [])):
-            system._factorize(factors, point)
-            watch.lap("factorization")
-            reference = Enrichment(system, factors)
-            if attempt == len(choices) or not reference.starts_beside_a_pole():
-                return reference
-        logger.info("The matrix is singular at %s, or nearly so; moving", system._box.describe(point))
-    raise AssertionError("the last choice returns or raises")
 
 
 def _expansion_points(system: System) -> Array:

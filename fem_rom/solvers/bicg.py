@@ -8,7 +8,8 @@ Each step keeps u_0 of (K - σM)⁻¹ v_k, so x = Σ y_k u_0^(k) needs no furthe
 and right vectors is unconjugated, so that a complex symmetric matrix needs no transposed solve.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -20,13 +21,14 @@ from fem_rom.solvers.factorization import Factorization
 
 
 class Krylov:
-    """What a run leaves: T_k, and the u_0 of each step. It gives the solution for any shift."""
+    """What a run leaves: T_k, and the u_0 of each step. It gives the solution for any t."""
 
-    def __init__(self) -> None:
+    def __init__(self, shift: Callable[[Array], Array]) -> None:
+        self._shift = shift
         self.diagonal: list[complex] = []
         self.below: list[float] = []
         self.above: list[complex] = []
-        self.vectors: list[Array] = []
+        self.vectors: Any = []
 
     def __len__(self) -> int:
         return len(self.diagonal)
@@ -35,7 +37,10 @@ class Krylov:
         k = len(self)
         return np.diag(self.diagonal) + np.diag(self.below[: k - 1], -1) + np.diag(self.above[: k - 1], 1)
 
-    def history(self, shifts: Array) -> Array:
+    def history(self, t: Array) -> Array:
+        return self.residuals(self._shift(t))
+
+    def residuals(self, shifts: Array) -> Array:
         """The relative residual after each step, (k, P), from the pivots of I + s T_k."""
         result = np.empty((len(self), len(shifts)))
         residual, pivot = np.ones(len(shifts)), np.ones(len(shifts))
@@ -47,9 +52,10 @@ class Krylov:
                 result[k] = residual = residual * abs(shifts * self.below[k] / pivot)
         return np.where(np.isnan(result), np.inf, result)
 
-    def coordinates(self, shifts: Array) -> tuple[Array, Array]:
-        """y for each shift, (P, k), from the step at which its residual is least; and those residuals."""
-        history, matrix = self.history(shifts), self.tridiagonal()
+    def coordinates(self, t: Array) -> tuple[Array, Array]:
+        """y at each t, (P, k), from the step at which its residual is least; and those residuals."""
+        shifts = self._shift(t)
+        history, matrix = self.residuals(shifts), self.tridiagonal()
         steps = history.argmin(axis=0) + 1
         y = np.zeros((len(shifts), len(self)), np.result_type(matrix, shifts))
         for row, shift, k in zip(y, shifts, steps, strict=True):
@@ -64,15 +70,15 @@ class Run:
     """The Lanczos recurrences of one line and one right-hand side b, of norm 1.
 
     Args:
-        shifts: Those at which the residual must fall to `tol`.
+        monitored: The t at which the residual must fall to `tol`.
         seed: None for the usual shadow vector, conj(c); otherwise that of a random one.
     """
 
-    def __init__(self, operator: Companion | Pencil, b: Array, shifts: Array, tol: float, seed: int | None) -> None:
-        self.operator, self.shifts, self.tol = operator, shifts, tol
+    def __init__(self, operator: Companion | Pencil, b: Array, monitored: Array, tol: float, seed: int | None) -> None:
+        self.operator, self.shifts, self.tol = operator, operator.shift(monitored), tol
         self.comm: Comm = operator.matrices.comm
-        self.krylov = Krylov()
-        self.stopped = self.broke_down = False
+        self.krylov = Krylov(operator.shift)
+        self.stopped = False
         self._v = np.zeros((operator.degree, len(b)), b.dtype)
         self._v[-1] = b
         self._w = self._v.conj().copy()
@@ -90,7 +96,7 @@ class Run:
 
     def advance(self, u0: Array, solved: Array) -> None:
         krylov, v, w = self.krylov, self._v, self._w
-        if not krylov.vectors:
+        if not len(krylov):
             # The last block is a load and the others are solutions: measure both in the load's units.
             self._units[:-1] = 1 / norms(self.comm, u0)
         next_v = self.operator.finish(v, u0)
@@ -101,7 +107,8 @@ class Run:
         alpha = self._pair(w, next_v)
         next_v -= alpha * v
         next_w -= alpha * w
-        gamma = float(np.linalg.norm(self._units * norms(self.comm, next_v)))
+        sizes = norms(self.comm, next_v)
+        gamma = float(np.linalg.norm(self._units * sizes))
         krylov.vectors.append(u0.copy())
         krylov.diagonal.append(alpha)
         krylov.below.append(gamma)
@@ -109,8 +116,9 @@ class Run:
             self.stopped = True
             return
         product = self._pair(next_w, next_v)
-        if not abs(product) > 1e-12 * gamma * np.linalg.norm(norms(self.comm, next_w) / self._units):
-            self.stopped = self.broke_down = True
+        # Block by block: left and right vectors gather at opposite ends, which is no breakdown.
+        if not abs(product) > 1e-14 * (sizes @ norms(self.comm, next_w)):
+            self.stopped = True
             return
         krylov.above.append(product / gamma)
         next_v /= gamma
@@ -121,14 +129,14 @@ class Run:
         return total(self.comm, w.ravel() @ v.ravel()).item()
 
     def _converged(self) -> bool:
-        if self.krylov.history(self.shifts).min(axis=0).max() > self.tol:
+        if self.krylov.residuals(self.shifts).min(axis=0).max() > self.tol:
             return False
         # The residual peaks between the monitored shifts wherever I + s T_k is singular.
         ritz = np.linalg.eigvals(self.krylov.tridiagonal())
         poles = (-1 / ritz[ritz != 0]).real
         lower, upper = self.shifts.real.min(), self.shifts.real.max()
         near = poles[(poles > lower) & (poles < upper)] + 1e-6 * (upper - lower)
-        return bool(np.iscomplex(self.shifts).any() or (self.krylov.history(near).min(axis=0) <= self.tol).all())
+        return bool(np.iscomplex(self.shifts).any() or (self.krylov.residuals(near).min(axis=0) <= self.tol).all())
 
 
 def advance_together(runs: Sequence[Run], factors: Factorization, most: int) -> None:

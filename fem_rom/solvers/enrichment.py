@@ -6,7 +6,6 @@ excites. The matrix is factorized elsewhere than at σ only when progress stalls
 A(mu) differs too much from A(σ) to trust it.
 """
 
-import contextlib
 import logging
 
 import numpy as np
@@ -27,10 +26,12 @@ _TRAINING = 160
 _TRUSTED_GAIN = 20
 
 
-class Enrichment(contextlib.ExitStack):
+class Enrichment:
     """A reference solution over the box. `factors` hold A(σ). Collective; repeats exactly from run to run.
 
     Args:
+        other: Serves for direct solves at other points. Without it the estimate is rougher: A(σ) stays the
+            only factorization, and resonances are not searched for.
         seed: Vectors to start from; by default, the solutions at σ for each term of the load.
 
     Attributes:
@@ -40,12 +41,13 @@ class Enrichment(contextlib.ExitStack):
         worst: The points with the largest errors so far.
     """
 
-    def __init__(self, system: System, factors: Factorization, seed: Array | None = None) -> None:
-        super().__init__()
+    def __init__(
+        self, system: System, factors: Factorization, *, other: Factorization | None = None, seed: Array | None = None
+    ) -> None:
         self.system, self.factors, self.box = system, factors, system._box
         self.rng = np.random.default_rng(2024)
         self.space = space = Subspace(system, factors, self.rng)
-        self.other: Factorization | None = None
+        self.other = other
         self.rounds = 0
         self.rounding = float(np.finfo(float).eps)
         self.gain_limit: float | None = None
@@ -69,17 +71,10 @@ class Enrichment(contextlib.ExitStack):
             space.add(np.ones((1, len(system._fields)), SCALAR))
         self._rescale()
 
-    def starts_beside_a_pole(self) -> bool:
-        """Whether A(σ) is so near to singular that it would serve the rest of the box badly.
-
-        Takes the first round, which also completes the factorization's own test.
-        """
-        found = self._train()
-        self._enrich(found, 1e-12)
+    def first_round(self) -> None:
+        """Enrich once. That also measures `rounding`, and completes the test for a singular A(σ)."""
+        self._enrich(self._train(), 1e-12)
         self.factors.verify()
-        weights = self.factors.weights
-        change = abs(found.theta - weights)[:, weights != 0] / abs(weights[weights != 0])
-        return np.median(found.eta) > 1e4 * max(1, np.median(change.max(axis=1)))
 
     def _train(self) -> Survey:
         found = self.survey(np.vstack([self.box.sample(_TRAINING, self.rng), self.worst]))
@@ -134,11 +129,8 @@ class Enrichment(contextlib.ExitStack):
         count = min(128 * len(self.box), 900) + self.space.rank
         return np.vstack([self.box.sample(count, self.rng), self.worst])
 
-    def improve(self, target: float, most: int, *, thorough: bool) -> str | None:
-        """Enrich until the error is at most `target` or `rounding`. If it stops short, returns the reason.
-
-        Only a `thorough` run looks for resonances, and may factorize again.
-        """
+    def improve(self, target: float, most: int) -> str | None:
+        """Enrich until the error is at most `target` or `rounding`. If it stops short, returns the reason."""
         errors: list[float] = []
         stalls = doubts = 0
         with progress_bar(self.system.comm, "Enriching the basis", "rounds") as bar:
@@ -149,7 +141,7 @@ class Enrichment(contextlib.ExitStack):
                 bar.set_postfix_str(f"{self.space.rank} vectors, error {errors[-1]:.1e}", refresh=False)
                 bar.update()
                 if errors[-1] <= goal and self.rounds >= self._earliest_stop:
-                    if not thorough:
+                    if self.other is None:
                         return None
                     doubts += 1
                     if self._confirm(goal, doubts):
@@ -159,7 +151,7 @@ class Enrichment(contextlib.ExitStack):
                     return f"the basis reached {self.space.rank} vectors (max_rank is {most})"
                 if len(errors) > 4 and min(errors[-4:]) > max(goal, min(errors[:-4]) / 2):
                     stalls += 1
-                    if not thorough or stalls > (2 if min(errors) < 1e-8 else 12):
+                    if self.other is None or stalls > (2 if min(errors) < 1e-8 else 12):
                         return f"enrichment stalled at {min(errors):.1e}"
                     self._solve_directly(self.worst[: 1 if self.gain_limit else 2], goal)
                     errors = errors[-1:]
@@ -262,7 +254,7 @@ class Enrichment(contextlib.ExitStack):
     def _solve_directly(self, points: Array, goal: float) -> bool:
         """Whether direct solves confirm the goal. If not, they join the basis, with their derivatives."""
         system, space = self.system, self.space
-        self.other = self.other or self.enter_context(system._factorization())
+        assert self.other is not None
         found, confirmed = self.survey(points), True
         for i, point in enumerate(points):
             system._factorize(self.other, point)

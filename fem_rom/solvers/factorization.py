@@ -49,8 +49,9 @@ class Factorization:
         self.matrices, self.comm = matrices, matrices.comm
         self.symmetric = all(matrices.symmetric)
         self.factorizations = self.solves = 0
+        self.inaccuracy = 0.0  # the relative error of a solve, once the random vector has shown it
         self._options, self._prefix = dict(options), prefix
-        self._matrix = petsc_matrix(matrices.pattern, self.comm)
+        self._matrix = PETSc.Mat()
         self._pc: PETSc.PC | None = None
         self._probe: Array | None = None
         self._probe_size: float | None = None
@@ -71,6 +72,7 @@ class Factorization:
         """Factorize Σ_q w_q A_q, reusing the analysis. `where` names the point in messages."""
         self.weights, self._where = weights, where
         rows = self.matrices.summed(weights)
+        self._matrix = self._matrix or petsc_matrix(self.matrices.pattern, self.comm)
         self._matrix.zeroEntries()
         self._matrix.setValuesCSR(*csr_arrays(rows))
         self._matrix.assemble()
@@ -98,6 +100,7 @@ class Factorization:
             self._pc.setType("cholesky" if self.symmetric else "lu")
             self._pc.setFactorSolverType("mumps")
             self._pc.setFactorSetUpSolverType()
+            self._pc.getFactorMatrix().setOptionsPrefix(self._prefix)
             # Nested dissection repays its slow analysis only on large three-dimensional graphs.
             dissect = self.matrices.size > 10_000 and self.matrices.dimension > 2.25
             self._pc.getFactorMatrix().setMumpsIcntl(7, _AUTOMATIC if dissect else _AMF)
@@ -159,7 +162,8 @@ class Factorization:
             self._probe, self._probe_size = self._probe - multiply(self._matrix, solutions[-1:]), size
         else:
             self._probe = None
-            if not size < 1e-3 * self._probe_size:
+            self.inaccuracy = size / self._probe_size
+            if not self.inaccuracy < 1e-3:
                 raise self._singular()
         return solutions[:-1]
 

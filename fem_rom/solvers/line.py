@@ -13,12 +13,13 @@ from fem_rom.parameters import Array, Box, checked_tolerance, numeric
 from fem_rom.solvers.bicg import Krylov, Run, advance_together
 from fem_rom.solvers.companion import Companion, Pencil
 from fem_rom.solvers.factorization import Factorization
+from fem_rom.solvers.minimal_residual import MinimalResidual
 from fem_rom.solvers.system import System, system_of
 
 logger = logging.getLogger(__name__)
 
-_MOST_STEPS = 600
-_MOST_DEGREE = 400
+_MOST_STEPS = 250
+_MOST_DEGREE = 24
 _MONITORED = chebyshev.nodes(129)
 _CHECKED = np.array([-1, -0.41, 0.53, 1])
 
@@ -37,10 +38,9 @@ class Line:
         self.name, self.sigma = system._box.names[axis], float(through[axis])
         self._system, self._axis, self._through, self._tol = system, axis, through, tol
         self._range = Box({self.name: system._box.ranges[self.name]})
-        self._operator = self._linearized()
+        self._operator, self.degree = self._linearized()
         self._loads, self._mixing = self._independent_loads()
-        self._spaces: list[Krylov] = []
-        self.degree = self._operator.degree
+        self._spaces: list[Krylov | MinimalResidual] = []
         self.iterations = self.restarts = 0
         self.residual = np.inf
 
@@ -51,10 +51,10 @@ class Line:
 
     def history(self, values: Any) -> Array:
         """The relative residual after each step at P values of the parameter, with shape (iterations, P)."""
-        shifts = self._operator.shift(self._t(np.atleast_1d(values)))
-        result = np.zeros((self.iterations, len(shifts)))
+        t = self._t(np.atleast_1d(values))
+        result = np.zeros((self.iterations, len(t)))
         for krylov in self._spaces:
-            padded = np.pad(krylov.history(shifts), ((0, self.iterations - len(krylov)), (0, 0)), mode="edge")
+            padded = np.pad(krylov.history(t), ((0, self.iterations - len(krylov)), (0, 0)), mode="edge")
             result = np.maximum(result, padded)
         return result
 
@@ -66,14 +66,14 @@ class Line:
         points[:, self._axis] = self._range.from_unit((t + 1) / 2)
         return points
 
-    def _coordinates(self, values: Array, strict: bool = True) -> Array:
+    def _coordinates(self, values: Array) -> Array:
         """The weights of `_vectors` in the solutions at P values: shape (P, k)."""
         t = self._t(values)
         loads = self._system._load.coefficients(self._points(t)) @ self._mixing
         parts = [np.zeros((len(t), 0))]
         for krylov, weight in zip(self._spaces, loads.T, strict=True):
-            y, residuals = krylov.coordinates(self._operator.shift(t))
-            if strict and residuals.max(initial=0) > max(self._tol, self.residual):
+            y, residuals = krylov.coordinates(t)
+            if residuals.max(initial=0) > max(self._tol, self.residual):
                 raise ConvergenceError(
                     f"The line's residual at {self.name}={values[residuals.argmax()]:.9g} is "
                     f"{residuals.max():.1e}, above tol={self._tol:g}: the matrix is singular there, or nearly so.",
@@ -82,13 +82,18 @@ class Line:
             parts.append(weight[:, None] * y)
         return np.hstack(parts)
 
-    def _linearized(self) -> Companion | Pencil:
+    def _linearized(self) -> tuple[Companion | Pencil | None, int]:
+        """The linearization, or None where its degree is too high to pay; and that degree."""
         system, sigma = self._system, float(self._t(np.array([self.sigma]))[0])
         theta = system._weights(np.vstack([self._points(_MONITORED), self._through]))[0]
         scale = np.where(theta.any(axis=0), abs(theta).max(axis=0), 1)
-        series = self._series(scale, most=4097)
-        if series is None:
-            raise self._not_smooth(scale, 4097)
+        if (series := self._series(scale, slice(None))) is None:
+            rough = next((q for q in range(len(scale)) if self._series(scale, [q]) is None), 0)
+            raise FemRomError(
+                f"The coefficient {system._coefficients.expressions[rough]} is not smooth along '{self.name}' on "
+                f"{list(self._range.ranges[self.name])}: no Chebyshev series resolves it. Split the range at its "
+                "kink, jump or pole, or use reduce(problem, tol=...), which needs no smoothness."
+            )
 
         variation = (theta - theta[-1]) / scale
         row, pivot = np.unravel_index(abs(variation).argmax(), variation.shape)
@@ -96,31 +101,18 @@ class Line:
         if abs(variation - np.outer(variation[:, pivot], direction)).max() <= 1e-14 or len(series) < 3:
 
             def shift(t: Array) -> Array:
-                return (system._coefficients(self._points(t))[:, pivot] - theta[-1, pivot]) / scale[pivot]
+                return (self._theta(t)[:, pivot] - theta[-1, pivot]) / scale[pivot]
 
-            return Pencil(system._matrices, direction * scale, shift)
-        if len(series) > _MOST_DEGREE:
-            raise self._not_smooth(scale, _MOST_DEGREE)
+            return Pencil(system._matrices, direction * scale, shift), 1
         series[1:, ~variation.any(axis=0)] = 0
-        size = 8 * len(series) * system.size * system._load.rows.itemsize
-        memory.require(size / system.comm.size, f"A line of degree {len(series)}", "Narrow its range.")
-        return Companion(system._matrices, series * scale, sigma)
+        degree = len(series) - 1
+        return Companion(system._matrices, series * scale, sigma) if degree <= _MOST_DEGREE else None, degree
 
-    def _series(self, scale: Array, most: int, terms: Any = slice(None)) -> Array | None:
+    def _series(self, scale: Array, terms: Any) -> Array | None:
         def scaled(t: Array) -> Array:
             return (self._system._weights(self._points(t[:, 0]))[0] / scale)[:, terms]
 
-        return chebyshev.fit(scaled, [65], 1e-14, most)
-
-    def _not_smooth(self, scale: Array, degree: int) -> FemRomError:
-        fits = [self._series(scale, 4097, [q]) for q in range(len(scale))]
-        worst = int(np.argmax([np.inf if series is None else len(series) for series in fits]))
-        return FemRomError(
-            f"The coefficient {self._system._coefficients.expressions[worst]} is not smooth "
-            f"along '{self.name}' on {list(self._range.ranges[self.name])}: a Chebyshev series of degree "
-            f"{degree} does not resolve it. Split the range at its kink, jump or pole, or use "
-            "reduce(problem, tol=...), which needs no smoothness."
-        )
+        return chebyshev.fit(scaled, [65], np.clip(1e-4 * self._tol, 1e-14, 1e-11), 4097)
 
     def _independent_loads(self) -> tuple[Array, Array]:
         """Unit vectors (L, n) and a (J, L) matrix, such that b(t) = g(t) @ matrix @ vectors."""
@@ -147,56 +139,57 @@ class Line:
         mixing[used] = (weights * sizes)[:, sizes > 0]
         return loads[sizes > 0] / sizes[sizes > 0, None], mixing
 
-    def _runs(self, attempt: int) -> list[Run]:
-        shifts = self._operator.shift(_MONITORED)
-        target = self._tol / (4 * np.sqrt(max(1, len(self._loads))))
-        return [Run(self._operator, b, shifts, target, attempt or None) for b in self._loads]
+    def _theta(self, t: Array) -> Array:
+        return self._system._coefficients(self._points(t))
 
-    def _adopt(self, runs: Sequence[Run]) -> None:
-        """Keep the runs' result, if its true residual is better than that held."""
+    @property
+    def _target(self) -> float:
+        """For each load, with a margin for the points between those monitored."""
+        return self._tol / (4 * np.sqrt(max(1, len(self._loads))))
+
+    def _adopt(self, spaces: Sequence[Krylov | MinimalResidual]) -> None:
+        """Keep a result for each load, if their true residual is better than that held."""
         system, residual = self._system, 0.0
-        theta, shifts = system._weights(self._points(_CHECKED))[0], self._operator.shift(_CHECKED)
-        for run, b in zip(runs, self._loads, strict=True):
-            x = run.krylov.coordinates(shifts)[0] @ np.array(run.krylov.vectors)
-            true = norms(system.comm, b - system._matrices.combined(theta, x))
-            residual = max(residual, true.max(), run.krylov.history(run.shifts).min(axis=0).max())
+        for space, b in zip(spaces, self._loads, strict=True):
+            x = space.coordinates(_CHECKED)[0] @ np.asarray(space.vectors)
+            true = norms(system.comm, b - system._matrices.combined(self._theta(_CHECKED), x))
+            residual = np.nan_to_num(np.max([residual, *true, *space.coordinates(_MONITORED)[1]]), nan=np.inf)
         if residual < self.residual or not self._spaces:
-            self.residual, self._spaces = float(residual), [run.krylov for run in runs]
-            self.iterations = max(map(len, self._spaces), default=0)
-            self._vectors = np.vstack([self._loads[:0], *(u for run in runs for u in run.krylov.vectors)])
-            for krylov in self._spaces:
-                krylov.vectors.clear()
+            self.residual, self._spaces = float(residual), list(spaces)
+            self.iterations = max(map(len, spaces), default=0)
+            self._vectors = np.vstack([self._loads[:0], *(u for space in spaces for u in space.vectors)])
+            for space, part in zip(
+                spaces, np.split(self._vectors, np.cumsum([*map(len, spaces)], dtype=int)), strict=False
+            ):
+                space.vectors = part  # a view, so that the vectors are held once
 
-    def _floor(self) -> float:
-        """The residual of the direct solve at σ, which is each run's first vector."""
-        system = self._system
-        first = self._vectors[np.cumsum([0, *map(len, self._spaces)])[:-1]]
-        product = system._matrices.combined(system._weights(self._through[None])[0][0], first)
-        return float(norms(system.comm, self._loads - product).max())
+    def _floor(self, factors: Factorization) -> float:
+        """The residual of a direct solve at σ."""
+        product = self._system._matrices.combined(factors.weights, factors.solve(self._loads))
+        return float(norms(factors.comm, self._loads - product).max())
 
 
 def solve_lines(lines: Sequence[Line], factors: Factorization, enough: float) -> None:
     """Run lines that share the factorized point, until their true residuals are at most `enough`."""
-    pending = list(lines)
-    for attempt in range(4):
-        runs = [line._runs(attempt) for line in pending]
+    for seed in (None, 1):
+        pending = {line: line._operator for line in lines if line._operator and line.residual > enough}
+        runs = [[Run(op, b, _MONITORED, line._target, seed) for b in line._loads] for line, op in pending.items()]
         advance_together([run for group in runs for run in group], factors, _MOST_STEPS)
         for line, group in zip(pending, runs, strict=True):
-            line._adopt(group)
-            line.restarts = attempt
-        if not (pending := [line for line in pending if not line.residual <= enough]):
-            return
-        line = pending[0]
-        if (floor := line._floor()) > enough / 2:
-            cause = f"the direct solver's own residual is {floor:.1e}. Loosen tol"
-            break
-        logger.info("BiCG along %s stopped at a residual of %.1e; restarting", line.name, line.residual)
-    else:
-        cause = "four shadow vectors did no better. Loosen tol, move sigma or narrow the range"
-    raise ConvergenceError(
-        f"Chebyshev BiCG along '{line.name}' reached a residual of {line.residual:.1e}, not {enough:g}: {cause}.",
-        line,
-    )
+            line._adopt([run.krylov for run in group])
+            line.restarts += seed is not None
+    for line in (line for line in lines if line.residual > enough):
+        floor = line._floor(factors) if len(line._loads) else 0
+        if floor < enough or not line._spaces:
+            logger.info("Minimizing the residual along %s, where BiCG does not serve", line.name)
+            target = max(line._target, floor)
+            line._adopt([MinimalResidual(factors, line._theta, b, _MONITORED, target) for b in line._loads])
+        if line.residual > enough:
+            raise ConvergenceError(
+                f"The line along '{line.name}' reached a residual of {line.residual:.1e}, not {enough:g}; the direct "
+                f"solver's own residual is {floor:.1e}. Loosen tol, move sigma or narrow the range.",
+                line,
+            )
 
 
 def chebyshev_bicg(

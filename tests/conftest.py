@@ -1,0 +1,28 @@
+"""Set-up for all tests. It imports nothing beyond the base install, which runs some of them too."""
+
+import os
+from pathlib import Path
+
+import pytest
+
+# Forms compile several times faster without optimization, and the tests' meshes are tiny.
+os.environ["XDG_CONFIG_HOME"] = str(Path(__file__).parent / "config")
+os.environ["MPLBACKEND"] = "agg"
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+
+@pytest.fixture
+def shared_path(tmp_path):
+    """A temporary folder that is the same on every rank."""
+    from mpi4py import MPI
+
+    return MPI.COMM_WORLD.bcast(tmp_path)
+
+
+@pytest.fixture(scope="session")
+def authors_matrices():
+    """The paper's authors' param_est.mat, which the project does not ship."""
+    path = Path(os.environ.get("FEM_ROM_PARAM_EST", Path(__file__).parents[2] / "shared/data/param_est.mat"))
+    if not path.exists():
+        pytest.skip("set FEM_ROM_PARAM_EST to param_est.mat from github.com/siobhanie/ChebyshevHOPGD")
+    return path

@@ -1,0 +1,60 @@
+import numpy as np
+import pytest
+from pdes import IS_COMPLEX, corners_and_inside, distance, needs_complex, owned, plain_solve
+
+from fem_rom import FemRomError, problems, reduce
+from fem_rom.cli.parser import _PROBLEM
+
+SMALL = {
+    "Helmholtz1": {"h": 0.06},
+    "Helmholtz2": {"h": 0.06},
+    "Helmholtz3": {"n": 12},
+    "AdvectionDiffusion": {"n": 100},
+    "ThermalBlock": {"n": 12},
+    "ElasticBracket": {"n": 2},
+    "HeatedChannel": {"n": 4},
+    "Brinkman": {"n": 4},
+    "AbsorbingHelmholtz": {"n": 8},
+    "HeatSink": {"degree": 1},
+}
+
+
+@pytest.mark.any_ranks
+@pytest.mark.parametrize("name", [pytest.param(n, marks=[needs_complex] * n.startswith("Absorbing")) for n in SMALL])
+def test_agreement_with_linear_problem_on_each_field(name):
+    problem = getattr(problems, name)(**SMALL[name])
+    model = reduce(problem, tol=1e-6)
+
+    def fields(x):
+        u = problem.function(x)
+        return [owned(part.collapse()) for part in u.split()] if problem.V.ufl_element().is_mixed else [x]
+
+    for mu in corners_and_inside(problem):
+        for solved, reduced, expected in zip(
+            *map(fields, (problem.solve(mu), model(mu), plain_solve(problem, mu))), strict=True
+        ):
+            assert distance(solved, expected) < 1e-10
+            assert distance(reduced, expected) < 1e-6
+
+
+def test_every_problem_is_tested_and_named_in_the_help():
+    assert set(problems.__all__) == {*SMALL, "AdvectionDiffusionFD"}
+    assert all(name in _PROBLEM for name in problems.__all__)
+
+
+def test_the_heat_sink_loses_the_heat_that_it_gains():
+    model = reduce(problems.HeatSink(degree=1), tol=1e-8)
+    points = np.array([[1, 0.05, 1], [7, 0.5, 10]])
+    assert model.output("heat_loss", points) == pytest.approx(0.25 * points[:, 2], rel=1e-6)
+
+
+@pytest.mark.any_ranks
+def test_a_missing_mesh_file():
+    with pytest.raises(FemRomError, match="no such file"):
+        problems.HeatSink("absent.msh")
+
+
+@pytest.mark.skipif(IS_COMPLEX, reason="needs the real build")
+def test_the_complex_problem_asks_for_the_complex_build():
+    with pytest.raises(FemRomError, match="fenicsx-complex"):
+        problems.AbsorbingHelmholtz()
