@@ -54,6 +54,7 @@ class Enrichment:
         self.worst = np.zeros((0, len(self.box)))
         self._history: list[tuple[int, float]] = []
         self._distrust = 1.0
+        self._patience = 30
         self._confirmed: tuple[int, float, Array] | None = None
         self._interior = system._weights(self.box.spread(48, self.rng))
         self._vanishing = np.zeros(space.field_count)
@@ -155,8 +156,17 @@ class Enrichment:
                         return f"enrichment stalled at {min(errors):.1e}"
                     self._solve_directly(self.worst[: 1 if self.gain_limit else 2], goal)
                     errors = errors[-1:]
+                elif self.other and self._is_slow(errors, goal):
+                    self._solve_directly(self.worst[:1], goal)
                 else:
                     self._enrich(found, goal)
+
+    def _is_slow(self, errors: list[float], goal: float) -> bool:
+        """Whether A(σ) has served so badly, for so many solves, that another factorization is cheaper."""
+        if len(errors) < 4 or errors[-1] < 10 * goal or self.factors.solves < self._patience + self.factors.cost:
+            return False
+        self._patience = self.factors.solves if errors[-1] > errors[-4] / 100 else self._patience
+        return self._patience == self.factors.solves
 
     def _enrich(self, found: Survey, goal: float) -> None:
         space = self.space
@@ -267,7 +277,10 @@ class Enrichment:
             if true > goal + 2 * self.rounding:
                 confirmed = False
                 self._distrust = max(self._distrust, min(self._distrust * true / max(found.error[i], goal), 100))
-                products = np.vstack([system._matrices.apply(q, x) for q in range(len(system._matrices))])
-                space.add(np.vstack([x, self.other.solve(products)]), drop=1e-13)
+                terms = len(system._matrices)
+                blocks = [np.repeat(x, terms, axis=0)]
+                for _ in range(max(1, 12 // terms)):
+                    blocks.append(self.other.solve(system._matrices.combined(np.eye(terms), blocks[-1])))
+                space.add(np.vstack(blocks)[terms - 1 :], drop=1e-13)
         self.rounds += not confirmed
         return confirmed

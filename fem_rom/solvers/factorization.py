@@ -167,6 +167,14 @@ class Factorization:
                 raise self._singular()
         return solutions[:-1]
 
+    @property
+    def cost(self) -> float:
+        """Roughly how many solves this factorization cost, from MUMPS's operation counts rather than a clock."""
+        assert self._pc is not None
+        factors = self._pc.getFactorMatrix()
+        entries = factors.getMumpsInfog(29)  # if negative, in millions
+        return 10 + factors.getMumpsRinfog(3) / (8 * max(entries, -1e6 * entries, 1))
+
     def verify(self) -> None:
         """Finish the test for a singular matrix, where fewer than two solves have been made."""
         while self._probe is not None:
