@@ -8,7 +8,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from fem_rom.errors import FemRomError
-from fem_rom.parameters import Array
+from fem_rom.parameters import Array, Box, Points
 
 
 class Comm(Protocol):
@@ -102,6 +102,15 @@ def together(comm: Comm) -> Iterator[None]:
     for rank, message in enumerate(comm.allgather(None)):
         if message is not None:
             raise FemRomError(f"On rank {rank}: {message}")
+
+
+def agreed_points(comm: Comm, box: Box, mu: Points) -> Array:
+    """The checked points of a collective call, which every rank must pass alike."""
+    with together(comm):
+        points = box.points(mu)
+    if not all(np.array_equal(other, points) for other in comm.allgather(points)):
+        raise FemRomError("This call is collective, and the ranks passed different points.")
+    return points
 
 
 @functools.cache

@@ -6,7 +6,7 @@ import basix.ufl
 import numpy as np
 import pytest
 import ufl
-from dolfinx import default_scalar_type, fem, mesh
+from dolfinx import default_scalar_type, fem, geometry, mesh
 from dolfinx.fem.petsc import LinearProblem
 from ufl import curl, div, dS, ds, dx, grad, inner
 
@@ -65,13 +65,13 @@ def unit_mesh(cell, n):
     return mesh.create_unit_cube(COMM, n, n - 1, n - 1, kind)
 
 
-def scalar_space(n=8):
-    V = fem.functionspace(mesh.create_unit_square(COMM, n, n), ("Lagrange", 1))
+def scalar_space(n=8, msh=None):
+    V = fem.functionspace(msh or mesh.create_unit_square(COMM, n, n), ("Lagrange", 1))
     return V, ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(V.mesh)
 
 
-def reaction_diffusion(n=8):
-    V, u, v, x = scalar_space(n)
+def reaction_diffusion(n=8, msh=None):
+    V, u, v, x = scalar_space(n, msh)
     k, c = Parameter(V.mesh, "k", 1, 2), Parameter(V.mesh, "c", 0, 20)
     a = (k * inner(grad(u), grad(v)) + c * x[0] * inner(u, v)) * dx
     L = inner(1 + x[1], v) * dx
@@ -89,6 +89,7 @@ SPACES = {
     "DG1": ("triangle", "DG", 1, None),
     "Nedelec 2": ("tetrahedron", "N1curl", 2, None),
     "RT 1": ("triangle", "RT", 1, None),
+    "Nedelec 1": ("triangle", "N1curl", 1, None),
 }
 
 
@@ -105,17 +106,23 @@ def on_space(name, n=3):
         a += k * inner(derivative(u), derivative(v)) * dx
     if family == "DG":
         a += k * inner(ufl.jump(u), ufl.jump(v)) * dS + k * inner(u, v) * ds
-    f = ufl.as_vector([1 + x[(i + 1) % len(x)] ** 2 for i in range(u.ufl_shape[0])]) if u.ufl_shape else 1 + x[0] * x[len(x) - 1]
+    f = (
+        ufl.as_vector([1 + x[(i + 1) % len(x)] ** 2 for i in range(u.ufl_shape[0])])
+        if u.ufl_shape
+        else 1 + x[0] * x[len(x) - 1]
+    )
     return Problem(a, inner(f, v) * dx, parameters=[k, c])
 
 
-def evaluate(u, points):
-    """The function at (m, 3) points, by DOLFINx: shape (m, components), on every rank."""
-    from dolfinx import geometry
+def evaluate(u, points, within=None):
+    """The function at (m, 3) points, by DOLFINx: shape (m, components), on every rank.
 
+    Each value is taken in the cell of the corresponding point of `within`, if that is given.
+    """
+    within = points if within is None else within
     msh = u.function_space.mesh
     tree = geometry.bb_tree(msh, msh.topology.dim, padding=1e-10)
-    cells = geometry.compute_colliding_cells(msh, geometry.compute_collisions_points(tree, points), points)
+    cells = geometry.compute_colliding_cells(msh, geometry.compute_collisions_points(tree, within), within)
     found = {i: u.eval(points[i], cells.links(i)[:1]).ravel() for i in range(len(points)) if len(cells.links(i))}
     merged = {i: values for part in COMM.allgather(found) for i, values in part.items()}
     return np.array([merged[i] for i in range(len(points))])

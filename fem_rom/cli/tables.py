@@ -1,29 +1,21 @@
 """Tables of numbers in text files, as people and spreadsheets save them."""
 
 import array
-import codecs
 import csv
-import os
 import re
 import unicodedata
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
+from fem_rom.cli.text import numbered_lines
 from fem_rom.errors import FemRomError
 from fem_rom.parameters import Array
 
-MOST_BYTES = 256 * 2**20
-_MOST_LINE = 100_000
 _DELIMITERS = ("\t", ";", ",", "|", " ")
-_MARKS = [
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-]
+# A spreadsheet's error values start like a comment.
+_COMMENT = re.compile(r'\s*"?(#(?!N/A|VALUE!|DIV/0!|REF!|NAME\?|NUM!|NULL!|##+[,;\t])|%|//)')
 _MISSING = {"", "nan", "na", "n/a", "#n/a", "null", "none", "-"}
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.ASCII)
 _MAY_BE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
@@ -61,14 +53,14 @@ def read(
         may_be_missing: Whether an empty cell in that column stands for NaN.
         encoding, decimal: Overrule what is detected.
     """
-    lines = _lines(path, encoding)
+    lines = numbered_lines(path, encoding)
     for count, (_, line) in enumerate(lines):
         for delimiter in _DELIMITERS:
             header = _cells(line.lstrip("#% ") if line.lstrip()[0] in "#%" else line, delimiter)
             if names := choose(header):
                 columns = [_column(path, header, name) for name in names]
                 numbers = _Numbers(path, decimal, delimiter, [may_be_missing(name) for name in names])
-                return numbers.table(list(names), header, columns, _records(lines, delimiter))
+                return numbers.table(list(names), header, columns, _rows(path, lines, delimiter, columns))
         if count > 200:
             break
     raise FemRomError(
@@ -76,68 +68,39 @@ def read(
     )
 
 
-def _lines(path: str, encoding: str | None) -> Iterator[tuple[int, str]]:
-    """The lines that are not blank, with their numbers."""
-    try:
-        with open(path, "rb") as file:
-            too_large = os.fstat(file.fileno()).st_size > MOST_BYTES
-            data = b"" if too_large else file.read(MOST_BYTES + 1)
-    except OSError as error:
-        raise FemRomError(f"Cannot read {path}: {error.strerror}.") from error
-    if too_large or len(data) > MOST_BYTES:
-        raise FemRomError(f"{path} is larger than the limit of {MOST_BYTES // 2**20} MiB for a table. Split it.")
-    text = _decoded(path, data, encoding).rstrip("\x1a\0")
-    for number, match in enumerate(re.finditer(r"([^\r\n]*)(\r*\n|\r|$)", text), 1):
-        if len(match[1]) > _MOST_LINE:
-            raise FemRomError(f"{path}, line {number}: longer than the limit of {_MOST_LINE:,} characters.")
-        if (line := match[1].replace("\ufeff", "").replace("\u200b", "")).strip(' \t,;\xa0"'):
-            yield number, line
-
-
-def _decoded(path: str, data: bytes, encoding: str | None) -> str:
-    if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b", b"\x89HDF", b"\x93NUMPY")):
-        raise FemRomError(f"{path} is a workbook, an archive or another binary file. Save it as CSV text.")
-    encoding = encoding or next((name for mark, name in _MARKS if data.startswith(mark)), None)
-    if encoding is None and (start := data[:400]).count(0) > len(start) / 4:
-        encoding = "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
-    try:
-        return data.decode(encoding or "utf-8")
-    except LookupError:
-        raise FemRomError(f"Unknown encoding {encoding!r}.") from None
-    except UnicodeError as error:
-        if encoding is not None:
-            raise FemRomError(f"{path} is not {encoding} text: {error}.") from error
-        # Code pages agree on digits and separators. A wrong guess can only leave a name unmatched.
-        return data.decode("cp1252", errors="replace")
-
-
 def _cells(line: str, delimiter: str) -> list[str]:
-    return next(_records([(0, line)], delimiter, comments=False))[1]
+    cells = next(csv.reader([_squeezed(line, delimiter)], delimiter=delimiter, skipinitialspace=True))
+    return [cell.strip() for cell in cells]
 
 
-def _records(
-    lines: Iterable[tuple[int, str]], delimiter: str, comments: bool = True
+def _squeezed(line: str, delimiter: str) -> str:
+    return " ".join(line.split()) if delimiter == " " else line
+
+
+def _rows(
+    path: str, lines: Iterator[tuple[int, str]], delimiter: str, columns: list[int]
 ) -> Iterator[tuple[int, list[str]]]:
-    """Each row's last line number and cells. A quoted cell may span lines."""
+    """Each row's last line number and cells, without comments. A quoted cell may span lines."""
     number = 0
 
     def content() -> Iterator[str]:
         nonlocal number
-        for number, line in lines:  # noqa: B007  the enclosing function reads it
-            if not (
-                comments and re.match(r'\s*"?(#(?!N/A|VALUE!|DIV/0!|REF!|NAME\?|NUM!|NULL!|##+[,;\t])|%|//)', line)
-            ):
-                yield " ".join(line.split()) if delimiter == " " else line
+        for number, line in lines:
+            if not _COMMENT.match(line):
+                yield _squeezed(line, delimiter)
+            elif 0 not in columns and not line.lstrip().startswith(("# ", "% ", "//")):
+                wanted = [cell for i, cell in enumerate(_cells(line, delimiter)) if i in columns]
+                if sum(bool(_NUMBER.fullmatch(cell.lower().replace(",", "."))) for cell in wanted) == len(columns):
+                    raise FemRomError(
+                        f"{path}, line {number}, column 1: this may be a comment or a row. Put a space after its "
+                        "first character for a comment, or remove that character for a row."
+                    )
 
     try:
-        for cells in csv.reader(content(), delimiter=delimiter, skipinitialspace=True, strict=comments):
+        for cells in csv.reader(content(), delimiter=delimiter, skipinitialspace=True, strict=True):
             yield number, [cell.strip() for cell in cells]
     except csv.Error as error:
-        raise _RowError(number, f"its quotes are unbalanced or misplaced ({error})") from error
-
-
-class _RowError(Exception):
-    """A line number, and what is wrong there."""
+        raise FemRomError(f"{path}, line {number}: its quotes are unbalanced or misplaced ({error}).") from error
 
 
 def _column(path: str, header: list[str], name: str) -> int:
@@ -174,24 +137,21 @@ class _Numbers:
     ) -> Table:
         values, lines = array.array("d"), array.array("q")
         width = max(i for i, cell in enumerate(header) if cell) + 1
-        try:
-            for line, cells in records:
-                if cells == header:
-                    continue
-                # Where spaces separate the cells, an empty one would shift its neighbours unseen.
-                if any(cells[len(header) :]) or len(cells) < (width if self.delimiter == " " else max(columns) + 1):
-                    hint = " With decimal commas, separate the columns by semicolons." * (
-                        self.delimiter == "," and len(cells) > width
-                    )
-                    raise FemRomError(
-                        f"{self.path}, line {line}, column {min(len(cells), len(header)) + 1}: the line has "
-                        f"{len(cells)} cells and the header {width}.{hint}"
-                    )
-                for name, column, optional in zip(names, columns, self.may_be_missing, strict=True):
-                    values.append(self._number(cells[column], optional, (line, column, name)))
-                lines.append(line)
-        except _RowError as error:
-            raise FemRomError(f"{self.path}, line {error.args[0]}: {error.args[1]}.") from error
+        for line, cells in records:
+            if cells == header:
+                continue
+            # Where spaces separate the cells, an empty one would shift its neighbours unseen.
+            if any(cells[len(header) :]) or len(cells) < (width if self.delimiter == " " else max(columns) + 1):
+                hint = " With decimal commas, separate the columns by semicolons." * (
+                    self.delimiter == "," and len(cells) > width
+                )
+                raise FemRomError(
+                    f"{self.path}, line {line}, column {min(len(cells), len(header)) + 1}: the line has "
+                    f"{len(cells)} cells and the header {width}.{hint}"
+                )
+            for name, column, optional in zip(names, columns, self.may_be_missing, strict=True):
+                values.append(self._number(cells[column], optional, (line, column, name)))
+            lines.append(line)
         if not lines:
             raise FemRomError(f"{self.path} has a header and no rows.")
         self._check_marks()

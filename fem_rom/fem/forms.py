@@ -8,13 +8,11 @@ import numpy as np
 import ufl
 from dolfinx import fem, la
 from dolfinx.fem import petsc
-from ufl.algorithms.apply_integral_scaling import apply_integral_scaling
-from ufl.algorithms.compute_form_data import attach_estimated_degrees, preprocess_form
-from ufl.algorithms.domain_analysis import group_form_integrals
 
 from fem_rom.coefficients import Coefficients
 from fem_rom.errors import FemRomError
 from fem_rom.expressions import ONE, Expr
+from fem_rom.fem.lowering import lowered_integrals
 from fem_rom.fem.parameter import Parameter
 from fem_rom.fem.separation import grouped, ufl_of
 from fem_rom.fem.splitter import Splitter
@@ -43,27 +41,13 @@ def split(form: ufl.Form, box: Box) -> list[tuple[Expr, ufl.Form]]:
     """Pairs whose sum is `form`, each with a different coefficient, and each with the quadrature of `form`."""
     if not parameters_in(form):
         return [(ONE, form)]
-    data = {i.integral_type(): i.subdomain_data() for i in form.integrals() if i.subdomain_data() is not None}
-    # These are the form compiler's own first steps, and so give the degree that it would choose.
-    lowered = preprocess_form(form, SCALAR.kind == "c")
-    lowered = attach_estimated_degrees(group_form_integrals(lowered, form.ufl_domains(), False))
     splitter = Splitter(box)
     integrals: dict[Expr, list[ufl.Integral]] = {}
-    for integral in lowered.integrals():
-        metadata = dict(apply_integral_scaling(integral).metadata())
-        estimated = int(np.max(metadata.pop("estimated_polynomial_degree")))
-        if metadata.get("quadrature_degree", -1) < 0:
-            metadata["quadrature_degree"] = estimated
+    for integral in lowered_integrals(form, SCALAR.kind == "c"):
         for terms in grouped(splitter(integral.integrand()), lambda term: term.atoms):
-            integrals.setdefault(terms[0].monomial, []).extend(
-                integral.reconstruct(
-                    integrand=ufl_of(terms),
-                    subdomain_id="everywhere" if subdomain == "otherwise" else subdomain,
-                    metadata=metadata,
-                    subdomain_data=data.get(integral.integral_type()),
-                )
-                for subdomain in integral.subdomain_id()
-            )
+            integrand = ufl_of(terms)
+            parts = [integral.reconstruct(integrand=integrand, subdomain_id=i) for i in integral.subdomain_id()]
+            integrals.setdefault(terms[0].monomial, []).extend(parts)
     return [(coefficient, ufl.Form(parts)) for coefficient, parts in integrals.items()]
 
 

@@ -13,13 +13,12 @@ import scipy.special
 import ufl
 from dolfinx import fem
 from ufl import classes
-from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
-from ufl.algorithms.apply_derivatives import apply_derivatives
 
 from fem_rom.coefficients import Coefficients, as_expression
 from fem_rom.errors import FemRomError
 from fem_rom.expressions import ZERO, Expr, apply, number
 from fem_rom.fem.functions import comparison, function
+from fem_rom.fem.lowering import lowered
 from fem_rom.fem.parameter import Parameter
 from fem_rom.fem.separation import (
     NotSeparableError,
@@ -243,10 +242,10 @@ class Splitter:
 @as_expression.register(classes.Expr)
 def _from_ufl(coefficient: Any) -> Expr:
     splitter = Splitter(None)
-    lowered = apply_derivatives(apply_algebra_lowering(coefficient))
-    if coefficient.ufl_shape or coefficient.ufl_free_indices or splitter._depends(lowered) & _SPACE:
+    plain = lowered(coefficient)
+    if coefficient.ufl_shape or coefficient.ufl_free_indices or splitter._depends(plain) & _SPACE:
         raise FemRomError(
             f"The coefficient {coefficient!s:.200} is not a scalar expression in Parameters alone. Whatever "
             "depends on position belongs in the form."
         )
-    return coefficient_of(splitter(lowered))
+    return coefficient_of(splitter(plain))

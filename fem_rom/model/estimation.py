@@ -88,8 +88,9 @@ def _estimate(model: Model, data: Observations, noise_given: bool) -> Estimate:
     minima = objective.local_minima()
     fits = sorted(itertools.islice(minima, 8), key=lambda fit: fit.distance)
     quality = _Quality(model, data, fits[0], freedom, noise_given)
-    if quality.unexplained() or model.report.notes:
-        # A poor fit may only be a local minimum, and resonances make many.
+    if quality.unexplained() or (model.report.notes and not noise_given and quality.residual > quality.bias):
+        # A poor fit may be only a local minimum. Without a known noise level it can pass for a good one, which
+        # matters where there are many: in a model with notes, that is with resonances or a coarse sampling.
         fits = sorted([*fits, *itertools.islice(minima, 40)], key=lambda fit: fit.distance)
         quality = _Quality(model, data, fits[0], freedom, noise_given)
 

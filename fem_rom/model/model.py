@@ -16,7 +16,7 @@ from fem_rom.model.matching import matched
 from fem_rom.model.parts import Parts
 from fem_rom.model.report import Report
 from fem_rom.model.separated import Separated
-from fem_rom.parallel import SERIAL, norms, together
+from fem_rom.parallel import SERIAL, agreed_points, norms, together
 from fem_rom.parameters import Array, Box, Point, Points, checked_tolerance, numeric
 
 
@@ -93,7 +93,7 @@ class Model:
             raise FemRomError("The problem's unknowns differ from the model's. Use load(path, problem).")
         labels = range(1 + max(parts.comm.allgather(int(system._fields.max(initial=0)))))
         errors = []
-        for point in np.atleast_2d(parts.box.points(mus)):
+        for point in np.atleast_2d(agreed_points(parts.comm, parts.box, mus)):
             x = system.solve(point)
             pair = np.array([self(point) - x, x])
             wrong, sizes = np.array([norms(parts.comm, pair[:, system._fields == f]) for f in labels]).T
@@ -105,7 +105,7 @@ class Model:
 
         With a problem as `compare`, each step also holds its direct solution and the difference.
         """
-        points = np.atleast_2d(self._parts.box.points(mus))
+        points = np.atleast_2d(agreed_points(self._parts.comm, self._parts.box, mus))
         system = None if compare is None else self._parts.system_like(compare)
 
         def step(point: Array) -> xdmf.Step:

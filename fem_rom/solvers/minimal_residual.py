@@ -42,7 +42,9 @@ class MinimalResidual:
             earlier = np.pad(self._terms, ((0, 0), (0, len(images) - self._terms.shape[1]), (0, 0)))
             self._terms = np.concatenate([earlier, [inner(comm, images, block) for block in products]], axis=2)
             # Galerkin's residuals make better directions than the least ones, which are mostly rough.
-            u, singular, directions = np.linalg.svd(self._solve(monitored, inner(comm, self.vectors, images))[1], full_matrices=False)
+            u, singular, directions = np.linalg.svd(
+                self._solve(monitored, inner(comm, self.vectors, images))[1], full_matrices=False
+            )
             strength = singular * abs(u).max(axis=0)
             wanted = directions[strength > max(tol / 2, strength[0] / 30, 1e-15)][:4] @ images
         factors.verify()
@@ -53,7 +55,11 @@ class MinimalResidual:
     def _solve(self, t: Array, tests: Array | None = None) -> tuple[Array, Array]:
         """y and the residual's coordinates, by least squares or against the given test vectors."""
         theta, load = self._theta(t), np.tile(np.eye(1, self._terms.shape[1]), (len(t), 1))
-        y = np.nan_to_num(solve_at(theta, self._terms, load) if tests is None else solve_at(theta, tests @ self._terms, load @ tests.T))
+        y = np.nan_to_num(
+            solve_at(theta, self._terms, load)
+            if tests is None
+            else solve_at(theta, tests @ self._terms, load @ tests.T)
+        )
         return y, load - np.einsum("pq,qpk->pk", theta, y @ self._terms.transpose(0, 2, 1))
 
     def coordinates(self, t: Array) -> tuple[Array, Array]:

@@ -13,7 +13,7 @@ from petsc4py import PETSc
 from fem_rom.coefficients import Coefficients
 from fem_rom.errors import FemRomError
 from fem_rom.expressions import Expr
-from fem_rom.parallel import together
+from fem_rom.parallel import agreed_points, together
 from fem_rom.parameters import Array, Box, Point
 from fem_rom.solvers import inputs
 from fem_rom.solvers.factorization import Factorization, mumps_options
@@ -105,10 +105,7 @@ class System:
 
         The factorization is kept, so that the next call reuses its analysis.
         """
-        with together(self.comm):
-            point = self._box.point(mu)
-        if any((other != point).any() for other in self.comm.allgather(point)):
-            raise FemRomError("solve is collective, and the ranks passed different points.")
+        point = self._box.point(agreed_points(self.comm, self._box, mu))
         if self._direct is None:
             self._direct = self._factorization()
         self._factorize(self._direct, point)

@@ -1,0 +1,47 @@
+"""UFL's own lowering of forms and expressions to index notation on terminals."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import ufl
+from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
+from ufl.algorithms.apply_derivatives import apply_derivatives
+from ufl.algorithms.apply_integral_scaling import apply_integral_scaling
+from ufl.algorithms.compute_form_data import attach_estimated_degrees, preprocess_form
+from ufl.algorithms.domain_analysis import group_form_integrals
+from ufl.corealg.dag_traverser import DAGTraverser
+
+
+def lowered(expression: Any) -> Any:
+    result = apply_derivatives(apply_algebra_lowering(expression))
+    _release(DAGTraverser)
+    return result
+
+
+def lowered_integrals(form: ufl.Form, is_complex: bool) -> Iterator[ufl.Integral]:
+    """The form's integrals, each with the quadrature degree that the form compiler would choose for it."""
+    data = {i.integral_type(): i.subdomain_data() for i in form.integrals() if i.subdomain_data() is not None}
+    # These are the compiler's own first steps.
+    grouped = group_form_integrals(preprocess_form(form, is_complex), form.ufl_domains(), False)
+    for integral in attach_estimated_degrees(grouped).integrals():
+        metadata = dict(apply_integral_scaling(integral).metadata())
+        estimated = int(np.max(metadata.pop("estimated_polynomial_degree")))
+        if metadata.get("quadrature_degree", -1) < 0:
+            metadata["quadrature_degree"] = estimated
+        yield integral.reconstruct(
+            subdomain_id=tuple("everywhere" if i == "otherwise" else i for i in integral.subdomain_id()),
+            metadata=metadata,
+            subdomain_data=data.get(integral.integral_type()),
+        )
+    _release(DAGTraverser)
+
+
+def _release(traverser: type) -> None:
+    """Early releases of Python 3.13 cache every object whose singledispatchmethod was called, for good.
+
+    UFL's traversers hold the mesh, and a few hundred meshes exhaust MPI's communicators.
+    """
+    getattr(vars(traverser).get("process"), "_method_cache", {}).clear()
+    for subclass in traverser.__subclasses__():
+        _release(subclass)

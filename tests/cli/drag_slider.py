@@ -1,0 +1,41 @@
+"""Run on a display: opens each model's window, and drags its second slider with the mouse."""
+
+import sys
+
+import numpy as np
+
+import fem_rom
+from fem_rom.cli.main import main
+from fem_rom.viewer import Viewer
+
+for path in sys.argv[1:]:
+    model = fem_rom.load(path)
+    viewer = Viewer(model)
+    plotter, slider = viewer.plotter, viewer.sliders[1].GetRepresentation()
+    plotter.show(auto_close=False, interactive_update=True)
+    before, picture = np.array(viewer.grid[viewer.name]), plotter.screenshot()
+
+    ends = np.array(
+        [
+            end.GetComputedDisplayValue(plotter.renderer)
+            for end in (slider.GetPoint1Coordinate(), slider.GetPoint2Coordinate())
+        ]
+    )
+    mouse = plotter.iren.interactor
+    for fraction, event in [
+        (0.5, mouse.LeftButtonPressEvent),
+        (0.85, mouse.MouseMoveEvent),
+        (0.85, mouse.LeftButtonReleaseEvent),
+    ]:
+        mouse.SetEventPosition(*map(int, ends[0] + fraction * (ends[1] - ends[0])))
+        event()
+
+    assert slider.GetValue() > 3.3
+    expected = model._parts.display().chosen(model([0.2, slider.GetValue()]), None)[2]
+    assert np.allclose(viewer.grid[viewer.name], expected, rtol=1e-12, atol=0)
+    assert not np.allclose(before, expected, rtol=1e-2)
+    assert (plotter.screenshot()[:, 260:] != picture[:, 260:]).any()
+    plotter.close()
+    print("the field followed")
+
+sys.exit(main(["view", sys.argv[-1], "--at", "k=0.1,c=2", "--screenshot", "view.png"]))

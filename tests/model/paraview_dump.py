@@ -1,0 +1,32 @@
+"""Run by pvpython: writes what ParaView reads from each .xdmf file of a folder to paraview.json there."""
+
+import json
+import sys
+from pathlib import Path
+
+from paraview import servermanager, simple
+from vtkmodules.util.numpy_support import vtk_to_numpy
+
+
+def steps(reader):
+    reader.UpdatePipelineInformation()
+    for time in reader.TimestepValues:
+        reader.UpdatePipeline(time)
+        grid = servermanager.Fetch(reader)
+        while grid.IsA("vtkMultiBlockDataSet"):
+            grid = grid.GetBlock(0)
+        found = {"points": vtk_to_numpy(grid.GetPoints().GetData()).tolist()}
+        for data in (grid.GetPointData(), grid.GetFieldData()):
+            for i in range(data.GetNumberOfArrays()):
+                found[data.GetArrayName(i)] = vtk_to_numpy(data.GetArray(i)).tolist()
+        yield found
+
+
+folder = Path(sys.argv[1])
+result = {
+    path.stem: {
+        name: list(steps(getattr(simple, name)(FileName=[str(path)]))) for name in ("Xdmf3ReaderS", "Xdmf3ReaderT")
+    }
+    for path in folder.glob("*.xdmf")
+}
+(folder / "paraview.json").write_text(json.dumps(result))

@@ -1,0 +1,129 @@
+"""Work that test_mpi.py runs on several ranks: `python mpi_jobs.py NAME ARGUMENT...`."""
+
+import contextlib
+import gc
+import resource
+import sys
+from pathlib import Path
+
+from mpi4py import MPI
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from dolfinx import graph, mesh
+from pdes import COMM, distance, evaluate, interior_points, on_space, reaction_diffusion
+
+import fem_rom
+from fem_rom import FemRomError, problems
+
+
+def fields(problem, x):
+    u = problem.function(x)
+    parts = [part.collapse() for part in u.split()] if problem.V.ufl_element().is_mixed else [u]
+    return np.hstack([evaluate(part, interior_points(problem.V.mesh, 25)) for part in parts])
+
+
+def the_papers_method(path):
+    problem = problems.Helmholtz1(0.06)
+    mu = [1.2, 1.9]
+    line = fem_rom.chebyshev_bicg(problem, "mu1", at={"mu2": 1.9}, tol=1e-10)
+    models = [fem_rom.reduce(problem, sampling=s, tol=1e-7) for s in (fem_rom.Cross(7), fem_rom.Grid(5, 3), None)]
+    points = 0.3 + 0.6 * interior_points(problem.V.mesh, 25)
+    points[:, 2] = 0
+    values = [evaluate(problem.function(x), points) for x in (problem.solve(mu), line(1.2), *(m(mu) for m in models))]
+    if COMM.rank == 0:
+        np.save(path, values)
+
+
+def exchange(folder, action, *sources):
+    """Load the models that were built on `sources` ranks, and compare fields. If `action` says so, build too."""
+    for name in ("P3 triangle", "Nedelec 2", "mixed"):
+        problem, mu = (problems.Brinkman(4), [0.3, 40]) if name == "mixed" else (on_space(name), [0.2, 3])
+        for source in sources:
+            model = fem_rom.load(Path(folder, f"{name} {source}.h5"), problem)
+            expected = np.load(Path(folder, f"{name} {source}.npy"))
+            assert abs(fields(problem, model(mu)) - expected).max() < 1e-11 * abs(expected).max()
+        if action == "build":
+            model = fem_rom.reduce(problem, tol=1e-3)
+            model.save(Path(folder, f"{name} {COMM.size}.h5"))
+            values = fields(problem, model(mu))
+            if COMM.rank == 0:
+                np.save(Path(folder, f"{name} {COMM.size}.npy"), values)
+
+
+def faults(folder):
+    """Each of these fails on one rank only, and must raise on both."""
+
+    def fragile(mu):
+        return 1 / (1 - COMM.rank) + mu["a"]
+
+    system = fem_rom.System([(fragile, sp.eye_array(6))], np.ones(6), parameters={"a": (0, 1)})
+    problem = reaction_diffusion()
+    model, x = fem_rom.reduce(problem), problem.solve([1, 1])
+    for call, cause in [
+        (lambda: fem_rom.reduce(system), "ZeroDivisionError"),
+        (lambda: fem_rom.reduce(system, sampling=fem_rom.Cross(3)), "ZeroDivisionError"),
+        (lambda: problem.solve([1, 1 + 30 * COMM.rank]), "outside"),
+        (lambda: problem.solve([1, COMM.rank]), "different points"),
+        (lambda: model.check(problem, [1, 1 + 30 * COMM.rank]), "outside"),
+        (lambda: model.write_xdmf(Path(folder, "a.xdmf"), [[1, 1]] * (1 + COMM.rank)), "different points"),
+        (lambda: problem.function(x[COMM.rank :]), "Mismatched sizes"),
+        (lambda: fem_rom.estimate(model, x[COMM.rank :]), "wrong length"),
+        (lambda: fem_rom.estimate(model, [1, 1, 1], points=[[0, 0], [1, 1], [2, 2]]), "sensor 2"),
+        (lambda: model.save(folder), "folder"),
+        (lambda: model.write_xdmf(Path(__file__, "a.xdmf"), [1, 1]), "not a folder"),
+        (lambda: fem_rom.load(Path(folder, "absent.h5"), problem), "no such file"),
+    ]:
+        with pytest.raises(FemRomError, match=cause):
+            call()
+    assert distance(model([1, 1]), problem.solve([1, 1])) < 1e-6
+
+
+def empty_rank(folder):
+    """All cells, and so all unknowns, are on the last rank."""
+
+    def to_last(comm, parts, cell_types, cells):
+        return graph.adjacencylist(np.full((len(cells[0]) // 3, 1), parts - 1, np.int32))._cpp_object
+
+    msh = mesh.create_unit_square(COMM, 4, 4, partitioner=to_last)
+    problem = reaction_diffusion(msh=msh)
+    exact = problem.solve([1.5, 4])
+    assert COMM.allgather(len(exact)) == [0, 25]
+    assert distance(fem_rom.reduce(problem, sampling=fem_rom.Cross(6))([1.5, 4]), exact) < 1e-4
+    fem_rom.reduce(problem).save(Path(folder, "model.h5"))
+    model = fem_rom.load(Path(folder, "model.h5"), problem)
+    model.write_xdmf(Path(folder, "sweep.xdmf"), [1.5, 4])
+    assert distance(model([1.5, 4]), exact) < 1e-6
+    assert fem_rom.estimate(model, exact).mu == pytest.approx([1.5, 4], rel=1e-4)
+    readings = fields(problem, exact)
+    assert fem_rom.estimate(model, readings, points=interior_points(msh, 25)).mu == pytest.approx([1.5, 4], rel=1e-4)
+
+
+def many_builds():
+    def megabytes():
+        gc.collect()
+        return int(Path("/proc/self/statm").read_text().split()[1]) * resource.getpagesize() / 2**20
+
+    def spare_communicators():
+        held = [COMM.Dup()]
+        held[0].Set_errhandler(MPI.ERRORS_RETURN)
+        with contextlib.suppress(MPI.Exception):
+            while len(held) < 2100:
+                held.append(held[0].Dup())
+        for comm in held:
+            comm.Free()
+        return len(held)
+
+    for i in range(500):
+        if i == 100:
+            memory, spare = megabytes(), spare_communicators()
+        problem = problems.AdvectionDiffusion(300)
+        model = fem_rom.reduce(problem, tol=1e-2, sampling=fem_rom.Cross(3) if i % 4 == 0 else None)
+        assert distance(model([0.25, 0.5]), problem.solve([0.25, 0.5])) < 1e-2
+    assert megabytes() < memory + 4, (memory, megabytes())
+    assert spare_communicators() >= spare
+
+
+if __name__ == "__main__":
+    globals()[sys.argv[1]](*sys.argv[2:])

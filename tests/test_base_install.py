@@ -1,0 +1,70 @@
+"""Files of each released format version, used with the base install alone. The files in data/ must never change.
+
+data/expected.json holds, for each, what DOLFINx's own direct solve gives at sensors, for one point.
+"""
+
+import json
+from pathlib import Path
+from xml.etree import ElementTree
+
+import h5py
+import numpy as np
+import processes
+import pytest
+
+import fem_rom
+
+DATA = Path(__file__).with_name("data")
+EXPECTED = json.loads((DATA / "expected.json").read_text())
+
+
+@pytest.mark.parametrize("name", EXPECTED)
+def test_a_released_file_is_evaluated_estimated_from_and_exported(name, tmp_path):
+    model, known = fem_rom.load(DATA / name), EXPECTED[name]
+    assert np.linalg.norm(model(known["mu"])) == pytest.approx(known["norm"], rel=1e-5)
+    for output, value in known["outputs"].items():
+        assert model.output(output, known["mu"]) == pytest.approx(value, rel=1e-5)
+    assert model.gradient(known["mu"]).shape == (len(known["mu"]), model.report.size)
+
+    found = fem_rom.estimate(model, known["readings"], points=known["sensors"])
+    assert found.mu == pytest.approx(known["mu"], rel=1e-3)
+
+    model.write_xdmf(tmp_path / "sweep.xdmf", [known["mu"]])
+    file, dataset = ElementTree.parse(tmp_path / "sweep.xdmf").findtext(".//Attribute/DataItem").split(":")
+    with h5py.File(tmp_path / file) as data:
+        assert abs(data[dataset][()]).max() == pytest.approx(known["peak"], rel=1e-5)
+
+    model.save(tmp_path / "again.h5")
+    assert np.array_equal(fem_rom.load(tmp_path / "again.h5")(known["mu"]), model(known["mu"]))
+
+
+def test_using_a_model_imports_nothing_heavy(tmp_path):
+    name, known = next(iter(EXPECTED.items()))
+    script = f"""
+import sys, fem_rom
+from fem_rom.cli.main import main
+assert main(["info", {str(DATA / name)!r}]) == 0
+model = fem_rom.load({str(DATA / name)!r})
+fem_rom.estimate(model, {known["readings"]}, points={known["sensors"]})
+model.write_xdmf("sweep.xdmf", {known["mu"]})
+print("loaded:", [m for m in ("dolfinx", "ufl", "petsc4py", "mpi4py", "matplotlib", "pyvista") if m in sys.modules])
+"""
+    assert "loaded: []" in processes.python("-c", script, cwd=tmp_path).stdout
+
+
+@pytest.mark.parametrize("name", ["Problem", "Parameter", "System", "reduce"])
+def test_without_dolfinx_the_error_says_how_to_get_it(name):
+    hide = "import sys; sys.modules.update(dolfinx=None, petsc4py=None)"
+    done = processes.python("-c", f"{hide}; import fem_rom; fem_rom.{name}()", check=False)
+    assert "FemRomError" in done.stderr
+    assert "pip install '.[fenicsx]'" in done.stderr
+
+
+def test_an_unsuitable_stack_is_explained():
+    from fem_rom import stack
+
+    stack.check_dolfinx("0.11.0.post0")
+    with pytest.raises(fem_rom.FemRomError, match="supports DOLFINx 0.11, and this is DOLFINx 0.9.0.*fenicsx"):
+        stack.check_dolfinx("0.9.0")
+    with pytest.raises(fem_rom.FemRomError, match="without MUMPS.*fenicsx"):
+        stack.check_mumps(present=False)

@@ -1,0 +1,41 @@
+"""Each demo at a small size."""
+
+import advection_diffusion
+import helmholtz1
+import helmholtz2
+import helmholtz3
+import noisy_estimation
+import numpy as np
+import pytest
+
+
+def test_helmholtz1(tmp_path, capsys):
+    found = helmholtz1.run(tmp_path, h=0.02)
+    assert found["at_points"] == pytest.approx(list(helmholtz1.PUBLISHED.values()), rel=0.1)
+    assert found["largest"][0] == pytest.approx(found["estimates"][0], rel=0.01)
+    assert found["largest"][1] < 1e-6
+    assert "0.347 %" in capsys.readouterr().out
+    assert {"field.png", "convergence.png", "error_maps.png", "paper_model.xdmf"} < {p.name for p in tmp_path.iterdir()}
+
+
+def test_helmholtz2(tmp_path):
+    assert (np.array(helmholtz2.run(tmp_path, h=0.06)["largest"]) < [0.01, 1e-6]).all()
+
+
+def test_helmholtz3(tmp_path):
+    found = helmholtz3.run(tmp_path, n=24)
+    assert (found["runs"][2] < helmholtz3.PUBLISHED[2]).all()
+    assert found["whole_box"].max() < 1e-5
+
+
+def test_advection_diffusion(tmp_path):
+    for found in advection_diffusion.run(tmp_path, n=500).values():
+        assert (np.array(found["inner"]) < [0.0185, 1e-6]).all()
+        assert (np.array(found["largest"]) < [0.52, 1e-6]).all()
+
+
+def test_noisy_estimation(tmp_path):
+    for found in noisy_estimation.run(tmp_path, n=500, draws=20).values():
+        assert found["std"] == pytest.approx(np.sqrt(20) * np.array([0.00206, 0.00374]), rel=0.1)
+        assert (found["rms"] < 1.5 * found["bound"]).all()
+        assert (abs(found["runs"][-1] - found["whole_box"]) * noisy_estimation.TRUTH < found["std"] / 2).all()

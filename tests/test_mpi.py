@@ -1,0 +1,54 @@
+import json
+
+import numpy as np
+import processes
+import pytest
+
+JOBS = processes.TESTS / "mpi_jobs.py"
+
+
+@pytest.mark.mpi
+def test_two_ranks_give_the_serial_results(tmp_path):
+    for ranks in (1, 2):
+        processes.python(JOBS, "the_papers_method", tmp_path / f"{ranks}.npy", ranks=ranks)
+    serial, parallel = (np.load(tmp_path / f"{ranks}.npy") for ranks in (1, 2))
+    differences = abs(serial - parallel).max(axis=(1, 2)) / abs(serial).max()
+    assert (differences < [1e-12, 1e-9, 1e-7, 2e-7, 2e-7]).all()
+
+
+@pytest.mark.mpi
+def test_the_tests_for_any_number_of_ranks_pass_on_two():
+    arguments = ["-m", "pytest", "-x", "-q", "-p", "no:cacheprovider", "-m", "any_ranks", processes.TESTS]
+    assert processes.python(*arguments, ranks=2, timeout=900).stdout.count(" passed") == 2
+
+
+@pytest.mark.mpi
+def test_models_move_between_numbers_of_ranks(tmp_path):
+    for ranks, *arguments in [(2, "build"), (1, "build", 2), (3, "build", 2), (2, "load", 1, 3)]:
+        processes.python(JOBS, "exchange", tmp_path, *arguments, ranks=ranks)
+    assert len(list(tmp_path.glob("*.h5"))) == 9
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize("job", ["faults", "empty_rank"])
+def test_faults_on_one_rank(job, tmp_path):
+    assert processes.python(JOBS, job, tmp_path, ranks=2, timeout=120).returncode == 0
+
+
+@pytest.mark.parametrize("ranks", [1, pytest.param(2, marks=pytest.mark.mpi)])
+def test_500_builds_keep_memory_and_communicators(ranks):
+    assert processes.python(JOBS, "many_builds", ranks=ranks, timeout=600).returncode == 0
+
+
+@pytest.mark.mpi
+def test_the_command_line(tmp_path):
+    done = processes.command_line("build", "ThermalBlock", "--set", "n=8", "--json", ranks=2, cwd=tmp_path)
+    assert json.loads(done.stdout)["error"] <= 1e-6
+    assert processes.command_line("check", "model.h5", "ThermalBlock", "--set", "n=8", cwd=tmp_path).returncode == 0
+
+    (tmp_path / "uneven.py").write_text(
+        "from mpi4py import MPI\n1 / (1 - MPI.COMM_WORLD.rank)\nMPI.COMM_WORLD.barrier()"
+    )
+    done = processes.command_line("build", "uneven.py", ranks=2, cwd=tmp_path, check=False, timeout=60)
+    assert done.returncode != 0
+    assert "on rank 1: uneven.py, line 2: ZeroDivisionError" in done.stderr
