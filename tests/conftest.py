@@ -1,6 +1,7 @@
 """Set-up for all tests. It imports nothing beyond the base install, which runs some of them too."""
 
 import os
+import sys
 from pathlib import Path
 
 import pytest
@@ -9,6 +10,14 @@ import pytest
 os.environ["XDG_CONFIG_HOME"] = str(Path(__file__).parent / "config")
 os.environ["MPLBACKEND"] = "agg"
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+
+def pytest_runtest_logreport(report):
+    """End all ranks when a test fails on one: the others would wait for it forever."""
+    mpi = sys.modules.get("mpi4py.MPI")
+    if report.failed and mpi is not None and mpi.COMM_WORLD.size > 1:
+        print(report.nodeid, report.longreprtext, file=sys.__stderr__, flush=True)
+        mpi.COMM_WORLD.Abort(1)
 
 
 @pytest.fixture

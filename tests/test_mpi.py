@@ -19,7 +19,7 @@ def test_two_ranks_give_the_serial_results(tmp_path):
 @pytest.mark.mpi
 def test_the_tests_for_any_number_of_ranks_pass_on_two():
     arguments = ["-m", "pytest", "-x", "-q", "-p", "no:cacheprovider", "-m", "any_ranks", processes.TESTS]
-    assert processes.python(*arguments, ranks=2, timeout=900).stdout.count(" passed") == 2
+    assert processes.python(*arguments, ranks=2).stdout.count(" passed") == 2
 
 
 @pytest.mark.mpi
@@ -32,12 +32,12 @@ def test_models_move_between_numbers_of_ranks(tmp_path):
 @pytest.mark.mpi
 @pytest.mark.parametrize("job", ["faults", "empty_rank"])
 def test_faults_on_one_rank(job, tmp_path):
-    assert processes.python(JOBS, job, tmp_path, ranks=2, timeout=120).returncode == 0
+    assert processes.python(JOBS, job, tmp_path, ranks=2, timeout=60).returncode == 0
 
 
 @pytest.mark.parametrize("ranks", [1, pytest.param(2, marks=pytest.mark.mpi)])
 def test_500_builds_keep_memory_and_communicators(ranks):
-    assert processes.python(JOBS, "many_builds", ranks=ranks, timeout=600).returncode == 0
+    assert processes.python(JOBS, "many_builds", ranks=ranks).returncode == 0
 
 
 @pytest.mark.mpi

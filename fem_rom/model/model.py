@@ -182,7 +182,7 @@ def hopgd(
         size=sum(comm.allgather(basis.shape[1])),
         rank=len(basis),
         modes=len(found.modes),
-        times={"total": time.perf_counter() - start},
+        times={"total": comm.bcast(time.perf_counter() - start)},
     )
     model = Model(Parts(box, basis, separated, report, nodes=nodes, comm=comm))
     if not found.error <= tol:

@@ -67,7 +67,7 @@ class Candidate:
             rank=len(basis),
             modes=len(self.coordinates.modes) if isinstance(self.coordinates, Separated) else 0,
             worst=dict(zip(system._box.names, worst.tolist(), strict=True)),
-            times=watch.times(),
+            times=system.comm.bcast(watch.times()),
             **report,
         )
         return Parts(

@@ -33,7 +33,7 @@ class MinimalResidual:
         self._terms = np.zeros((len(matrices), 1, 0), b.dtype)
         self.vectors = b[None][:0]
         wanted = images = b[None]
-        while len(wanted) and len(self) < _MOST_VECTORS:
+        while len(self) < _MOST_VECTORS:
             if not len(fresh := new_directions(self.vectors, factors.solve(wanted), comm, 1e-12)):
                 break
             self.vectors = np.vstack([self.vectors, fresh])
@@ -41,12 +41,12 @@ class MinimalResidual:
             images = np.vstack([images, new_directions(images, np.vstack(products), comm, 1e-15)])
             earlier = np.pad(self._terms, ((0, 0), (0, len(images) - self._terms.shape[1]), (0, 0)))
             self._terms = np.concatenate([earlier, [inner(comm, images, block) for block in products]], axis=2)
-            # Galerkin's residuals make better directions than the least ones, which are mostly rough.
-            u, singular, directions = np.linalg.svd(
-                self._solve(monitored, inner(comm, self.vectors, images))[1], full_matrices=False
-            )
-            strength = singular * abs(u).max(axis=0)
-            wanted = directions[strength > max(tol / 2, strength[0] / 30, 1e-15)][:4] @ images
+            least = _dominant(self._solve(monitored)[1], tol)[:1]
+            if not len(least):
+                break
+            # The least residual guarantees progress. Galerkin's are less rough, and so make better directions.
+            galerkin = _dominant(self._solve(monitored, inner(comm, self.vectors, images))[1], tol)[:4]
+            wanted = np.vstack([least, galerkin]) @ images
         factors.verify()
 
     def __len__(self) -> int:
@@ -72,3 +72,10 @@ class MinimalResidual:
         matrices = combine(self._theta(t), self._terms)
         load = abs(np.linalg.qr(matrices, mode="complete")[0][:, 0]) ** 2
         return np.sqrt(np.cumsum(np.pad(load, ((0, 0), (0, 1)))[:, ::-1], axis=1)[:, ::-1][:, 1 : len(self) + 1]).T
+
+
+def _dominant(residuals: Array, tol: float) -> Array:
+    """The directions that hold most of the (P, k) residuals; none if all are within `tol`."""
+    u, singular, directions = np.linalg.svd(residuals, full_matrices=False)
+    strength = singular * abs(u).max(axis=0)
+    return directions[strength > max(tol / 2, strength.max() / 30, 1e-15)]
