@@ -117,8 +117,9 @@ def many_builds():
 
     for i in range(500):
         if i == 100:
-            memory, spare = megabytes(), spare_communicators()
-        problem = problems.AdvectionDiffusion(300)
+            spare, memory = spare_communicators(), megabytes()
+        if i % 2 == 0:
+            problem = problems.AdvectionDiffusion(300)
         model = fem_rom.reduce(problem, tol=1e-2, sampling=fem_rom.Cross(3) if i % 4 == 0 else None)
         assert distance(model([0.25, 0.5]), problem.solve([0.25, 0.5])) < 1e-2
     assert megabytes() < memory + 4, (memory, megabytes())

@@ -1,0 +1,49 @@
+# Each target makes the virtual environment if it is missing. Options:
+#   SCALAR=complex   the complex build of DOLFINx, in its own environment
+#   ENV=current      no virtual environment: install into, and run with, the DOLFINx that `python3` has
+#   PYTHON=...       the interpreter to start from
+SCALAR ?= real
+export SCALAR PYTHON
+
+ifeq ($(ENV),current)
+BIN := $(dir $(shell $(or $(PYTHON),python3) -c 'import sys; print(sys.executable)'))
+PY := "$(or $(PYTHON),python3)"
+SETUP := sh .ci/setup current
+else
+VENV := .venv$(if $(filter complex,$(SCALAR)),-complex)
+BIN := $(CURDIR)/$(VENV)/bin
+PY := $(VENV)/bin/python
+SETUP := sh .ci/setup $(VENV)
+endif
+export PATH := $(BIN):$(PATH)
+
+.PHONY: demo demos test lint bench install
+
+demo: install
+	$(PY) demos/helmholtz1.py
+
+demos: demo
+	$(PY) demos/helmholtz2.py
+	$(PY) demos/helmholtz3.py
+	$(PY) demos/advection_diffusion.py
+	$(PY) demos/noisy_estimation.py
+
+# MPI ranks spin while they wait, so their tests run apart from the others.
+test:
+	@$(SETUP) test
+	$(PY) -m pytest -q -n 2 -m "not mpi"
+	$(PY) -m pytest -q -m mpi
+
+lint:
+	@$(SETUP) test,lint
+	$(PY) -m ruff check .
+	$(PY) -m ruff format --check .
+	$(PY) -m mypy
+	lint-imports
+
+bench:
+	@$(SETUP) bench
+	$(PY) benchmarks/run.py $(ONLY)
+
+install:
+	@$(SETUP) plot

@@ -1,0 +1,101 @@
+"""pyMOR's greedy reduced basis on the same matrices, tuned, and stopped as soon as it is accurate enough."""
+
+import contextlib
+import itertools
+import time
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from dolfinx.fem import petsc
+from pymor.algorithms.greedy import rb_greedy
+from pymor.bindings.fenicsx import FenicsxLinearSolver, FenicsxMatrixOperator, FenicsxVectorSpace
+from pymor.core.logger import set_log_levels
+from pymor.models.basic import StationaryModel
+from pymor.operators.constructions import LincombOperator, VectorFunctional, VectorOperator
+from pymor.parameters.functionals import GenericParameterFunctional, ProjectionParameterFunctional
+from pymor.reductors.coercive import CoerciveRBReductor
+from timing import AMF, METIS
+
+from fem_rom import Problem
+from fem_rom.coefficients import Coefficients
+
+set_log_levels({"pymor": "ERROR"})
+
+
+class Mumps(FenicsxLinearSolver):
+    """LDLᵀ, with the ordering that makes a first factorization fastest."""
+
+    def __init__(self, ordering: int) -> None:
+        self.ordering = ordering
+        super().__init__(MPI.COMM_WORLD)
+
+    def _prepare(self, operator: Any, U: Any, mu: Any, adjoint: bool) -> Any:
+        solver = super()._prepare(operator, U, mu, adjoint)
+        pc = solver.getPC()
+        if pc.getType() != "cholesky":
+            pc.setType("cholesky")
+            pc.setFactorSolverType("mumps")
+            pc.setFactorSetUpSolverType()
+            pc.getFactorMatrix().setMumpsIcntl(7, self.ordering)
+        return solver
+
+
+class _AccurateEnoughError(Exception):
+    pass
+
+
+def greedy(problem: Problem, points: Any, exact: Any, tol: float, outputs: bool = False) -> tuple[float, float, Any]:
+    """The time to a model whose error at `points` is at most `tol`; that error; and the model.
+
+    The clock stops while the error is measured, so pyMOR gets the best stopping rule that there could be.
+    """
+    system, V, box = problem.system, problem.V, problem.system._box
+    ordering = METIS if V.mesh.topology.dim == 3 else AMF
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    h1 = petsc.assemble_matrix(fem.form(ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx), bcs=problem.bcs)
+    h1.assemble()
+    space = FenicsxVectorSpace(V)
+
+    def coefficient(expression: Any) -> Any:
+        if expression.op == "number":
+            return expression.data
+        if expression.op == "parameter":
+            return ProjectionParameterFunctional("mu", len(box), box.index(expression.data))
+        f = Coefficients([expression], box)
+        return GenericParameterFunctional(lambda mu: f(mu["mu"][None])[0, 0], {"mu": len(box)})
+
+    load = space.from_numpy(system._load.rows.T.copy())
+    full = StationaryModel(
+        LincombOperator(
+            [FenicsxMatrixOperator(matrix, V, V) for matrix in system._matrices._petsc],
+            [coefficient(expression) for expression in system._coefficients.expressions],
+            solver=Mumps(ordering),
+        ),
+        VectorOperator(load),
+        output_functional=VectorFunctional(load) if outputs else None,
+    )
+    grid = itertools.product(np.linspace(0, 1, 10 if len(box) == 2 else 4), repeat=len(box))
+    training = [full.parameters.parse(point) for point in box.from_unit(np.array(list(grid)))]
+    found: dict[str, Any] = {"paused": 0.0}
+
+    class Watched(CoerciveRBReductor):
+        def reduce(self, dims: Any = None) -> Any:
+            found["model"] = model = super().reduce(dims)
+            pause = time.perf_counter()
+            found["time"] = pause - start - found["paused"]
+            x = np.array([self.reconstruct(model.solve(mu)).to_numpy()[:, 0] for mu in points])
+            found["error"] = (np.linalg.norm(x - exact, axis=1) / np.linalg.norm(exact, axis=1)).max()
+            if found["error"] <= tol:
+                raise _AccurateEnoughError
+            found["paused"] += time.perf_counter() - pause
+            return model
+
+    start = time.perf_counter()
+    with contextlib.suppress(_AccurateEnoughError):
+        reductor = Watched(full, product=FenicsxMatrixOperator(h1, V, V, solver=Mumps(ordering)))
+        rb_greedy(full, reductor, training, max_extensions=100)
+    return found["time"], found["error"], found["model"]

@@ -1,0 +1,222 @@
+"""The benchmarks of docs/performance.md: `python benchmarks/run.py [SECTION ...]`. Run nothing else beside it."""
+
+import functools
+import json
+import os
+import platform
+import resource
+import subprocess
+import sys
+from collections.abc import Callable
+from typing import Any
+
+# MUMPS has one thread, so every contender gets one.
+os.environ["OPENBLAS_NUM_THREADS"] = "1"
+
+from mpi4py import MPI
+
+import numpy as np
+import ufl
+from cases import CASES, Cube, NoPencil, PointSource
+from dolfinx import fem
+from dolfinx.fem import petsc
+from greedy import greedy
+from timing import AMF, DirectSolver, beside_direct_solves, race, timed
+
+import fem_rom
+from fem_rom import problems
+
+TOL = 1e-6
+
+
+def row(*cells: Any) -> None:
+    print("|", " | ".join(f"{cell:.3g}" if isinstance(cell, float) else str(cell) for cell in cells), "|", flush=True)
+
+
+def header(title: str, *names: str) -> None:
+    print(f"\n## {title}\n")
+    row(*names)
+    row(*["---"] * len(names))
+
+
+def test_points(problem: fem_rom.Problem) -> Any:
+    return problem.system._box.sample(12, np.random.default_rng(77))
+
+
+def build() -> None:
+    header(
+        "Whole-box models",
+        "case",
+        "n",
+        "r",
+        "error",
+        "LU s",
+        "build s",
+        "÷ LU",
+        "÷ LDLT",
+        "pyMOR s",
+        "its error",
+        "pyMOR ÷ build",
+    )
+    gains, evaluations = [], []
+    for name, make in CASES.items():
+        problem = make()
+        model, points = fem_rom.reduce(problem, tol=TOL), test_points(problem)
+        times = beside_direct_solves(
+            problem, {"build": functools.partial(fem_rom.reduce, problem, tol=TOL)}, 2 if "3D" in name else 7
+        )
+        exact = np.array([problem.solve(mu) for mu in points])
+        error = (np.linalg.norm(model(points) - exact, axis=1) / np.linalg.norm(exact, axis=1)).max()
+        theirs, their_error, _ = greedy(problem, points, exact, error)
+        cost, report = times["build"], model.report
+        gains.append(theirs / cost)
+        ratios = cost / times["LU"], cost / times["LDLT"]
+        row(name, report.size, report.rank, error, times["LU"], cost, *ratios, theirs, their_error, gains[-1])
+        evaluations.append((name, *evaluation(model, points, times["LU"])))
+    print(f"\nGeometric mean of pyMOR ÷ build: {np.exp(np.log(gains).mean()):.1f}")
+    header("Evaluation", "case", "one field µs", "LU ÷ field", "÷ bare product", "batch of 96 ÷ bare product")
+    for cells in evaluations:
+        row(*cells)
+
+
+def evaluation(model: fem_rom.Model, points: Any, direct: float) -> tuple[float, ...]:
+    basis, mu, batch = model._parts.basis, points[-1], np.tile(points, (8, 1))
+    y = np.ones((len(batch), len(basis)))
+    one = race({"model": lambda: model(mu), "bare": lambda: y[0] @ basis}, 500)
+    many = race({"model": lambda: model(batch), "bare": lambda: y @ basis}, 9)
+    return 1e6 * one["model"], round(direct / one["model"]), one["model"] / one["bare"], many["model"] / many["bare"]
+
+
+def paper() -> None:
+    header("The paper's method", "job", "seconds", "÷ LU", "÷ LDLT", "factorizations", "steps")
+    problem: fem_rom.Problem = problems.Helmholtz1()
+    job = functools.partial(fem_rom.reduce, problem, sampling=fem_rom.Cross(7))
+    times, report = beside_direct_solves(problem, {"job": job}, 9), job().report
+    row(
+        "Cross(7)",
+        times["job"],
+        times["job"] / times["LU"],
+        times["job"] / times["LDLT"],
+        report.factorizations,
+        report.iterations,
+    )
+
+    problem, values = NoPencil(), np.linspace(1, 2, 200)
+    line = fem_rom.chebyshev_bicg(problem, "t", at={})
+    times = beside_direct_solves(problem, {"job": lambda: fem_rom.chebyshev_bicg(problem, "t", at={})(values)}, 3)
+    row(f"200 snapshots, degree {line.degree}", times["job"], times["job"] / times["LU"], "", 1, line.iterations)
+    error = max(np.linalg.norm(line(t) - (x := problem.solve([t]))) / np.linalg.norm(x) for t in (1.0, 1.3, 2.0))
+    print(
+        f"\nThe snapshots come {200 * times['LU'] / times['job']:.1f} times faster than direct solves; error {error:.1e}"
+    )
+
+
+def usage() -> None:
+    header("Splitting and assembly", "case", "automatic s", "÷ Problem of a hand split", "÷ plain assembly of it")
+    block, waves = problems.ThermalBlock(336), problems.Helmholtz2()
+    u, v, x = ufl.TrialFunction(waves.V), ufl.TestFunction(waves.V), ufl.SpatialCoordinate(waves.V.mesh)
+    (mu1, mu2), dx = waves.parameters, ufl.dx
+    by_hand = [
+        (-1, ufl.inner(ufl.grad(u), ufl.grad(v)) * dx),
+        (ufl.cos(mu1) + mu1**3, u * v * dx),
+        (ufl.sin(mu2) + mu2**2, x[1] * u * v * dx),
+    ]
+    splitting("Helmholtz 2", waves, by_hand)
+    u, v = ufl.TrialFunction(block.V), ufl.TestFunction(block.V)
+    dx = ufl.Measure("dx", block.V.mesh, subdomain_data=block.a.integrals()[0].subdomain_data())
+    splitting(
+        "thermal block",
+        block,
+        [(k, ufl.inner(ufl.grad(u), ufl.grad(v)) * dx(i)) for i, k in enumerate(block.parameters)],
+    )
+
+    header("Output queries on the thermal block", "fem_rom µs", "pyMOR µs", "ratio")
+    model, points = fem_rom.reduce(block, tol=TOL), test_points(block)
+    theirs = greedy(block, points, np.array([block.solve(mu) for mu in points]), TOL, outputs=True)[2]
+    queries = block.system._box.spread(100_000, np.random.default_rng(0))
+    parsed = [theirs.parameters.parse(mu) for mu in queries[:2000]]
+    times = race(
+        {"ours": lambda: model.output("mean", queries), "theirs": lambda: [theirs.output(mu) for mu in parsed]}, 3
+    )
+    ours, pymor = 1e6 * times["ours"] / len(queries), 1e6 * times["theirs"] / len(parsed)
+    row(ours, pymor, pymor / ours)
+
+    header("One estimate", "case", "from a solution ÷ LU", "from 20 sensors ÷ LU")
+    for name, problem in {"Helmholtz 2": waves, "thermal block": block}.items():
+        row(name, *estimation(problem))
+
+
+def splitting(name: str, problem: fem_rom.Problem, by_hand: list[Any]) -> None:
+    def construct(a: Any) -> None:
+        fem_rom.Problem(a, problem.L, bcs=problem.bcs, parameters=problem.parameters)
+
+    def plain() -> None:
+        for _, form in by_hand:
+            petsc.assemble_matrix(fem.form(form), bcs=problem.bcs).assemble()
+        petsc.assemble_vector(fem.form(problem.L))
+
+    times = race({"auto": lambda: construct(problem.a), "hand": lambda: construct(by_hand), "plain": plain}, 6)
+    row(name, times["auto"], times["auto"] / times["hand"], times["auto"] / times["plain"])
+
+
+def estimation(problem: fem_rom.Problem) -> tuple[float, float]:
+    rng, model = np.random.default_rng(0), fem_rom.reduce(problem, tol=TOL)
+    x = problem.solve(test_points(problem)[-1])
+    observed = x + 1e-3 * abs(x).max() * rng.standard_normal(len(x))
+    chosen = rng.choice(len(x), 20)
+    sensors = problem.V.tabulate_dof_coordinates()[chosen]
+    works = {
+        "whole": lambda: fem_rom.estimate(model, observed),
+        "sensors": lambda: fem_rom.estimate(model, observed[chosen], points=sensors),
+    }
+    times = beside_direct_solves(problem, works, 5)
+    return times["whole"] / times["LU"], times["sensors"] / times["LU"]
+
+
+def in_new_process(job: str, ranks: int = 1) -> Any:
+    command = [*(["mpiexec", "-n", str(ranks)] if ranks > 1 else []), sys.executable, __file__, "--job", job]
+    return json.loads(subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout)
+
+
+def large() -> None:
+    header(
+        "The point source at n = 1.1M", "LU s", "build s", "÷ LU", "÷ LDLT", "error", "peak GB", "÷ LU's", "÷ LDLT's"
+    )
+    ours, *others = (in_new_process(job) for job in ("build", "lu", "cholesky"))
+    problem = PointSource(1048)
+    times = beside_direct_solves(problem, {"build": lambda: fem_rom.reduce(problem, tol=TOL)}, 2)
+    error = fem_rom.reduce(problem, tol=TOL).check(problem, [[5, 0], [6.5, 4]]).max()
+    cost = times["build"]
+    row(times["LU"], cost, cost / times["LU"], cost / times["LDLT"], error, ours, *(ours / peak for peak in others))
+
+
+def ranks() -> None:
+    header("The 3D case on one and two ranks", "one s", "two s", "speed-up", "error on one", "error on two")
+    (one, error_one), (two, error_two) = (in_new_process("cube", count) for count in (1, 2))
+    row(one, two, one / two, error_one, error_two)
+
+
+def job(name: str) -> Any:
+    """What a new process measures: the 3D build's time and error, or the peak memory of a task at n = 1.1M."""
+    if name == "cube":
+        problem: fem_rom.Problem = Cube()
+        (first, _), (second, model) = (timed(lambda: fem_rom.reduce(problem, tol=TOL)) for _ in range(2))
+        return min(first, second), model.check(problem, test_points(problem)[:2]).max()
+    problem = PointSource(1048)
+    fem_rom.reduce(problem, tol=TOL) if name == "build" else DirectSolver(problem, name, AMF)([6, 2])
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+
+
+SECTIONS: dict[str, Callable[[], None]] = {f.__name__: f for f in (paper, build, usage, ranks, large)}
+
+if __name__ == "__main__":
+    if sys.argv[1:2] == ["--job"]:
+        result = job(sys.argv[2])
+        if MPI.COMM_WORLD.rank == 0:
+            print(json.dumps(result))
+    elif unknown := set(sys.argv[1:]) - set(SECTIONS):
+        sys.exit(f"Unknown section {unknown.pop()!r}. The sections are {', '.join(SECTIONS)}.")
+    else:
+        print(f"{platform.platform()}, {os.cpu_count()} cores, Python {platform.python_version()}")
+        for section in sys.argv[1:] or SECTIONS:
+            SECTIONS[section]()
