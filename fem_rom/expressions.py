@@ -38,19 +38,8 @@ OPERATIONS: dict[str, tuple[Callable[..., Any], Callable[..., tuple[Any, ...]]]]
     "where": (np.where, lambda c, a, b: (0, c != 0, c == 0)),
 }
 # These are not holomorphic: the chain rule ends by applying this function to the derivative.
-AFTER_CHAIN_RULE: dict[str, Callable[..., Any]] = {
-    "abs": np.real,
-    "conj": np.conj,
-    "real": np.real,
-    "imag": np.imag,
-}
-_INFIX = {
-    "add": (" + ", 1),
-    "multiply": ("*", 2),
-    "power": ("**", 3),
-    "less": (" < ", 0),
-    "equal": (" == ", 0),
-}
+AFTER_CHAIN_RULE: dict[str, Callable[..., Any]] = {"abs": np.real, "conj": np.conj, "real": np.real, "imag": np.imag}
+_INFIX = {"add": (" + ", 1), "multiply": ("*", 2), "power": ("**", 3), "less": (" < ", 0), "equal": (" == ", 0)}
 
 
 class Expr:

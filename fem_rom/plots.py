@@ -129,9 +129,7 @@ def field(
         gap = np.full((len(cells), 1), np.nan)
         ax = _axes(ax, xlabel="x", ylabel=name)
         ax.plot(
-            np.hstack([display.points[cells, 0], gap]).ravel(),
-            np.hstack([ends, gap]).ravel(),
-            solid_capstyle="round",
+            np.hstack([display.points[cells, 0], gap]).ravel(), np.hstack([ends, gap]).ravel(), solid_capstyle="round"
         )
         return ax
     if cells.shape[1] == 4:

@@ -51,14 +51,7 @@ class Viewer:
         self.plotter = plotter = pyvista.Plotter(
             off_screen=off_screen, window_size=[800 + 240 * columns, 720], title="fem-rom"
         )
-        bar = {
-            "title": self.name,
-            "vertical": True,
-            "position_x": 0.9,
-            "position_y": 0.2,
-            "height": 0.6,
-            "fmt": "%.3g",
-        }
+        bar = {"title": self.name, "vertical": True, "position_x": 0.9, "position_y": 0.2, "height": 0.6, "fmt": "%.3g"}
         style = {"scalars": self.name, "line_width": 4, "lighting": False}
         if self._slices is not None:
             plotter.add_mesh(self._slices, show_scalar_bar=False, **style)

@@ -16,10 +16,7 @@ class Brinkman(Problem):
 
     def __init__(self, n: int = 16, comm: MPI.Comm = MPI.COMM_WORLD) -> None:
         msh = mesh.create_rectangle(comm, [[0, 0], [2, 1]], [2 * n, n])
-        velocity, pressure = (
-            element("Lagrange", "triangle", 2, shape=(2,)),
-            element("Lagrange", "triangle", 1),
-        )
+        velocity, pressure = (element("Lagrange", "triangle", 2, shape=(2,)), element("Lagrange", "triangle", 1))
         W = fem.functionspace(msh, mixed_element([velocity, pressure]))
         (u, p), (v, q), x = ufl.TrialFunctions(W), ufl.TestFunctions(W), ufl.SpatialCoordinate(msh)
         nu, drag = Parameter(msh, "viscosity", 0.1, 1), Parameter(msh, "drag", 1, 100)

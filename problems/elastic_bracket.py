@@ -17,11 +17,7 @@ class ElasticBracket(Problem):
         msh = mesh.create_box(comm, [[0, 0, 0], [3, 1, 1]], [3 * n, n, n], mesh.CellType.hexahedron)
         V = fem.functionspace(msh, ("Lagrange", 1, (3,)))
         u, v, x = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(msh)
-        E1, E2, nu = (
-            Parameter(msh, "E1", 50, 200),
-            Parameter(msh, "E2", 50, 200),
-            Parameter(msh, "nu", 0.2, 0.4),
-        )
+        E1, E2, nu = (Parameter(msh, "E1", 50, 200), Parameter(msh, "E2", 50, 200), Parameter(msh, "nu", 0.2, 0.4))
         side, down = Parameter(msh, "side", -1, 1), Parameter(msh, "down", 0, 1)
 
         root = mesh.locate_entities_boundary(msh, 2, lambda x: np.isclose(x[0], 0))

@@ -15,12 +15,7 @@ class ThermalBlock(Problem):
     """-∇·(k ∇u) = 1 on the unit square, with n cells a side. k is constant on each of columns × rows blocks."""
 
     def __init__(
-        self,
-        n: int = 64,
-        columns: int = 2,
-        rows: int = 2,
-        lower: float = 0.1,
-        comm: MPI.Comm = MPI.COMM_WORLD,
+        self, n: int = 64, columns: int = 2, rows: int = 2, lower: float = 0.1, comm: MPI.Comm = MPI.COMM_WORLD
     ) -> None:
         msh = mesh.create_unit_square(comm, n, n)
         V = fem.functionspace(msh, ("Lagrange", 1))

@@ -34,12 +34,7 @@ def parser() -> argparse.ArgumentParser:
         epilog = "examples:\n" + "\n".join(f"  {example}" for example in examples)
         description = summary[0].upper() + summary[1:] + "."
         sub = commands.add_parser(
-            name,
-            help=summary,
-            description=description,
-            epilog=epilog,
-            formatter_class=raw,
-            allow_abbrev=False,
+            name, help=summary, description=description, epilog=epilog, formatter_class=raw, allow_abbrev=False
         )
         sub._negative_number_matcher = re.compile(r"-\.?\d")  # so that --at -1,2 is a point, not an option
         if name != "build":
@@ -119,9 +114,7 @@ def parser() -> argparse.ArgumentParser:
         "optionally noise; an empty value is a missing reading",
     )
     estimate.add_argument(
-        "--noise",
-        type=float,
-        help="the standard deviation of every reading (default: the noise column, or estimated)",
+        "--noise", type=float, help="the standard deviation of every reading (default: the noise column, or estimated)"
     )
     estimate.add_argument("--field", help="the field of a mixed problem that was measured")
     estimate.add_argument("--columns", metavar="A,B", help="the columns of the readings, one for each component")

@@ -57,11 +57,7 @@ def write(path: str, model: Model, points: Array) -> None:
             write_table(text, model, points)
     elif suffix == ".npy":
         with replacing(path) as temporary, temporary.open("wb") as file:
-            header = {
-                "descr": basis.dtype.str,
-                "fortran_order": False,
-                "shape": (len(points), basis.shape[1]),
-            }
+            header = {"descr": basis.dtype.str, "fortran_order": False, "shape": (len(points), basis.shape[1])}
             np.lib.format.write_array_header_1_0(file, header)
             for piece in _pieces(points, max(1, 2**21 // basis.shape[1])):
                 file.write(model(piece).astype(basis.dtype, copy=False).data)

@@ -118,22 +118,13 @@ class _Numbers:
     """Parses cells, and makes sure that the whole file has one decimal mark."""
 
     def __init__(self, path: str, decimal: str | None, delimiter: str, may_be_missing: list[bool]) -> None:
-        self.path, self.decimal, self.delimiter, self.may_be_missing = (
-            path,
-            decimal,
-            delimiter,
-            may_be_missing,
-        )
+        self.path, self.decimal, self.delimiter, self.may_be_missing = (path, decimal, delimiter, may_be_missing)
         # For each mark, the first cell that has it, and whether any shows that it does not group thousands.
         self.first: dict[str, str] = {}
         self.certain: set[str] = set()
 
     def table(
-        self,
-        names: list[str],
-        header: list[str],
-        columns: list[int],
-        records: Iterator[tuple[int, list[str]]],
+        self, names: list[str], header: list[str], columns: list[int], records: Iterator[tuple[int, list[str]]]
     ) -> Table:
         values, lines = array.array("d"), array.array("q")
         width = max(i for i, cell in enumerate(header) if cell) + 1

@@ -70,10 +70,7 @@ def square_with_hole(comm: Any, centre: tuple[float, float], radius: float, h: f
 
 def _cached(name: str, make: Callable[[], tuple[Array, Array]]) -> tuple[Array, Array]:
     path = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "fem_rom", f"{name}.npz")
-    with (
-        contextlib.suppress(OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile),
-        np.load(path) as held,
-    ):
+    with contextlib.suppress(OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile), np.load(path) as held:
         return held["points"], held["cells"]
     points, cells = make()
     # A cache that cannot be written only costs time.

@@ -183,12 +183,7 @@ def piecewise(f: Callable[..., Sum], *operands: Sum, budget: list[int] | None = 
     for holds in (True, False):
         inside = [
             [
-                Term(
-                    t.scale,
-                    t.atoms,
-                    t.factors,
-                    tuple(pair for pair in t.region if pair != (condition, holds)),
-                )
+                Term(t.scale, t.atoms, t.factors, tuple(pair for pair in t.region if pair != (condition, holds)))
                 for t in terms
                 if (condition, not holds) not in t.region
             ]

@@ -39,8 +39,7 @@ def without_callables(parts: Parts) -> Parts:
             error = report.error or 0
             if change > max(error / 10, (report.tol - error) / 2):
                 raise _refusal(
-                    next(node for node in done if node.op == "callable"),
-                    f"the solution changes by {change:.0e}",
+                    next(node for node in done if node.op == "callable"), f"the solution changes by {change:.0e}"
                 )
             if change > error / 10:
                 report = dataclasses.replace(report, error=error + change)

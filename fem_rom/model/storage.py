@@ -120,15 +120,7 @@ def read(path: PathLike) -> Parts:
                 return _Reader(file, os.path.getsize(name)).parts()
             except FemRomError as error:
                 raise ValueError(error) from error
-    except (
-        OSError,
-        LookupError,
-        ValueError,
-        TypeError,
-        RuntimeError,
-        AttributeError,
-        ArithmeticError,
-    ) as error:
+    except (OSError, LookupError, ValueError, TypeError, RuntimeError, AttributeError, ArithmeticError) as error:
         raise FemRomError(f"{name} is damaged or truncated, and cannot be loaded: {error}") from error
 
 
@@ -155,10 +147,7 @@ class _Reader:
         self.unread -= size
         _expect(self.unread >= 0, f"{name} claims a size of {size:,} bytes, more than the file holds")
         is_plain = data.dtype.kind in kinds and not data.is_virtual and not data.external
-        _expect(
-            is_plain and data.id.get_storage_size() >= size,
-            f"{name} does not hold the numbers that it should",
-        )
+        _expect(is_plain and data.id.get_storage_size() >= size, f"{name} does not hold the numbers that it should")
         fits = len(shape) == data.ndim and all(n in (None, m) for n, m in zip(shape, data.shape, strict=True))
         _expect(fits, f"{name} has shape {data.shape}, not {shape}")
         memory.require(size, f"Its dataset {name}", "Load it on a larger machine.")
@@ -177,10 +166,7 @@ class _Reader:
             axes = [self.array(f"separated/axis_{j}", None, kinds="f") for j in range(len(box))]
             factors = [self.array(f"separated/factor_{j}", len(x), len(modes)) for j, x in enumerate(axes)]
             interpolation = header["separated"]["interpolation"]
-            _expect(
-                interpolation in ("spline", "chebyshev") and min(map(len, axes)) > 1,
-                "its factors are invalid",
-            )
+            _expect(interpolation in ("spline", "chebyshev") and min(map(len, axes)) > 1, "its factors are invalid")
             coordinates = Separated(box, axes, factors, modes, interpolation)
         else:
             theta, g = (self.coefficients(header["projected"][name]) for name in ("theta", "g"))
@@ -218,10 +204,7 @@ class _Reader:
         points = self.array("mesh/points", None, None, kinds="f")
         cells = self.array("mesh/cells", None, len(reference), kinds="i")
         _expect(cells.min() >= 0 and cells.max() < len(points) and points.shape[1] <= 3, "its mesh is invalid")
-        _expect(
-            lattice.min() == 0 and 0 < lattice.max() ** lattice.shape[1] <= 6 * len(lattice),
-            "its cell is invalid",
-        )
+        _expect(lattice.min() == 0 and 0 < lattice.max() ** lattice.shape[1] <= 6 * len(lattice), "its cell is invalid")
         fields = []
         for i, field in enumerate(entry["fields"]):
             rows = len(cells if field["cellwise"] else points) * math.prod(field["shape"])

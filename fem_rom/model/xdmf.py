@@ -74,10 +74,7 @@ def _series(path: Path, display: Display) -> Iterator[Callable[[int, Step], None
         cells = display.linear_cells.astype(np.int64)
         kind = "Polyline" if display.cell == "interval" else display.cell.capitalize()
         topology = Element(
-            "Topology",
-            TopologyType=kind,
-            NumberOfElements=str(len(cells)),
-            NodesPerElement=str(cells.shape[1]),
+            "Topology", TopologyType=kind, NumberOfElements=str(len(cells)), NodesPerElement=str(cells.shape[1])
         )
         topology.append(stored("mesh/cells", cells))
         geometry = Element("Geometry", GeometryType="XYZ")

@@ -16,11 +16,13 @@ from fem_rom.progress import progress_bar
 from fem_rom.reduction.assembly import Candidate, Stopwatch
 from fem_rom.reduction.sampling import MOST_MODES, Cross, Grid
 from fem_rom.solvers.enrichment import Enrichment
+from fem_rom.solvers.factorization import Factorization
 from fem_rom.solvers.line import Line, solve_lines
 from fem_rom.solvers.matrices import SCALAR
 from fem_rom.solvers.system import System
 
 _MOST_LINES = 5000
+_FIT = 0.7  # HOPGD's share of tol; the snapshots have the rest
 
 
 class SampledModel(Model):
@@ -68,6 +70,15 @@ class _Snapshots:
             )
         return y
 
+    def error(self, nodes: Array) -> float:
+        """The snapshots' largest error: their preconditioned residual, or their distance from a better solution."""
+        space, found = self.reference.space, self.reference.survey(nodes)
+        y = np.pad(self._at(nodes), ((0, 0), (0, space.rank - self._in_basis[0].shape[1])))
+        sketch = space.sketched(found.theta, found.g, y)
+        eta = (space.by_field(sketch, space.sketch.vectors.fields) / found.sizes).max(axis=1)
+        distance = (space.by_field(y - found.y) / found.sizes).max(axis=1)
+        return float(np.maximum(eta, distance * (found.eta < eta)).max())
+
     def fit(self, sampling: Cross | Grid, tol: float) -> tuple[Layout, Decomposition, Candidate]:
         box, space = self.reference.box, self.reference.space
         layout = sampling._layout(box)
@@ -77,7 +88,7 @@ class _Snapshots:
         sizes = np.column_stack([node_sizes(column[:, None]) for column in by_field.T])
         # Fields are brought to one size, or the modes would serve the largest alone.
         scales = sizes.max(axis=0)[fields]
-        found = sampling._decompose(layout, y / scales, sizes[:, fields] / scales, 0.9 * tol)
+        found = sampling._decompose(layout, y / scales, sizes[:, fields] / scales, _FIT * tol)
         separated = Separated(box, layout.axes, found.factors, found.modes * scales, "spline")
         if space.field_count > 1:
             return layout, found, Candidate(separated, np.eye(len(fields)))
@@ -107,11 +118,16 @@ class _Snapshots:
             **costs,
         )
         model = SampledModel(parts, self)
-        if not found.error <= 0.9 * tol:
+        if not found.error <= _FIT * tol:
             raise ConvergenceError(found.shortfall(tol), model)
-        if (residual := max(line.residual for line in self.lines)) > tol / 10:
+        if (wrong := self.error(layout.nodes)) + found.error > tol:
             raise ConvergenceError(
-                f"The lines' residual is {residual:.1e}, too large for tol={tol:g} at the nodes. Call reduce again.",
+                f"The snapshots' error is {wrong:.1e}, too large for tol={tol:g} at the nodes. "
+                + (
+                    "The lines can do no better: loosen tol."
+                    if costs
+                    else "The lines were run for a looser tol: call reduce."
+                ),
                 model,
             )
         return model
@@ -123,10 +139,7 @@ def _check_size(system: System, sampling: Cross | Grid, new_lines: bool) -> None
     nodes, lines = sampling._size(system._box)
     # A line keeps some 16 vectors, and HOPGD some hundreds of numbers a node.
     size = SCALAR.itemsize * (16 * lines * system.size * new_lines / system.comm.size + MOST_MODES * nodes)
-    what, remedy = (
-        f"{sampling}, with {nodes:,} nodes on {lines:,} lines,",
-        "Use reduce(problem, tol=...) instead.",
-    )
+    what, remedy = (f"{sampling}, with {nodes:,} nodes on {lines:,} lines,", "Use reduce(problem, tol=...) instead.")
     memory.require(size, what, remedy)
     if lines > _MOST_LINES:
         raise FemRomError(
@@ -137,22 +150,15 @@ def _check_size(system: System, sampling: Cross | Grid, new_lines: bool) -> None
 
 def reduce_sampled(system: System, sampling: Cross | Grid, tol: float, max_rank: int) -> SampledModel:
     _check_size(system, sampling, new_lines=True)
-    watch, plan = Stopwatch(), sampling._lines(system._box)
-    lines: list[Line] = []
-    with (
-        system._factorization() as factors,
-        progress_bar(system.comm, "Lines", "factorizations", len(plan)) as bar,
-    ):
-        for point, axes in plan:
-            group = [Line(system, axis, point, min(1e-6, tol / 100)) for axis in axes]
-            system._factorize(factors, point)
-            watch.lap("factorization")
-            solve_lines(group, factors, tol / 10)
-            watch.lap("BiCG")
-            lines += group
-            bar.update()
-        reference = Enrichment(system, factors, seed=np.vstack([line._vectors for line in lines]))
-        snapshots = _Snapshots(lines, reference)
+    watch, nodes = Stopwatch(), sampling._layout(system._box).nodes
+    with system._factorization() as factors:
+        # A small residual need not mean a small error. Where it does not, the lines run again.
+        for residual in (tol / 4, tol * 1e-4, tol * 1e-8):
+            lines = _solved_lines(system, sampling, factors, max(residual, 1e-14), watch)
+            reference = Enrichment(system, factors, seed=np.vstack([line._vectors for line in lines]))
+            snapshots = _Snapshots(lines, reference)
+            if snapshots.error(nodes) <= (1 - _FIT) * tol or not all(line._converged for line in lines):
+                break
         watch.lap("error estimate")
         fitted = snapshots.fit(sampling, tol)
         watch.lap("compression")
@@ -166,6 +172,23 @@ def reduce_sampled(system: System, sampling: Cross | Grid, tol: float, max_rank:
         solves=factors.solves,
         iterations=max(line.iterations for line in lines),
     )
+
+
+def _solved_lines(
+    system: System, sampling: Cross | Grid, factors: Factorization, tol: float, watch: Stopwatch
+) -> list[Line]:
+    plan, lines = sampling._lines(system._box), []
+    with progress_bar(system.comm, "Lines", "factorizations", len(plan)) as bar:
+        for point, axes in plan:
+            group = [Line(system, axis, point, tol) for axis in axes]
+            if len(plan) > 1 or not factors.factorizations:
+                system._factorize(factors, point)
+            watch.lap("factorization")
+            solve_lines(group, factors)
+            watch.lap("BiCG")
+            lines += group
+            bar.update()
+    return lines
 
 
 def _refine(reference: Enrichment, candidate: Candidate, max_rank: int) -> None:

@@ -40,6 +40,10 @@ class Krylov:
     def history(self, t: Array) -> Array:
         return self.residuals(self._shift(t))
 
+    def estimate(self, t: Array) -> Array:
+        """The relative residual at each t."""
+        return self.history(t).min(axis=0)
+
     def residuals(self, shifts: Array) -> Array:
         """The relative residual after each step, (k, P), from the pivots of I + s T_k."""
         result = np.empty((len(self), len(shifts)))
@@ -52,8 +56,8 @@ class Krylov:
                 result[k] = residual = residual * abs(shifts * self.below[k] / pivot)
         return np.where(np.isnan(result), np.inf, result)
 
-    def coordinates(self, t: Array) -> tuple[Array, Array]:
-        """y at each t, (P, k), from the step at which its residual is least; and those residuals."""
+    def coordinates(self, t: Array) -> Array:
+        """y at each t, (P, k), from the step at which its residual is least."""
         shifts = self._shift(t)
         history, matrix = self.residuals(shifts), self.tridiagonal()
         steps = history.argmin(axis=0) + 1
@@ -63,7 +67,7 @@ class Krylov:
                 row[:k] = np.linalg.solve(np.eye(k) + shift * matrix[:k, :k], np.eye(k)[0])
             except np.linalg.LinAlgError:
                 row[:] = 0
-        return y, history.min(axis=0)
+        return y
 
 
 class Run:
@@ -86,21 +90,21 @@ class Run:
             noise = np.random.default_rng([seed, self.comm.rank]).standard_normal(len(b))
             self._w[-1] += noise / norms(self.comm, noise)
             self._w /= total(self.comm, self._w[-1] @ b)
-        self._previous: tuple[Array, Array] | None = None
+        self._previous: tuple[Array, Any] | None = None
         self._units = np.ones(operator.degree)
 
-    def right_sides(self) -> tuple[Array, Array]:
+    def right_sides(self) -> tuple[Array, ...]:
         """The vectors that this step needs solved, with A(σ) and with its transpose."""
         transposed, self._pending = self.operator.transposed_right_side(self._w)
         return self.operator.right_side(self._v), transposed
 
-    def advance(self, u0: Array, solved: Array) -> None:
+    def advance(self, u0: Array, *solved: Array) -> None:
         krylov, v, w = self.krylov, self._v, self._w
         if not len(krylov):
             # The last block is a load and the others are solutions: measure both in the load's units.
             self._units[:-1] = 1 / norms(self.comm, u0)
         next_v = self.operator.finish(v, u0)
-        next_w = self.operator.finish_transposed(self._pending, solved)
+        next_w = self.operator.finish_transposed(self._pending, solved[0])
         if self._previous is not None:
             next_v -= krylov.above[-1] * self._previous[0]
             next_w -= krylov.below[-1] * self._previous[1]
@@ -109,11 +113,7 @@ class Run:
         next_w -= alpha * w
         sizes = norms(self.comm, next_v)
         gamma = float(np.linalg.norm(self._units * sizes))
-        krylov.vectors.append(u0.copy())
-        krylov.diagonal.append(alpha)
-        krylov.below.append(gamma)
-        if self._converged():
-            self.stopped = True
+        if self._record(u0, alpha, gamma):
             return
         product = self._pair(next_w, next_v)
         # Block by block: left and right vectors gather at opposite ends, which is no breakdown.
@@ -124,6 +124,14 @@ class Run:
         next_v /= gamma
         next_w /= krylov.above[-1]
         self._previous, self._v, self._w = (v, w), next_v, next_w
+
+    def _record(self, u0: Array, alpha: complex, gamma: float) -> bool:
+        """Keep a step. Returns whether it was the last."""
+        self.krylov.vectors.append(u0.copy())
+        self.krylov.diagonal.append(alpha)
+        self.krylov.below.append(gamma)
+        self.stopped = self._converged()
+        return self.stopped
 
     def _pair(self, w: Array, v: Array) -> complex:
         return total(self.comm, w.ravel() @ v.ravel()).item()
@@ -139,21 +147,43 @@ class Run:
         return bool(np.iscomplex(self.shifts).any() or (self.krylov.residuals(near).min(axis=0) <= self.tol).all())
 
 
+class SymmetricRun(Run):
+    """A pencil of symmetric matrices. With the shadow vector A(σ)⁻¹b, each left vector is a multiple of the
+    step's own u_0, and no second solve is needed."""
+
+    def right_sides(self) -> tuple[Array, ...]:
+        return (self._v[0],)
+
+    def advance(self, u0: Array, *_: Array) -> None:
+        krylov, v = self.krylov, self._v
+        delta = self._pair(u0, v)
+        if not abs(delta) > 1e-10 * norms(self.comm, u0):
+            self.stopped = True
+            return
+        next_v = self.operator.finish(v, u0)
+        if self._previous is not None:
+            krylov.above.append(krylov.below[-1] * delta / self._previous[1])
+            next_v -= krylov.above[-1] * self._previous[0]
+        alpha = self._pair(u0, next_v) / delta
+        next_v -= alpha * v
+        if not self._record(u0, alpha, gamma := float(norms(self.comm, next_v[0]))):
+            self._previous, self._v = (v, delta), next_v / gamma
+
+
 def advance_together(runs: Sequence[Run], factors: Factorization, most: int) -> None:
     """Iterate until every run has stopped, or for `most` steps. Each step is one block solve, or two."""
     with progress_bar(factors.comm, "Chebyshev BiCG", "steps") as bar:
         for _ in range(most):
             if not (active := [run for run in runs if not run.stopped]):
                 break
-            plain, transposed = zip(*(run.right_sides() for run in active), strict=True)
+            sides = [run.right_sides() for run in active]
+            plain, transposed = [pair[0] for pair in sides], [side for pair in sides for side in pair[1:]]
             if factors.symmetric:
-                u0, solved = np.split(factors.solve(np.array([*plain, *transposed])), 2)
+                solved = list(factors.solve(np.array(plain + transposed)))
             else:
-                u0, solved = (
-                    factors.solve(np.array(plain)),
-                    factors.solve(np.array(transposed), transpose=True),
-                )
-            for run, x, y in zip(active, u0, solved, strict=True):
-                run.advance(x, y)
+                solved = [*factors.solve(np.array(plain)), *factors.solve(np.array(transposed), transpose=True)]
+            second = iter(solved[len(active) :])
+            for run, pair, u0 in zip(active, sides, solved, strict=False):
+                run.advance(u0, *(next(second) for _ in pair[1:]))
             bar.update()
     factors.verify()

@@ -62,11 +62,11 @@ class Enrichment:
         self._earliest_stop = 0
         self._magnitude: Array | None = None
         if seed is None:
-            seed = space.start(system._load.rows)
+            seed = space.start(system._load.rows, 8)
             self._magnitude = abs(self._interior[1]).mean(axis=0) @ abs(seed)
             self._add_chains(1, rounds=4)
         else:
-            space.start(seed[:0])
+            space.start(seed[:0], 4)
         space.add(seed, drop=1e-14)
         if not space.rank:  # the load is zero, and any vector will do
             space.add(np.ones((1, len(system._fields)), SCALAR))
@@ -191,8 +191,7 @@ class Enrichment:
         if noise is not None and self._magnitude is not None:
             self._note_rounding(noise, self._magnitude)
             self._magnitude = None
-        if space.rank > 48:
-            space.widen_sketch(16 if space.rank < 100 else 32)
+        space.widen_sketch(8 if space.rank <= 48 else 16 if space.rank < 100 else 32)
 
     def _dominant(self, found: Survey, field: int, goal: float) -> Array:
         """Weights (d, P) that combine the points' residuals into those directions that matter most to a field."""

@@ -10,7 +10,7 @@ from fem_rom import chebyshev, memory
 from fem_rom.errors import ConvergenceError, FemRomError, SingularError
 from fem_rom.parallel import inner, norms, one_thread
 from fem_rom.parameters import Array, Box, checked_tolerance, numeric
-from fem_rom.solvers.bicg import Krylov, Run, advance_together
+from fem_rom.solvers.bicg import Krylov, Run, SymmetricRun, advance_together
 from fem_rom.solvers.companion import Companion, Pencil
 from fem_rom.solvers.factorization import Factorization
 from fem_rom.solvers.minimal_residual import MinimalResidual
@@ -72,7 +72,7 @@ class Line:
         loads = self._system._load.coefficients(self._points(t)) @ self._mixing
         parts = [np.zeros((len(t), 0))]
         for krylov, weight in zip(self._spaces, loads.T, strict=True):
-            y, residuals = krylov.coordinates(t)
+            y, residuals = krylov.coordinates(t), krylov.estimate(t)
             if residuals.max(initial=0) > max(self._tol, self.residual):
                 raise ConvergenceError(
                     f"The line's residual at {self.name}={values[residuals.argmax()]:.9g} is "
@@ -143,6 +143,10 @@ class Line:
         return self._system._coefficients(self._points(t))
 
     @property
+    def _converged(self) -> bool:
+        return self.residual <= self._tol
+
+    @property
     def _target(self) -> float:
         """For each load, with a margin for the points between those monitored."""
         return self._tol / (4 * np.sqrt(max(1, len(self._loads))))
@@ -151,9 +155,9 @@ class Line:
         """Keep a result for each load, if their true residual is better than that held."""
         system, residual = self._system, 0.0
         for space, b in zip(spaces, self._loads, strict=True):
-            x = space.coordinates(_CHECKED)[0] @ np.asarray(space.vectors)
+            x = space.coordinates(_CHECKED) @ np.asarray(space.vectors)
             true = norms(system.comm, b - system._matrices.combined(self._theta(_CHECKED), x))
-            residual = np.nan_to_num(np.max([residual, *true, *space.coordinates(_MONITORED)[1]]), nan=np.inf)
+            residual = np.nan_to_num(np.max([residual, *true, *space.estimate(_MONITORED)]), nan=np.inf)
         if residual < self.residual or not self._spaces:
             self.residual, self._spaces = float(residual), list(spaces)
             self.iterations = max(map(len, spaces), default=0)
@@ -166,30 +170,27 @@ class Line:
     def _floor(self, factors: Factorization) -> float:
         """The residual of a direct solve at σ."""
         product = self._system._matrices.combined(factors.weights, factors.solve(self._loads))
-        return float(norms(factors.comm, self._loads - product).max())
+        return float(norms(factors.comm, self._loads - product).max(initial=0))
 
 
-def solve_lines(lines: Sequence[Line], factors: Factorization, enough: float) -> None:
-    """Run lines that share the factorized point, until their true residuals are at most `enough`."""
+def solve_lines(lines: Sequence[Line], factors: Factorization) -> None:
+    """Run lines that share the factorized point. The caller must check that each has `_converged`."""
     for seed in (None, 1):
-        pending = {line: line._operator for line in lines if line._operator and line.residual > enough}
-        runs = [[Run(op, b, _MONITORED, line._target, seed) for b in line._loads] for line, op in pending.items()]
+        pending = {line: line._operator for line in lines if line._operator and not line._converged}
+        runs = []
+        for line, operator in pending.items():
+            kind = SymmetricRun if factors.symmetric and line.degree == 1 and seed is None else Run
+            runs.append([kind(operator, b, _MONITORED, line._target, seed) for b in line._loads])
         advance_together([run for group in runs for run in group], factors, _MOST_STEPS)
         for line, group in zip(pending, runs, strict=True):
-            line._adopt([run.krylov for run in group])
+            if all(len(run.krylov) for run in group):
+                line._adopt([run.krylov for run in group])
             line.restarts += seed is not None
-    for line in (line for line in lines if line.residual > enough):
-        floor = line._floor(factors) if len(line._loads) else 0
-        if floor < enough or not line._spaces:
+    for line in (line for line in lines if not line._converged):
+        target = max(line._target, line._floor(factors))
+        if line.residual > 100 * target or target == line._target:
             logger.info("Minimizing the residual along %s, where BiCG does not serve", line.name)
-            target = max(line._target, floor)
             line._adopt([MinimalResidual(factors, line._theta, b, _MONITORED, target) for b in line._loads])
-        if line.residual > enough:
-            raise ConvergenceError(
-                f"The line along '{line.name}' reached a residual of {line.residual:.1e}, not {enough:g}; the direct "
-                f"solver's own residual is {floor:.1e}. Loosen tol, move sigma or narrow the range.",
-                line,
-            )
 
 
 def chebyshev_bicg(
@@ -215,9 +216,15 @@ def chebyshev_bicg(
             line = Line(system, axis, box.point({**at, name: value}), tol)
             try:
                 system._factorize(factors, line._through)
-                solve_lines([line], factors, tol)
+                solve_lines([line], factors)
                 break
             except SingularError:
                 if value == choices[-1]:
                     raise
+        if not line._converged:
+            raise ConvergenceError(
+                f"The line along '{name}' reached a residual of {line.residual:.1e}, not {tol:g}; the direct solver's "
+                f"own residual is {line._floor(factors):.1e}. Loosen tol, move sigma or narrow the range.",
+                line,
+            )
     return line

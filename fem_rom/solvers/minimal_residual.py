@@ -62,10 +62,12 @@ class MinimalResidual:
         )
         return y, load - np.einsum("pq,qpk->pk", theta, y @ self._terms.transpose(0, 2, 1))
 
-    def coordinates(self, t: Array) -> tuple[Array, Array]:
-        """y at each t, (P, k), and its relative residual."""
-        y, residuals = self._solve(t)
-        return y, np.linalg.norm(residuals, axis=1)
+    def coordinates(self, t: Array) -> Array:
+        return self._solve(t)[0]
+
+    def estimate(self, t: Array) -> Array:
+        """The relative residual at each t."""
+        return np.linalg.norm(self._solve(t)[1], axis=1)
 
     def history(self, t: Array) -> Array:
         """The relative residual on the first 1, 2, .. vectors, (k, P)."""

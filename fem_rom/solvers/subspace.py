@@ -21,7 +21,7 @@ from fem_rom.solvers.factorization import Factorization
 from fem_rom.solvers.matrices import SCALAR
 from fem_rom.solvers.system import System
 
-SKETCH = 8
+_EXTRA_ROWS = 8
 
 
 class _Rows:
@@ -82,9 +82,9 @@ class Subspace:
     def is_galerkin(self) -> bool:
         return self._extra is None
 
-    def start(self, loads: Array) -> Array:
-        """Draw the sketch and choose the projection. Returns P⁻¹ `loads`, which can share the sketch's solve."""
-        probes, fields = self._random(SKETCH)
+    def start(self, loads: Array, width: int) -> Array:
+        """Draw a sketch of `width` vectors a field. Returns P⁻¹ `loads`, which can share the sketch's solve."""
+        probes, fields = self._random(width)
         if self.factors.symmetric:
             solved, tests = np.split(self.factors.solve(np.vstack([loads, probes])), [len(loads)])
         else:
@@ -99,7 +99,7 @@ class Subspace:
     def use_least_squares(self) -> None:
         self._main, self._extra = _Tests(self.system), _Tests(self.system)
         self._add_preconditioned(self._main, self.basis, self.fields)
-        self._add_preconditioned(self._extra, *self._random(SKETCH))
+        self._add_preconditioned(self._extra, *self._random(_EXTRA_ROWS))
 
     def widen_sketch(self, width: int) -> None:
         """Bring the sketch to `width` vectors a field. A round of enrichment can find that many directions."""
@@ -175,7 +175,7 @@ class Subspace:
         terms, loads = self._main.terms[:, :rank, :rank], self._main.loads[:, :rank]
         if self._extra is None:
             return terms, loads
-        extra = self.scales[self._extra.vectors.fields] * np.sqrt(SKETCH)
+        extra = self.scales[self._extra.vectors.fields] * np.sqrt(_EXTRA_ROWS)
         weights = 1 / np.concatenate([self.scales[self.fields[:rank]], extra])
         terms = np.concatenate([terms, self._extra.terms[:, :, :rank]], axis=1)
         return terms * weights[:, None], np.hstack([loads, self._extra.loads]) * weights

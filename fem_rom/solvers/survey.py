@@ -63,11 +63,7 @@ def survey(space: Subspace, points: Array, floors: Array, earlier: int | None) -
 
 
 def search(
-    errors: Callable[[Array], Array],
-    points: Array,
-    box: Box,
-    rng: np.random.Generator,
-    enough: float = np.inf,
+    errors: Callable[[Array], Array], points: Array, box: Box, rng: np.random.Generator, enough: float = np.inf
 ) -> tuple[Array, Array]:
     """Evaluate `errors` at the points, then climb from the worst, until an error exceeds `enough`.
 

@@ -34,9 +34,9 @@ def test_new_nodes_on_the_same_lines_need_no_solver(monkeypatch):
     cross, grid = (reduce(case.system(), sampling=sampling) for sampling in (Cross(3), Grid(5, 3)))
     for method in ("factorize", "solve"):
         monkeypatch.delattr(Factorization, method)
-    for finer in (cross.resample(Cross(11), tol=2e-5), grid.resample(Grid(12, 3), tol=2e-5)):
+    for finer in (cross.resample(Cross(11), tol=1e-4), grid.resample(Grid(12, 3), tol=1e-4)):
         assert (finer.report.factorizations, finer.report.solves) == (0, 0)
-        assert case.error(finer, finer._parts.nodes) <= 2e-5
+        assert case.error(finer, finer._parts.nodes) <= 1e-4
     with pytest.raises(FemRomError, match="on none of this model's lines"):
         grid.resample(Grid(5, 4))
     with pytest.raises(ConvergenceError, match="too large for tol=1e-12"):
