@@ -153,7 +153,7 @@ def reduce_sampled(system: System, sampling: Cross | Grid, tol: float, max_rank:
     watch, nodes = Stopwatch(), sampling._layout(system._box).nodes
     with system._factorization() as factors:
         # A small residual need not mean a small error. Where it does not, the lines run again.
-        for residual in (tol / 4, tol * 1e-4, tol * 1e-8):
+        for residual in (tol / 2, tol * 1e-4, tol * 1e-8):
             lines = _solved_lines(system, sampling, factors, max(residual, 1e-14), watch)
             reference = Enrichment(system, factors, seed=np.vstack([line._vectors for line in lines]))
             snapshots = _Snapshots(lines, reference)

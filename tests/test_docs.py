@@ -1,0 +1,58 @@
+"""Runs the manual: its python blocks as one script a page, then its sh blocks.
+
+A block whose first line is a comment with a file's name is saved as that file instead.
+"""
+
+import inspect
+import re
+from pathlib import Path
+
+import processes
+import pytest
+
+import fem_rom
+
+ROOT = Path(__file__).parents[1]
+PAGES = {path.name: path.read_text() for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
+
+
+def blocks(page):
+    return re.findall(r"^```(python|sh|csv)\n(.*?)^```", PAGES[page], re.M | re.S)
+
+
+@pytest.mark.parametrize(
+    "page", [pytest.param(page, marks=[pytest.mark.mpi] * (page == "mpi.md")) for page in PAGES if blocks(page)]
+)
+def test_the_code_runs_as_written(page, tmp_path):
+    code = {"python": "", "sh": ""}
+    for language, text in blocks(page):
+        if named := re.match(r"# (\w+\.\w+)\n", text):
+            (tmp_path / named[1]).write_text(text)
+        else:
+            code[language] += text
+    printed = processes.python("-c", code["python"], cwd=tmp_path).stdout
+    printed += processes.run("sh", "-ec", code["sh"], cwd=tmp_path).stdout
+    assert printed
+    if page == "README.md":
+        assert len(code["python"].splitlines()) <= 25
+        assert all(float(error) <= 1e-6 for error in re.findall(r"[\d.]+e-\d+", printed))
+        assert (tmp_path / "sweep.xdmf").exists()
+    assert "Warning" not in printed
+
+
+def test_links_lead_somewhere():
+    for page, text in PAGES.items():
+        folder = ROOT if page == "README.md" else ROOT / "docs"
+        assert not [link for link in re.findall(r"\]\(([^)#]+)", text) if not (folder / link).exists()]
+
+
+def test_the_reference_has_every_public_name_and_argument():
+    from fem_rom import plots
+
+    public = [getattr(fem_rom, name) for name in fem_rom.__all__] + [getattr(plots, name) for name in plots.__all__]
+    words = {item.__name__ for item in public}
+    for item in public:
+        if inspect.isfunction(item) or item in (fem_rom.Problem, fem_rom.System, fem_rom.Estimate):
+            words |= set(inspect.signature(item).parameters)
+    words |= {name for name in vars(fem_rom.Model) if not name.startswith("_")}
+    assert words <= set(re.findall(r"\w+", PAGES["reference.md"]))
