@@ -69,7 +69,7 @@ FORMS = {
     ),
     "facets": (
         lambda: (
-            inner(ufl.avg(conditional(lt(marker, 0.5), p, q) * u), ufl.avg(v)) * dS
+            inner(ufl.avg(conditional(lt(ufl.real(marker), 0.5), p, q) * u), ufl.avg(v)) * dS
             + r("+") * inner(u("-"), v("+")) * dS
         ),
         3,
@@ -92,7 +92,11 @@ FORMS = {
     "quotient of a product": (lambda: (mass / (p * (1 + x[0])) + sqrt(q * (1 + x[1])) * stiffness) * dx, 2),
     "sums in functions": (lambda: (exp(p + x[0]) + sin(q - 3 * x[1]) + ufl.ln(r * (1 + x[0]))) * mass * dx, 5),
     "conditions on parameters": (
-        lambda: (conditional(ufl.And(ufl.ge(p, 1), left), q * x[0], 1) + ufl.max_value(ufl.real(r), 1)) * mass * dx,
+        lambda: (
+            (conditional(ufl.And(ufl.ge(ufl.real(p), 1), left), q * x[0], 1) + ufl.max_value(ufl.real(r), 1))
+            * mass
+            * dx
+        ),
         4,
     ),
     "Bessel": (lambda: ufl.bessel_J(1, 2 * p) * mass * dx, 1),
