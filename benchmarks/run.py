@@ -106,9 +106,7 @@ def paper() -> None:
     times = beside_direct_solves(problem, {"job": lambda: fem_rom.chebyshev_bicg(problem, "t", at={})(values)}, 3)
     row(f"200 snapshots, degree {line.degree}", times["job"], times["job"] / times["LU"], "", 1, line.iterations)
     error = max(np.linalg.norm(line(t) - (x := problem.solve([t]))) / np.linalg.norm(x) for t in (1.0, 1.3, 2.0))
-    print(
-        f"\nThe snapshots come {200 * times['LU'] / times['job']:.1f} times faster than direct solves; error {error:.1e}"
-    )
+    print(f"\nThe snapshots: {200 * times['LU'] / times['job']:.1f} times faster than direct solves, error {error:.1e}")
 
 
 def usage() -> None:

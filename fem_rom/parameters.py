@@ -49,6 +49,12 @@ def numeric(values: Any, what: str, *, real: bool = False) -> Array:
     raise FemRomError(f"{what} must be {kind}, in rows of equal length, not {values!r:.80}.")
 
 
+def near_ends(shape: tuple[int, ...], rng: np.random.Generator) -> Array:
+    """Random values at, or close to, 0 and 1. Coefficients such as √mu change fastest there."""
+    distance = 10 ** rng.uniform(-3, -0.7, shape) * (rng.random(shape) < 0.5)
+    return abs(rng.integers(0, 2, shape) - distance)
+
+
 class Box:
     """Named parameters and their ranges."""
 
@@ -151,11 +157,9 @@ class Box:
         return self.from_unit(rng.integers(0, 2, (most, len(self))))
 
     def sample(self, count: int, rng: np.random.Generator) -> Array:
-        """Corners, points on faces and edges, and interior points: `count` in all."""
+        """Corners, points on and near faces and edges, and interior points: `count` in all."""
         corners = self.corners(count // 3, rng)
         points = self.spread(count - len(corners), rng)
-        outer = points[: len(points) // 3]
-        if len(self) > 1:
-            ends = self.from_unit(rng.integers(0, 2, outer.shape))
-            np.copyto(outer, ends, where=rng.random(outer.shape) < 0.5)
+        outer = points[: len(points) // 2]
+        np.copyto(outer, self.from_unit(near_ends(outer.shape, rng)), where=rng.random(outer.shape) < 0.7)
         return np.vstack([corners, points])

@@ -4,6 +4,7 @@ import argparse
 import ast
 import importlib
 import inspect
+import itertools
 import runpy
 import sys
 import traceback
@@ -147,27 +148,30 @@ def sensors(arguments: argparse.Namespace, display: Display) -> dict[str, Any]:
             return None
         found = [names for names in spellings if present >= set(map(tables.key, names)) and len(names) % count == 0]
         found = list({tuple(map(tables.key, names)): names for names in found}.values())
-        rest = [cell for cell in cells if cell and tables.key(cell) not in ("x", "y", "z", "noise")]
+        rest = [cell for cell in cells if cell and tables.key(cell) not in (*"xyz", "noise", "id", "sensor", "name")]
         if len(found) != 1 and (found or len(rest) != 1 or count != 1 or arguments.columns):
             raise FemRomError(
                 f"{arguments.data}: cannot tell which {count} column(s) of {rest} hold the readings. Name them "
                 f"{', '.join(own)}, or list them with --columns."
             )
-        return [*axes, *(found[0] if found else rest), *(["noise"] if "noise" in present else [])]
+        # A coordinate that the mesh lacks is read too, since a sensor off its plane is an error.
+        coordinates = itertools.takewhile(present.__contains__, "xyz")
+        return [*coordinates, *(found[0] if found else rest), *(["noise"] if "noise" in present else [])]
 
     table = tables.read(
         arguments.data,
         choose,
         f"the coordinates {', '.join(axes)}",
-        may_be_missing=lambda name: name not in axes,
+        may_be_missing=lambda name: name not in ("x", "y", "z"),
         encoding=arguments.encoding,
         decimal=arguments.decimal,
     )
     has_noise = table.names[-1] == "noise"
-    readings = table.values[:, len(axes) : len(table.names) - has_noise]
+    dimension = len(list(itertools.takewhile(("x", "y", "z").__contains__, table.names)))
+    readings = table.values[:, dimension : len(table.names) - has_noise]
     if readings.shape[1] == 2 * count:
         readings = readings[:, ::2] + 1j * readings[:, 1::2]
-    result = {"observed": readings, "points": table.values[:, : len(axes)]}
+    result = {"observed": readings, "points": table.values[:, :dimension]}
     if has_noise:
         noise = np.where(np.isnan(readings).all(axis=1), 1, table.values[:, -1])
         if len(bad := np.flatnonzero(~(noise > 0))):

@@ -2,6 +2,7 @@
 
 import array
 import csv
+import itertools
 import re
 import unicodedata
 from collections.abc import Callable, Iterator, Sequence
@@ -13,6 +14,7 @@ from fem_rom.cli.text import numbered_lines
 from fem_rom.errors import FemRomError
 from fem_rom.parameters import Array
 
+_MOST_ABOVE = 500
 _DELIMITERS = ("\t", ";", ",", "|", " ")
 # A spreadsheet's error values start like a comment.
 _COMMENT = re.compile(r'\s*"?(#(?!N/A|VALUE!|DIV/0!|REF!|NAME\?|NUM!|NULL!|##+[,;\t])|%|//)')
@@ -45,7 +47,7 @@ def read(
     encoding: str | None = None,
     decimal: str | None = None,
 ) -> Table:
-    """Read the columns under the first line that `choose` accepts as the header.
+    """Read the columns under the line that `choose` accepts as the header.
 
     Args:
         choose: Takes a line's cells. Gives the names to read, or None if that is not the header.
@@ -54,18 +56,36 @@ def read(
         encoding, decimal: Overrule what is detected.
     """
     lines = numbered_lines(path, encoding)
-    for count, (_, line) in enumerate(lines):
-        for delimiter in _DELIMITERS:
-            header = _cells(line.lstrip("#% ") if line.lstrip()[0] in "#%" else line, delimiter)
-            if names := choose(header):
-                columns = [_column(path, header, name) for name in names]
-                numbers = _Numbers(path, decimal, delimiter, [may_be_missing(name) for name in names])
-                return numbers.table(list(names), header, columns, _rows(path, lines, delimiter, columns))
-        if count > 200:
-            break
-    raise FemRomError(
+    start = list(itertools.islice(lines, _MOST_ABOVE))
+    found: tuple[int, str, list[str], list[str]] | None = None
+    failure = FemRomError(
         f"{path} has no header line with {expected}. If the names have letters beyond ASCII, --encoding may be needed."
     )
+    # A title or a comment may hold the names too, so the header is the last such line above the numbers.
+    for i, (_, line) in enumerate(start):
+        if found and not _COMMENT.match(line):
+            row, wanted = _cells(line, found[1]), set(map(key, found[3]))
+            numbers = [_is_number(cell) for name, cell in zip(found[2], row, strict=False) if key(name) in wanted]
+            if 2 * sum(numbers) > len(wanted):
+                break
+        for delimiter in _DELIMITERS:
+            header = _cells(line.lstrip("#% ") if line.lstrip()[0] in "#%" else line, delimiter)
+            try:
+                if names := choose(header):
+                    found = i, delimiter, header, list(names)
+                    break
+            except FemRomError as error:
+                found, failure = None, error
+    if found is None:
+        raise failure
+    i, delimiter, header, names = found
+    columns = [_column(path, header, name) for name in names]
+    rows = _rows(path, itertools.chain(start[i + 1 :], lines), delimiter, columns)
+    return _Numbers(path, decimal, delimiter, list(map(may_be_missing, names))).table(names, header, columns, rows)
+
+
+def _is_number(cell: str) -> bool:
+    return bool(_NUMBER.fullmatch(cell.lower().replace("\u2212", "-").replace(",", ".")))
 
 
 def _cells(line: str, delimiter: str) -> list[str]:
@@ -90,7 +110,7 @@ def _rows(
                 yield _squeezed(line, delimiter)
             elif 0 not in columns and not line.lstrip().startswith(("# ", "% ", "//")):
                 wanted = [cell for i, cell in enumerate(_cells(line, delimiter)) if i in columns]
-                if sum(bool(_NUMBER.fullmatch(cell.lower().replace(",", "."))) for cell in wanted) == len(columns):
+                if sum(map(_is_number, wanted)) == len(columns):
                     raise FemRomError(
                         f"{path}, line {number}, column 1: this may be a comment or a row. Put a space after its "
                         "first character for a comment, or remove that character for a row."

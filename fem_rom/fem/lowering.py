@@ -43,5 +43,6 @@ def _release(traverser: type) -> None:
     UFL's traversers hold the mesh, and a few hundred meshes exhaust MPI's communicators.
     """
     getattr(vars(traverser).get("process"), "_method_cache", {}).clear()
+    subclass: type
     for subclass in traverser.__subclasses__():
         _release(subclass)

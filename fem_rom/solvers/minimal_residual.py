@@ -38,7 +38,7 @@ class MinimalResidual:
                 break
             self.vectors = np.vstack([self.vectors, fresh])
             products = np.array([matrices.apply(q, fresh) for q in range(len(matrices))])
-            images = np.vstack([images, new_directions(images, np.vstack(products), comm, 1e-15)])
+            images = np.vstack([images, new_directions(images, np.concatenate(products), comm, 1e-15)])
             earlier = np.pad(self._terms, ((0, 0), (0, len(images) - self._terms.shape[1]), (0, 0)))
             self._terms = np.concatenate([earlier, [inner(comm, images, block) for block in products]], axis=2)
             least = _dominant(self._solve(monitored)[1], tol)[:1]

@@ -11,6 +11,8 @@ With P = A(σ) factorized and Q the basis, three sets of test vectors are kept:
 Each basis vector lies in one field, so that fields of any relative size are resolved and measured apart.
 """
 
+import itertools
+
 import numpy as np
 
 from fem_rom import memory
@@ -64,6 +66,8 @@ class Subspace:
         self._main = _Tests(system, self._basis)
         self._extra: _Tests | None = None
         self.scales = np.ones(self.field_count)
+        # A term may vanish on the whole basis, as the diagonal of homogeneous Dirichlet rows does.
+        self._acts = np.zeros(len(system._matrices), bool)
 
     @property
     def basis(self) -> Array:
@@ -156,6 +160,9 @@ class Subspace:
         products = np.empty_like(fresh)
         for q in range(len(matrices)):
             matrices.apply(q, fresh, out=products)
+            self._acts[q] = self._acts[q] or any(self.comm.allgather(bool(products.any())))
+            if not self._acts[q]:
+                continue
             for tests in every:
                 tests.terms[q, :, old:] = inner(self.comm, tests.vectors.rows, products)
             if not self.is_galerkin:
@@ -196,10 +203,12 @@ class Subspace:
     def residuals(self, weights: Array, theta: Array, g: Array, y: Array) -> Array:
         """Σ_p weights[d, p] (b - A Q y)(mu_p), for each row d of `weights`: a (d, n) block."""
         result = (weights @ g) @ self.system._load.rows
-        vectors, products = np.empty_like(result), np.empty_like(result)
-        for q in range(theta.shape[1]):
-            np.matmul((weights * theta[:, q]) @ y, self.basis, out=vectors)
-            result -= self.system._matrices.apply(q, vectors, out=products)
+        products, terms = np.empty_like(result), np.flatnonzero(self._acts).tolist()
+        # Several terms at a time, since each product reads the whole basis.
+        for group in itertools.batched(terms, max(1, 32 // max(1, len(weights)))):
+            vectors = np.vstack([(weights * theta[:, q]) @ y for q in group]) @ self.basis
+            for q, block in zip(group, np.split(vectors, len(group)), strict=True):
+                result -= self.system._matrices.apply(q, block, out=products)
         return result
 
     def by_field(self, y: Array, fields: Array | None = None) -> Array:

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fem_rom.model.projected import solve_at
-from fem_rom.parameters import Array, Box
+from fem_rom.parameters import Array, Box, near_ends
 from fem_rom.solvers.subspace import Subspace
 
 
@@ -75,7 +75,7 @@ def search(
             break
         parents = box.to_unit(np.repeat(points[np.argsort(-values)[:12]], 2 + len(box), axis=0))
         moved = parents + rng.standard_normal(parents.shape) * 10 ** rng.uniform(-3, 0, (len(parents), 1))
-        moved = np.where(rng.random(parents.shape) < 0.3, rng.integers(0, 2, parents.shape), moved)
+        moved = np.where(rng.random(parents.shape) < 0.45, near_ends(parents.shape, rng), moved)
         children = box.from_unit(np.where(rng.random(parents.shape) < 1.5 / len(box), moved, parents))
         points, values = np.vstack([points, children]), np.concatenate([values, errors(children)])
     points, distinct = np.unique(points, axis=0, return_index=True)

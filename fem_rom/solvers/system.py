@@ -13,7 +13,7 @@ from petsc4py import PETSc
 from fem_rom.coefficients import Coefficients
 from fem_rom.errors import FemRomError
 from fem_rom.expressions import Expr
-from fem_rom.parallel import agreed_points, together
+from fem_rom.parallel import agreed_points, together, total
 from fem_rom.parameters import Array, Box, Point
 from fem_rom.solvers import inputs
 from fem_rom.solvers.factorization import Factorization, mumps_options
@@ -75,12 +75,14 @@ class System:
             for q, ((coefficient, _), matrix) in enumerate(zip(checked, matrices, strict=True)):
                 rows = inputs.matrix_rows(matrix, self._owned, self.size, f"matrix {q}")
                 merged[coefficient] = merged[coefficient] + rows if coefficient in merged else rows
-            self._coefficients = Coefficients(merged, self._box)
             self._load = self._vectors(rhs, "the right-hand side")
             self._outputs = {
                 _output_name(name): self._vectors(entries, f"output {name!r}")
                 for name, entries in (outputs or {}).items()
             }
+        # An empty term is dropped, with its coefficient: that of a region which does not exist may be undefined.
+        merged = {c: rows for c, rows in merged.items() if total(self.comm, rows.nnz)} or merged
+        self._coefficients = Coefficients(merged, self._box)
         self._matrices = Matrices(list(merged.values()), self.comm)
         self._direct: Factorization | None = None
         # A Problem fills these in: the field of each row, and how to get the mesh for display.

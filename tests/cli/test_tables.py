@@ -27,6 +27,7 @@ def points(tmp_path, content, **options):
         "k;débit\n1,5;-0,25\n2;1,0E-03",
         'k,débit\n"1,5","−0,25"\n"2","0,001"\n',
         'Run 7, the 3" pipe\n"a title\n\n# a comment\n' + CLEAN + "# the end\n,\n",
+        "Sweep of k and débit for run 7\n# k , débit in SI units\nMade in 2026\n" + CLEAN,
         "# k débit\n1.5 -0.25\n2 1e-3\n",
         ' note , DÉBIT ,K\n"two\nlines, quoted",-.25,1.5\n,+0.001,2.\n',
         "k,débit\n1.5,-0.25\n#7,0\n2,1e-3\n",
