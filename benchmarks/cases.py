@@ -1,15 +1,19 @@
 """The benchmark's problems."""
 
 from collections.abc import Callable
+from typing import Any
 
 from mpi4py import MPI
 
+import numpy as np
 import ufl
 from dolfinx import fem, mesh
 from ufl import dx, exp, grad, inner
 
 from fem_rom import Parameter, Problem, problems
 from fem_rom.problems._boundary import zero_on_boundary
+
+TOL = 1e-6
 
 
 class PointSource(Problem):
@@ -57,3 +61,7 @@ CASES: dict[str, Callable[[], Problem]] = {
     "thermal block": lambda: problems.ThermalBlock(336),
     "3D columns": Cube,
 }
+
+
+def test_points(problem: Problem) -> Any:
+    return problem.system._box.sample(12, np.random.default_rng(77))

@@ -4,29 +4,27 @@ import functools
 import json
 import os
 import platform
-import resource
 import subprocess
 import sys
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 # MUMPS has one thread, so every contender gets one.
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
-from mpi4py import MPI
+from mpi4py import MPI  # noqa: F401  before DOLFINx
 
 import numpy as np
 import ufl
-from cases import CASES, Cube, NoPencil, PointSource
+from cases import CASES, TOL, NoPencil, PointSource, test_points
 from dolfinx import fem
 from dolfinx.fem import petsc
 from greedy import greedy
-from timing import AMF, DirectSolver, beside_direct_solves, race, timed
+from timing import beside_direct_solves, race
 
 import fem_rom
 from fem_rom import problems
-
-TOL = 1e-6
 
 
 def row(*cells: Any) -> None:
@@ -37,10 +35,6 @@ def header(title: str, *names: str) -> None:
     print(f"\n## {title}\n")
     row(*names)
     row(*["---"] * len(names))
-
-
-def test_points(problem: fem_rom.Problem) -> Any:
-    return problem.system._box.sample(12, np.random.default_rng(77))
 
 
 def build() -> None:
@@ -172,7 +166,12 @@ def estimation(problem: fem_rom.Problem) -> tuple[float, float]:
 
 
 def in_new_process(job: str, ranks: int = 1) -> Any:
-    command = [*(["mpiexec", "-n", str(ranks)] if ranks > 1 else []), sys.executable, __file__, "--job", job]
+    command = [
+        *(["mpiexec", "-n", str(ranks)] if ranks > 1 else []),
+        sys.executable,
+        str(Path(__file__).with_name("jobs.py")),
+        job,
+    ]
     return json.loads(subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout)
 
 
@@ -194,25 +193,10 @@ def ranks() -> None:
     row(one, two, one / two, error_one, error_two)
 
 
-def job(name: str) -> Any:
-    """What a new process measures: the 3D build's time and error, or the peak memory of a task at n = 1.1M."""
-    if name == "cube":
-        problem: fem_rom.Problem = Cube()
-        (first, _), (second, model) = (timed(lambda: fem_rom.reduce(problem, tol=TOL)) for _ in range(2))
-        return min(first, second), model.check(problem, test_points(problem)[:2]).max()
-    problem = PointSource(1048)
-    fem_rom.reduce(problem, tol=TOL) if name == "build" else DirectSolver(problem, name, AMF)([6, 2])
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
-
-
 SECTIONS: dict[str, Callable[[], None]] = {f.__name__: f for f in (paper, build, usage, ranks, large)}
 
 if __name__ == "__main__":
-    if sys.argv[1:2] == ["--job"]:
-        result = job(sys.argv[2])
-        if MPI.COMM_WORLD.rank == 0:
-            print(json.dumps(result))
-    elif unknown := set(sys.argv[1:]) - set(SECTIONS):
+    if unknown := set(sys.argv[1:]) - set(SECTIONS):
         sys.exit(f"Unknown section {unknown.pop()!r}. The sections are {', '.join(SECTIONS)}.")
     else:
         print(f"{platform.platform()}, {os.cpu_count()} cores, Python {platform.python_version()}")

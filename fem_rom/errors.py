@@ -15,5 +15,9 @@ class ConvergenceError(FemRomError):
         self.best = best
 
 
+class MissingLibraryError(FemRomError, ImportError):
+    """A library that this part of the package needs is absent or unsuitable."""
+
+
 class SingularError(FemRomError):
     """A(mu) has no inverse in double precision."""

@@ -37,6 +37,12 @@ def checked_tolerance(tol: Any) -> float:
     return float(tol)
 
 
+def checked_count(name: str, count: Any) -> int:
+    if not isinstance(count, numbers.Integral) or count < 1:
+        raise FemRomError(f"{name} must be a positive whole number, not {count!r}.")
+    return int(count)
+
+
 def numeric(values: Any, what: str, *, real: bool = False) -> Array:
     """`values` as an array of float64, or of complex128 where they are complex and may be."""
     try:

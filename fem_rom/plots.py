@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from fem_rom import chebyshev
-from fem_rom.errors import FemRomError
+from fem_rom.errors import FemRomError, MissingLibraryError
 from fem_rom.model.model import Model
 from fem_rom.model.separated import Separated
 from fem_rom.parallel import gathered
@@ -21,7 +21,7 @@ try:
     from matplotlib.colors import LogNorm
     from matplotlib.patches import Rectangle
 except ImportError as error:
-    raise FemRomError("Plots need matplotlib: pip install matplotlib") from error
+    raise MissingLibraryError("Plots need matplotlib: pip install matplotlib") from error
 
 __all__ = ["convergence", "error_map", "estimation_path", "factors", "field", "map_points", "nodes"]
 

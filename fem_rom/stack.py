@@ -2,7 +2,7 @@
 
 import importlib
 
-from fem_rom.errors import FemRomError
+from fem_rom.errors import MissingLibraryError
 
 _REMEDY = (
     "On Linux x86-64, install fem_rom with its 'fenicsx' extra: pip install '.[fenicsx]' in its folder "
@@ -18,14 +18,14 @@ def require(package: str, purpose: str) -> None:
         importlib.import_module("mpi4py.MPI")
         importlib.import_module(package)
     except (ImportError, RuntimeError) as error:
-        raise FemRomError(f"{purpose}, which cannot be imported ({error}). {_REMEDY}") from error
+        raise MissingLibraryError(f"{purpose}, which cannot be imported ({error}). {_REMEDY}") from error
 
 
 def check_dolfinx(version: str) -> None:
     if version.split(".")[:2] != ["0", "11"]:
-        raise FemRomError(f"fem_rom supports DOLFINx 0.11, and this is DOLFINx {version}. {_REMEDY}")
+        raise MissingLibraryError(f"fem_rom supports DOLFINx 0.11, and this is DOLFINx {version}. {_REMEDY}")
 
 
 def check_mumps(present: bool) -> None:
     if not present:
-        raise FemRomError(f"This PETSc was built without MUMPS (--download-mumps adds it). {_REMEDY}")
+        raise MissingLibraryError(f"This PETSc was built without MUMPS (--download-mumps adds it). {_REMEDY}")

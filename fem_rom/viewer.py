@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from fem_rom.errors import FemRomError
+from fem_rom.errors import MissingLibraryError
 from fem_rom.model.model import Model
 from fem_rom.parameters import Point
 
 try:
     import pyvista
 except ImportError as error:
-    raise FemRomError("The viewer needs PyVista, the 'view' extra: pip install pyvista") from error
+    raise MissingLibraryError("The viewer needs PyVista, the 'view' extra: pip install pyvista") from error
 
 _CELLS = {
     "interval": "LINE",

@@ -1,13 +1,19 @@
 """Set-up for all tests. It imports nothing beyond the base install, which runs some of them too."""
 
+import json
 import os
 import sys
+import tempfile
 from pathlib import Path
 
 import pytest
 
 # Forms compile several times faster without optimization, and the tests' meshes are tiny.
-os.environ["XDG_CONFIG_HOME"] = str(Path(__file__).parent / "config")
+_config = tempfile.TemporaryDirectory()
+Path(_config.name, "dolfinx").mkdir()
+_options = {"cffi_extra_compile_args": ["-O0", "-g0"], "timeout": 120}
+Path(_config.name, "dolfinx/dolfinx_jit_options.json").write_text(json.dumps(_options))
+os.environ["XDG_CONFIG_HOME"] = _config.name
 os.environ["MPLBACKEND"] = "agg"
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 

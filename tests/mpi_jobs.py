@@ -2,6 +2,7 @@
 
 import contextlib
 import gc
+import itertools
 import resource
 import sys
 from pathlib import Path
@@ -78,6 +79,22 @@ def faults(folder):
         with pytest.raises(FemRomError, match=cause):
             call()
     assert distance(model([1, 1]), problem.solve([1, 1])) < 1e-6
+
+    # Wherever in a build a coefficient first fails.
+    calls = itertools.count()
+
+    def tiring(mu):
+        return 1 / (next(calls) != last or COMM.rank == 0) + mu["a"]
+
+    terms = [(tiring, sp.eye_array(6)), (lambda mu: mu["a"] ** 2, sp.diags_array(np.arange(6.0)))]
+    system = fem_rom.System(terms, np.ones(6), parameters={"a": (0, 1)})
+    for sampling in (None, fem_rom.Cross(3)):
+        calls, last = itertools.count(), -1
+        fem_rom.reduce(system, sampling=sampling)
+        for last in np.linspace(0, next(calls) - 1, 40).astype(int):  # noqa: B007  tiring reads it
+            calls = itertools.count()
+            with pytest.raises(FemRomError, match="ZeroDivisionError"):
+                fem_rom.reduce(system, sampling=sampling)
 
 
 def empty_rank(folder):

@@ -55,9 +55,8 @@ print("loaded:", [m for m in ("dolfinx", "ufl", "petsc4py", "mpi4py", "matplotli
 @pytest.mark.parametrize("name", ["Problem", "Parameter", "System", "reduce"])
 def test_without_dolfinx_the_error_says_how_to_get_it(name):
     hide = "import sys; sys.modules.update(dolfinx=None, petsc4py=None)"
-    done = processes.python("-c", f"{hide}; import fem_rom; fem_rom.{name}()", check=False)
-    assert "FemRomError" in done.stderr
-    assert "pip install '.[fenicsx]'" in done.stderr
+    script = f"{hide}\nimport fem_rom\ntry: fem_rom.{name}()\nexcept fem_rom.FemRomError as error: print(error)"
+    assert "pip install '.[fenicsx]'" in processes.python("-c", script).stdout
 
 
 def test_an_unsuitable_stack_is_explained():

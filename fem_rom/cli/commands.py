@@ -16,6 +16,7 @@ from fem_rom.cli import inputs, sweeps
 from fem_rom.errors import ConvergenceError, FemRomError
 from fem_rom.files import check_writable, replacing
 from fem_rom.model.model import Model, load
+from fem_rom.model.parts import system_of
 from fem_rom.parallel import together
 from fem_rom.parameters import checked_tolerance
 
@@ -34,11 +35,10 @@ def build(arguments: argparse.Namespace) -> Result:
             raise FemRomError(f"Give the numbers of nodes as 7 or 11,7; not {counts!r}.")
         sampling = (fem_rom.Cross if arguments.cross else fem_rom.Grid)(*map(int, re.split("[,x]", counts)))
     problem = inputs.problem(arguments.problem, arguments.set)
-    comm = getattr(getattr(problem, "system", problem), "comm", None)
-    if comm is not None:
-        with together(comm):
-            if comm.rank == 0:
-                check_writable(arguments.output)
+    comm = system_of(problem).comm
+    with together(comm):
+        if comm.rank == 0:
+            check_writable(arguments.output)
     try:
         model = fem_rom.reduce(problem, sampling=sampling, tol=tol, max_rank=arguments.max_rank)
     except ConvergenceError as error:

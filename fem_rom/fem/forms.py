@@ -12,7 +12,7 @@ from dolfinx.fem import petsc
 from fem_rom.coefficients import Coefficients
 from fem_rom.errors import FemRomError
 from fem_rom.expressions import ONE, Expr
-from fem_rom.fem.lowering import lowered_integrals
+from fem_rom.fem.lowering import check_linear, lowered_integrals
 from fem_rom.fem.parameter import Parameter
 from fem_rom.fem.separation import grouped, ufl_of
 from fem_rom.fem.splitter import Splitter
@@ -67,6 +67,7 @@ def pieces(pairs: Sequence[tuple[Expr, ufl.Form]], box: Box, what: str) -> list[
     """Split and assemble (coefficient, form) pairs. Collective."""
     result = []
     for outer, form in pairs:
+        check_linear(form, SCALAR.kind == "c", what)
         own = [Piece(coefficient, part, assemble(part)) for coefficient, part in split(form, box)]
         if parameters_in(form):
             _verify(form, own, box, what)

@@ -8,15 +8,30 @@ import ufl
 from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
 from ufl.algorithms.apply_derivatives import apply_derivatives
 from ufl.algorithms.apply_integral_scaling import apply_integral_scaling
+from ufl.algorithms.check_arities import ArityMismatch, check_form_arity
+from ufl.algorithms.comparison_checker import ComplexComparisonError
 from ufl.algorithms.compute_form_data import attach_estimated_degrees, preprocess_form
 from ufl.algorithms.domain_analysis import group_form_integrals
 from ufl.corealg.dag_traverser import DAGTraverser
+
+from fem_rom.errors import FemRomError
 
 
 def lowered(expression: Any) -> Any:
     result = apply_derivatives(apply_algebra_lowering(expression))
     _release(DAGTraverser)
     return result
+
+
+def check_linear(form: ufl.Form, is_complex: bool, what: str) -> None:
+    """Raise on every rank what the form compiler would raise on the first alone, leaving the others waiting."""
+    try:
+        check_form_arity(preprocess_form(form, is_complex), form.arguments(), is_complex)
+    except (ArityMismatch, ComplexComparisonError, ValueError) as error:
+        hint = " On the complex build, write products with inner, and compare only ufl.real values." * is_complex
+        raise FemRomError(f"{what} is not a valid linear form in its trial and test functions: {error}{hint}") from None
+    finally:
+        _release(DAGTraverser)
 
 
 def lowered_integrals(form: ufl.Form, is_complex: bool) -> Iterator[ufl.Integral]:

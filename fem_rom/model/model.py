@@ -13,11 +13,11 @@ from fem_rom.model import storage, xdmf
 from fem_rom.model.basis import orthonormalized
 from fem_rom.model.hopgd import decompose, layout_of, node_sizes
 from fem_rom.model.matching import matched
-from fem_rom.model.parts import Parts
+from fem_rom.model.parts import Parts, system_of
 from fem_rom.model.report import Report
 from fem_rom.model.separated import Separated
 from fem_rom.parallel import SERIAL, agreed_points, norms, together
-from fem_rom.parameters import Array, Box, Point, Points, checked_tolerance, numeric
+from fem_rom.parameters import Array, Box, Point, Points, checked_count, checked_tolerance, numeric
 
 
 class Model:
@@ -57,15 +57,18 @@ class Model:
     def __call__(self, mu: Points) -> Array:
         """The solution: shape (n,) for one point, (P, n) for (P, s) points."""
         parts = self._parts
+        if isinstance(mu, np.ndarray) and mu.ndim == 2:
+            self._require_room(len(mu))  # before the points are checked, which copies them
         points = parts.box.points(mu)
         if points.ndim == 1:
             return parts.coordinates(points[None])[0] @ parts.basis
-        memory.require(
-            len(points) * parts.basis.shape[1] * parts.basis.itemsize,
-            f"A batch of {len(points):,} solutions",
-            "Evaluate it in pieces, or use model.output or model.write_xdmf, which hold one at a time.",
-        )
+        self._require_room(len(points))
         return parts.coordinates(points) @ parts.basis
+
+    def _require_room(self, count: int) -> None:
+        remedy = "Evaluate it in pieces, or use model.output or model.write_xdmf, which hold one at a time."
+        basis = self._parts.basis
+        memory.require(count * basis.shape[1] * basis.itemsize, f"A batch of {count:,} solutions", remedy)
 
     def gradient(self, mu: Point) -> Array:
         """The derivatives of the solution by each parameter, with shape (s, n)."""
@@ -137,9 +140,7 @@ def load(path: PathLike, problem: Any = None) -> Model:
     """
     if problem is None:
         return Model(storage.read(path))
-    system = getattr(problem, "system", problem)
-    if not hasattr(system, "_matrices"):
-        raise FemRomError(f"Expected a Problem or a System, not {type(problem).__name__}.")
+    system = system_of(problem)
     with together(system.comm):
         parts = storage.read(path) if system.comm.rank == 0 else None
     return Model(matched(parts, system))
@@ -164,6 +165,7 @@ def hopgd(
         comm: An MPI communicator, if each rank holds only its part of the vectors.
     """
     start, tol, comm = time.perf_counter(), checked_tolerance(tol), comm or SERIAL
+    max_modes = checked_count("max_modes", max_modes)
     with together(comm):
         nodes, snapshots = _checked_snapshots(nodes, snapshots)
     layout = layout_of(nodes)

@@ -16,6 +16,14 @@ from fem_rom.parallel import SERIAL, Comm
 from fem_rom.parameters import Array, Box
 
 
+def system_of(problem: Any) -> Any:
+    """The System of a Problem, or a System itself. This layer knows neither class, only what they hold."""
+    system = getattr(problem, "system", problem)
+    if not hasattr(system, "_matrices"):
+        raise FemRomError(f"Expected a Problem or a System, not {type(problem).__name__}.")
+    return system
+
+
 @dataclass(frozen=True)
 class Parts:
     """The data of a model.
@@ -46,9 +54,7 @@ class Parts:
 
     def system_like(self, problem: Any) -> Any:
         """The problem's system, after checking that it can be the one that was reduced."""
-        system = getattr(problem, "system", problem)
-        if not hasattr(system, "parameters"):
-            raise FemRomError(f"Expected a Problem or a System, not {type(problem).__name__}.")
+        system = system_of(problem)
         if tuple(system.parameters) != self.box.names:
             raise FemRomError(
                 f"The model's parameters are {list(self.box.names)}, and the problem's {list(system.parameters)}."

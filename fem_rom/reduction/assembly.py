@@ -10,10 +10,10 @@ from fem_rom.model.parts import Parts
 from fem_rom.model.projected import Projected
 from fem_rom.model.report import Report
 from fem_rom.model.separated import Separated
-from fem_rom.parallel import total
+from fem_rom.parallel import together, total
 from fem_rom.parameters import Array
-from fem_rom.solvers.enrichment import Enrichment
-from fem_rom.solvers.survey import search
+from fem_rom.solvers.reference import Reference
+from fem_rom.solvers.survey import Survey, search
 
 
 class Stopwatch:
@@ -39,22 +39,31 @@ class Candidate:
     coordinates: Separated | Projected
     directions: Array
 
-    def measure(self, reference: Enrichment, enough: float = np.inf) -> tuple[float, Array]:
+    def at(self, points: Array, reference: Reference) -> Array:
+        """The coordinates at (P, s) points. Collective, since a user's coefficient may fail on one rank only."""
+        with together(reference.system.comm):
+            y = self.coordinates(points)
+        return y
+
+    def distances(self, found: Survey, reference: Reference) -> Array:
+        """The relative distance from the reference at each surveyed point, in the worst field."""
+        difference = -found.y
+        difference[:, : self.directions.shape[1]] += self.at(found.points, reference) @ self.directions
+        return (reference.space.by_field(difference) / found.sizes).max(axis=1)
+
+    def measure(self, reference: Reference, enough: float = np.inf) -> tuple[float, Array]:
         """The largest error, and where it is: the distance to the reference, plus twice the reference's own."""
-        space = reference.space
-        if isinstance(self.coordinates, Projected) and len(self.directions) == space.rank:
+        if isinstance(self.coordinates, Projected) and len(self.directions) == reference.space.rank:
             return reference.measure()
-        directions = np.pad(self.directions, ((0, 0), (0, space.rank - self.directions.shape[1])))
 
         def errors(points: Array) -> Array:
             found = reference.survey(points)
-            difference = self.coordinates(points) @ directions - found.y
-            return (space.by_field(difference) / found.sizes).max(axis=1) + 2 * found.error
+            return self.distances(found, reference) + 2 * found.error
 
         points, values = search(errors, reference.test_points(), reference.box, reference.rng, enough)
         return float(values[0]) + reference.rounding, points[0]
 
-    def parts(self, reference: Enrichment, worst: Array, watch: Stopwatch, nodes: Array | None, **report: Any) -> Parts:
+    def parts(self, reference: Reference, worst: Array, watch: Stopwatch, nodes: Array | None, **report: Any) -> Parts:
         system = reference.system
         basis = self.directions @ reference.space.basis[: self.directions.shape[1]]
         outputs = {

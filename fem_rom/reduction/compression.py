@@ -11,14 +11,14 @@ from fem_rom.model.projected import Projected
 from fem_rom.model.separated import Separated
 from fem_rom.parameters import Array
 from fem_rom.reduction.assembly import Candidate
-from fem_rom.solvers.enrichment import Enrichment
+from fem_rom.solvers.reference import Reference
 from fem_rom.solvers.survey import solutions
 
 _MOST_NODES = {1: 513, 2: 2500, 3: 5000}
 _MOST_MODES = 200
 
 
-def candidates(reference: Enrichment, tol: float) -> Iterator[Candidate]:
+def candidates(reference: Reference, tol: float) -> Iterator[Candidate]:
     """Models that may meet `tol`, the cheapest to evaluate first. The last is the reference itself."""
     space, system = reference.space, reference.system
 
@@ -63,13 +63,13 @@ def _dominant(y: Array, fields: Array, sizes: Array, tol: float) -> tuple[Array,
 
 
 def _separated(
-    reference: Enrichment, source: Candidate, fields: Array, smallest: Array, tol: float
+    reference: Reference, source: Candidate, fields: Array, smallest: Array, tol: float
 ) -> Iterator[Candidate]:
     """HOPGD on a Chebyshev grid that `source` fills, if a grid of affordable size resolves it."""
     box = reference.box
 
     def solve(t: Array) -> Array:
-        return source.coordinates(box.from_unit((t + 1) / 2))
+        return source.at(box.from_unit((t + 1) / 2), reference)
 
     try:
         series = chebyshev.fit(lambda t: solve(t) / smallest[fields], [9] * len(box), 0.02 * tol, _MOST_NODES[len(box)])

@@ -1,16 +1,14 @@
 """`reduce`: from a problem to a model."""
 
-import numbers
 from typing import Any, overload
 
-from fem_rom.errors import FemRomError
 from fem_rom.model.model import Model
+from fem_rom.model.parts import system_of
 from fem_rom.parallel import one_thread
-from fem_rom.parameters import checked_tolerance
+from fem_rom.parameters import checked_count, checked_tolerance
 from fem_rom.reduction.sampled import SampledModel, reduce_sampled
 from fem_rom.reduction.sampling import Cross, Grid
 from fem_rom.reduction.whole_box import reduce_whole_box
-from fem_rom.solvers.system import system_of
 
 
 @overload
@@ -31,9 +29,7 @@ def reduce(
     Raises:
         ConvergenceError: If `tol` is not reached. Its `best` is the best model found.
     """
-    system = system_of(problem)
-    if not isinstance(max_rank, numbers.Integral) or max_rank < 1:
-        raise FemRomError(f"max_rank must be a positive whole number, not {max_rank!r}.")
+    system, max_rank = system_of(problem), checked_count("max_rank", max_rank)
     with one_thread():
         if sampling is None:
             return reduce_whole_box(system, checked_tolerance(1e-6 if tol is None else tol), max_rank)

@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 
 from fem_rom import memory
-from fem_rom.errors import ConvergenceError, FemRomError
+from fem_rom.errors import ConvergenceError, FemRomError, SingularError
 from fem_rom.model.hopgd import Decomposition, Layout, node_sizes
 from fem_rom.model.model import Model
 from fem_rom.model.parts import Parts
 from fem_rom.model.separated import Separated
-from fem_rom.parallel import inner, one_thread
+from fem_rom.parallel import inner, one_thread, together
 from fem_rom.parameters import Array, checked_tolerance
 from fem_rom.progress import progress_bar
 from fem_rom.reduction.assembly import Candidate, Stopwatch
@@ -61,7 +61,8 @@ class _Snapshots:
         for line, vectors in zip(self.lines, self._in_basis, strict=True):
             distance = np.delete(abs(nodes - line._through) / box.width, line._axis, axis=1)
             if (on := missing & (distance < 1e-12).all(axis=1)).any():
-                y[on] = line._coordinates(nodes[on, line._axis]) @ vectors
+                with together(self.reference.system.comm):
+                    y[on] = line._coordinates(nodes[on, line._axis]) @ vectors
                 missing &= ~on
         if missing.any():
             raise FemRomError(
@@ -84,7 +85,7 @@ class _Snapshots:
         layout = sampling._layout(box)
         y = self._at(layout.nodes)
         fields = space.fields[: y.shape[1]]
-        by_field = np.maximum(space.by_field(y), self.reference._vanishing)
+        by_field = np.maximum(space.by_field(y), self.reference.vanishing)
         sizes = np.column_stack([node_sizes(column[:, None]) for column in by_field.T])
         # Fields are brought to one size, or the modes would serve the largest alone.
         scales = sizes.max(axis=0)[fields]
@@ -121,15 +122,11 @@ class _Snapshots:
         if not found.error <= _FIT * tol:
             raise ConvergenceError(found.shortfall(tol), model)
         if (wrong := self.error(layout.nodes)) + found.error > tol:
-            raise ConvergenceError(
-                f"The snapshots' error is {wrong:.1e}, too large for tol={tol:g} at the nodes. "
-                + (
-                    "The lines can do no better: loosen tol."
-                    if costs
-                    else "The lines were run for a looser tol: call reduce."
-                ),
-                model,
+            remedy = "can do no better: loosen tol" if costs else "were run for a looser tol: call reduce"
+            message = (
+                f"The snapshots' error is {wrong:.1e}, too large for tol={tol:g} at the nodes. The lines {remedy}."
             )
+            raise ConvergenceError(message, model)
         return model
 
 
@@ -140,7 +137,8 @@ def _check_size(system: System, sampling: Cross | Grid, new_lines: bool) -> None
     # A line keeps some 16 vectors, and HOPGD some hundreds of numbers a node.
     size = SCALAR.itemsize * (16 * lines * system.size * new_lines / system.comm.size + MOST_MODES * nodes)
     what, remedy = (f"{sampling}, with {nodes:,} nodes on {lines:,} lines,", "Use reduce(problem, tol=...) instead.")
-    memory.require(size, what, remedy)
+    with together(system.comm):
+        memory.require(size, what, remedy)
     if lines > _MOST_LINES:
         raise FemRomError(
             f"{what} would need {size / 2**30:,.1f} GiB of memory and {lines:,} factorizations; the limit is "
@@ -154,7 +152,13 @@ def reduce_sampled(system: System, sampling: Cross | Grid, tol: float, max_rank:
     with system._factorization() as factors:
         # A small residual need not mean a small error. Where it does not, the lines run again.
         for residual in (tol / 2, tol * 1e-4, tol * 1e-8):
-            lines = _solved_lines(system, sampling, factors, max(residual, 1e-14), watch)
+            try:
+                lines = _solved_lines(system, sampling, factors, max(residual, 1e-14), watch)
+            except SingularError as error:
+                raise SingularError(
+                    f"{error} If it is a resonance, {sampling} has a line through it: choose another centre or other "
+                    "nodes, or call reduce without sampling."
+                ) from None
             reference = Enrichment(system, factors, seed=np.vstack([line._vectors for line in lines]))
             snapshots = _Snapshots(lines, reference)
             if snapshots.error(nodes) <= (1 - _FIT) * tol or not all(line._converged for line in lines):
@@ -196,9 +200,7 @@ def _refine(reference: Enrichment, candidate: Candidate, max_rank: int) -> None:
     points = reference.box.sample(128, reference.rng)
     for _ in range(6):
         found = reference.survey(points)
-        difference = -found.y
-        difference[:, : candidate.directions.shape[1]] += candidate.coordinates(points) @ candidate.directions
-        target = min((reference.space.by_field(difference) / found.sizes).max(), 1) / 50
+        target = min(candidate.distances(found, reference).max(), 1) / 50
         if found.error.max() <= max(2 * target, 1e-12):
             return
         if reference.improve(max(target, found.error.max() / 1e3), max_rank):

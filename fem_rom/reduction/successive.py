@@ -1,18 +1,17 @@
 """The paper's successive estimation: a cross model, an estimate, a box half as wide around it, and so on."""
 
-import numbers
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from fem_rom.errors import ConvergenceError, FemRomError
+from fem_rom.errors import ConvergenceError
 from fem_rom.model.estimation import Estimate, estimate
 from fem_rom.model.hopgd import Decomposition, Layout, anchored
-from fem_rom.parameters import Array, Box
+from fem_rom.model.parts import system_of
+from fem_rom.parameters import Array, Box, checked_count
 from fem_rom.reduction.reduce import reduce
 from fem_rom.reduction.sampling import Cross
-from fem_rom.solvers.system import system_of
 
 _MOST_RUNS = 40
 
@@ -61,13 +60,11 @@ def estimate_successively(
         runs: The number of models; the paper has 3. By default, as many as it takes the estimate to settle.
         observed, points, noise, field: As for `estimate`.
     """
-    if runs is not None and (not isinstance(runs, numbers.Integral) or runs < 1):
-        raise FemRomError(f"runs must be a positive whole number, not {runs!r}.")
     system = system_of(problem)
     whole = box = system._box
     history: list[Run] = []
     escapes = 0
-    for _ in range(runs or _MOST_RUNS):
+    for _ in range(_MOST_RUNS if runs is None else checked_count("runs", runs)):
         model = reduce(system._restricted(box), sampling=_AnchoredCross(nodes), tol=tol)
         found = estimate(model, observed, points=points, noise=noise, field=field)
         history.append(Run(model.parameters, model._parts.nodes, found))

@@ -45,6 +45,9 @@ def reduce_whole_box(system: System, tol: float, max_rank: int) -> Model:
 
 def _build(reference: Enrichment, tol: float, max_rank: int, watch: Stopwatch) -> Model:
     limit = reference.improve(tol / 8, max_rank)
+    if limit and reference.measure()[0] <= tol:
+        # It stopped short of the usual margin, and so has not been confirmed yet.
+        limit = reference.improve(tol / 2.5, max_rank)
     watch.lap("enrichment")
     # Where tol is out of reach, the aim is the best model that there is.
     aim = max(tol, 6 * reference.rounding)

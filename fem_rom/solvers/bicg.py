@@ -57,7 +57,7 @@ class Krylov:
         return np.where(np.isnan(result), np.inf, result)
 
     def coordinates(self, t: Array) -> Array:
-        """y at each t, (P, k), from the step at which its residual is least."""
+        """y at each t, (P, k), from the step at which its residual is least; NaN where there is none."""
         shifts = self._shift(t)
         history, matrix = self.residuals(shifts), self.tridiagonal()
         steps = history.argmin(axis=0) + 1
@@ -66,7 +66,9 @@ class Krylov:
             try:
                 row[:k] = np.linalg.solve(np.eye(k) + shift * matrix[:k, :k], np.eye(k)[0])
             except np.linalg.LinAlgError:
-                row[:] = 0
+                row[:] = np.nan
+        # Rounding leaves an exactly singular system with a huge solution, and the recurrence with a small residual.
+        y[abs(y).max(axis=1, initial=0) > 1e12] = np.nan
         return y
 
 

@@ -15,52 +15,34 @@ from fem_rom.parameters import Array
 from fem_rom.progress import progress_bar
 from fem_rom.solvers.factorization import Factorization
 from fem_rom.solvers.matrices import SCALAR
-from fem_rom.solvers.resonances import Peaks, Spectrum
-from fem_rom.solvers.subspace import Subspace
-from fem_rom.solvers.survey import Survey, search, solutions, survey
+from fem_rom.solvers.reference import Reference
+from fem_rom.solvers.resonances import Peaks
+from fem_rom.solvers.survey import Survey, search
 from fem_rom.solvers.system import System
 
 logger = logging.getLogger(__name__)
 
-_TRAINING = 160
 _TRUSTED_GAIN = 20
 
 
-class Enrichment:
-    """A reference solution over the box. `factors` hold A(σ). Collective; repeats exactly from run to run.
+class Enrichment(Reference):
+    """A reference solution that can be improved. It repeats exactly from run to run.
 
     Args:
         other: Serves for direct solves at other points. Without it the estimate is rougher: A(σ) stays the
             only factorization, and resonances are not searched for.
         seed: Vectors to start from; by default, the solutions at σ for each term of the load.
-
-    Attributes:
-        floors: For each field, the norm below which its error is no longer relative to its own size.
-        rounding: The relative error that rounding the matrix entries causes, in a direct solve too.
-        gain_limit: If the box holds resonances, points with a larger ‖A(mu)⁻¹ A(σ)‖ are not held to the target.
-        worst: The points with the largest errors so far.
     """
 
     def __init__(
         self, system: System, factors: Factorization, *, other: Factorization | None = None, seed: Array | None = None
     ) -> None:
-        self.system, self.factors, self.box = system, factors, system._box
-        self.rng = np.random.default_rng(2024)
-        self.space = space = Subspace(system, factors, self.rng)
-        self.other = other
-        self.rounds = 0
-        self.rounding = float(np.finfo(float).eps)
-        self.gain_limit: float | None = None
-        self.worst = np.zeros((0, len(self.box)))
-        self._history: list[tuple[int, float]] = []
-        self._distrust = 1.0
-        self._patience = 30
-        self._confirmed: tuple[int, float, Array] | None = None
-        self._interior = system._weights(self.box.spread(48, self.rng))
-        self._vanishing = np.zeros(space.field_count)
-        self._chains = np.zeros((0, len(system._fields)), SCALAR)
-        self._earliest_stop = 0
-        self._magnitude: Array | None = None
+        super().__init__(system, factors)
+        space, self.other = self.space, other
+        self.rounds = self._earliest_stop = 0
+        self._patience = 30  # the solves that A(σ) is given before another factorization is considered
+        self._chains = np.zeros((0, len(system._fields)), SCALAR)  # the random vectors being iterated
+        self._magnitude: Array | None = None  # a typical |x|, until `rounding` has been measured on it
         if seed is None:
             seed = space.start(system._load.rows, 8)
             self._magnitude = abs(self._interior[1]).mean(axis=0) @ abs(seed)
@@ -77,58 +59,10 @@ class Enrichment:
         self._enrich(self._train(), 1e-12)
         self.factors.verify()
 
-    def _train(self) -> Survey:
-        found = self.survey(np.vstack([self.box.sample(_TRAINING, self.rng), self.worst]))
-        self._history.append((self.space.rank, float(np.quantile(found.eta, 0.9))))
-        self.worst = found.points[np.argsort(-found.error)[:48]]
-        return found
-
     def _add_chains(self, count: int, rounds: int) -> None:
         rng = np.random.default_rng([self.rng.integers(2**31), self.system.comm.rank])
         self._chains = np.vstack([self._chains, rng.standard_normal((count, self._chains.shape[1]))])
         self._earliest_stop = self.rounds + rounds
-
-    def _rescale(self) -> None:
-        sizes = self.space.by_field(solutions(self.space, *self._interior))
-        small = np.array([np.quantile(size[size > 0], 0.2) if size.any() else 0 for size in sizes.T])
-        self.floors = np.maximum(np.maximum(1e-2 * small, self._vanishing), 1e-150)
-        scales = np.maximum(np.median(sizes, axis=0), self.floors)
-        self.space.scales = np.where(scales > 1e-150, scales, max(scales.max(), 1e-100))
-
-    def survey(self, points: Array) -> Survey:
-        latest = self._history[-1][1] if self._history else 0
-        smaller = [(rank, eta) for rank, eta in self._history if rank < self.space.rank]
-        clearly_worse = [rank for rank, eta in smaller if eta > 10 * latest]
-        earlier = clearly_worse[-1] if clearly_worse else smaller[0][0] if smaller else None
-        found = survey(self.space, points, self.floors, earlier)
-        found.error[:] *= self._distrust
-        # Points on a resonance are not held to the target. Only those with the largest errors can matter.
-        order = np.argsort(-found.error)
-        while self.gain_limit is not None and len(order):
-            rows, order = order[:48], order[48:]
-            excused = self.spectrum().gains(points[rows]) > self.gain_limit
-            found.error[rows[excused]] = 0
-            if excused.mean() < 0.25:
-                break
-        return found
-
-    def measure(self) -> tuple[float, Array]:
-        """The largest estimated error, doubled for the scatter of the sketch; and where it is."""
-        if self._confirmed is None or self._confirmed[0] != self.space.rank:
-            points, errors = search(lambda p: self.survey(p).error, self.test_points(), self.box, self.rng)
-            self._confirmed = self.space.rank, float(errors[0]), points[0]
-        return 2 * self._confirmed[1] + self.rounding, self._confirmed[2]
-
-    def spectrum(self, terms: Array | None = None, fields: Array | None = None) -> Spectrum:
-        """That of the square part of the small system, or of `terms`, with fields scaled to equal size."""
-        terms = self.space.projected()[0] if terms is None else terms
-        terms = terms[:, : terms.shape[2]] * self.space.scales[self.space.fields if fields is None else fields]
-        return Spectrum(self.box, lambda points: self.system._weights(points)[0], terms, self.factors.weights)
-
-    def test_points(self) -> Array:
-        """Fresh points, which have trained nothing, and the worst points known."""
-        count = min(128 * len(self.box), 900) + self.space.rank
-        return np.vstack([self.box.sample(count, self.rng), self.worst])
 
     def improve(self, target: float, most: int) -> str | None:
         """Enrich until the error is at most `target` or `rounding`. If it stops short, returns the reason."""
@@ -148,8 +82,10 @@ class Enrichment:
                     if self._confirm(goal, doubts):
                         return None
                     found, errors = self.survey(self.worst), []
-                if self.space.rank >= most or self.rounds >= 400:
+                if self.space.rank >= most:
                     return f"the basis reached {self.space.rank} vectors (max_rank is {most})"
+                if doubts > 40 or self.rounds >= 400:
+                    return f"enrichment did not settle in {self.rounds} rounds"
                 if len(errors) > 4 and min(errors[-4:]) > max(goal, min(errors[:-4]) / 2):
                     stalls += 1
                     if self.other is None or stalls > (2 if min(errors) < 1e-8 else 12):
@@ -202,15 +138,6 @@ class Enrichment:
         strength = singular * abs(u).max(axis=0)
         keep = strength > max(goal / 4, 3e-3 * strength.max())
         return (u[:, keep].conj() / singular[keep]).T * scale
-
-    def _note_rounding(self, noise: Array, x: Array) -> None:
-        noises, sizes = self.space.field_norms(np.array([noise, x]))
-        sizes = np.maximum(sizes, self.space.scales * (sizes < 1e3 * noises))
-        if self.space.field_count > 1:
-            # A field that is zero but for rounding is measured against the terms that cancel in it.
-            self._vanishing = np.maximum(self._vanishing, (sizes < 1e3 * noises) * noises / np.finfo(float).eps)
-            self._rescale()
-        self.rounding = max(self.rounding, float((noises / np.maximum(sizes, self.floors)).max()))
 
     def _confirm(self, goal: float, attempt: int) -> bool:
         """Try to refute that the goal is met. Leaves the points that do so in `worst`."""

@@ -6,21 +6,20 @@ from typing import Any
 
 import numpy as np
 
-from fem_rom import chebyshev, memory
+from fem_rom import memory
 from fem_rom.errors import ConvergenceError, FemRomError, SingularError
-from fem_rom.parallel import inner, norms, one_thread
+from fem_rom.model.parts import system_of
+from fem_rom.parallel import norms, one_thread
 from fem_rom.parameters import Array, Box, checked_tolerance, numeric
 from fem_rom.solvers.bicg import Krylov, Run, SymmetricRun, advance_together
-from fem_rom.solvers.companion import Companion, Pencil
 from fem_rom.solvers.factorization import Factorization
+from fem_rom.solvers.linearization import MONITORED, independent_loads, linearized
 from fem_rom.solvers.minimal_residual import MinimalResidual
-from fem_rom.solvers.system import System, system_of
+from fem_rom.solvers.system import System
 
 logger = logging.getLogger(__name__)
 
 _MOST_STEPS = 250
-_MOST_DEGREE = 24
-_MONITORED = chebyshev.nodes(129)
 _CHECKED = np.array([-1, -0.41, 0.53, 1])
 
 
@@ -38,8 +37,10 @@ class Line:
         self.name, self.sigma = system._box.names[axis], float(through[axis])
         self._system, self._axis, self._through, self._tol = system, axis, through, tol
         self._range = Box({self.name: system._box.ranges[self.name]})
-        self._operator, self.degree = self._linearized()
-        self._loads, self._mixing = self._independent_loads()
+        self._is_running = True
+        sigma, where = float(self._t(through[[axis]])[0]), f"'{self.name}' on {list(self._range.ranges[self.name])}"
+        self._operator, self.degree = linearized(system, self._theta, sigma, tol, where)
+        self._loads, self._mixing = independent_loads(system, system._weights(self._points(MONITORED))[1])
         self._spaces: list[Krylov | MinimalResidual] = []
         self.iterations = self.restarts = 0
         self.residual = np.inf
@@ -73,6 +74,7 @@ class Line:
         parts = [np.zeros((len(t), 0))]
         for krylov, weight in zip(self._spaces, loads.T, strict=True):
             y, residuals = krylov.coordinates(t), krylov.estimate(t)
+            residuals[np.isnan(y).any(axis=1)] = np.inf
             if residuals.max(initial=0) > max(self._tol, self.residual):
                 raise ConvergenceError(
                     f"The line's residual at {self.name}={values[residuals.argmax()]:.9g} is "
@@ -82,65 +84,10 @@ class Line:
             parts.append(weight[:, None] * y)
         return np.hstack(parts)
 
-    def _linearized(self) -> tuple[Companion | Pencil | None, int]:
-        """The linearization, or None where its degree is too high to pay; and that degree."""
-        system, sigma = self._system, float(self._t(np.array([self.sigma]))[0])
-        theta = system._weights(np.vstack([self._points(_MONITORED), self._through]))[0]
-        scale = np.where(theta.any(axis=0), abs(theta).max(axis=0), 1)
-        if (series := self._series(scale, slice(None))) is None:
-            rough = next((q for q in range(len(scale)) if self._series(scale, [q]) is None), 0)
-            raise FemRomError(
-                f"The coefficient {system._coefficients.expressions[rough]} is not smooth along '{self.name}' on "
-                f"{list(self._range.ranges[self.name])}: no Chebyshev series resolves it. Split the range at its "
-                "kink, jump or pole, or use reduce(problem, tol=...), which needs no smoothness."
-            )
-
-        variation = (theta - theta[-1]) / scale
-        row, pivot = np.unravel_index(abs(variation).argmax(), variation.shape)
-        direction = variation[row] / (variation[row, pivot] or 1)
-        if abs(variation - np.outer(variation[:, pivot], direction)).max() <= 1e-14 or len(series) < 3:
-
-            def shift(t: Array) -> Array:
-                return (self._theta(t)[:, pivot] - theta[-1, pivot]) / scale[pivot]
-
-            return Pencil(system._matrices, direction * scale, shift), 1
-        series[1:, ~variation.any(axis=0)] = 0
-        degree = len(series) - 1
-        return Companion(system._matrices, series * scale, sigma) if degree <= _MOST_DEGREE else None, degree
-
-    def _series(self, scale: Array, terms: Any) -> Array | None:
-        def scaled(t: Array) -> Array:
-            return (self._system._weights(self._points(t[:, 0]))[0] / scale)[:, terms]
-
-        return chebyshev.fit(scaled, [65], np.clip(1e-4 * self._tol, 1e-14, 1e-11), 4097)
-
-    def _independent_loads(self) -> tuple[Array, Array]:
-        """Unit vectors (L, n) and a (J, L) matrix, such that b(t) = g(t) @ matrix @ vectors."""
-        rows, comm = self._system._load.rows, self._system.comm
-        g = self._system._weights(self._points(_MONITORED))[1]
-        peaks = abs(g).max(axis=0, initial=0)
-        used = np.flatnonzero(peaks * norms(comm, rows))
-        mixing = np.zeros((len(rows), len(used)), rows.dtype)
-        if not len(used):
-            return rows[:0], mixing
-        # Terms whose coefficients keep their proportions along the line are one load.
-        _, singular, directions = np.linalg.svd(g[:, used] / peaks[used], full_matrices=False)
-        directions = directions[singular > 1e-14 * singular[0]]
-        loads = (directions * peaks[used]) @ rows[used]
-        weights = directions.conj().T / peaks[used, None]
-        # Orthogonal loads cannot cancel, so each one's relative residual bounds that of their sum.
-        for i in range(1, len(loads)):
-            for j in np.flatnonzero(norms(comm, loads[:i])):
-                overlap = inner(comm, loads[j : j + 1], loads[[i, j]])[0]
-                loads[i] -= overlap[0] / overlap[1] * loads[j]
-                weights[:, j] += overlap[0] / overlap[1] * weights[:, i]
-        sizes = norms(comm, loads)
-        mixing = mixing[:, : np.count_nonzero(sizes)]
-        mixing[used] = (weights * sizes)[:, sizes > 0]
-        return loads[sizes > 0] / sizes[sizes > 0, None], mixing
-
     def _theta(self, t: Array) -> Array:
-        return self._system._coefficients(self._points(t))
+        """Collective while the line runs, so that all ranks fail together. Evaluation must not communicate."""
+        points = self._points(t)
+        return self._system._weights(points)[0] if self._is_running else self._system._coefficients(points)
 
     @property
     def _converged(self) -> bool:
@@ -157,15 +104,14 @@ class Line:
         for space, b in zip(spaces, self._loads, strict=True):
             x = space.coordinates(_CHECKED) @ np.asarray(space.vectors)
             true = norms(system.comm, b - system._matrices.combined(self._theta(_CHECKED), x))
-            residual = np.nan_to_num(np.max([residual, *true, *space.estimate(_MONITORED)]), nan=np.inf)
+            residual = np.nan_to_num(np.max([residual, *true, *space.estimate(MONITORED)]), nan=1e300, posinf=1e300)
         if residual < self.residual or not self._spaces:
             self.residual, self._spaces = float(residual), list(spaces)
             self.iterations = max(map(len, spaces), default=0)
             self._vectors = np.vstack([self._loads[:0], *(u for space in spaces for u in space.vectors)])
-            for space, part in zip(
-                spaces, np.split(self._vectors, np.cumsum([*map(len, spaces)], dtype=int)), strict=False
-            ):
-                space.vectors = part  # a view, so that the vectors are held once
+            views = np.split(self._vectors, np.cumsum([*map(len, spaces)], dtype=int))
+            for space, view in zip(spaces, views, strict=False):
+                space.vectors = view  # so that they are held once
 
     def _floor(self, factors: Factorization) -> float:
         """The residual of a direct solve at σ."""
@@ -180,7 +126,7 @@ def solve_lines(lines: Sequence[Line], factors: Factorization) -> None:
         runs = []
         for line, operator in pending.items():
             kind = SymmetricRun if factors.symmetric and line.degree == 1 and seed is None else Run
-            runs.append([kind(operator, b, _MONITORED, line._target, seed) for b in line._loads])
+            runs.append([kind(operator, b, MONITORED, line._target, seed) for b in line._loads])
         advance_together([run for group in runs for run in group], factors, _MOST_STEPS)
         for line, group in zip(pending, runs, strict=True):
             if all(len(run.krylov) for run in group):
@@ -190,7 +136,9 @@ def solve_lines(lines: Sequence[Line], factors: Factorization) -> None:
         target = max(line._target, line._floor(factors))
         if line.residual > 100 * target or target == line._target:
             logger.info("Minimizing the residual along %s, where BiCG does not serve", line.name)
-            line._adopt([MinimalResidual(factors, line._theta, b, _MONITORED, target) for b in line._loads])
+            line._adopt([MinimalResidual(factors, line._theta, b, MONITORED, target) for b in line._loads])
+    for line in lines:
+        line._is_running = False
 
 
 def chebyshev_bicg(

@@ -17,7 +17,7 @@ import numpy as np
 
 from fem_rom import memory
 from fem_rom.model.basis import new_directions
-from fem_rom.parallel import inner, norms, total
+from fem_rom.parallel import inner, norms, together, total
 from fem_rom.parameters import Array
 from fem_rom.solvers.factorization import Factorization
 from fem_rom.solvers.matrices import SCALAR
@@ -141,8 +141,10 @@ class Subspace:
         """Extend the basis to span `block`, to within `drop` of its lengths. Returns the new basis vectors."""
         old = self.rank
         copies = 1 if self.is_galerkin else 2
-        size = copies * (old + len(block)) * self.system.size * SCALAR.itemsize / self.comm.size
-        memory.require(size, f"A basis of {old + len(block)} vectors", "Loosen tol, or narrow the box.")
+        # The new vectors, and their work arrays.
+        size = (copies + 3) * self.field_count * block.nbytes
+        with together(self.comm):
+            memory.require(size, f"Adding {len(block)} vectors to a basis of {old}", "Loosen tol, or narrow the box.")
         for field in range(self.field_count):
             part = block if self.field_count == 1 else block * (self.system._fields == field)
             found = new_directions(self.basis, part, self.comm, drop)

@@ -152,10 +152,3 @@ def _output_name(name: Any) -> str:
     if not isinstance(name, str) or not name.strip() or not name.isprintable():
         raise FemRomError(f"An output's name must be a non-empty, printable string, not {name!r}.")
     return name
-
-
-def system_of(problem: Any) -> System:
-    system = getattr(problem, "system", problem)
-    if not isinstance(system, System):
-        raise FemRomError(f"Expected a Problem or a System, not {type(problem).__name__}.")
-    return system

@@ -183,6 +183,7 @@ def test_bad_input():
         ({"bcs": [fem.dirichletbc(other, side(V, 0, 0), V)]}, "condition 0 uses the Parameter 'other'"),
         ({"a": [(k * x[0], a)]}, "belongs in the form"),
         ({"a": L}, "must be bilinear"),
+        ({"a": inner(u + 1, v) * dx}, "a is not a valid linear form"),
         ({"a": inner(u, v)}, "UFL form"),
         ({"L": inner(1.0, w) * dx}, "Mismatched spaces"),
         ({"bcs": [zero_on_boundary(W)]}, "not on the trial function's space"),

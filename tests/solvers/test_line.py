@@ -116,6 +116,8 @@ def test_a_singular_sigma_is_moved_unless_it_was_asked_for():
     matrix = sp.diags_array(np.arange(1.0, 7))
     system = System([(1, matrix), (value("t"), -sp.eye_array(6))], np.ones(6), parameters={"t": (0.5, 1.5)})
     assert chebyshev_bicg(system, "t", at={})(0.75) == pytest.approx(1 / (np.arange(1, 7) - 0.75))
+    with pytest.raises(FemRomError, match="t=1 .*singular there"):
+        chebyshev_bicg(system, "t", at={})(1.0)
     with pytest.raises(FemRomError, match="singular at t=1"):
         chebyshev_bicg(system, "t", at={}, sigma=1)
 
