@@ -57,6 +57,9 @@ class Viewer:
             plotter.add_mesh(self._slices, show_scalar_bar=False, **style)
         plotter.add_mesh(self.grid, opacity=1 if self._slices is None else 0.3, scalar_bar_args=bar, **style)
         self._mappers = [actor.mapper for actor in plotter.actors.values() if isinstance(actor, pyvista.Actor)]
+        if self._is_graph:
+            ends = [(x, 0, 0) for x in (display.points.min(), display.points.max())]
+            plotter.add_mesh(pyvista.Line(*ends), color="gray")
         plotter.view_xy() if display.points.shape[1] < 3 else plotter.view_isometric()
         panel = 240 / (800 + 240 * columns)
         plotter.camera.SetWindowCenter(0.12 - panel * columns, 0)
