@@ -71,14 +71,20 @@ class Factorization:
     def factorize(self, weights: Array, where: str) -> None:
         """Factorize Σ_q w_q A_q, reusing the analysis. `where` names the point in messages."""
         self.weights, self._where = weights, where
+        self.factorizations += 1
         rows = self.matrices.summed(weights)
+        self._magnitudes = abs(rows)
+        sizes = self._magnitudes.sum(axis=1)
+        # MUMPS takes a matrix of zeros for a shortage of workspace.
+        if total(self.comm, np.count_nonzero(sizes == 0)):
+            self._discard()
+            raise self._singular()
         self._matrix = self._matrix or petsc_matrix(self.matrices.pattern, self.comm)
         self._matrix.zeroEntries()
         self._matrix.setValuesCSR(*csr_arrays(rows))
         self._matrix.assemble()
-        self.factorizations += 1
-        for _ in range(8):
-            status = self._set_up()
+        status = self._set_up()
+        for _ in range(7):
             if status not in _SHORT_OF_WORKSPACE:
                 break
             assert self._pc is not None
@@ -86,10 +92,10 @@ class Factorization:
             logger.info("MUMPS was short of workspace (error %d); retrying with %d %% extra", status, extra)
             self._options["mat_mumps_icntl_14"] = extra
             self._discard()
+            status = self._set_up()
         self._check(status)
-        self._magnitudes = abs(rows)
         noise = np.random.default_rng([1, self.comm.rank]).standard_normal(rows.shape[0])
-        self._probe, self._probe_size = (noise * np.sqrt(self._magnitudes.sum(axis=1)))[None], None
+        self._probe, self._probe_size = (noise * np.sqrt(sizes))[None], None
 
     def _set_up(self) -> int:
         fresh = self._pc is None
@@ -148,7 +154,8 @@ class Factorization:
         return SingularError(
             f"The matrix is singular at {self._where}. If it is so for all parameters, it has a null space "
             "(a pure Neumann problem, a pressure known up to a constant, a body free to move): fix one "
-            "degree of freedom per null vector with a Dirichlet condition."
+            "degree of freedom per null vector with a Dirichlet condition. If only there, as where a conductivity "
+            "is zero, keep the parameters' ranges clear of that point."
         )
 
     def solve(self, block: Array, *, transpose: bool = False) -> Array:
