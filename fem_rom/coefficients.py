@@ -105,12 +105,12 @@ class Coefficients:
         if node.op == "series":
             axes, t = self._series_arguments(node, points)
             return chebyshev.evaluate(node.data[1], t[:, axes])
-        return np.array([self._call(node, point) for point in points])
+        return np.array([self._call(node, point) for point in zip(*points.T, strict=True)])
 
     def _series_arguments(self, node: Expr, points: Array) -> tuple[list[int], Array]:
         return [self.box.index(name) for name in node.data[0]], 2 * self.box.to_unit(points) - 1
 
-    def _call(self, node: Expr, point: Array) -> complex:
+    def _call(self, node: Expr, point: tuple[float, ...]) -> complex:
         try:
             value = complex(node.data(dict(zip(self.box.names, point, strict=True))))
         except Exception as error:
@@ -118,7 +118,7 @@ class Coefficients:
             if isinstance(error, KeyError):
                 cause = f"it asks for the unknown parameter {error}"
             raise FemRomError(
-                f"The coefficient {node} gave no finite number at {self.box.describe(point)}: {cause}."
+                f"The coefficient {node} gave no finite number at {self.box.describe(np.array(point))}: {cause}."
             ) from error
         return value if value.imag else value.real
 

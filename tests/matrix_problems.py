@@ -137,6 +137,18 @@ def kink():
     return Case([(1, g.laplace), (lambda mu: 50 * abs(mu["a"] - 0.3), g.mass)], [(1, g.bump)], {"a": (0, 1)})
 
 
+def spike(width, in_load=False, axes="a"):
+    """A coefficient that is zero but for a spike at 0.37, in each of `axes`."""
+
+    def height(mu):
+        return np.exp(-sum(((mu[name] - 0.37) / width) ** 2 for name in axes))
+
+    g = Square(12)
+    case = Case([(lambda mu: 1 + mu["a"], g.laplace), (value("b"), g.mass)], [(1, g.ones)], {"a": (0, 1), "b": (0, 1)})
+    case.loads.append((height, 9 * g.bump)) if in_load else case.terms.append((height, sp.diags_array(500 * g.x)))
+    return case
+
+
 def random_case(seed, m=16):
     """A few random diffusion, convection and reaction terms, some of which make the matrix indefinite."""
     rng = np.random.default_rng(seed)

@@ -6,8 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.optimize import least_squares
 
+from fem_rom.features import narrow_features
 from fem_rom.model.observations import Observations
 from fem_rom.model.parts import Parts
+from fem_rom.model.projected import Projected
 from fem_rom.parameters import Array
 
 
@@ -51,8 +53,11 @@ class Objective:
 
     def local_minima(self) -> Iterator[Fit]:
         """One from each of the best-fitting regions of the box, the most promising first."""
-        box = self._box
-        unit = box.to_unit(box.sample(768 * min(len(box), 4), np.random.default_rng(0)))
+        box, model = self._box, self._coordinates
+        points = [box.sample(768 * min(len(box), 4), np.random.default_rng(0))]
+        if isinstance(model, Projected):
+            points += [narrow_features(f, box, [f]) for f in (model.theta, model.g) if len(f)]
+        unit = box.to_unit(np.vstack(points))
         unit = unit[np.argsort(np.linalg.norm(self.residuals(unit), axis=1))]
         radius = 0.02 if len(box) == 1 else 0.12
         while len(unit):

@@ -8,6 +8,7 @@ from fem_rom import chebyshev
 from fem_rom.coefficients import Coefficients
 from fem_rom.errors import FemRomError
 from fem_rom.expressions import Expr, number
+from fem_rom.features import narrow_features
 from fem_rom.model.parts import Parts
 from fem_rom.model.projected import Projected
 from fem_rom.parameters import Array, Box
@@ -55,6 +56,7 @@ def _refusal(node: Expr, cause: str) -> FemRomError:
 
 def _series(node: Expr, box: Box, points: Array) -> Expr:
     f = Coefficients([node], box)
+    points = np.vstack([points, narrow_features(f, box, [f])])
     values = f(points)[:, 0]
     scale = abs(values).max()
 

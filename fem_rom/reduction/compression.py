@@ -28,7 +28,7 @@ def candidates(reference: Reference, tol: float) -> Iterator[Candidate]:
 
     # Beside a resonance every direction counts, and no polynomial follows the solution.
     if reference.gain_limit is None:
-        points = np.vstack([reference.box.sample(200 + 2 * space.rank, reference.rng), reference.worst])
+        points = reference.sample(200 + 2 * space.rank)
         theta, g = system._weights(points)
         y = solutions(space, theta, g)
         sizes = np.maximum(space.by_field(y), reference.floors)

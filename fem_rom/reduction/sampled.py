@@ -17,7 +17,7 @@ from fem_rom.reduction.assembly import Candidate, Stopwatch
 from fem_rom.reduction.sampling import MOST_MODES, Cross, Grid
 from fem_rom.solvers.enrichment import Enrichment
 from fem_rom.solvers.factorization import Factorization
-from fem_rom.solvers.line import Line, solve_lines
+from fem_rom.solvers.line import Line, solve_lines, solved_line
 from fem_rom.solvers.matrices import SCALAR
 from fem_rom.solvers.system import System
 
@@ -181,23 +181,26 @@ def reduce_sampled(system: System, sampling: Cross | Grid, tol: float, max_rank:
 def _solved_lines(
     system: System, sampling: Cross | Grid, factors: Factorization, tol: float, watch: Stopwatch
 ) -> list[Line]:
-    plan, lines = sampling._lines(system._box), []
-    with progress_bar(system.comm, "Lines", "factorizations", len(plan)) as bar:
-        for point, axes in plan:
-            group = [Line(system, axis, point, tol) for axis in axes]
-            if len(plan) > 1 or not factors.factorizations:
-                system._factorize(factors, point)
-            watch.lap("factorization")
-            solve_lines(group, factors)
-            watch.lap("BiCG")
-            lines += group
+    if isinstance(sampling, Cross):
+        centre = sampling._through(system._box)
+        lines = [Line(system, axis, centre, tol) for axis in range(len(centre))]
+        if not factors.factorizations:
+            system._factorize(factors, centre)
+        watch.lap("factorization")
+        solve_lines(lines, factors)
+        watch.lap("BiCG")
+        return lines
+    (axis, points), lines = sampling._lines(system._box), []
+    with progress_bar(system.comm, "Lines", "factorizations", len(points)) as bar:
+        for point in points:
+            lines.append(solved_line(system, axis, point, factors, tol, watch.lap))
             bar.update()
     return lines
 
 
 def _refine(reference: Enrichment, candidate: Candidate, max_rank: int) -> None:
     """Make the reference clearly better than the model that it is to measure."""
-    points = reference.box.sample(128, reference.rng)
+    points = reference.sample(128)
     for _ in range(6):
         found = reference.survey(points)
         target = min(candidate.distances(found, reference).max(), 1) / 50

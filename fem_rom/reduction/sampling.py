@@ -85,10 +85,6 @@ class Cross(_Sampling):
         index = [[*middle[:j], i, *middle[j + 1 :]] for j, axis in enumerate(axes) for i in range(len(axis))]
         return Layout(axes, np.unique(index, axis=0))
 
-    def _lines(self, box: Box) -> list[tuple[Array, list[int]]]:
-        """Each point to factorize at, with the axes of the lines through it."""
-        return [(self._through(box), list(range(len(box))))]
-
 
 class Grid(_Sampling):
     """Nodes on a full grid, such as `Grid(11, 7)`. A list of values may stand for a number.
@@ -103,10 +99,11 @@ class Grid(_Sampling):
     def _layout(self, box: Box) -> Layout:
         return grid_layout(self._axes(box))
 
-    def _lines(self, box: Box) -> list[tuple[Array, list[int]]]:
+    def _lines(self, box: Box) -> tuple[int, Array]:
+        """The axis along which the lines run, and the middle of each."""
         axes, along = self._axes(box), int(np.argmax(self._counts(box)))
         axes[along] = box.centre[along : along + 1]
         points = chebyshev.grid(axes)
         # The most central line comes last, since its factors go on to serve the error estimate.
         order = np.argsort(-np.linalg.norm(box.to_unit(points) - 0.5, axis=1), kind="stable")
-        return [(point, [along]) for point in points[order]]
+        return along, points[order]

@@ -1,19 +1,19 @@
 """Chebyshev BiCG: the solution along a whole line of the parameter box, from one factorization."""
 
 import logging
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from fem_rom import memory
+from fem_rom import chebyshev, memory
 from fem_rom.errors import ConvergenceError, FemRomError, SingularError
 from fem_rom.model.parts import system_of
 from fem_rom.parallel import norms, one_thread
 from fem_rom.parameters import Array, Box, checked_tolerance, numeric
 from fem_rom.solvers.bicg import Krylov, Run, SymmetricRun, advance_together
 from fem_rom.solvers.factorization import Factorization
-from fem_rom.solvers.linearization import MONITORED, independent_loads, linearized
+from fem_rom.solvers.linearization import independent_loads, linearized
 from fem_rom.solvers.minimal_residual import MinimalResidual
 from fem_rom.solvers.system import System
 
@@ -39,8 +39,10 @@ class Line:
         self._range = Box({self.name: system._box.ranges[self.name]})
         self._is_running = True
         sigma, where = float(self._t(through[[axis]])[0]), f"'{self.name}' on {list(self._range.ranges[self.name])}"
-        self._operator, self.degree = linearized(system, self._theta, sigma, tol, where)
-        self._loads, self._mixing = independent_loads(system, system._weights(self._points(MONITORED))[1])
+        features = system._features(Box({"t": (-1, 1)}), lambda t: self._points(t[:, 0]))
+        self._monitored = np.union1d(chebyshev.nodes(129), features)
+        self._operator, self.degree = linearized(system, self._theta, self._monitored, sigma, tol, where)
+        self._loads, self._mixing = independent_loads(system, system._weights(self._points(self._monitored))[1])
         self._spaces: list[Krylov | MinimalResidual] = []
         self.iterations = self.restarts = 0
         self.residual = np.inf
@@ -104,7 +106,9 @@ class Line:
         for space, b in zip(spaces, self._loads, strict=True):
             x = space.coordinates(_CHECKED) @ np.asarray(space.vectors)
             true = norms(system.comm, b - system._matrices.combined(self._theta(_CHECKED), x))
-            residual = np.nan_to_num(np.max([residual, *true, *space.estimate(MONITORED)]), nan=1e300, posinf=1e300)
+            residual = np.nan_to_num(
+                np.max([residual, *true, *space.estimate(self._monitored)]), nan=1e300, posinf=1e300
+            )
         if residual < self.residual or not self._spaces:
             self.residual, self._spaces = float(residual), list(spaces)
             self.iterations = max(map(len, spaces), default=0)
@@ -126,7 +130,7 @@ def solve_lines(lines: Sequence[Line], factors: Factorization) -> None:
         runs = []
         for line, operator in pending.items():
             kind = SymmetricRun if factors.symmetric and line.degree == 1 and seed is None else Run
-            runs.append([kind(operator, b, MONITORED, line._target, seed) for b in line._loads])
+            runs.append([kind(operator, b, line._monitored, line._target, seed) for b in line._loads])
         advance_together([run for group in runs for run in group], factors, _MOST_STEPS)
         for line, group in zip(pending, runs, strict=True):
             if all(len(run.krylov) for run in group):
@@ -136,9 +140,34 @@ def solve_lines(lines: Sequence[Line], factors: Factorization) -> None:
         target = max(line._target, line._floor(factors))
         if line.residual > 100 * target or target == line._target:
             logger.info("Minimizing the residual along %s, where BiCG does not serve", line.name)
-            line._adopt([MinimalResidual(factors, line._theta, b, MONITORED, target) for b in line._loads])
+            line._adopt([MinimalResidual(factors, line._theta, b, line._monitored, target) for b in line._loads])
     for line in lines:
         line._is_running = False
+
+
+def solved_line(
+    system: System, axis: int, through: Array, factors: Factorization, tol: float, lap: Callable[[str], None]
+) -> Line:
+    """Factorize at `through` and run its line. σ moves along it if the matrix is singular there, or nearly so.
+
+    `lap` is told the end of each stage.
+    """
+    box, sigma = system._box, through.copy()
+    for fraction in (None, 0.569, 0.387):
+        if fraction is not None:
+            sigma[axis] = box.lower[axis] + box.width[axis] * fraction
+        line = Line(system, axis, sigma.copy(), tol)
+        try:
+            system._factorize(factors, sigma)
+            lap("factorization")
+            solve_lines([line], factors)
+        except SingularError as error:
+            failure = error
+            continue
+        lap("BiCG")
+        if fraction is not None or factors.inaccuracy < 1e-7:
+            return line
+    raise failure
 
 
 def chebyshev_bicg(
@@ -158,17 +187,14 @@ def chebyshev_bicg(
     box, axis = system._box, system._box.index(name)
     if not isinstance(at, Mapping) or name in at:
         raise FemRomError(f"at must map every parameter except '{name}', which varies, to its value; got {at!r}.")
-    choices = [sigma] if sigma is not None else box.lower[axis] + box.width[axis] * np.array([0.5, 0.569, 0.387])
+    through = box.point({**at, name: box.centre[axis] if sigma is None else sigma})
     with one_thread(), system._factorization() as factors:
-        for value in choices:
-            line = Line(system, axis, box.point({**at, name: value}), tol)
-            try:
-                system._factorize(factors, line._through)
-                solve_lines([line], factors)
-                break
-            except SingularError:
-                if value == choices[-1]:
-                    raise
+        if sigma is None:
+            line = solved_line(system, axis, through, factors, tol, logger.debug)
+        else:
+            line = Line(system, axis, through, tol)
+            system._factorize(factors, through)
+            solve_lines([line], factors)
         if not line._converged:
             raise ConvergenceError(
                 f"The line along '{name}' reached a residual of {line.residual:.1e}, not {tol:g}; the direct solver's "

@@ -12,24 +12,34 @@ from fem_rom.parameters import Array
 from fem_rom.solvers.companion import Companion, Pencil
 from fem_rom.solvers.system import System
 
-MONITORED = chebyshev.nodes(129)
 _MOST_DEGREE = 24
 
 
 def linearized(
-    system: System, theta: Callable[[Array], Array], sigma: float, tol: float, where: str
+    system: System, theta: Callable[[Array], Array], monitored: Array, sigma: float, tol: float, where: str
 ) -> tuple[Companion | Pencil | None, int]:
     """The linearization, or None where its degree is too high to pay; and that degree.
 
-    `theta` gives the (P, q) coefficients at P values of t, and `where` names the line in messages.
+    `theta` gives the (P, q) coefficients at P values of t, and must be matched at the values `monitored`. `where`
+    names the line in messages.
     """
-    values = theta(np.append(MONITORED, sigma))
+    values = theta(np.append(monitored, sigma))
     scale = np.where(values.any(axis=0), abs(values).max(axis=0), 1)
 
     def fitted(terms: Any) -> Array | None:
-        return chebyshev.fit(
-            lambda t: (theta(t[:, 0]) / scale)[:, terms], [65], np.clip(1e-4 * tol, 1e-14, 1e-11), 4097
-        )
+        # A spike can hide between the first nodes.
+        for first in (65, 4097):
+            series = chebyshev.fit(
+                lambda t: (theta(t[:, 0]) / scale)[:, terms], [first], np.clip(1e-4 * tol, 1e-14, 1e-11), 4097
+            )
+            if series is None:
+                break
+            if (
+                abs(chebyshev.polynomials(monitored, len(series)) @ series - (values[:-1] / scale)[:, terms]).max()
+                < 1e-8
+            ):
+                return series
+        return None
 
     if (series := fitted(slice(None))) is None:
         rough = next((q for q in range(len(scale)) if fitted([q]) is None), 0)

@@ -31,6 +31,7 @@ class Reference:
         self.rounding = float(np.finfo(float).eps)
         self.gain_limit: float | None = None
         self.worst = np.zeros((0, len(self.box)))
+        self._features = system._features(self.box)
         self._interior = system._weights(self.box.spread(48, self.rng))
         self._history: list[tuple[int, float]] = []  # the rank and a typical η of each round
         self._distrust = 1.0  # by how much direct solves have shown the estimate to be low
@@ -53,16 +54,18 @@ class Reference:
                 break
         return found
 
+    def sample(self, count: int) -> Array:
+        """`count` fresh points, which have trained nothing; the coefficients' narrow features; the worst known."""
+        return np.vstack([self.box.sample(count, self.rng), self._features, self.worst])
+
     def _train(self) -> Survey:
-        found = self.survey(np.vstack([self.box.sample(_TRAINING, self.rng), self.worst]))
+        found = self.survey(self.sample(_TRAINING))
         self._history.append((self.space.rank, float(np.quantile(found.eta, 0.9))))
         self.worst = found.points[np.argsort(-found.error)[:48]]
         return found
 
     def test_points(self) -> Array:
-        """Fresh points, which have trained nothing, and the worst points known."""
-        count = min(128 * len(self.box), 900) + self.space.rank
-        return np.vstack([self.box.sample(count, self.rng), self.worst])
+        return self.sample(min(128 * len(self.box), 900) + self.space.rank)
 
     def measure(self) -> tuple[float, Array]:
         """The largest estimated error, doubled for the scatter of the sketch; and where it is."""

@@ -13,6 +13,7 @@ from petsc4py import PETSc
 from fem_rom.coefficients import Coefficients
 from fem_rom.errors import FemRomError
 from fem_rom.expressions import Expr
+from fem_rom.features import narrow_features
 from fem_rom.parallel import agreed_points, together, total
 from fem_rom.parameters import Array, Box, Point
 from fem_rom.solvers import inputs
@@ -119,6 +120,11 @@ class System:
             theta = inputs.scalars(self._coefficients(points), "A coefficient of the matrix")
             g = inputs.scalars(self._load.coefficients(points), "A coefficient of the load")
         return theta, g
+
+    def _features(self, box: Box, place: Callable[[Array], Array] = np.asarray) -> Array:
+        """Points of `box` on narrow features of θ and g. `place` carries its points to the system's. Collective."""
+        sources = [self._coefficients, self._load.coefficients]
+        return narrow_features(lambda points: np.hstack(self._weights(place(points))), box, sources)
 
     def _factorization(self) -> Factorization:
         return Factorization(self._matrices, self._options, self._prefix)

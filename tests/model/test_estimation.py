@@ -3,7 +3,7 @@ from mpi4py import MPI  # noqa: F401  before DOLFINx
 import numpy as np
 import pytest
 from helmholtz3 import authors_system
-from matrix_problems import Case, Square, helmholtz
+from matrix_problems import Case, Square, helmholtz, spike
 from pdes import SPACES, evaluate, interior_points, needs_complex, on_space, reaction_diffusion
 
 from fem_rom import FemRomError, estimate, estimate_successively, hopgd, reduce
@@ -69,6 +69,12 @@ def test_sensors_on_one_field_of_a_mixed_problem():
     readings = evaluate(problem.function(problem.solve([0.4, 20])).sub(1).collapse(), sensors)
     model = reduce(problem, tol=1e-8)
     assert estimate(model, readings, points=sensors, field="pressure").mu == pytest.approx([0.4, 20], rel=1e-6)
+
+
+def test_a_point_on_a_spike_of_a_coefficient_is_found():
+    case = spike(2e-4)
+    found = estimate(reduce(case.system(), tol=1e-9), case.solve([0.37, 0.5]))
+    assert found.mu == pytest.approx([0.37, 0.5], abs=1e-4)
 
 
 @needs_complex

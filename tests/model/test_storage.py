@@ -10,7 +10,7 @@ import h5py
 import numpy as np
 import processes
 import pytest
-from matrix_problems import Case, Square, kink, saddle_point, vanishing_load
+from matrix_problems import Case, Square, kink, saddle_point, spike, vanishing_load
 from pdes import corners_and_inside, distance, on_space, reaction_diffusion
 
 from fem_rom import Cross, FemRomError, hopgd, load, reduce
@@ -61,6 +61,8 @@ def test_a_callable_that_cannot_be_stored_is_refused_before_writing(tmp_path):
     path = Path(shutil.copy(SAMPLE, tmp_path))
     with pytest.raises(FemRomError, match="cannot be stored to accuracy.*not smooth in a"):
         reduce(kink().system()).save(path)
+    with pytest.raises(FemRomError, match="cannot be stored to accuracy"):
+        reduce(spike(2e-4).system()).save(path)
     assert (list(tmp_path.iterdir()), path.read_bytes()) == ([path], SAMPLE.read_bytes())
 
 

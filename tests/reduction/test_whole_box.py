@@ -9,13 +9,14 @@ from matrix_problems import (
     faint_resonance,
     helmholtz,
     random_case,
+    spike,
     thermal,
     three_coupled,
     value,
 )
 from pdes import needs_complex
 
-from fem_rom import ConvergenceError, Cross, FemRomError, load, reduce
+from fem_rom import ConvergenceError, Cross, FemRomError, Grid, load, reduce
 from fem_rom.problems import AdvectionDiffusionFD
 
 
@@ -44,6 +45,12 @@ def test_right_beside_each_resonance(case):
     inside = wavenumbers[(wavenumbers > case.parameters["k"][0]) & (wavenumbers < case.parameters["k"][1])]
     points = [[k + offset, 0][: len(case.parameters)] for k in inside for offset in (-1e-3, 1e-5)]
     assert "resonances" in str(assert_honest(case, 1e-3, points).report)
+
+
+@pytest.mark.parametrize(("width", "in_load", "axes"), [(5e-4, False, "a"), (5e-4, True, "a"), (0.01, False, "ab")])
+def test_a_spike_in_a_coefficient(width, in_load, axes):
+    points = [[0.37 + offset * width, 0.37] for offset in np.linspace(-3, 3, 13)]
+    assert_honest(spike(width, in_load, axes), 1e-6, points)
 
 
 def test_a_strongly_indefinite_matrix_has_no_false_resonances():
@@ -107,6 +114,15 @@ def test_a_matrix_singular_at_the_centre(offset):
     lowest = scipy.linalg.eigvalsh(g.laplace.toarray(), subset_by_index=[0, 0])[0]
     case = Case([(1, g.laplace), (lambda mu: offset - lowest - mu["a"], g.mass)], [(1, g.bump)], {"a": (-5, 5)})
     assert assert_honest(case, 1e-6).report.factorizations > 1
+    grid = reduce(case.system(), sampling=Grid(4))
+    assert case.error(grid, grid._parts.nodes) <= 1e-4
+
+
+def test_a_matrix_that_is_zero_at_a_point():
+    g = Square(8)
+    assert_honest(Case([(value("a"), g.laplace)], [(1, g.ones)], {"a": (-1, 1)}), 1e-6, [[-1], [0.01], [1]])
+    with pytest.raises(FemRomError, match="singular at a=0.*ranges clear of that point"):
+        reduce(Case([(value("a"), g.laplace)], [(1, g.ones)], {"a": (0, 1)}).system())
 
 
 @pytest.mark.parametrize("sampling", [None, Cross(5)])

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from matrix_problems import Case, Square, helmholtz, inclusion, kink, three_coupled, value, vanishing_load
+from matrix_problems import Case, Square, helmholtz, inclusion, kink, spike, three_coupled, value, vanishing_load
 from pdes import IS_COMPLEX, distance, plain_solve, reaction_diffusion, scalar_space
 from ufl import dx, exp, grad, inner, ln, sin
 
@@ -100,6 +100,14 @@ def test_coefficients_of_high_degree_minimize_the_residual_instead():
     history = line.history([0.1])[:, 0]
     assert (np.diff(history) <= 0).all()
     assert history[0] > 0.1 > 1e-8 > history[-1]
+
+
+def test_a_spike_between_the_first_nodes_is_resolved_or_refused():
+    case = spike(1e-3, in_load=True)
+    line = chebyshev_bicg(case.system(), "a", at={"b": 1})
+    assert case.error(lambda _: line([0.37, 0.371]), [[0.37, 1], [0.371, 1]]) < 1e-8
+    with pytest.raises(FemRomError, match="not smooth along 'a'"):
+        chebyshev_bicg(spike(3e-4).system(), "a", at={"b": 1})
 
 
 def test_lanczos_breakdown_is_recovered_from():
