@@ -44,8 +44,15 @@ def checked_count(name: str, count: Any) -> int:
 
 
 def numeric(values: Any, what: str, *, real: bool = False) -> Array:
-    """`values` as an array of float64, or of complex128 where they are complex and may be."""
+    """`values` as an array of float64, or of complex128 where they are complex and may be. Masked ones become NaN."""
+    if _holds_ufl(values):
+        raise FemRomError(
+            f"{what} must be numbers, not UFL objects. For a Parameter pass its value; for a fem.Function u, "
+            "u.x.petsc_vec.array."
+        )
     try:
+        if isinstance(values, np.ma.MaskedArray):
+            values = np.where(values.mask, np.nan, values.data)
         array = np.asarray(values)
         if array.dtype.kind not in "SU" and not (real and array.dtype.kind == "c"):
             return array.astype(complex if array.dtype.kind == "c" else float, copy=False)
@@ -53,6 +60,13 @@ def numeric(values: Any, what: str, *, real: bool = False) -> Array:
         pass
     kind = "real numbers" if real else "numbers"
     raise FemRomError(f"{what} must be {kind}, in rows of equal length, not {values!r:.80}.")
+
+
+def _holds_ufl(values: Any) -> bool:
+    """NumPy would index such an object for ever."""
+    if not isinstance(values, list | tuple):
+        return hasattr(values, "ufl_shape")
+    return any(not isinstance(value, float) and _holds_ufl(value) for value in values)
 
 
 def near_ends(shape: tuple[int, ...], rng: np.random.Generator) -> Array:

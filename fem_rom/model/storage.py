@@ -4,6 +4,7 @@ Every released format version must stay readable: add a version, never change on
 """
 
 import dataclasses
+import functools
 import json
 import math
 import os
@@ -129,6 +130,11 @@ def _expect(condition: Any, fault: str) -> None:
         raise ValueError(fault)
 
 
+def _held(display: Display) -> Display:
+    """Unlike a lambda, this lets a loaded model be sent to a pool of processes."""
+    return display
+
+
 class _Reader:
     """Reads a file that is not trusted: each array's size and shape is checked before it is loaded."""
 
@@ -179,7 +185,7 @@ class _Reader:
             outputs[name] = coefficients, self.array(f"outputs/{i}", len(coefficients), len(basis))
         nodes = self.array("nodes", None, len(box), kinds="f") if "nodes" in self.file else None
         display = self.display(header["mesh"], report.size) if "mesh" in header else None
-        mesh = None if display is None else lambda: display
+        mesh = None if display is None else functools.partial(_held, display)
         return Parts(box, basis, coordinates, report, outputs, np.array(header["floors"], float), nodes, mesh)
 
     def coefficients(self, entry: dict[str, Any]) -> Coefficients:

@@ -90,7 +90,11 @@ class Enrichment(Reference):
                     stalls += 1
                     if self.other is None or stalls > (2 if min(errors) < 1e-8 else 12):
                         return f"enrichment stalled at {min(errors):.1e}"
-                    self._solve_directly(self.worst[: 1 if self.gain_limit else 2], goal)
+                    # Rounding in unbalanced rows can explain a stall at this level.
+                    if self.space.is_galerkin and max(1e-10, min(errors)) * self.space.balance < 1e-12:
+                        self.space.use_least_squares()
+                    else:
+                        self._solve_directly(self.worst[: 1 if self.gain_limit else 2], goal)
                     errors = errors[-1:]
                 elif self.other and self._is_slow(errors, goal):
                     self._solve_directly(self.worst[:1], goal)

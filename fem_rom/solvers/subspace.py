@@ -17,7 +17,7 @@ import numpy as np
 
 from fem_rom import memory
 from fem_rom.model.basis import new_directions
-from fem_rom.parallel import inner, norms, together, total
+from fem_rom.parallel import inner, norms, together
 from fem_rom.parameters import Array
 from fem_rom.solvers.factorization import Factorization
 from fem_rom.solvers.matrices import SCALAR
@@ -66,6 +66,9 @@ class Subspace:
         self._main = _Tests(system, self._basis)
         self._extra: _Tests | None = None
         self.scales = np.ones(self.field_count)
+        diagonal = abs(system._matrices.diagonal(factors.weights))
+        least, most = np.transpose(self.comm.allgather((diagonal.min(initial=np.inf), diagonal.max(initial=0))))
+        self.balance = float(least.min() / (most.max() or 1))  # the least diagonal entry of P over the largest
         # A term may vanish on the whole basis, as the diagonal of homogeneous Dirichlet rows does.
         self._acts = np.zeros(len(system._matrices), bool)
 
@@ -95,8 +98,8 @@ class Subspace:
             solved = self.factors.solve(loads)
             tests = self.factors.solve(probes, transpose=True)
         self._add_tests(self.sketch, tests.conj(), fields)
-        zeros = np.count_nonzero(self.system._matrices.diagonal(self.factors.weights) == 0)
-        if self.field_count > 1 or total(self.comm, zeros):
+        # Galerkin's system is singular for a saddle point, and loses its digits to rows as large as a penalty's.
+        if self.field_count > 1 or self.balance < 1e-8:
             self.use_least_squares()
         return solved
 

@@ -71,6 +71,23 @@ def test_sensors_on_one_field_of_a_mixed_problem():
     assert estimate(model, readings, points=sensors, field="pressure").mu == pytest.approx([0.4, 20], rel=1e-6)
 
 
+def test_masked_readings_are_missing_ones(plate):
+    problem, model = plate
+    readings = np.ma.array(problem.solve([1.5, 4]))
+    readings[3] = 1e9
+    readings[3] = np.ma.masked
+    found = estimate(model, readings)
+    assert (found.missing, found.mu) == (1, pytest.approx([1.5, 4]))
+
+
+def test_ufl_objects_are_no_numbers(plate):
+    problem, model = plate
+    with pytest.raises(FemRomError, match="not UFL objects"):
+        estimate(model, problem.function(model([1.5, 4])))
+    with pytest.raises(FemRomError, match="not UFL objects"):
+        model(list(problem.parameters))
+
+
 def test_a_point_on_a_spike_of_a_coefficient_is_found():
     case = spike(2e-4)
     found = estimate(reduce(case.system(), tol=1e-9), case.solve([0.37, 0.5]))

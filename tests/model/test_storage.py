@@ -1,4 +1,5 @@
 import json
+import pickle
 import shutil
 import signal
 import tracemalloc
@@ -46,6 +47,12 @@ def test_python_callables_are_stored_as_series(tmp_path):
     assert case.error(back, points) < 1e-8
     assert back.output("sum", points) == pytest.approx(model(points).sum(axis=1) / points[:, 1], rel=1e-10)
     assert distance(back.gradient(points[-1]), model.gradient(points[-1])) < 1e-9
+
+
+def test_a_loaded_model_can_be_sent_to_another_process():
+    model = load(SAMPLE)
+    mu = np.mean(list(model.parameters.values()), axis=1)
+    assert np.array_equal(pickle.loads(pickle.dumps(model))(mu), model(mu))
 
 
 def test_least_squares_and_data_models_are_stored(tmp_path):

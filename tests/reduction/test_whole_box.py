@@ -144,6 +144,14 @@ def test_coefficients_of_extreme_size(matrix, rhs):
     assert case.error(cross, cross._parts.nodes) <= 1e-4
 
 
+@pytest.mark.parametrize("penalty", [1e8, 1e11, 1e30])
+def test_boundary_values_held_by_a_penalty(penalty):
+    g, case = Square(), helmholtz((1, 3))
+    case.terms.append((penalty, sp.diags_array(1.0 * (g.x < 0.05))))
+    case.loads.append((penalty, (g.x < 0.05) * (1 + g.y**2)))
+    assert_honest(case, 1e-9)
+
+
 @pytest.mark.parametrize("sampling", [None, Cross(9)])
 def test_a_parameter_that_nothing_depends_on(sampling):
     case = helmholtz((1, 2))
