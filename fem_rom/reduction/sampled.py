@@ -149,6 +149,7 @@ def _check_size(system: System, sampling: Cross | Grid, new_lines: bool) -> None
 def reduce_sampled(system: System, sampling: Cross | Grid, tol: float, max_rank: int) -> SampledModel:
     _check_size(system, sampling, new_lines=True)
     watch, nodes = Stopwatch(), sampling._layout(system._box).nodes
+    system = system._balanced()
     with system._factorization() as factors:
         # A small residual need not mean a small error. Where it does not, the lines run again.
         for residual in (tol / 2, tol * 1e-4, tol * 1e-8):

@@ -183,7 +183,7 @@ def chebyshev_bicg(
     Returns:
         A line: `line(value)` is the solution anywhere on it, at no further large solve.
     """
-    system, tol = system_of(problem), checked_tolerance(tol)
+    system, tol = system_of(problem)._balanced(), checked_tolerance(tol)
     box, axis = system._box, system._box.index(name)
     if not isinstance(at, Mapping) or name in at:
         raise FemRomError(f"at must map every parameter except '{name}', which varies, to its value; got {at!r}.")

@@ -8,13 +8,14 @@ from typing import Any
 from mpi4py import MPI
 
 import numpy as np
+import scipy.sparse
 from petsc4py import PETSc
 
 from fem_rom.coefficients import Coefficients
 from fem_rom.errors import FemRomError
 from fem_rom.expressions import Expr
 from fem_rom.features import narrow_features
-from fem_rom.parallel import agreed_points, together, total
+from fem_rom.parallel import agreed_points, norms, together, total
 from fem_rom.parameters import Array, Box, Point
 from fem_rom.solvers import inputs
 from fem_rom.solvers.factorization import Factorization, mumps_options
@@ -131,6 +132,25 @@ class System:
 
     def _factorize(self, factors: Factorization, point: Array) -> None:
         factors.factorize(self._weights(point[None])[0][0], self._box.describe(point))
+
+    def _balanced(self) -> "System":
+        """The same system, with rows of one size if its load lies in rows far larger than most. Collective.
+
+        That is so with a penalty, and a small relative residual then says nothing of the other rows.
+        """
+        theta, g = (abs(w).mean(axis=0) for w in self._weights(self._box.spread(9, np.random.default_rng(0))))
+        sizes = theta @ np.array([abs(term).sum(axis=1) for term in self._matrices.rows])
+        exponents = np.frexp(sizes)[1]
+        scales = np.ldexp(1.0, int(total(self.comm, exponents.sum())) // self.size - exponents)
+        load = g @ abs(self._load.rows)
+        if norms(self.comm, load) <= 30 * norms(self.comm, scales * load):
+            return self
+        scaled = copy.copy(self)
+        scaled._matrices = Matrices(
+            [scipy.sparse.diags_array(scales) @ term for term in self._matrices.rows], self.comm
+        )
+        scaled._load, scaled._direct = Vectors(self._load.coefficients, self._load.rows * scales), None
+        return scaled
 
     def _restricted(self, box: Box) -> "System":
         """The same system on a part of its box, sharing the matrices."""

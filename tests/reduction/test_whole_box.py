@@ -16,7 +16,7 @@ from matrix_problems import (
 )
 from pdes import needs_complex
 
-from fem_rom import ConvergenceError, Cross, FemRomError, Grid, load, reduce
+from fem_rom import ConvergenceError, Cross, FemRomError, Grid, chebyshev_bicg, load, reduce
 from fem_rom.problems import AdvectionDiffusionFD
 
 
@@ -150,6 +150,9 @@ def test_boundary_values_held_by_a_penalty(penalty):
     case.terms.append((penalty, sp.diags_array(1.0 * (g.x < 0.05))))
     case.loads.append((penalty, (g.x < 0.05) * (1 + g.y**2)))
     assert_honest(case, 1e-9)
+    line, cross = chebyshev_bicg(case.system(), "k", at={"c": 1}), reduce(case.system(), sampling=Cross(5))
+    assert case.error(lambda _: line([1, 3]), [[1, 1], [3, 1]]) < 1e-8
+    assert case.error(cross, cross._parts.nodes) <= 1e-4
 
 
 @pytest.mark.parametrize("sampling", [None, Cross(9)])
