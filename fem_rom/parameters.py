@@ -43,6 +43,13 @@ def checked_count(name: str, count: Any) -> int:
     return int(count)
 
 
+def checked_mapping(name: str, mapping: Any) -> Mapping[Any, Any]:
+    """An optional argument that is a mapping."""
+    if not isinstance(mapping, Mapping | None):
+        raise FemRomError(f"{name} must be a mapping from names, such as a dict, not a {type(mapping).__name__}.")
+    return mapping or {}
+
+
 def numeric(values: Any, what: str, *, real: bool = False) -> Array:
     """`values` as an array of float64, or of complex128 where they are complex and may be. Masked ones become NaN."""
     if _holds_ufl(values):
@@ -91,6 +98,10 @@ class Box:
         return len(self.names)
 
     def index(self, name: str) -> int:
+        if not isinstance(name, str):
+            raise FemRomError(
+                f"Give a parameter by its name, such as {self.names[0]!r}, not as a {type(name).__name__}."
+            )
         if name not in self.names:
             raise FemRomError(f"Unknown parameter {name!r}. The parameters are {', '.join(self.names)}.")
         return self.names.index(name)

@@ -3,8 +3,11 @@
 import weakref
 from typing import Any
 
+import ufl
 from dolfinx import default_scalar_type, fem
+from dolfinx.mesh import Mesh
 
+from fem_rom.errors import FemRomError
 from fem_rom.parameters import checked_range
 
 _alive: "weakref.WeakValueDictionary[int, Parameter]" = weakref.WeakValueDictionary()
@@ -19,6 +22,8 @@ class Parameter(fem.Constant):
     def __init__(self, mesh: Any, name: str, lower: float, upper: float) -> None:
         self.name = name
         self.lower, self.upper = checked_range(name, (lower, upper))
+        if not isinstance(mesh, Mesh | ufl.Mesh):
+            raise FemRomError(f"The first argument of Parameter '{name}' must be a mesh, not a {type(mesh).__name__}.")
         super().__init__(mesh, default_scalar_type((self.lower + self.upper) / 2))
         _alive[id(self._cpp_object)] = self
 

@@ -14,7 +14,7 @@ from fem_rom.fem import forms
 from fem_rom.fem.dirichlet import constrained
 from fem_rom.fem.parameter import Parameter, parameter_of
 from fem_rom.parallel import together
-from fem_rom.parameters import Array, Box, Point, numeric
+from fem_rom.parameters import Array, Box, Point, checked_mapping, numeric
 from fem_rom.solvers import inputs
 from fem_rom.solvers.matrices import SCALAR
 from fem_rom.solvers.system import System
@@ -52,7 +52,7 @@ class Problem:
         petsc_options: Mapping[str, Any] | None = None,
         petsc_options_prefix: str = "fem_rom_",
     ) -> None:
-        self.a, self.L = a, L
+        self.a, self.L, outputs = a, L, checked_mapping("outputs", outputs)
         self.bcs = [bcs] if isinstance(bcs, fem.DirichletBC) else list(bcs or ())
         self.parameters = _checked_parameters(parameters)
         box = Box({p.name: (p.lower, p.upper) for p in self.parameters})
@@ -62,9 +62,7 @@ class Problem:
         self.V = V = bilinear[0][1].arguments()[1].ufl_function_space()
         names = field_data.field_names(V, fields)
         given = {"a": self._forms(a, "a", 2, V), "L": self._forms(L, "L", 1, V)}
-        given |= {
-            f"output {name!r}": self._forms(form, f"output {name!r}", 1, V) for name, form in (outputs or {}).items()
-        }
+        given |= {f"output {name!r}": self._forms(form, f"output {name!r}", 1, V) for name, form in outputs.items()}
         conditions = self._conditions()
 
         pieces = {what: forms.pieces(pairs, box, what) for what, pairs in given.items()}
@@ -78,7 +76,7 @@ class Problem:
                 terms,
                 loads,
                 parameters=box.ranges,
-                outputs=dict(zip(outputs or {}, functionals, strict=True)),
+                outputs=dict(zip(outputs, functionals, strict=True)),
                 petsc_options=petsc_options,
                 petsc_options_prefix=petsc_options_prefix,
                 comm=V.mesh.comm,
@@ -110,6 +108,8 @@ class Problem:
         """The checked (coefficient, form) pairs, without those that UFL has simplified to nothing."""
         if isinstance(given, ufl.BaseForm) or given is None or (isinstance(given, int | float) and given == 0):
             given = [(1, given)]
+        if isinstance(given, fem.Form):
+            raise FemRomError(f"{what} is a compiled form. Pass the UFL form itself, without fem.form.")
         if not isinstance(given, list | tuple):
             raise FemRomError(
                 f"{what} must be a UFL form or a list of (coefficient, form) pairs, not {type(given).__name__}."

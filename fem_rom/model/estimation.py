@@ -130,7 +130,8 @@ class _Quality:
         self.noise = 1.0 if noise_given else self.residual / float(np.sqrt(freedom))
         size = max(np.linalg.norm(data.matrix @ y), np.linalg.norm(y) * data.reach, 1e-150)
         # A bound on the norm of the model's error. Unlike noise, it does not average out over many readings.
-        self.bias = float(max(model.error or 0, 1e-14) * size)
+        # Of a model made from data alone, only the error at its nodes is known.
+        self.bias = float(max(model.report.tol if model.error is None else model.error, 1e-14) * size)
         self.spread = float(np.hypot(self.noise, self.bias))
         observed = np.linalg.norm(data.plain[:, -1])
         self.misfit = float(np.linalg.norm(data.plain @ np.append(y, -1)) / (observed or 1))

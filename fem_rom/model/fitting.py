@@ -39,8 +39,14 @@ class Objective:
     def minimize(self, start: Array, held: Array | None = None) -> Fit:
         """A local minimum. With `held`, a unit vector, the search does not move along it."""
         tether = np.zeros((1, len(start))) if held is None else 1e2 * held[None]
+
+        def residuals(u: Array) -> Array:
+            if np.isnan(u).any():  # SciPy's step where the gradient is exactly zero
+                return u[:1]
+            return np.append(self.residuals(u[None])[0] / self._scale, tether @ (u - start))
+
         result = least_squares(
-            lambda u: np.append(self.residuals(u[None])[0] / self._scale, tether @ (u - start)),
+            residuals,
             np.clip(start, 1e-3, 1 - 1e-3),  # a start on a face may be a stationary point
             lambda u: np.vstack([self.jacobian(u) / self._scale, tether]),
             bounds=(0, 1),

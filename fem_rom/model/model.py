@@ -77,7 +77,7 @@ class Model:
     def output(self, name: str, mu: Points) -> Any:
         """A linear output: a number, or shape (P,). Its cost does not depend on n."""
         parts = self._parts
-        if name not in parts.outputs:
+        if name not in self.outputs:
             raise FemRomError(f"Unknown output {name!r}. The model has: {', '.join(parts.outputs) or 'none'}.")
         points = parts.box.points(mu)
         coefficients, rows = parts.outputs[name]

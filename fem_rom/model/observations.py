@@ -41,7 +41,7 @@ def observe(parts: Parts, observed: Any, points: Any, noise: Any, field: str | N
     columns, components = (parts.basis.T, 1) if points is None else _at_sensors(parts, points, field)
     with together(parts.comm):
         values = _checked_readings(observed, len(columns), components, points is not None)
-        deviations = _checked_noise(noise, len(columns), components)
+        deviations = _checked_noise(noise, values, components)
     present = ~np.isnan(values)
     count, missing, imaginary = total(comm, [present.sum(), (~present).sum(), np.iscomplex(values[present]).sum()])
     table = np.column_stack([columns, values])
@@ -90,18 +90,18 @@ def _checked_readings(observed: Any, count: int, components: int, at_sensors: bo
     return values.ravel()
 
 
-def _checked_noise(noise: Any, count: int, components: int) -> Array:
-    deviations = numeric(1.0 if noise is None else noise, "noise", real=True)
-    if len(bad := deviations[~(deviations > 0) | np.isinf(deviations)]):
-        fault = "negative" if bad[0] < 0 else "not positive and finite"
-        raise FemRomError(f"noise is a standard deviation, and {bad[0]} is {fault}. Omit it to have it estimated.")
+def _checked_noise(noise: Any, values: Array, components: int) -> Array:
+    deviations, count = numeric(1.0 if noise is None else noise, "noise", real=True), len(values)
     if deviations.shape == (count // components,):
-        return np.repeat(deviations, components)
+        deviations = np.repeat(deviations, components)
     if deviations.shape in ((count,), (count // components, components)):
-        return deviations.ravel()
-    if deviations.ndim:
+        deviations = np.where(np.isnan(values), 1, deviations.ravel())  # a missing reading needs none
+    elif deviations.ndim:
         raise FemRomError(
             f"noise has the wrong length: give one value, or one for each of the {count // components} "
             f"observations; got shape {deviations.shape}."
         )
+    if len(bad := deviations[~(deviations > 0) | np.isinf(deviations)]):
+        fault = "negative" if bad[0] < 0 else "not positive and finite"
+        raise FemRomError(f"noise is a standard deviation, and {bad[0]} is {fault}. Omit it to have it estimated.")
     return deviations

@@ -11,7 +11,7 @@ from petsc4py import PETSc
 from fem_rom import stack
 from fem_rom.errors import FemRomError, SingularError
 from fem_rom.parallel import norms, total
-from fem_rom.parameters import Array
+from fem_rom.parameters import Array, checked_mapping
 from fem_rom.solvers.matrices import Matrices, csr_arrays, multiply, on_block, petsc_matrix
 
 logger = logging.getLogger(__name__)
@@ -25,7 +25,7 @@ _SINGULAR = (-6, -10)
 def mumps_options(petsc_options: Mapping[str, Any] | None) -> dict[str, Any]:
     """The PETSc options that apply. Those that choose a solver are dropped: it is always MUMPS."""
     options = {}
-    for key, value in (petsc_options or {}).items():
+    for key, value in checked_mapping("petsc_options", petsc_options).items():
         name = str(key).lstrip("-")
         if name.startswith("mat_mumps_"):
             options[name] = value

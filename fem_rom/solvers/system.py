@@ -16,7 +16,7 @@ from fem_rom.errors import FemRomError
 from fem_rom.expressions import Expr
 from fem_rom.features import narrow_features
 from fem_rom.parallel import agreed_points, norms, together, total
-from fem_rom.parameters import Array, Box, Point
+from fem_rom.parameters import Array, Box, Point, checked_mapping
 from fem_rom.solvers import inputs
 from fem_rom.solvers.factorization import Factorization, mumps_options
 from fem_rom.solvers.matrices import SCALAR, Matrices
@@ -80,7 +80,7 @@ class System:
             self._load = self._vectors(rhs, "the right-hand side")
             self._outputs = {
                 _output_name(name): self._vectors(entries, f"output {name!r}")
-                for name, entries in (outputs or {}).items()
+                for name, entries in checked_mapping("outputs", outputs).items()
             }
         # An empty term is dropped, with its coefficient: that of a region which does not exist may be undefined.
         merged = {c: rows for c, rows in merged.items() if total(self.comm, rows.nnz)} or merged

@@ -189,9 +189,15 @@ def test_bad_input():
         ({"bcs": [zero_on_boundary(W)]}, "not on the trial function's space"),
         ({"bcs": [3]}, "DirichletBC"),
         ({"outputs": {"energy": a}}, "output 'energy' must be linear"),
+        ({"outputs": [L]}, "outputs must be a mapping"),
+        ({"a": fem.form(a)}, "compiled form"),
         ({"fields": ["a", "b"]}, "fields must be 1"),
     ]:
         with pytest.raises(FemRomError, match=cause):
             Problem(**{"a": a, "L": L, "parameters": [k], **arguments})
+    with pytest.raises(FemRomError, match="must be a mesh"):
+        Parameter(V, "k", 1, 2)
+    with pytest.raises(FemRomError, match="by its name"):
+        Problem(a, L, parameters=[k]).solve({k: 1.5})
     with pytest.raises(FemRomError, match="Mismatched sizes"):
         Problem(a, L, parameters=[k]).function(np.ones(3))

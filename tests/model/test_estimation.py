@@ -76,8 +76,13 @@ def test_masked_readings_are_missing_ones(plate):
     readings = np.ma.array(problem.solve([1.5, 4]))
     readings[3] = 1e9
     readings[3] = np.ma.masked
-    found = estimate(model, readings)
+    found = estimate(model, readings, noise=1e-6 + 0 * readings)
     assert (found.missing, found.mu) == (1, pytest.approx([1.5, 4]))
+
+
+def test_sensors_that_see_no_parameter():
+    found = estimate(reduce(ThermalBlock(4)), np.zeros(6), points=[[0, y / 5] for y in range(6)], noise=1e-3)
+    assert "do not determine k0, k1, k2, k3" in found.warnings["unidentifiable"]
 
 
 def test_ufl_objects_are_no_numbers(plate):
