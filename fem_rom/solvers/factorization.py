@@ -79,7 +79,7 @@ class Factorization:
         if total(self.comm, np.count_nonzero(sizes == 0)):
             self._discard()
             raise self._singular()
-        self._matrix = self._matrix or petsc_matrix(self.matrices.pattern, self.comm)
+        self._matrix = self._matrix or petsc_matrix(self.matrices.pattern.copy(), self.comm)
         self._matrix.zeroEntries()
         self._matrix.setValuesCSR(*csr_arrays(rows))
         self._matrix.assemble()

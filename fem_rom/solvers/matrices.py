@@ -30,7 +30,10 @@ def csr_arrays(rows: scipy.sparse.csr_array) -> tuple[Array, Array, Array]:
 
 
 def petsc_matrix(rows: scipy.sparse.csr_array, comm: Any) -> PETSc.Mat:
-    return PETSc.Mat().createAIJ((rows.shape, rows.shape), csr=csr_arrays(rows), comm=comm)
+    """On one rank it shares the arrays of `rows`."""
+    rows.sort_indices()
+    create = PETSc.Mat().createAIJWithArrays if comm.size == 1 else PETSc.Mat().createAIJ
+    return create((rows.shape, rows.shape), csr=csr_arrays(rows), comm=comm)
 
 
 def on_block(operation: Callable[..., Any], matrix: PETSc.Mat, block: Array, out: Array | None = None) -> Array:
