@@ -76,7 +76,7 @@ def test_masked_readings_are_missing_ones(plate):
     readings = np.ma.array(problem.solve([1.5, 4]))
     readings[3] = 1e9
     readings[3] = np.ma.masked
-    found = estimate(model, readings, noise=1e-6 + 0 * readings)
+    found = estimate(model, readings, noise=1e-6 + 0 * readings.real)
     assert (found.missing, found.mu) == (1, pytest.approx([1.5, 4]))
 
 
