@@ -55,7 +55,7 @@ def nodes(model: Model, *, names: Sequence[str] | None = None, ax: Any = None) -
 
 def convergence(line: Any, values: Sequence[float] | None = None, *, ax: Any = None) -> Any:
     """BiCG's residual at each step, for several values on a line from `chebyshev_bicg` or `model.lines`."""
-    lower, upper = line._range.ranges[line.name]
+    lower, upper = line._system._box.ranges[line.name]
     shown = np.linspace(lower, upper, 6) if values is None else np.asarray(values)
     ax = _axes(ax, xlabel="step", ylabel="relative residual", yscale="log")
     for value, history in zip(shown, line.history(shown).T, strict=True):

@@ -23,6 +23,32 @@ _MOST_STEPS = 250
 _CHECKED = np.array([-1, -0.41, 0.53, 1])
 
 
+class _Path:
+    """A line's points and coefficients, for t in [-1, 1].
+
+    The solvers keep `theta`. As a method of `Line` it would close a cycle, and delay the freeing of its vectors.
+    """
+
+    def __init__(self, system: System, axis: int, through: Array) -> None:
+        self._system, self._axis, self._through = system, axis, through
+        name = system._box.names[axis]
+        self._range = Box({name: system._box.ranges[name]})
+        self.is_running = True
+
+    def t(self, values: Array) -> Array:
+        return 2 * self._range.to_unit(self._range.points(values[..., None]))[:, 0] - 1
+
+    def points(self, t: Array) -> Array:
+        points = np.tile(self._through, (len(t), 1))
+        points[:, self._axis] = self._range.from_unit((t + 1) / 2)
+        return points
+
+    def theta(self, t: Array) -> Array:
+        """Collective while the line runs, so that all ranks fail together. Evaluation must not communicate."""
+        points = self.points(t)
+        return self._system._weights(points)[0] if self.is_running else self._system._coefficients(points)
+
+
 class Line:
     """The solution as a function of one parameter. `line(value)` has shape (n,), or (P, n) for P values.
 
@@ -36,13 +62,12 @@ class Line:
     def __init__(self, system: System, axis: int, through: Array, tol: float) -> None:
         self.name, self.sigma = system._box.names[axis], float(through[axis])
         self._system, self._axis, self._through, self._tol = system, axis, through, tol
-        self._range = Box({self.name: system._box.ranges[self.name]})
-        self._is_running = True
-        sigma, where = float(self._t(through[[axis]])[0]), f"'{self.name}' on {list(self._range.ranges[self.name])}"
-        features = system._features(Box({"t": (-1, 1)}), lambda t: self._points(t[:, 0]))
+        self._path = path = _Path(system, axis, through)
+        sigma, where = float(path.t(through[[axis]])[0]), f"'{self.name}' on {list(system._box.ranges[self.name])}"
+        features = system._features(Box({"t": (-1, 1)}), lambda t: path.points(t[:, 0]))
         self._monitored = np.union1d(chebyshev.nodes(129), features)
-        self._operator, self.degree = linearized(system, self._theta, self._monitored, sigma, tol, where)
-        self._loads, self._mixing = independent_loads(system, system._weights(self._points(self._monitored))[1])
+        self._operator, self.degree = linearized(system, path.theta, self._monitored, sigma, tol, where)
+        self._loads, self._mixing = independent_loads(system, system._weights(path.points(self._monitored))[1])
         self._spaces: list[Krylov | MinimalResidual] = []
         self.iterations = self.restarts = 0
         self.residual = np.inf
@@ -54,25 +79,17 @@ class Line:
 
     def history(self, values: Any) -> Array:
         """The relative residual after each step at P values of the parameter, with shape (iterations, P)."""
-        t = self._t(np.atleast_1d(values))
+        t = self._path.t(np.atleast_1d(values))
         result = np.zeros((self.iterations, len(t)))
         for krylov in self._spaces:
             padded = np.pad(krylov.history(t), ((0, self.iterations - len(krylov)), (0, 0)), mode="edge")
             result = np.maximum(result, padded)
         return result
 
-    def _t(self, values: Array) -> Array:
-        return 2 * self._range.to_unit(self._range.points(values[..., None]))[:, 0] - 1
-
-    def _points(self, t: Array) -> Array:
-        points = np.tile(self._through, (len(t), 1))
-        points[:, self._axis] = self._range.from_unit((t + 1) / 2)
-        return points
-
     def _coordinates(self, values: Array) -> Array:
         """The weights of `_vectors` in the solutions at P values: shape (P, k)."""
-        t = self._t(values)
-        loads = self._system._load.coefficients(self._points(t)) @ self._mixing
+        t = self._path.t(values)
+        loads = self._system._load.coefficients(self._path.points(t)) @ self._mixing
         parts = [np.zeros((len(t), 0))]
         for krylov, weight in zip(self._spaces, loads.T, strict=True):
             y, residuals = krylov.coordinates(t), krylov.estimate(t)
@@ -85,11 +102,6 @@ class Line:
                 )
             parts.append(weight[:, None] * y)
         return np.hstack(parts)
-
-    def _theta(self, t: Array) -> Array:
-        """Collective while the line runs, so that all ranks fail together. Evaluation must not communicate."""
-        points = self._points(t)
-        return self._system._weights(points)[0] if self._is_running else self._system._coefficients(points)
 
     @property
     def _converged(self) -> bool:
@@ -105,7 +117,7 @@ class Line:
         system, residual = self._system, 0.0
         for space, b in zip(spaces, self._loads, strict=True):
             x = space.coordinates(_CHECKED) @ np.asarray(space.vectors)
-            true = norms(system.comm, b - system._matrices.combined(self._theta(_CHECKED), x))
+            true = norms(system.comm, b - system._matrices.combined(self._path.theta(_CHECKED), x))
             residual = np.nan_to_num(
                 np.max([residual, *true, *space.estimate(self._monitored)]), nan=1e300, posinf=1e300
             )
@@ -140,9 +152,9 @@ def solve_lines(lines: Sequence[Line], factors: Factorization) -> None:
         target = max(line._target, line._floor(factors))
         if line.residual > 100 * target or target == line._target:
             logger.info("Minimizing the residual along %s, where BiCG does not serve", line.name)
-            line._adopt([MinimalResidual(factors, line._theta, b, line._monitored, target) for b in line._loads])
+            line._adopt([MinimalResidual(factors, line._path.theta, b, line._monitored, target) for b in line._loads])
     for line in lines:
-        line._is_running = False
+        line._path.is_running = False
 
 
 def solved_line(

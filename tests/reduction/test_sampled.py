@@ -1,4 +1,6 @@
+import gc
 import itertools
+import weakref
 
 import numpy as np
 import pytest
@@ -27,6 +29,17 @@ def test_tol_holds_at_the_nodes_and_the_error_covers_the_box(case, sampling, nod
     assert case.error(model, model._parts.nodes) <= 1e-5
     assert model.error >= 0.9 * case.error(model, case.unseen())
     assert model.error <= 1.2 * case.error(model, [list(model.report.worst.values())])
+
+
+def test_a_discarded_model_frees_its_lines_at_once():
+    model = reduce(convection().system(), sampling=Cross(3))
+    lines = [weakref.ref(line) for line in model.lines]
+    gc.disable()
+    try:
+        del model
+        assert [line() for line in lines] == [None, None]
+    finally:
+        gc.enable()
 
 
 def test_new_nodes_on_the_same_lines_need_no_solver(monkeypatch):
