@@ -1,6 +1,7 @@
 """Work that test_mpi.py runs on several ranks: `python mpi_jobs.py NAME ARGUMENT...`."""
 
 import contextlib
+import ctypes
 import gc
 import itertools
 import resource
@@ -120,6 +121,8 @@ def empty_rank(folder):
 def many_builds():
     def megabytes():
         gc.collect()
+        # glibc keeps freed pages, more or fewer from run to run; they are no leak.
+        getattr(ctypes.CDLL(None), "malloc_trim", int)(0)
         return int(Path("/proc/self/statm").read_text().split()[1]) * resource.getpagesize() / 2**20
 
     def spare_communicators():
@@ -139,7 +142,7 @@ def many_builds():
             problem = problems.AdvectionDiffusion(300)
         model = fem_rom.reduce(problem, tol=1e-2, sampling=fem_rom.Cross(3) if i % 4 == 0 else None)
         assert distance(model([0.25, 0.5]), problem.solve([0.25, 0.5])) < 1e-2
-    assert megabytes() < memory + 4, (memory, megabytes())
+    assert megabytes() < memory + 2, (memory, megabytes())
     assert spare_communicators() >= spare
 
 
