@@ -17,7 +17,7 @@ SETUP := sh .ci/setup $(VENV)
 endif
 export PATH := $(BIN):$(PATH)
 
-.PHONY: demo demos test lint bench install
+.PHONY: demo demos test soak lint bench install
 
 demo: install
 	$(PY) demos/helmholtz1.py
@@ -31,8 +31,12 @@ demos: demo
 # MPI ranks spin while they wait, so their tests run apart from the others.
 test:
 	@$(SETUP) test
-	$(PY) -m pytest -q -n 2 -m "not mpi"
+	$(PY) -m pytest -q -n 2 -m "not mpi and not soak"
 	$(PY) -m pytest -q -m mpi
+
+soak:
+	@$(SETUP) test
+	$(PY) -m pytest -q -m soak
 
 lint:
 	@$(SETUP) test,lint

@@ -35,7 +35,8 @@ def test_faults_on_one_rank(job, tmp_path):
     assert processes.python(JOBS, job, tmp_path, ranks=2, timeout=60).returncode == 0
 
 
-@pytest.mark.parametrize("ranks", [1, pytest.param(2, marks=pytest.mark.mpi)])
+@pytest.mark.soak
+@pytest.mark.parametrize("ranks", [1, 2])
 def test_500_builds_keep_memory_and_communicators(ranks):
     assert processes.python(JOBS, "many_builds", ranks=ranks).returncode == 0
 
