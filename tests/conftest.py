@@ -37,7 +37,6 @@ def shared_path(tmp_path):
 @pytest.fixture(scope="session")
 def authors_matrices():
     """The paper's authors' param_est.mat, which the project does not ship."""
-    path = Path(os.environ.get("FEM_ROM_PARAM_EST", Path(__file__).parents[2] / "shared/data/param_est.mat"))
-    if not path.exists():
+    if not (path := os.environ.get("FEM_ROM_PARAM_EST")):
         pytest.skip("set FEM_ROM_PARAM_EST to param_est.mat from github.com/siobhanie/ChebyshevHOPGD")
-    return path
+    return Path(path)
