@@ -59,10 +59,11 @@ class _Snapshots:
         y = np.zeros((len(nodes), self._in_basis[0].shape[1]), SCALAR)
         missing = np.ones(len(nodes), bool)
         for line, vectors in zip(self.lines, self._in_basis, strict=True):
-            distance = np.delete(abs(nodes - line._through) / box.width, line._axis, axis=1)
+            path = line._path
+            distance = np.delete(abs(nodes - path.through) / box.width, path.axis, axis=1)
             if (on := missing & (distance < 1e-12).all(axis=1)).any():
                 with together(self.reference.system.comm):
-                    y[on] = line._coordinates(nodes[on, line._axis]) @ vectors
+                    y[on] = line._coordinates(nodes[on, path.axis]) @ vectors
                 missing &= ~on
         if missing.any():
             raise FemRomError(

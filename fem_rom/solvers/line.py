@@ -30,7 +30,7 @@ class _Path:
     """
 
     def __init__(self, system: System, axis: int, through: Array) -> None:
-        self._system, self._axis, self._through = system, axis, through
+        self._system, self.axis, self.through = system, axis, through
         name = system._box.names[axis]
         self._range = Box({name: system._box.ranges[name]})
         self.is_running = True
@@ -39,8 +39,8 @@ class _Path:
         return 2 * self._range.to_unit(self._range.points(values[..., None]))[:, 0] - 1
 
     def points(self, t: Array) -> Array:
-        points = np.tile(self._through, (len(t), 1))
-        points[:, self._axis] = self._range.from_unit((t + 1) / 2)
+        points = np.tile(self.through, (len(t), 1))
+        points[:, self.axis] = self._range.from_unit((t + 1) / 2)
         return points
 
     def theta(self, t: Array) -> Array:
@@ -61,7 +61,7 @@ class Line:
 
     def __init__(self, system: System, axis: int, through: Array, tol: float) -> None:
         self.name, self.sigma = system._box.names[axis], float(through[axis])
-        self._system, self._axis, self._through, self._tol = system, axis, through, tol
+        self._system, self._tol = system, tol
         self._path = path = _Path(system, axis, through)
         sigma, where = float(path.t(through[[axis]])[0]), f"'{self.name}' on {list(system._box.ranges[self.name])}"
         features = system._features(Box({"t": (-1, 1)}), lambda t: path.points(t[:, 0]))
