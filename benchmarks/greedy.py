@@ -21,7 +21,7 @@ from pymor.reductors.coercive import CoerciveRBReductor
 from timing import AMF, METIS
 
 from fem_rom import Problem
-from fem_rom.coefficients import Coefficients
+from fem_rom.parameters.coefficients import Coefficients
 
 set_log_levels({"pymor": "ERROR"})
 

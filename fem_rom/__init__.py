@@ -8,16 +8,16 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from fem_rom.algebra.system import System
+    from fem_rom.analysis.estimation import Estimate, estimate
     from fem_rom.errors import ConvergenceError, FemRomError
     from fem_rom.fem.parameter import Parameter
     from fem_rom.fem.problem import Problem
-    from fem_rom.model.estimation import Estimate, estimate
-    from fem_rom.model.model import Model, hopgd, load
+    from fem_rom.front.model import Model, hopgd, load
+    from fem_rom.lines.line import chebyshev_bicg
     from fem_rom.reduction.reduce import reduce
     from fem_rom.reduction.sampling import Cross, Grid
     from fem_rom.reduction.successive import estimate_successively
-    from fem_rom.solvers.line import chebyshev_bicg
-    from fem_rom.solvers.system import System
 
 __version__ = "0.1.0"
 __all__ = [
@@ -42,13 +42,13 @@ _HOMES = {
     "errors": ("ConvergenceError", "FemRomError"),
     "fem.parameter": ("Parameter",),
     "fem.problem": ("Problem",),
-    "model.estimation": ("Estimate", "estimate"),
-    "model.model": ("Model", "hopgd", "load"),
+    "analysis.estimation": ("Estimate", "estimate"),
+    "front.model": ("Model", "hopgd", "load"),
     "reduction.reduce": ("reduce",),
     "reduction.sampling": ("Cross", "Grid"),
     "reduction.successive": ("estimate_successively",),
-    "solvers.line": ("chebyshev_bicg",),
-    "solvers.system": ("System",),
+    "lines.line": ("chebyshev_bicg",),
+    "algebra.system": ("System",),
 }
 
 

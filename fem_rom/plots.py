@@ -9,12 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from fem_rom import chebyshev
 from fem_rom.errors import FemRomError, MissingLibraryError
-from fem_rom.model.model import Model
+from fem_rom.front.model import Model
 from fem_rom.model.separated import Separated
-from fem_rom.parallel import gathered
-from fem_rom.parameters import Array, Box, Point
+from fem_rom.parameters import chebyshev
+from fem_rom.parameters.box import Box, Point
+from fem_rom.runtime.arrays import Array
+from fem_rom.runtime.parallel import gathered
 
 try:
     import matplotlib.pyplot as plt

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from fem_rom.errors import MissingLibraryError
-from fem_rom.model.model import Model
-from fem_rom.parameters import Point
+from fem_rom.front.model import Model
+from fem_rom.parameters.box import Point
 
 try:
     import pyvista

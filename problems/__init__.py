@@ -1,6 +1,6 @@
 """A gallery of problems, installed as `fem_rom.problems`. Each is written as a user would write it."""
 
-from fem_rom import stack
+from fem_rom.runtime import stack
 
 stack.require("dolfinx", "The gallery needs DOLFINx")
 

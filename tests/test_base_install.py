@@ -60,7 +60,7 @@ def test_without_dolfinx_the_error_says_how_to_get_it(name):
 
 
 def test_an_unsuitable_stack_is_explained():
-    from fem_rom import stack
+    from fem_rom.runtime import stack
 
     stack.check_dolfinx("0.11.0.post0")
     with pytest.raises(fem_rom.FemRomError, match="supports DOLFINx 0.11, and this is DOLFINx 0.9.0.*fenicsx"):

@@ -14,11 +14,11 @@ import numpy as np
 import fem_rom
 from fem_rom.cli import inputs, sweeps
 from fem_rom.errors import ConvergenceError, FemRomError
-from fem_rom.files import check_writable, replacing
-from fem_rom.model.model import Model, load
+from fem_rom.front.model import Model, load
 from fem_rom.model.parts import system_of
-from fem_rom.parallel import together
-from fem_rom.parameters import checked_tolerance
+from fem_rom.parameters.checks import checked_tolerance
+from fem_rom.runtime.files import check_writable, replacing
+from fem_rom.runtime.parallel import together
 
 type Result = tuple[dict[str, Any], str]
 

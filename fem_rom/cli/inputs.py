@@ -17,7 +17,8 @@ import fem_rom
 from fem_rom.cli import tables
 from fem_rom.errors import FemRomError
 from fem_rom.model.display import Display
-from fem_rom.parameters import Array, Box
+from fem_rom.parameters.box import Box
+from fem_rom.runtime.arrays import Array
 
 
 def problem(name: str, settings: list[str]) -> Any:

@@ -9,11 +9,11 @@ import numpy as np
 
 from fem_rom.cli.tables import as_text
 from fem_rom.errors import FemRomError
-from fem_rom.files import replacing
-from fem_rom.model.model import Model
-from fem_rom.parallel import SERIAL
-from fem_rom.parameters import Array
-from fem_rom.progress import progress_bar
+from fem_rom.front.model import Model
+from fem_rom.runtime.arrays import Array
+from fem_rom.runtime.files import replacing
+from fem_rom.runtime.parallel import SERIAL
+from fem_rom.runtime.progress import progress_bar
 
 
 def _pieces(points: Array, size: int) -> Iterator[Array]:

@@ -12,7 +12,7 @@ import numpy as np
 
 from fem_rom.cli.text import numbered_lines
 from fem_rom.errors import FemRomError
-from fem_rom.parameters import Array
+from fem_rom.runtime.arrays import Array
 
 _MOST_ABOVE = 500
 _DELIMITERS = ("\t", ";", ",", "|", " ")

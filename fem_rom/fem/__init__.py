@@ -2,7 +2,7 @@
 
 import importlib
 
-from fem_rom import stack
+from fem_rom.runtime import stack
 
 stack.require("dolfinx.fem.petsc", "Parameter and Problem need DOLFINx")
 stack.check_dolfinx(importlib.import_module("dolfinx").__version__)

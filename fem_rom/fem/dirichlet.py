@@ -11,13 +11,14 @@ import numpy as np
 from dolfinx import fem
 from petsc4py import PETSc
 
-from fem_rom.coefficients import Coefficients
+from fem_rom.algebra.matrices import SCALAR, multiply
 from fem_rom.errors import FemRomError
-from fem_rom.expressions import ONE, Expr
 from fem_rom.fem.parameter import parameter_of
-from fem_rom.parallel import together, total
-from fem_rom.parameters import Array, Box
-from fem_rom.solvers.matrices import SCALAR, multiply
+from fem_rom.parameters.box import Box
+from fem_rom.parameters.coefficients import Coefficients
+from fem_rom.parameters.expressions import ONE, Expr
+from fem_rom.runtime.arrays import Array
+from fem_rom.runtime.parallel import together, total
 
 type Pairs = list[tuple[Expr, Any]]
 

@@ -12,8 +12,8 @@ from dolfinx import fem
 
 from fem_rom.errors import FemRomError
 from fem_rom.model.display import DIMENSIONS, Display, Field
-from fem_rom.parallel import together
-from fem_rom.parameters import Array
+from fem_rom.runtime.arrays import Array
+from fem_rom.runtime.parallel import together
 
 
 def subspaces(V: fem.FunctionSpace) -> list[fem.FunctionSpace]:

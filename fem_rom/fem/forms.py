@@ -9,17 +9,18 @@ import ufl
 from dolfinx import fem, la
 from dolfinx.fem import petsc
 
-from fem_rom.coefficients import Coefficients
+from fem_rom.algebra.inputs import scalars
+from fem_rom.algebra.matrices import SCALAR, multiply
 from fem_rom.errors import FemRomError
-from fem_rom.expressions import ONE, Expr
 from fem_rom.fem.lowering import check_linear, lowered_integrals
 from fem_rom.fem.parameter import Parameter
 from fem_rom.fem.separation import grouped, ufl_of
 from fem_rom.fem.splitter import Splitter
-from fem_rom.parallel import norms, together
-from fem_rom.parameters import Array, Box
-from fem_rom.solvers.inputs import scalars
-from fem_rom.solvers.matrices import SCALAR, multiply
+from fem_rom.parameters.box import Box
+from fem_rom.parameters.coefficients import Coefficients
+from fem_rom.parameters.expressions import ONE, Expr
+from fem_rom.runtime.arrays import Array
+from fem_rom.runtime.parallel import norms, together
 
 
 @dataclass(frozen=True)

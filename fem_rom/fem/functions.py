@@ -6,8 +6,6 @@ from typing import Any
 import numpy as np
 import ufl
 
-from fem_rom.coefficients import Coefficients
-from fem_rom.expressions import ONE, ZERO, Expr, apply, number
 from fem_rom.fem.separation import (
     NotSeparableError,
     Sum,
@@ -24,7 +22,9 @@ from fem_rom.fem.separation import (
     split_sum,
     ufl_of,
 )
-from fem_rom.parameters import Box
+from fem_rom.parameters.box import Box
+from fem_rom.parameters.coefficients import Coefficients
+from fem_rom.parameters.expressions import ONE, ZERO, Expr, apply, number
 
 _IN_UFL: dict[str, Callable[..., Any]] = {
     "abs": abs,

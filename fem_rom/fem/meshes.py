@@ -13,9 +13,9 @@ import ufl
 from dolfinx import mesh
 
 from fem_rom.errors import FemRomError
-from fem_rom.files import PathLike, replacing
-from fem_rom.parallel import together
-from fem_rom.parameters import Array
+from fem_rom.runtime.arrays import Array
+from fem_rom.runtime.files import PathLike, replacing
+from fem_rom.runtime.parallel import together
 
 
 def _gmsh() -> Any:

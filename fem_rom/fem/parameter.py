@@ -8,7 +8,7 @@ from dolfinx import default_scalar_type, fem
 from dolfinx.mesh import Mesh
 
 from fem_rom.errors import FemRomError
-from fem_rom.parameters import checked_range
+from fem_rom.parameters.checks import checked_range
 
 _alive: "weakref.WeakValueDictionary[int, Parameter]" = weakref.WeakValueDictionary()
 

@@ -7,17 +7,19 @@ from typing import Any
 import ufl
 from dolfinx import fem
 
+from fem_rom.algebra import inputs
+from fem_rom.algebra.matrices import SCALAR
+from fem_rom.algebra.system import System
 from fem_rom.errors import FemRomError
-from fem_rom.expressions import ONE, Expr
 from fem_rom.fem import fields as field_data
 from fem_rom.fem import forms
 from fem_rom.fem.dirichlet import constrained
 from fem_rom.fem.parameter import Parameter, parameter_of
-from fem_rom.parallel import together
-from fem_rom.parameters import Array, Box, Point, checked_mapping, numeric
-from fem_rom.solvers import inputs
-from fem_rom.solvers.matrices import SCALAR
-from fem_rom.solvers.system import System
+from fem_rom.parameters.box import Box, Point
+from fem_rom.parameters.checks import checked_mapping, numeric
+from fem_rom.parameters.expressions import ONE, Expr
+from fem_rom.runtime.arrays import Array
+from fem_rom.runtime.parallel import together
 
 
 class Problem:

@@ -14,7 +14,7 @@ from typing import Any
 
 import ufl
 
-from fem_rom.expressions import ONE, ZERO, Expr, apply, number
+from fem_rom.parameters.expressions import ONE, ZERO, Expr, apply, number
 
 MOST_TERMS = 400
 

@@ -14,9 +14,7 @@ import ufl
 from dolfinx import fem
 from ufl import classes
 
-from fem_rom.coefficients import Coefficients, as_expression
 from fem_rom.errors import FemRomError
-from fem_rom.expressions import ZERO, Expr, apply, number
 from fem_rom.fem.functions import comparison, function
 from fem_rom.fem.lowering import lowered
 from fem_rom.fem.parameter import Parameter
@@ -33,7 +31,9 @@ from fem_rom.fem.separation import (
     ufl_of,
     within,
 )
-from fem_rom.parameters import Box
+from fem_rom.parameters.box import Box
+from fem_rom.parameters.coefficients import Coefficients, as_expression
+from fem_rom.parameters.expressions import ZERO, Expr, apply, number
 
 _NAMES = {"Power": "power", "Abs": "abs", "MinValue": "min", "MaxValue": "max", "Atan2": "atan2"}
 _BESSEL = {"BesselJ": "jv", "BesselY": "yv", "BesselI": "iv", "BesselK": "kv"}

@@ -1,1 +1,1 @@
-"""Reduced models and their use, on NumPy, SciPy and h5py alone."""
+"""A model's data and its evaluation, on NumPy and SciPy alone: HOPGD, projected systems, fields on a mesh."""

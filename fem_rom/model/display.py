@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from fem_rom.errors import FemRomError
-from fem_rom.parameters import Array
+from fem_rom.runtime.arrays import Array
 
 DIMENSIONS = {"interval": 1, "triangle": 2, "quadrilateral": 2, "tetrahedron": 3, "hexahedron": 3}
 _SQUARE = [(0, 0), (1, 0), (1, 1), (0, 1)]

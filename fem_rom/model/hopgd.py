@@ -14,7 +14,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fem_rom.errors import FemRomError
-from fem_rom.parameters import Array
+from fem_rom.runtime.arrays import Array
 
 
 @dataclass(frozen=True)

@@ -13,8 +13,8 @@ import scipy.sparse
 from fem_rom.errors import FemRomError
 from fem_rom.model.display import Display
 from fem_rom.model.parts import Parts
-from fem_rom.parallel import together
-from fem_rom.parameters import Array
+from fem_rom.runtime.arrays import Array
+from fem_rom.runtime.parallel import together
 
 
 def matched(parts: Parts | None, system: Any) -> Parts:

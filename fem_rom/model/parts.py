@@ -6,14 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from fem_rom.coefficients import Coefficients
 from fem_rom.errors import FemRomError
 from fem_rom.model.display import Display
 from fem_rom.model.projected import Projected
 from fem_rom.model.report import Report
 from fem_rom.model.separated import Separated
-from fem_rom.parallel import SERIAL, Comm
-from fem_rom.parameters import Array, Box
+from fem_rom.parameters.box import Box
+from fem_rom.parameters.coefficients import Coefficients
+from fem_rom.runtime.arrays import Array
+from fem_rom.runtime.parallel import SERIAL, Comm
 
 
 def system_of(problem: Any) -> Any:

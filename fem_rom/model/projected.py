@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fem_rom.coefficients import Coefficients
 from fem_rom.errors import SingularError
-from fem_rom.parameters import Array
+from fem_rom.parameters.coefficients import Coefficients
+from fem_rom.runtime.arrays import Array
 
 
 def combine(theta: Array, terms: Array) -> Array:

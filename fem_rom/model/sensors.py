@@ -7,7 +7,8 @@ import scipy.sparse
 
 from fem_rom.errors import FemRomError
 from fem_rom.model.display import Display, Field
-from fem_rom.parameters import Array, numeric
+from fem_rom.parameters.checks import numeric
+from fem_rom.runtime.arrays import Array
 
 
 def sensor_matrix(display: Display, points: Any, field: str | None) -> tuple[Any, int]:

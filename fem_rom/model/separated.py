@@ -5,8 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.polynomial.chebyshev import chebder
 
-from fem_rom import chebyshev
-from fem_rom.parameters import Array, Box
+from fem_rom.parameters import chebyshev
+from fem_rom.parameters.box import Box
+from fem_rom.runtime.arrays import Array
 
 
 class Separated:

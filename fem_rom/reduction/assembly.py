@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
+from fem_rom.basis.reference import Reference
+from fem_rom.basis.survey import Survey, search
 from fem_rom.model.parts import Parts
 from fem_rom.model.projected import Projected
 from fem_rom.model.report import Report
 from fem_rom.model.separated import Separated
-from fem_rom.parallel import together, total
-from fem_rom.parameters import Array
-from fem_rom.solvers.reference import Reference
-from fem_rom.solvers.survey import Survey, search
+from fem_rom.runtime.arrays import Array
+from fem_rom.runtime.parallel import together, total
 
 
 class Stopwatch:

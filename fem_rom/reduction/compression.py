@@ -4,15 +4,15 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from fem_rom import chebyshev
+from fem_rom.basis.reference import Reference
+from fem_rom.basis.survey import solutions
 from fem_rom.errors import SingularError
 from fem_rom.model.hopgd import decompose, grid_layout
 from fem_rom.model.projected import Projected
 from fem_rom.model.separated import Separated
-from fem_rom.parameters import Array
+from fem_rom.parameters import chebyshev
 from fem_rom.reduction.assembly import Candidate
-from fem_rom.solvers.reference import Reference
-from fem_rom.solvers.survey import solutions
+from fem_rom.runtime.arrays import Array
 
 _MOST_NODES = {1: 513, 2: 2500, 3: 5000}
 _MOST_MODES = 200

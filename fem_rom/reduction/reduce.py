@@ -2,13 +2,13 @@
 
 from typing import Any, overload
 
-from fem_rom.model.model import Model
+from fem_rom.front.model import Model
 from fem_rom.model.parts import system_of
-from fem_rom.parallel import one_thread
-from fem_rom.parameters import checked_count, checked_tolerance
+from fem_rom.parameters.checks import checked_count, checked_tolerance
 from fem_rom.reduction.sampled import SampledModel, reduce_sampled
 from fem_rom.reduction.sampling import Cross, Grid
 from fem_rom.reduction.whole_box import reduce_whole_box
+from fem_rom.runtime.parallel import one_thread
 
 
 @overload

@@ -4,22 +4,23 @@ from typing import Any
 
 import numpy as np
 
-from fem_rom import memory
+from fem_rom.algebra.factorization import Factorization
+from fem_rom.algebra.matrices import SCALAR
+from fem_rom.algebra.system import System
+from fem_rom.basis.enrichment import Enrichment
 from fem_rom.errors import ConvergenceError, FemRomError, SingularError
+from fem_rom.front.model import Model
+from fem_rom.lines.line import Line, solve_lines, solved_line
 from fem_rom.model.hopgd import Decomposition, Layout, node_sizes
-from fem_rom.model.model import Model
 from fem_rom.model.parts import Parts
 from fem_rom.model.separated import Separated
-from fem_rom.parallel import inner, one_thread, together
-from fem_rom.parameters import Array, checked_tolerance
-from fem_rom.progress import progress_bar
+from fem_rom.parameters.checks import checked_tolerance
 from fem_rom.reduction.assembly import Candidate, Stopwatch
 from fem_rom.reduction.sampling import MOST_MODES, Cross, Grid
-from fem_rom.solvers.enrichment import Enrichment
-from fem_rom.solvers.factorization import Factorization
-from fem_rom.solvers.line import Line, solve_lines, solved_line
-from fem_rom.solvers.matrices import SCALAR
-from fem_rom.solvers.system import System
+from fem_rom.runtime import memory
+from fem_rom.runtime.arrays import Array
+from fem_rom.runtime.parallel import inner, one_thread, together
+from fem_rom.runtime.progress import progress_bar
 
 _MOST_LINES = 5000
 _FIT = 0.7  # HOPGD's share of tol; the snapshots have the rest

@@ -7,10 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from fem_rom import chebyshev
 from fem_rom.errors import FemRomError
 from fem_rom.model.hopgd import Decomposition, Layout, decompose, grid_layout
-from fem_rom.parameters import Array, Box, Point, numeric
+from fem_rom.parameters import chebyshev
+from fem_rom.parameters.box import Box, Point
+from fem_rom.parameters.checks import numeric
+from fem_rom.runtime.arrays import Array
 
 MOST_MODES = 600
 

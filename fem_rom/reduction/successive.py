@@ -5,13 +5,15 @@ from typing import Any
 
 import numpy as np
 
+from fem_rom.analysis.estimation import Estimate, estimate
 from fem_rom.errors import ConvergenceError
-from fem_rom.model.estimation import Estimate, estimate
 from fem_rom.model.hopgd import Decomposition, Layout, anchored
 from fem_rom.model.parts import system_of
-from fem_rom.parameters import Array, Box, checked_count
+from fem_rom.parameters.box import Box
+from fem_rom.parameters.checks import checked_count
 from fem_rom.reduction.reduce import reduce
 from fem_rom.reduction.sampling import Cross
+from fem_rom.runtime.arrays import Array
 
 _MOST_RUNS = 40
 

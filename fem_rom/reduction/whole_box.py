@@ -4,14 +4,14 @@ import logging
 
 import numpy as np
 
+from fem_rom.algebra.system import System
+from fem_rom.basis.enrichment import Enrichment
 from fem_rom.errors import ConvergenceError, SingularError
-from fem_rom.model.model import Model
+from fem_rom.front.model import Model
 from fem_rom.model.separated import Separated
-from fem_rom.parameters import Array
 from fem_rom.reduction.assembly import Stopwatch
 from fem_rom.reduction.compression import candidates
-from fem_rom.solvers.enrichment import Enrichment
-from fem_rom.solvers.system import System
+from fem_rom.runtime.arrays import Array
 
 logger = logging.getLogger(__name__)
 

@@ -5,7 +5,7 @@ import pytest
 
 from fem_rom import FemRomError
 from fem_rom.cli import inputs, tables, text
-from fem_rom.parameters import Box
+from fem_rom.parameters.box import Box
 
 BOX = Box({"k": (0, 2000), "débit": (-1, 1)})
 CLEAN = "k,débit\n1.5,-0.25\n2,1e-3\n"

@@ -12,9 +12,9 @@ from pdes import IS_COMPLEX, needs_complex, scalar_space
 from ufl import as_matrix, as_vector, conditional, det, dot, dS, ds, dx, exp, grad, inner, inv, lt, sin, sqrt, sym
 
 from fem_rom import FemRomError, Parameter, Problem
-from fem_rom.coefficients import Coefficients
 from fem_rom.fem.forms import split
-from fem_rom.parameters import Box
+from fem_rom.parameters.box import Box
+from fem_rom.parameters.coefficients import Coefficients
 
 V, u, v, x = scalar_space(4)
 msh = V.mesh

@@ -7,7 +7,7 @@ import pytest
 from matrix_problems import convection, helmholtz, inclusion, thermal, three_coupled, vanishing_load
 
 from fem_rom import ConvergenceError, Cross, FemRomError, Grid, reduce
-from fem_rom.solvers.factorization import Factorization
+from fem_rom.algebra.factorization import Factorization
 
 
 @pytest.mark.parametrize(

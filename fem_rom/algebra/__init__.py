@@ -1,0 +1,5 @@
+"""The assembled system on PETSc, and solves with it by MUMPS."""
+
+from fem_rom.runtime import stack
+
+stack.require("petsc4py.PETSc", "Solving needs PETSc, as installed with DOLFINx")

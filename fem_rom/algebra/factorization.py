@@ -1,0 +1,211 @@
+"""One MUMPS factorization of A(mu), and block solves with it and with its transpose."""
+
+import contextlib
+import logging
+from collections.abc import Iterator, Mapping
+from typing import Any, Self
+
+import numpy as np
+from petsc4py import PETSc
+
+from fem_rom.algebra.matrices import Matrices, csr_arrays, multiply, on_block, petsc_matrix
+from fem_rom.errors import FemRomError, SingularError
+from fem_rom.parameters.checks import checked_mapping
+from fem_rom.runtime import stack
+from fem_rom.runtime.arrays import Array
+from fem_rom.runtime.parallel import norms, total
+
+logger = logging.getLogger(__name__)
+
+_AMF, _AUTOMATIC = 2, 7
+_SHORT_OF_WORKSPACE = (-8, -9, -11, -12, -14, -15, -17, -20)
+_OUT_OF_MEMORY = (-5, -7, -13, -19)
+_SINGULAR = (-6, -10)
+
+
+def mumps_options(petsc_options: Mapping[str, Any] | None) -> dict[str, Any]:
+    """The PETSc options that apply. Those that choose a solver are dropped: it is always MUMPS."""
+    options = {}
+    for key, value in checked_mapping("petsc_options", petsc_options).items():
+        name = str(key).lstrip("-")
+        if name.startswith("mat_mumps_"):
+            options[name] = value
+        elif name.startswith(("ksp_", "pc_", "mg_", "sub_", "mat_superlu")):
+            logger.info("PETSc option %s is not used: the solver is MUMPS", name)
+        else:
+            raise FemRomError(f"Unknown PETSc option {key!r}. MUMPS's are named like 'mat_mumps_icntl_14'.")
+    return options
+
+
+class Factorization:
+    """LU factors of a combination of the matrices, or LDLᵀ factors if all are symmetric. Collective.
+
+    MUMPS reports a singular matrix only for an exactly zero pivot. So a random vector rides along with the
+    first solve after each factorization, and its residual with the second: if that correction is not small,
+    the matrix is singular to working precision. `verify` forces the test before a result is trusted.
+    """
+
+    def __init__(self, matrices: Matrices, options: Mapping[str, Any], prefix: str) -> None:
+        stack.check_mumps(PETSc.Sys.hasExternalPackage("mumps"))
+        self.matrices, self.comm = matrices, matrices.comm
+        self.symmetric = all(matrices.symmetric)
+        self.factorizations = self.solves = 0
+        self.inaccuracy = 0.0  # the relative error of a solve, once the random vector has shown it
+        self._options, self._prefix = dict(options), prefix
+        self._matrix = PETSc.Mat()
+        self._pc: PETSc.PC | None = None
+        self._probe: Array | None = None
+        self._probe_size: float | None = None
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._discard()
+        self._matrix.destroy()
+
+    def _discard(self) -> None:
+        if self._pc is not None:
+            self._pc.destroy()
+            self._pc = None
+
+    def factorize(self, weights: Array, where: str) -> None:
+        """Factorize Σ_q w_q A_q, reusing the analysis. `where` names the point in messages."""
+        self.weights, self._where = weights, where
+        self.factorizations += 1
+        rows = self.matrices.summed(weights)
+        self._magnitudes = abs(rows)
+        sizes = self._magnitudes.sum(axis=1)
+        # MUMPS takes a matrix of zeros for a shortage of workspace.
+        if total(self.comm, np.count_nonzero(sizes == 0)):
+            self._discard()
+            raise self._singular()
+        self._matrix = self._matrix or petsc_matrix(self.matrices.pattern.copy(), self.comm)
+        self._matrix.zeroEntries()
+        self._matrix.setValuesCSR(*csr_arrays(rows))
+        self._matrix.assemble()
+        status = self._set_up()
+        for _ in range(7):
+            if status not in _SHORT_OF_WORKSPACE:
+                break
+            assert self._pc is not None
+            extra = 2 * max(self._pc.getFactorMatrix().getMumpsIcntl(14), 25)
+            logger.info("MUMPS was short of workspace (error %d); retrying with %d %% extra", status, extra)
+            self._options["mat_mumps_icntl_14"] = extra
+            self._discard()
+            status = self._set_up()
+        self._check(status)
+        noise = np.random.default_rng([1, self.comm.rank]).standard_normal(rows.shape[0])
+        self._probe, self._probe_size = (noise * np.sqrt(sizes))[None], None
+
+    def _set_up(self) -> int:
+        fresh = self._pc is None
+        if self._pc is None:
+            self._pc = PETSc.PC().create(self.comm)
+            self._pc.setOptionsPrefix(self._prefix)
+            self._pc.setOperators(self._matrix)
+            self._pc.setType("cholesky" if self.symmetric else "lu")
+            self._pc.setFactorSolverType("mumps")
+            self._pc.setFactorSetUpSolverType()
+            self._pc.getFactorMatrix().setOptionsPrefix(self._prefix)
+            # Nested dissection repays its slow analysis only on large three-dimensional graphs.
+            dissect = self.matrices.size > 10_000 and self.matrices.dimension > 2.25
+            self._pc.getFactorMatrix().setMumpsIcntl(7, _AUTOMATIC if dissect else _AMF)
+        factors = self._pc.getFactorMatrix()
+        with self._in_database(self._options if fresh else {}):
+            try:
+                self._pc.setUp()
+            except PETSc.Error as error:
+                if factors.getMumpsInfog(1) >= 0:
+                    self._discard()
+                    raise FemRomError(f"PETSc could not factorize at {self._where}: {error}") from error
+        return factors.getMumpsInfog(1)
+
+    @contextlib.contextmanager
+    def _in_database(self, options: Mapping[str, Any]) -> Iterator[None]:
+        database = PETSc.Options(self._prefix)
+        earlier = {name: database.getString(name) for name in options if database.hasName(name)}
+        for name, value in options.items():
+            database[name] = value
+        try:
+            yield
+        finally:
+            for name in options:
+                del database[name]
+            for name, value in earlier.items():
+                database[name] = value
+
+    def _check(self, status: int) -> None:
+        if status >= 0:
+            return
+        assert self._pc is not None
+        megabytes = self._pc.getFactorMatrix().getMumpsInfog(17)
+        self._discard()
+        if status in _SINGULAR:
+            raise self._singular()
+        if status in _OUT_OF_MEMORY + _SHORT_OF_WORKSPACE:
+            raise FemRomError(
+                f"MUMPS ran out of memory at {self._where} (error {status}); it expects to need {megabytes} MB. "
+                "Use a coarser mesh, more memory or more nodes, or factorize out of core with "
+                "petsc_options={'mat_mumps_icntl_22': 1}."
+            )
+        raise FemRomError(f"MUMPS failed at {self._where} with error {status}; its manual lists the codes.")
+
+    def _singular(self) -> SingularError:
+        return SingularError(
+            f"The matrix is singular at {self._where}. If it is so for all parameters, it has a null space "
+            "(a pure Neumann problem, a pressure known up to a constant, a body free to move): fix one "
+            "degree of freedom per null vector with a Dirichlet condition. If only there, as where a conductivity "
+            "is zero, keep the parameters' ranges clear of that point."
+        )
+
+    def solve(self, block: Array, *, transpose: bool = False) -> Array:
+        """A⁻¹, or its plain transpose, times each vector of a (k, n) block."""
+        self.solves += len(block)
+        if self._probe is None or (transpose and not self.symmetric):
+            return self._solve(block, transpose and not self.symmetric)
+        solutions = self._solve(np.vstack([block, self._probe]), False)
+        size = float(norms(self.comm, solutions[-1]))
+        if self._probe_size is None:
+            self._probe, self._probe_size = self._probe - multiply(self._matrix, solutions[-1:]), size
+        else:
+            self._probe = None
+            self.inaccuracy = size / self._probe_size
+            if not self.inaccuracy < 1e-3:
+                raise self._singular()
+        return solutions[:-1]
+
+    @property
+    def cost(self) -> float:
+        """Roughly how many solves this factorization cost, from MUMPS's operation counts rather than a clock."""
+        assert self._pc is not None
+        factors = self._pc.getFactorMatrix()
+        entries = factors.getMumpsInfog(29)  # if negative, in millions
+        return 10 + factors.getMumpsRinfog(3) / (8 * max(entries, -1e6 * entries, 1))
+
+    def verify(self) -> None:
+        """Finish the test for a singular matrix, where fewer than two solves have been made."""
+        while self._probe is not None:
+            self.solve(self._probe[:0])
+
+    def refined(self, block: Array) -> Array:
+        """A⁻¹ times a block, with one step of iterative refinement."""
+        x = self.solve(block)
+        return x + self.solve(block - multiply(self._matrix, x))
+
+    def rounding(self, x: Array) -> Array:
+        """ε |A| |x| for one vector: the residual that storing the entries of A can cause."""
+        # Other ranks' entries of x are left out, which an estimate can afford.
+        after = self.matrices.size - self.matrices.start - len(x)
+        return np.finfo(float).eps / 8 * (self._magnitudes @ np.pad(abs(x), (self.matrices.start, after)))[None]
+
+    def _solve(self, block: Array, transpose: bool) -> Array:
+        assert self._pc is not None
+        try:
+            result = on_block(self._pc.matApplyTranspose if transpose else self._pc.matApply, self._matrix, block)
+        except PETSc.Error:
+            self._check(self._pc.getFactorMatrix().getMumpsInfog(1))
+            raise
+        if not np.isfinite(total(self.comm, result.sum())):
+            raise self._singular()
+        return result

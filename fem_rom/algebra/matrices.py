@@ -1,0 +1,124 @@
+"""The matrices of a system: distributed by rows, and applied to blocks of vectors.
+
+A block of k vectors is a C-ordered (k, n) array of this rank's entries.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from petsc4py import PETSc
+from scipy.sparse.csgraph import breadth_first_order
+
+from fem_rom.runtime.arrays import Array
+from fem_rom.runtime.parallel import offset
+
+SCALAR = np.dtype(PETSc.ScalarType)
+
+
+def local_rows(matrix: PETSc.Mat) -> scipy.sparse.csr_array:
+    """This rank's rows of a PETSc matrix, with global column indices."""
+    indptr, indices, data = matrix.getValuesCSR()
+    return scipy.sparse.csr_array((data, indices, indptr), shape=(len(indptr) - 1, matrix.getSize()[1]))
+
+
+def csr_arrays(rows: scipy.sparse.csr_array) -> tuple[Array, Array, Array]:
+    indptr, indices = (array.astype(PETSc.IntType, copy=False) for array in (rows.indptr, rows.indices))
+    return indptr, indices, rows.data.astype(SCALAR, copy=False)
+
+
+def petsc_matrix(rows: scipy.sparse.csr_array, comm: Any) -> PETSc.Mat:
+    """On one rank it shares the arrays of `rows`."""
+    rows.sort_indices()
+    create = PETSc.Mat().createAIJWithArrays if comm.size == 1 else PETSc.Mat().createAIJ
+    return create((rows.shape, rows.shape), csr=csr_arrays(rows), comm=comm)
+
+
+def on_block(operation: Callable[..., Any], matrix: PETSc.Mat, block: Array, out: Array | None = None) -> Array:
+    """The result of a PETSc operation from one dense matrix into another, with rows laid out like `matrix`."""
+    block = np.require(block, SCALAR, ["C", "W"])
+    result = np.empty_like(block) if out is None else out
+    if len(block):
+        sizes = (matrix.getSizes()[0], (None, len(block)))
+        views = [PETSc.Mat().createDense(sizes, array=a.ravel(), comm=matrix.comm) for a in (block, result)]
+        try:
+            operation(*views)
+        finally:
+            for view in views:
+                view.destroy()
+    return result
+
+
+def multiply(matrix: PETSc.Mat, block: Array, *, transpose: bool = False, out: Array | None = None) -> Array:
+    """The matrix, or its plain transpose, times each vector of a block."""
+    return on_block(matrix.transposeMatMult if transpose else matrix.matMult, matrix, block, out)
+
+
+class Matrices:
+    """The terms A_q of a system. Every method is collective."""
+
+    def __init__(self, rows: Sequence[scipy.sparse.csr_array], comm: Any) -> None:
+        self.comm = comm
+        self.rows = list(rows)
+        self.local_size, self.size = self.rows[0].shape
+        self.start = offset(comm, self.local_size)
+        self._petsc = [petsc_matrix(term, comm) for term in self.rows]
+        self._probe = np.random.default_rng(comm.rank).uniform(1, 2, (1, self.local_size))
+        self.symmetric = [self._is_symmetric(q) for q in range(len(self))]
+        self.real = [not any(comm.allgather(bool(np.iscomplex(term.data).any()))) for term in self.rows]
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def _is_symmetric(self, q: int) -> bool:
+        difference = multiply(self._petsc[q], self._probe) - multiply(self._petsc[q], self._probe, transpose=True)
+        limit = 1e-14 * abs(self.rows[q]).sum(axis=1)
+        return all(self.comm.allgather(bool((abs(difference[0]) <= limit).all())))
+
+    def apply(self, q: int, block: Array, *, transpose: bool = False, out: Array | None = None) -> Array:
+        """A_q, or its plain transpose, times each vector of a block."""
+        return multiply(self._petsc[q], block, transpose=transpose and not self.symmetric[q], out=out)
+
+    def combined(self, weights: Array, block: Array, *, transpose: bool = False) -> Array:
+        """(Σ_q w_q A_q) x for each vector x. `weights` is (q,), or (k, q) to give each vector its own."""
+        result = np.zeros(block.shape, SCALAR)
+        weights = np.atleast_2d(weights)
+        for q in np.flatnonzero(weights.any(axis=0)).tolist():
+            product = self.apply(q, block, transpose=transpose)
+            product *= weights[:, q, None]
+            result += product
+        return result
+
+    def summed(self, weights: Array) -> scipy.sparse.csr_array:
+        """This rank's rows of Σ_q w_q A_q."""
+        return functools.reduce(lambda a, b: a + b, (w * t for w, t in zip(weights, self.rows, strict=True)))
+
+    def diagonal(self, weights: Array) -> Array:
+        return weights @ np.array([term.diagonal(self.start) for term in self.rows])
+
+    @functools.cached_property
+    def pattern(self) -> scipy.sparse.csr_array:
+        """Ones wherever a term has an entry, and on the diagonal."""
+        union = scipy.sparse.eye_array(self.local_size, self.size, k=self.start, format="csr")
+        for term in self.rows:
+            union = union + abs(term)
+        union.data[:] = 1
+        return union
+
+    @functools.cached_property
+    def dimension(self) -> float:
+        """The dimension that the matrix graph seems to have: n is about its diameter to this power."""
+        graph = self.pattern
+        if self.comm.size > 1:
+            graph = graph[:, self.start : self.start + self.local_size]
+        estimate = 0.0
+        if self.local_size:
+            order = breadth_first_order(graph, np.diff(graph.indptr).argmax(), return_predecessors=False)
+            order, parents = breadth_first_order(graph, order[-1])
+            diameter, node = 2, order[-1]
+            while (node := parents[node]) >= 0:
+                diameter += 1
+            estimate = np.log(len(order)) / np.log(diameter)
+        return max(self.comm.allgather(float(estimate)))

@@ -1,0 +1,1 @@
+"""Questions put to a finished model: parameter estimation."""

@@ -1,0 +1,224 @@
+"""The model file: one HDF5 file of arrays and a JSON header, as docs/file-format.md describes.
+
+Every released format version must stay readable: add a version, never change one.
+"""
+
+import dataclasses
+import functools
+import json
+import math
+import os
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from fem_rom.errors import FemRomError
+from fem_rom.formats.portable import without_callables
+from fem_rom.model.display import DIMENSIONS, Display, Field
+from fem_rom.model.parts import Parts
+from fem_rom.model.projected import Projected
+from fem_rom.model.report import Report
+from fem_rom.model.separated import Separated
+from fem_rom.parameters.box import Box
+from fem_rom.parameters.coefficients import Coefficients
+from fem_rom.parameters.expressions import OPERATIONS, Expr, number
+from fem_rom.runtime import memory
+from fem_rom.runtime.arrays import Array
+from fem_rom.runtime.files import PathLike, new_hdf5, replacing
+from fem_rom.runtime.parallel import gathered, together
+
+FORMAT, VERSION = b"fem_rom model", 1
+
+
+def write(path: PathLike, parts: Parts) -> None:
+    """Collective; rank 0 writes."""
+    comm = parts.comm
+    display = parts.display() if parts.mesh else None
+    basis = (
+        np.array([gathered(comm, row) for row in parts.basis]) if comm.size > 1 and len(parts.basis) else parts.basis
+    )
+    with together(comm):
+        if comm.rank == 0:
+            arrays = {"basis": basis.reshape(len(basis), parts.report.size)}
+            header = _encode(without_callables(parts), display, arrays)
+            _store(path, {"header": np.frombuffer(json.dumps(header).encode(), np.uint8), **arrays})
+
+
+def _store(path: PathLike, arrays: dict[str, Array]) -> None:
+    # From this version of HDF5's own format on, its metadata carry checksums.
+    with replacing(path) as temporary, new_hdf5(temporary, libver=("v110", "v110")) as (file, check):
+        file.attrs["format"], file.attrs["format_version"] = np.bytes_(FORMAT), VERSION
+        for name, array in arrays.items():
+            file.create_dataset(name, data=array, fletcher32=array.size > 0)
+            check()
+
+
+def _encode(parts: Parts, display: Display | None, arrays: dict[str, Array]) -> dict[str, Any]:
+    """The header. What is not in it is added to `arrays`."""
+
+    def encoded(coefficients: Coefficients) -> dict[str, Any]:
+        nodes = []
+        for node, arguments in zip(coefficients.nodes, coefficients.arguments, strict=True):
+            if node.op == "series":
+                arrays[name := f"series/{len(arrays)}"] = node.data[1]
+                nodes.append(["series", name, *node.data[0]])
+            elif node.op == "number":
+                nodes.append(["number", node.data.real, node.data.imag])
+            else:
+                nodes.append([node.op, *(arguments or [node.data])])
+        return {"nodes": nodes, "results": coefficients.results}
+
+    header: dict[str, Any] = {
+        "parameters": [[name, *bounds] for name, bounds in parts.box.ranges.items()],
+        "report": dataclasses.asdict(parts.report),
+        "floors": parts.floors.tolist(),
+        "outputs": [[name, encoded(coefficients)] for name, (coefficients, _) in parts.outputs.items()],
+    }
+    arrays.update({f"outputs/{i}": rows for i, (_, rows) in enumerate(parts.outputs.values())})
+    if parts.nodes is not None:
+        arrays["nodes"] = parts.nodes
+    if isinstance(y := parts.coordinates, Separated):
+        header["separated"] = {"interpolation": y.interpolation}
+        arrays["separated/modes"] = y.modes
+        for j, (axis, factor) in enumerate(zip(y.axes, y.factors, strict=True)):
+            arrays[f"separated/axis_{j}"], arrays[f"separated/factor_{j}"] = axis, factor
+    else:
+        header["projected"] = {"theta": encoded(y.theta), "g": encoded(y.g)}
+        arrays["projected/terms"], arrays["projected/loads"] = y.terms, y.loads
+    if display is not None:
+        fields = [{"name": f.name, "shape": f.shape, "cellwise": f.cellwise} for f in display.fields]
+        header["mesh"] = {"cell": display.cell, "element": display.element, "fields": fields}
+        arrays.update({f"mesh/{name}": getattr(display, name) for name in ("reference", "lattice", "points", "cells")})
+        for i, field in enumerate(display.fields):
+            arrays.update(
+                {f"mesh/field_{i}/{name}": getattr(field.matrix, name) for name in ("data", "indices", "indptr")}
+            )
+    return header
+
+
+def read(path: PathLike) -> Parts:
+    import h5py
+
+    name = os.fspath(path)
+    if not os.path.isfile(name):
+        raise FemRomError(f"Cannot read {name}: there is no such file.")
+    if not os.access(name, os.R_OK):
+        raise FemRomError(f"Cannot read {name}: permission denied.")
+    foreign = FemRomError(f"{name} is not a fem_rom model file.")
+    if not h5py.is_hdf5(name):
+        raise foreign
+    try:
+        with h5py.File(name, "r", locking=False) as file:
+            if not np.array_equal(file.attrs.get("format"), FORMAT):
+                raise foreign
+            if (version := int(file.attrs["format_version"])) > VERSION:
+                raise FemRomError(
+                    f"{name} has format version {version}, newer than the {VERSION} that this fem_rom reads. "
+                    "Upgrade fem_rom."
+                )
+            try:
+                _expect(version == VERSION, f"there is no format version {version}")
+                return _Reader(file, os.path.getsize(name)).parts()
+            except FemRomError as error:
+                raise ValueError(error) from error
+    except (OSError, LookupError, ValueError, TypeError, RuntimeError, AttributeError, ArithmeticError) as error:
+        raise FemRomError(f"{name} is damaged or truncated, and cannot be loaded: {error}") from error
+
+
+def _expect(condition: Any, fault: str) -> None:
+    if not condition:
+        raise ValueError(fault)
+
+
+def _held(display: Display) -> Display:
+    """Unlike a lambda, this lets a loaded model be sent to a pool of processes."""
+    return display
+
+
+class _Reader:
+    """Reads a file that is not trusted: each array's size and shape is checked before it is loaded."""
+
+    def __init__(self, file: Any, size: int) -> None:
+        self.file, self.unread = file, size
+
+    def array(self, name: str, *shape: int | None, kinds: str = "fc") -> Array:
+        """A dataset of the given shape, in which None stands for any length."""
+        import h5py
+
+        data = self.file
+        for part in name.split("/"):
+            _expect(isinstance(data.get(part, getlink=True), h5py.HardLink), f"{name} is missing")
+            data = data[part]
+        size = math.prod(data.shape) * data.dtype.itemsize
+        self.unread -= size
+        _expect(self.unread >= 0, f"{name} claims a size of {size:,} bytes, more than the file holds")
+        is_plain = data.dtype.kind in kinds and not data.is_virtual and not data.external
+        _expect(is_plain and data.id.get_storage_size() >= size, f"{name} does not hold the numbers that it should")
+        fits = len(shape) == data.ndim and all(n in (None, m) for n, m in zip(shape, data.shape, strict=True))
+        _expect(fits, f"{name} has shape {data.shape}, not {shape}")
+        memory.require(size, f"Its dataset {name}", "Load it on a larger machine.")
+        array = data[()]
+        _expect(np.isfinite(array).all(), f"{name} holds NaN or an infinity")
+        return array
+
+    def parts(self) -> Parts:
+        header = json.loads(self.array("header", None, kinds="u").tobytes())
+        self.box = box = Box({name: bounds for name, *bounds in header["parameters"]})
+        report = Report(**{**header["report"], "notes": tuple(header["report"]["notes"])})
+        basis = self.array("basis", int(report.rank), int(report.size))
+        coordinates: Separated | Projected
+        if "separated" in header:
+            modes = self.array("separated/modes", None, len(basis))
+            axes = [self.array(f"separated/axis_{j}", None, kinds="f") for j in range(len(box))]
+            factors = [self.array(f"separated/factor_{j}", len(x), len(modes)) for j, x in enumerate(axes)]
+            interpolation = header["separated"]["interpolation"]
+            _expect(interpolation in ("spline", "chebyshev") and min(map(len, axes)) > 1, "its factors are invalid")
+            coordinates = Separated(box, axes, factors, modes, interpolation)
+        else:
+            theta, g = (self.coefficients(header["projected"][name]) for name in ("theta", "g"))
+            terms = self.array("projected/terms", len(theta), None, len(basis))
+            _expect(terms.shape[1] >= len(basis), "its projected system has too few rows")
+            coordinates = Projected(theta, terms, g, self.array("projected/loads", len(g), terms.shape[1]))
+        outputs = {}
+        for i, (name, entry) in enumerate(header["outputs"]):
+            coefficients = self.coefficients(entry)
+            outputs[name] = coefficients, self.array(f"outputs/{i}", len(coefficients), len(basis))
+        nodes = self.array("nodes", None, len(box), kinds="f") if "nodes" in self.file else None
+        display = self.display(header["mesh"], report.size) if "mesh" in header else None
+        mesh = None if display is None else functools.partial(_held, display)
+        return Parts(box, basis, coordinates, report, outputs, np.array(header["floors"], float), nodes, mesh)
+
+    def coefficients(self, entry: dict[str, Any]) -> Coefficients:
+        nodes: list[Expr] = []
+        for op, *rest in entry["nodes"]:
+            if op == "number":
+                nodes.append(number(complex(*rest)))
+            elif op == "parameter":
+                nodes.append(Expr(op, data=self.box.names[self.box.index(rest[0])]))
+            elif op == "series":
+                names = tuple(self.box.names[self.box.index(name)] for name in rest[1:])
+                nodes.append(Expr(op, data=(names, self.array(rest[0], *[None] * len(names)))))
+            else:
+                known = op in OPERATIONS and OPERATIONS[op][1].__code__.co_argcount == len(rest)
+                _expect(known, f"a coefficient has the unknown operation {op!r:.40}")
+                nodes.append(Expr(op, tuple(nodes[i] for i in rest)))
+        return Coefficients([nodes[i] for i in entry["results"]], self.box)
+
+    def display(self, entry: dict[str, Any], size: int) -> Display:
+        reference = self.array("mesh/reference", None, DIMENSIONS[entry["cell"]], kinds="f")
+        lattice = self.array("mesh/lattice", *reference.shape, kinds="i")
+        points = self.array("mesh/points", None, None, kinds="f")
+        cells = self.array("mesh/cells", None, len(reference), kinds="i")
+        _expect(cells.min() >= 0 and cells.max() < len(points) and points.shape[1] <= 3, "its mesh is invalid")
+        _expect(lattice.min() == 0 and 0 < lattice.max() ** lattice.shape[1] <= 6 * len(lattice), "its cell is invalid")
+        fields = []
+        for i, field in enumerate(entry["fields"]):
+            rows = len(cells if field["cellwise"] else points) * math.prod(field["shape"])
+            indptr = self.array(f"mesh/field_{i}/indptr", rows + 1, kinds="i")
+            indices = self.array(f"mesh/field_{i}/indices", int(indptr[-1]), kinds="i")
+            data = self.array(f"mesh/field_{i}/data", len(indices), kinds="f")
+            matrix = scipy.sparse.csr_array((data, indices, indptr), shape=(rows, size))
+            matrix.check_format(full_check=True)
+            fields.append(Field(str(field["name"]), tuple(field["shape"]), bool(field["cellwise"]), matrix))
+        return Display(entry["cell"], entry["element"], reference, lattice, points, cells, tuple(fields))

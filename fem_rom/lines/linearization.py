@@ -1,0 +1,88 @@
+"""What a system looks like along a line, t in [-1, 1]: its linearization, and its independent loads."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from fem_rom.algebra.system import System
+from fem_rom.errors import FemRomError
+from fem_rom.lines.companion import Companion, Pencil
+from fem_rom.parameters import chebyshev
+from fem_rom.runtime.arrays import Array
+from fem_rom.runtime.parallel import inner, norms
+
+_MOST_DEGREE = 24
+
+
+def linearized(
+    system: System, theta: Callable[[Array], Array], monitored: Array, sigma: float, tol: float, where: str
+) -> tuple[Companion | Pencil | None, int]:
+    """The linearization, or None where its degree is too high to pay; and that degree.
+
+    `theta` gives the (P, q) coefficients at P values of t, and must be matched at the values `monitored`. `where`
+    names the line in messages.
+    """
+    values = theta(np.append(monitored, sigma))
+    scale = np.where(values.any(axis=0), abs(values).max(axis=0), 1)
+
+    def fitted(terms: Any) -> Array | None:
+        # A spike can hide between the first nodes.
+        for first in (65, 4097):
+            series = chebyshev.fit(
+                lambda t: (theta(t[:, 0]) / scale)[:, terms], [first], np.clip(1e-4 * tol, 1e-14, 1e-11), 4097
+            )
+            if series is None:
+                break
+            if (
+                abs(chebyshev.polynomials(monitored, len(series)) @ series - (values[:-1] / scale)[:, terms]).max()
+                < 1e-8
+            ):
+                return series
+        return None
+
+    if (series := fitted(slice(None))) is None:
+        rough = next((q for q in range(len(scale)) if fitted([q]) is None), 0)
+        raise FemRomError(
+            f"The coefficient {system._coefficients.expressions[rough]} is not smooth along {where}: no Chebyshev "
+            "series resolves it. Split the range at its kink, jump or pole, or use reduce(problem, tol=...), which "
+            "needs no smoothness."
+        )
+
+    variation = (values - values[-1]) / scale
+    row, pivot = np.unravel_index(abs(variation).argmax(), variation.shape)
+    direction = variation[row] / (variation[row, pivot] or 1)
+    if abs(variation - np.outer(variation[:, pivot], direction)).max() <= 1e-14 or len(series) < 3:
+
+        def shift(t: Array) -> Array:
+            return (theta(t)[:, pivot] - values[-1, pivot]) / scale[pivot]
+
+        return Pencil(system._matrices, direction * scale, shift), 1
+    series[1:, ~variation.any(axis=0)] = 0
+    degree = len(series) - 1
+    return Companion(system._matrices, series * scale, sigma) if degree <= _MOST_DEGREE else None, degree
+
+
+def independent_loads(system: System, g: Array) -> tuple[Array, Array]:
+    """Unit vectors (L, n) and a (J, L) matrix, such that b = g @ matrix @ vectors for (P, J) coefficients like `g`."""
+    rows, comm = system._load.rows, system.comm
+    peaks = abs(g).max(axis=0, initial=0)
+    used = np.flatnonzero(peaks * norms(comm, rows))
+    mixing = np.zeros((len(rows), len(used)), rows.dtype)
+    if not len(used):
+        return rows[:0], mixing
+    # Terms whose coefficients keep their proportions along the line are one load.
+    _, singular, directions = np.linalg.svd(g[:, used] / peaks[used], full_matrices=False)
+    directions = directions[singular > 1e-14 * singular[0]]
+    loads = (directions * peaks[used]) @ rows[used]
+    weights = directions.conj().T / peaks[used, None]
+    # Orthogonal loads cannot cancel, so each one's relative residual bounds that of their sum.
+    for i in range(1, len(loads)):
+        for j in np.flatnonzero(norms(comm, loads[:i])):
+            overlap = inner(comm, loads[j : j + 1], loads[[i, j]])[0]
+            loads[i] -= overlap[0] / overlap[1] * loads[j]
+            weights[:, j] += overlap[0] / overlap[1] * weights[:, i]
+    sizes = norms(comm, loads)
+    mixing = mixing[:, : np.count_nonzero(sizes)]
+    mixing[used] = (weights * sizes)[:, sizes > 0]
+    return loads[sizes > 0] / sizes[sizes > 0, None], mixing

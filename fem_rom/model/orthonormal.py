@@ -1,0 +1,48 @@
+"""Orthonormal bases of distributed vectors, held as rows."""
+
+import numpy as np
+
+from fem_rom.runtime.arrays import Array
+from fem_rom.runtime.parallel import Comm, inner, norms
+
+
+def new_directions(basis: Array, block: Array, comm: Comm, drop: float) -> Array:
+    """Orthonormal rows that, with `basis`, span the rows of `block` to within `drop` of their lengths.
+
+    All work is in matrix products. A Gram matrix resolves only half the digits, so weak directions are left
+    to a further pass over what remains.
+    """
+    lengths = norms(comm, block)
+    remainder = block[lengths > 0]
+    remainder /= lengths[lengths > 0, None]
+    found = remainder[:0]
+    while len(remainder):
+        for known in (basis, found):
+            _remove(known, remainder, comm)
+        values, vectors = np.linalg.eigh(inner(comm, remainder, remainder))
+        strong = values > max(drop**2, 1e-12 * values[-1])
+        if not strong.any():
+            break
+        fresh = (vectors[:, strong] / np.sqrt(values[strong])).T @ remainder
+        if values[strong].min() < 1e-2:
+            # Scaling up a short vector scales up its rounding errors too, so orthogonalize again.
+            for known in (basis, found):
+                _remove(known, fresh, comm)
+            again, mixing = np.linalg.eigh(inner(comm, fresh, fresh))
+            fresh = (mixing[:, again > 0.5] / np.sqrt(again[again > 0.5])).T @ fresh
+        found = np.vstack([found, fresh]) if len(found) else fresh
+        remainder = vectors[:, ~strong].T @ remainder
+    return found
+
+
+def _remove(basis: Array, block: Array, comm: Comm) -> None:
+    if len(basis):
+        block -= inner(comm, basis, block).T @ basis
+
+
+def orthonormalized(vectors: Array, comm: Comm) -> tuple[Array, Array]:
+    """A basis (r, n) and coordinates (N, r), with vectors = coordinates @ basis to rounding."""
+    basis = vectors[:0]
+    for start in range(0, len(vectors), 32):
+        basis = np.vstack([basis, new_directions(basis, vectors[start : start + 32], comm, 1e-14)])
+    return basis, inner(comm, basis, vectors).T

@@ -1,0 +1,144 @@
+"""The parameter box, and points in it."""
+
+import itertools
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from fem_rom.errors import FemRomError
+from fem_rom.parameters.checks import checked_range, numeric
+from fem_rom.runtime.arrays import Array
+from fem_rom.runtime.parallel import Comm, together
+
+type Point = Sequence[float] | Mapping[str, float] | Array | float
+type Points = Point | Sequence[Point]
+
+
+def near_ends(shape: tuple[int, ...], rng: np.random.Generator) -> Array:
+    """Random values at, or close to, 0 and 1. Coefficients such as √mu change fastest there."""
+    distance = 10 ** rng.uniform(-3, -0.7, shape) * (rng.random(shape) < 0.5)
+    return abs(rng.integers(0, 2, shape) - distance)
+
+
+class Box:
+    """Named parameters and their ranges."""
+
+    def __init__(self, ranges: Mapping[str, Any]) -> None:
+        if not isinstance(ranges, Mapping) or not ranges:
+            raise FemRomError(f"parameters must map at least one name to (lower, upper), not {ranges!r}.")
+        self.ranges = {name: checked_range(name, bounds) for name, bounds in ranges.items()}
+        self.names = tuple(self.ranges)
+        self.lower, self.upper = np.array(list(self.ranges.values())).T.copy()
+        self.width = self.upper - self.lower
+        self.centre = (self.lower + self.upper) / 2
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+    def index(self, name: str) -> int:
+        if not isinstance(name, str):
+            raise FemRomError(
+                f"Give a parameter by its name, such as {self.names[0]!r}, not as a {type(name).__name__}."
+            )
+        if name not in self.names:
+            raise FemRomError(f"Unknown parameter {name!r}. The parameters are {', '.join(self.names)}.")
+        return self.names.index(name)
+
+    def describe(self, point: Array) -> str:
+        return ", ".join(f"{name}={value:.6g}" for name, value in zip(self.names, point, strict=True))
+
+    def from_unit(self, unit: Array) -> Array:
+        """Points of [0, 1]^s, carried to the box."""
+        return np.clip(self.lower * (1 - unit) + self.upper * unit, self.lower, self.upper)
+
+    def to_unit(self, points: Array) -> Array:
+        return (points - self.lower) / self.width
+
+    def point(self, mu: Point) -> Array:
+        """One checked point, of shape (s,)."""
+        point = self.points(mu)
+        if point.ndim != 1:
+            raise FemRomError(f"Expected one point, got {len(point)}.")
+        return point
+
+    def points(self, mu: Points) -> Array:
+        """Checked points: shape (s,) for one, (P, s) for several."""
+        if self._is_plain(mu):
+            return np.array(mu, dtype=float)
+        array = np.atleast_1d(numeric(self._ordered(mu), "Parameter values", real=True))
+        if array.ndim > 2 or array.shape[-1] != len(self):
+            raise FemRomError(
+                f"A point has {len(self)} value(s), for {', '.join(self.names)}, and P points have shape "
+                f"(P, {len(self)}); got shape {array.shape}."
+            )
+        # Arithmetic on the bounds may land a few units of rounding beyond them.
+        slack = 1e-15 * np.maximum(abs(self.lower), abs(self.upper))
+        inside = (array >= self.lower - slack) & (array <= self.upper + slack)
+        if not inside.all():
+            where = tuple(np.argwhere(~inside)[0])
+            name, value = self.names[where[-1]], array[where]
+            row = f" in point {where[0]}" if array.ndim == 2 else ""
+            if np.isnan(value):
+                raise FemRomError(f"Parameter '{name}' is NaN{row}.")
+            raise FemRomError(f"Parameter '{name}' = {value}{row} is outside its range {list(self.ranges[name])}.")
+        return np.clip(array, self.lower, self.upper)
+
+    def _is_plain(self, mu: Any) -> bool:
+        """Whether `mu` is one point of floats in the box: ten times quicker to tell than the full check."""
+        values = mu.tolist() if type(mu) is np.ndarray and mu.ndim == 1 else mu
+        if type(values) not in (list, tuple) or len(values) != len(self.names):
+            return False
+        for value, (lower, upper) in zip(values, self.ranges.values(), strict=True):
+            if not (isinstance(value, float) and lower <= value <= upper):
+                return False
+        return True
+
+    def _ordered(self, mu: Any) -> Any:
+        if isinstance(mu, Mapping):
+            for name in mu:
+                self.index(name)
+            if missing := [name for name in self.names if name not in mu]:
+                raise FemRomError(f"The point gives no value for {', '.join(map(repr, missing))}.")
+            return numeric([mu[name] for name in self.names], "Parameter values", real=True).T
+        if isinstance(mu, list | tuple) and any(isinstance(row, Mapping) for row in mu):
+            return [self._ordered(row) for row in mu]
+        return mu
+
+    def spread(self, count: int, rng: np.random.Generator) -> Array:
+        """Quasi-random points, (count, s): a Kronecker sequence with a random start.
+
+        Along a positive range of more than a decade, every other point is placed logarithmically.
+        """
+        ratio = 2.0
+        for _ in range(40):
+            ratio = (1 + ratio) ** (1 / (len(self) + 1))
+        steps = ratio ** -np.arange(1.0, len(self) + 1)
+        unit = (rng.random(len(self)) + np.arange(count)[:, None] * steps) % 1
+        points = self.from_unit(unit)
+        for j in np.flatnonzero((self.lower > 0) & (self.upper > 10 * self.lower)):
+            points[::2, j] = self.lower[j] * (self.upper[j] / self.lower[j]) ** unit[::2, j]
+        return np.clip(points, self.lower, self.upper)
+
+    def corners(self, most: int, rng: np.random.Generator) -> Array:
+        """All corners, or `most` random ones where there are more."""
+        if 2 ** len(self) <= most:
+            return self.from_unit(np.array(list(itertools.product((0.0, 1.0), repeat=len(self)))))
+        return self.from_unit(rng.integers(0, 2, (most, len(self))))
+
+    def sample(self, count: int, rng: np.random.Generator) -> Array:
+        """Corners, points on and near faces and edges, and interior points: `count` in all."""
+        corners = self.corners(count // 3, rng)
+        points = self.spread(count - len(corners), rng)
+        outer = points[: len(points) // 2]
+        np.copyto(outer, self.from_unit(near_ends(outer.shape, rng)), where=rng.random(outer.shape) < 0.7)
+        return np.vstack([corners, points])
+
+
+def agreed_points(comm: Comm, box: Box, mu: Points) -> Array:
+    """The checked points of a collective call, which every rank must pass alike."""
+    with together(comm):
+        points = box.points(mu)
+    if not all(np.array_equal(other, points) for other in comm.allgather(points)):
+        raise FemRomError("This call is collective, and the ranks passed different points.")
+    return points

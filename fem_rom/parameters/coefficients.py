@@ -1,0 +1,152 @@
+"""Coefficients: the scalar functions of the parameters that multiply the terms of a system."""
+
+import functools
+import numbers
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import numpy as np
+from numpy.polynomial.chebyshev import chebder, chebval
+
+from fem_rom.errors import FemRomError
+from fem_rom.parameters import chebyshev
+from fem_rom.parameters.box import Box
+from fem_rom.parameters.expressions import AFTER_CHAIN_RULE, OPERATIONS, Expr, in_order, number
+from fem_rom.runtime.arrays import Array
+
+
+@functools.singledispatch
+def as_expression(coefficient: Any) -> Expr:
+    """The tree of a user's coefficient. The finite element layer registers UFL expressions here."""
+    if isinstance(coefficient, Expr):
+        return coefficient
+    if isinstance(coefficient, np.ndarray) and coefficient.ndim == 0:
+        coefficient = coefficient.item()
+    if isinstance(coefficient, numbers.Complex):
+        if not np.isfinite(complex(coefficient)):
+            raise FemRomError(f"The coefficient {coefficient} is not finite.")
+        return number(complex(coefficient))
+    if callable(coefficient):
+        return Expr("callable", data=coefficient)
+    raise FemRomError(
+        "A coefficient is a number, a scalar UFL expression in Parameters, or a function of the parameter "
+        f"mapping, not {coefficient!r:.80}."
+    )
+
+
+class Coefficients:
+    """Several coefficients on one box, evaluated together."""
+
+    def __init__(self, expressions: Iterable[Expr], box: Box) -> None:
+        self.expressions = tuple(expressions)
+        self.box = box
+        self.nodes = in_order(self.expressions)
+        place = {node: i for i, node in enumerate(self.nodes)}
+        self.arguments = [[place[arg] for arg in node.args] for node in self.nodes]
+        self.results = [place[expression] for expression in self.expressions]
+        for node in self.nodes:
+            if node.op == "parameter":
+                box.index(node.data)
+
+    def __len__(self) -> int:
+        return len(self.expressions)
+
+    def __call__(self, points: Array) -> Array:
+        """The values at (P, s) points, with shape (P, q)."""
+        values = self._values(points)
+        is_complex = any(np.iscomplexobj(values[i]) for i in self.results)
+        result = np.empty((len(points), len(self)), complex if is_complex else float)
+        for column, i in enumerate(self.results):
+            result[:, column] = values[i]
+        return self._finite(result, points, "The coefficient")
+
+    def jacobian(self, point: Array) -> Array:
+        """The derivatives at one point, with shape (s, q)."""
+        values = self._values(point[None])
+        slopes: list[Array] = []
+        with np.errstate(all="ignore"):
+            for node, arguments in zip(self.nodes, self.arguments, strict=True):
+                if not arguments:
+                    slopes.append(self._leaf_slope(node, point))
+                    continue
+                partials = OPERATIONS[node.op][1](*(np.asarray(values[i]) for i in arguments))
+                # A partial may be undefined where nothing varies, as for the exponent of (-2)**3.
+                slope = sum(
+                    np.where((slopes[i] == 0) | (partial == 0), 0, partial * slopes[i])
+                    for partial, i in zip(partials, arguments, strict=True)
+                )
+                slopes.append(AFTER_CHAIN_RULE.get(node.op, np.asarray)(slope))
+        result = np.array([slopes[i] for i in self.results]).reshape(len(self), len(point)).T
+        return self._finite(result, np.tile(point, (len(point), 1)), "The derivative of the coefficient")
+
+    def _finite(self, values: Array, points: Array, what: str) -> Array:
+        if not np.isfinite(values).all():
+            row, column = np.argwhere(~np.isfinite(values))[0]
+            raise FemRomError(
+                f"{what} {self.expressions[column]} is not finite at {self.box.describe(points[row])}: "
+                f"it is {values[row, column]}."
+            )
+        return values
+
+    def _values(self, points: Array) -> list[Any]:
+        values: list[Any] = []
+        with np.errstate(all="ignore"):
+            for node, arguments in zip(self.nodes, self.arguments, strict=True):
+                if arguments:
+                    values.append(OPERATIONS[node.op][0](*[values[i] for i in arguments]))
+                else:
+                    values.append(self._leaf(node, points))
+        return values
+
+    def _leaf(self, node: Expr, points: Array) -> Any:
+        if node.op == "number":
+            return node.data
+        if node.op == "parameter":
+            return points[:, self.box.names.index(node.data)]
+        if node.op == "series":
+            axes, t = self._series_arguments(node, points)
+            return chebyshev.evaluate(node.data[1], t[:, axes])
+        return np.array([self._call(node, point) for point in zip(*points.T, strict=True)])
+
+    def _series_arguments(self, node: Expr, points: Array) -> tuple[list[int], Array]:
+        return [self.box.index(name) for name in node.data[0]], 2 * self.box.to_unit(points) - 1
+
+    def _call(self, node: Expr, point: tuple[float, ...]) -> complex:
+        try:
+            value = complex(node.data(dict(zip(self.box.names, point, strict=True))))
+        except Exception as error:
+            cause = f"{type(error).__name__}: {error}"
+            if isinstance(error, KeyError):
+                cause = f"it asks for the unknown parameter {error}"
+            raise FemRomError(
+                f"The coefficient {node} gave no finite number at {self.box.describe(np.array(point))}: {cause}."
+            ) from error
+        return value if value.imag else value.real
+
+    def _leaf_slope(self, node: Expr, point: Array) -> Array:
+        if node.op == "callable":
+            f = functools.partial(self._leaf, node)
+            return np.array([_slope(f, self.box, point, axis) for axis in range(len(point))])
+        slope: list[Any] = [0.0] * len(point)
+        if node.op == "parameter":
+            slope[self.box.index(node.data)] = 1.0
+        elif node.op == "series":
+            axes, t = self._series_arguments(node, point[None])
+            for i, axis in enumerate(axes):
+                derivative = chebder(node.data[1], axis=i, scl=2 / self.box.width[axis])
+                slope[axis] = chebyshev.evaluate(derivative, t[:, axes])[0]
+        return np.array(slope)
+
+
+def _slope(f: Callable[[Array], Array], box: Box, point: Array, axis: int) -> complex:
+    """A partial derivative of a black box, from an interpolant on a window that shrinks until it resolves."""
+    line = np.tile(point, (9, 1))
+    for radius in box.width[axis] / 16 * 0.25 ** np.arange(12):
+        lower, upper = max(point[axis] - radius, box.lower[axis]), min(point[axis] + radius, box.upper[axis])
+        line[:, axis] = np.clip(lower + (upper - lower) * (chebyshev.nodes(9) + 1) / 2, lower, upper)
+        values = f(line)
+        series = chebyshev.transform(values - values[0])
+        if abs(series[-2:]).max() <= 1e-11 * abs(series).max() + 1e-15 * abs(values).max():
+            break
+    t = 2 * (point[axis] - lower) / (upper - lower) - 1
+    return chebval(t, chebder(series, scl=2 / (upper - lower)))

@@ -1,0 +1,58 @@
+"""Narrow features of coefficients, such as a sharp spectral line, which a few hundred sample points would miss.
+
+Coefficients cost little to evaluate, so they are scanned along many random chords of the box. On a chord, a smooth
+function has a Chebyshev series that decays, and a spike has one that does not.
+"""
+
+from collections.abc import Callable, Iterable
+
+import numpy as np
+
+from fem_rom.parameters import chebyshev
+from fem_rom.parameters.box import Box
+from fem_rom.parameters.coefficients import Coefficients
+from fem_rom.runtime.arrays import Array
+
+_NODES = chebyshev.nodes(33)
+_MOST_SPIKES = 24
+
+
+def narrow_features(f: Callable[[Array], Array], box: Box, sources: Iterable[Coefficients]) -> Array:
+    """Points (F, s) on the peaks and flanks of the narrow features of `f`; none if it is smooth.
+
+    `f` maps (P, s) points to the (P, q) values of `sources`. Those written in Python get a coarser scan.
+    """
+    rng = np.random.default_rng(0)
+
+    def scan(centres: Array) -> tuple[Array, Array, Array]:
+        """A chord through each of L unit points: its nodes (L, 33, s), how far each stands out (L, 33, q), and
+        whether the series fails to decay (L, q)."""
+        reach = np.minimum(centres, 1 - centres) * rng.uniform(-1, 1, centres.shape)
+        unit = centres[:, None] + _NODES[:, None] * reach[:, None]
+        values = f(box.from_unit(unit.reshape(-1, len(box)))).reshape(*unit.shape[:2], -1)
+        series = chebyshev.transform(values, axis=1)[:, 16:]
+        floor = np.maximum(1e-11 * abs(values).max(axis=(0, 1)), 0.01 * abs(series[:, :5]).max(axis=1))
+        heights = abs(chebyshev.polynomials(_NODES, len(_NODES))[:, 16:] @ series)
+        return unit, heights, abs(series[:, -5:]).max(axis=1) > floor
+
+    in_python = any(node.op == "callable" for source in sources for node in source.nodes)
+    unit, heights, rough = scan(rng.random((40 if in_python else 256, len(box))))
+    picks = []
+    for q in (columns := np.flatnonzero(rough.any(axis=0))):
+        chords = np.flatnonzero(rough[:, q])
+        chords = chords[np.argsort(-heights[chords, :, q].max(axis=1))]
+        # Mostly the highest, but low ones too: they may be the edges of other spikes.
+        ranks = np.unique(np.geomspace(1, len(chords), max(4, _MOST_SPIKES // len(columns))).round().astype(int)) - 1
+        picks += [(chord, heights[chord, :, q].argmax(), q) for chord in chords[ranks]]
+    if not picks:
+        return np.zeros((0, len(box)))
+
+    chord, node, column = np.transpose(picks)
+    flanks = unit[chord, node]
+    peaks, best = flanks.copy(), heights[chord, node, column]
+    for _ in range(12):
+        steps = rng.standard_normal(peaks.shape) * 10 ** rng.uniform(-3.7, -1.7, (len(peaks), 1))
+        moved = np.clip(peaks + steps, 0, 1)
+        height = scan(moved)[1][np.arange(len(peaks)), len(_NODES) // 2, column]
+        peaks[height > best], best = moved[height > best], np.maximum(height, best)
+    return box.from_unit(np.unique(np.vstack([flanks, peaks]), axis=0))

@@ -1,0 +1,1 @@
+"""The machine: ranks, memory, safe writes, progress and the installed libraries."""

@@ -1,0 +1,117 @@
+"""Reductions and agreement over a communicator that the caller hands in, so that MPI is never imported."""
+
+import contextlib
+import functools
+from collections.abc import Iterator
+from typing import Any, Protocol
+
+import numpy as np
+
+from fem_rom.errors import FemRomError
+from fem_rom.runtime.arrays import Array
+
+
+class Comm(Protocol):
+    """The part of an mpi4py communicator that this package uses."""
+
+    @property
+    def rank(self) -> int: ...
+    @property
+    def size(self) -> int: ...
+    def Allreduce(self, send: Any, receive: Any, /) -> None: ...
+    def allgather(self, value: Any, /) -> list[Any]: ...
+    def gather(self, value: Any, /) -> Any: ...
+    def bcast(self, value: Any, /) -> Any: ...
+
+
+class Serial:
+    """The communicator of one process."""
+
+    rank = 0
+    size = 1
+
+    def Allreduce(self, send: Any, receive: Any, /) -> None:
+        receive[...] = send
+
+    def allgather(self, value: Any, /) -> list[Any]:
+        return [value]
+
+    gather = allgather
+
+    def bcast(self, value: Any, /) -> Any:
+        return value
+
+
+SERIAL = Serial()
+
+
+def total(comm: Comm, local: Any) -> Array:
+    """The sum of an array over the ranks."""
+    array = np.asarray(local, order="C")
+    if comm.size == 1:
+        return array
+    result = np.empty_like(array)
+    comm.Allreduce(array, result)
+    return result
+
+
+def norms(comm: Comm, vectors: Array) -> Array:
+    """The Euclidean norms of distributed vectors, along the last axis."""
+    return np.sqrt(total(comm, np.einsum("...i,...i->...", vectors.conj(), vectors).real))
+
+
+def inner(comm: Comm, left: Array, right: Array) -> Array:
+    """The (k, l) inner products of the rows of `left`, conjugated, with those of `right`."""
+    right, chunks = right.conj(), left.shape[1] // 1024
+    if not chunks or not 1 < len(left) * len(right) <= 1000:
+        return total(comm, (left @ right.T).conj())
+    # BLAS multiplies a few long rows three times faster in pieces that fit in the cache.
+    end = 1024 * chunks
+    a, b = (rows[:, :end].reshape(len(rows), chunks, 1024).swapaxes(0, 1) for rows in (left, right))
+    return total(comm, ((a @ b.swapaxes(1, 2)).sum(axis=0) + left[:, end:] @ right[:, end:].T).conj())
+
+
+def gathered(comm: Comm, local: Array) -> Array:
+    """Distributed vectors joined along the last axis on rank 0. The other ranks get their own part back."""
+    parts = comm.gather(local) if comm.size > 1 else None
+    return local if parts is None else np.concatenate(parts, axis=-1)
+
+
+def offset(comm: Comm, size: int) -> int:
+    """The global index of this rank's first entry."""
+    return sum(comm.allgather(size)[: comm.rank])
+
+
+def triangular_factor(comm: Comm, columns: Array) -> Array:
+    """R of the QR factorization of a tall (n, k) matrix whose rows are distributed. Its shape is (k, k)."""
+    width = columns.shape[1]
+    # Pieces that fit in the cache factorize several times faster than the whole.
+    pieces = [np.linalg.qr(columns[i : i + 2048], mode="r") for i in range(0, len(columns), 2048)]
+    local = np.linalg.qr(np.vstack([*pieces, np.zeros((width, width), columns.dtype)]), mode="r")
+    return np.linalg.qr(np.vstack(comm.allgather(local)), mode="r")
+
+
+@contextlib.contextmanager
+def together(comm: Comm) -> Iterator[None]:
+    """Run rank-local work, and raise on every rank if it failed on any. The body must not communicate."""
+    try:
+        yield
+    except (Exception, KeyboardInterrupt) as error:
+        comm.allgather(str(error) or type(error).__name__)
+        raise
+    for rank, message in enumerate(comm.allgather(None)):
+        if message is not None:
+            raise FemRomError(f"On rank {rank}: {message}")
+
+
+@functools.cache
+def _thread_pools() -> Any:
+    import scipy.linalg  # noqa: F401  The controller sees only the libraries that are loaded.
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
+
+
+def one_thread() -> contextlib.AbstractContextManager[Any]:
+    """Keep BLAS to one thread: more would fight the other ranks, and spin between the many small products."""
+    return _thread_pools().limit(limits=1, user_api="blas")

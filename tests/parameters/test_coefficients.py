@@ -1,0 +1,73 @@
+import numpy as np
+import pytest
+
+from fem_rom import FemRomError
+from fem_rom.parameters import chebyshev
+from fem_rom.parameters.box import Box
+from fem_rom.parameters.coefficients import Coefficients, as_expression
+from fem_rom.parameters.expressions import OPERATIONS, Expr, apply, number
+
+BOX = Box({"a": (0.1, 0.9), "b": (1.0, 2.0)})
+A, B = Expr("parameter", data="a"), Expr("parameter", data="b")
+
+
+@pytest.mark.parametrize("op", OPERATIONS)
+def test_derivatives_match_differences(op):
+    arguments = [A * B * number(0.4), B, A][: OPERATIONS[op][1].__code__.co_argcount]
+    f = Coefficients([apply(op, *arguments)], BOX)
+    point, steps = np.array([0.37, 1.41]), 1e-6 * np.eye(2)
+    assert f.jacobian(point) == pytest.approx((f(point + steps) - f(point - steps)) / 2e-6, abs=1e-7)
+
+
+@pytest.mark.parametrize("a", [1e-4, 0.3, 1.0])
+def test_a_callable_is_differentiated_up_to_the_ends_of_its_range(a):
+    f = Coefficients([as_expression(lambda mu: np.log(mu["a"]))], Box({"a": (1e-4, 1)}))
+    assert f.jacobian(np.array([a]))[0, 0] == pytest.approx(1 / a, rel=1e-8)
+
+
+def test_adaptive_series_reach_the_tolerance_with_few_terms():
+    series = chebyshev.fit(lambda t: np.exp(t[:, :1]) * np.cos(3 * t[:, 1:]), [9, 9], 1e-14, 10_000)
+    t = np.random.default_rng(0).uniform(-1, 1, (50, 2))
+    assert chebyshev.evaluate(series[..., 0], t) == pytest.approx(np.exp(t[:, 0]) * np.cos(3 * t[:, 1]), abs=1e-13)
+    assert max(series.shape) < 22
+    assert chebyshev.fit(abs, [9], 1e-14, 5000) is None
+
+
+@pytest.mark.parametrize(
+    ("ranges", "cause"),
+    [
+        ({"a": (1, 1)}, "empty"),
+        ({"a": (2, 1)}, "reversed"),
+        ({"a": (0, np.nan)}, "finite"),
+        ({"a": 3}, "two real numbers"),
+        ({"": (0, 1)}, "name"),
+        ({}, "at least one"),
+    ],
+)
+def test_bad_ranges(ranges, cause):
+    with pytest.raises(FemRomError, match=cause):
+        Box(ranges)
+
+
+@pytest.mark.parametrize(
+    ("mu", "cause"),
+    [
+        ([0.5, 2.5], "'b' = 2.5 is outside"),
+        ([[0.5, 1.5], [0.0, 1.5]], "'a' = 0.0 in point 1"),
+        ([np.nan, 1.5], "'a' is NaN"),
+        ([0.5], "shape"),
+        ([[0.5, 1.5], [0.5]], "equal length"),
+        ([0.5 + 1j, 1.5], "real numbers"),
+        ({"a": 0.5}, "no value for 'b'"),
+        ({"a": 0.5, "b": 1.5, "c": 1}, "Unknown parameter 'c'"),
+    ],
+)
+def test_bad_points(mu, cause):
+    with pytest.raises(FemRomError, match=cause):
+        BOX.points(mu)
+
+
+def test_points_by_name():
+    assert BOX.points({"b": 2, "a": 0.5}).tolist() == [0.5, 2]
+    assert BOX.points([{"b": 2, "a": 0.5}, [0.2, 1]]).tolist() == [[0.5, 2], [0.2, 1]]
+    assert BOX.points({"b": [2, 1], "a": [0.5, 0.2]}).tolist() == [[0.5, 2], [0.2, 1]]
