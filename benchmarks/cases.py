@@ -7,13 +7,20 @@ from mpi4py import MPI
 
 import numpy as np
 import ufl
-from dolfinx import fem, mesh
+from dolfinx import default_scalar_type, fem, mesh
 from ufl import dx, exp, grad, inner
 
 from fem_rom import Parameter, Problem, problems
-from fem_rom.problems._boundary import zero_on_boundary
+from fem_rom.front.full_order import assembled
 
 TOL = 1e-6
+
+
+def zero_on_boundary(V: fem.FunctionSpace) -> fem.DirichletBC:
+    topology = V.mesh.topology
+    topology.create_connectivity(topology.dim - 1, topology.dim)
+    dofs = fem.locate_dofs_topological(V, topology.dim - 1, mesh.exterior_facet_indices(topology))
+    return fem.dirichletbc(default_scalar_type(0), dofs, V)
 
 
 class PointSource(Problem):
@@ -64,4 +71,4 @@ CASES: dict[str, Callable[[], Problem]] = {
 
 
 def test_points(problem: Problem) -> Any:
-    return problem.system._box.sample(12, np.random.default_rng(77))
+    return assembled(problem).box.sample(12, np.random.default_rng(77))

@@ -21,6 +21,7 @@ from pymor.reductors.coercive import CoerciveRBReductor
 from timing import AMF, METIS
 
 from fem_rom import Problem
+from fem_rom.front.full_order import assembled
 from fem_rom.parameters.coefficients import Coefficients
 
 set_log_levels({"pymor": "ERROR"})
@@ -53,7 +54,7 @@ def greedy(problem: Problem, points: Any, exact: Any, tol: float, outputs: bool 
 
     The clock stops while the error is measured, so pyMOR gets the best stopping rule that there could be.
     """
-    system, V, box = problem.system, problem.V, problem.system._box
+    system, V, box = assembled(problem), problem.V, assembled(problem).box
     ordering = METIS if V.mesh.topology.dim == 3 else AMF
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
     h1 = petsc.assemble_matrix(fem.form(ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx), bcs=problem.bcs)
@@ -68,11 +69,11 @@ def greedy(problem: Problem, points: Any, exact: Any, tol: float, outputs: bool 
         f = Coefficients([expression], box)
         return GenericParameterFunctional(lambda mu: f(mu["mu"][None])[0, 0], {"mu": len(box)})
 
-    load = space.from_numpy(system._load.rows.T.copy())
+    load = space.from_numpy(system.load.rows.T.copy())
     full = StationaryModel(
         LincombOperator(
-            [FenicsxMatrixOperator(matrix, V, V) for matrix in system._matrices._petsc],
-            [coefficient(expression) for expression in system._coefficients.expressions],
+            [FenicsxMatrixOperator(matrix, V, V) for matrix in system.matrices.petsc],
+            [coefficient(expression) for expression in system.theta.expressions],
             solver=Mumps(ordering),
         ),
         VectorOperator(load),

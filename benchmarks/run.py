@@ -25,6 +25,8 @@ from timing import beside_direct_solves, race
 
 import fem_rom
 from fem_rom import problems
+from fem_rom.front.full_order import assembled
+from fem_rom.front.model import data_of
 
 
 def row(*cells: Any) -> None:
@@ -74,7 +76,7 @@ def build() -> None:
 
 
 def evaluation(model: fem_rom.Model, points: Any, direct: float) -> tuple[float, ...]:
-    basis, mu, batch = model._parts.basis, points[-1], np.tile(points, (8, 1))
+    basis, mu, batch = data_of(model).basis, points[-1], np.tile(points, (8, 1))
     y = np.ones((len(batch), len(basis)))
     one = race({"model": lambda: model(mu), "bare": lambda: y[0] @ basis}, 500)
     many = race({"model": lambda: model(batch), "bare": lambda: y @ basis}, 9)
@@ -125,7 +127,7 @@ def usage() -> None:
     header("Output queries on the thermal block", "fem_rom µs", "pyMOR µs", "ratio")
     model, points = fem_rom.reduce(block, tol=TOL), test_points(block)
     theirs = greedy(block, points, np.array([block.solve(mu) for mu in points]), TOL, outputs=True)[2]
-    queries = block.system._box.spread(100_000, np.random.default_rng(0))
+    queries = assembled(block).box.spread(100_000, np.random.default_rng(0))
     parsed = [theirs.parameters.parse(mu) for mu in queries[:2000]]
     times = race(
         {"ours": lambda: model.output("mean", queries), "theirs": lambda: [theirs.output(mu) for mu in parsed]}, 3

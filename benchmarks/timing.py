@@ -11,6 +11,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from fem_rom import Problem
+from fem_rom.front.full_order import assembled
 
 AMD, AMF, METIS = 0, 2, 5
 
@@ -31,7 +32,7 @@ def race(works: Mapping[Any, Callable[[], Any]], rounds: int) -> dict[Any, float
 
 def petsc_terms(problem: Problem) -> list[PETSc.Mat]:
     """The problem's matrices on one sparsity pattern, so that PETSc adds them at its fastest."""
-    matrices = problem.system._matrices
+    matrices = assembled(problem).matrices
     pattern = matrices.pattern
     result = []
     for rows in matrices.rows:
@@ -51,7 +52,7 @@ class DirectSolver:
     """
 
     def __init__(self, problem: Problem, kind: str, ordering: int) -> None:
-        self.system, self.terms = problem.system, petsc_terms(problem)
+        self.system, self.terms = assembled(problem), petsc_terms(problem)
         self.matrix = self.terms[0].copy()
         self.pc = PETSc.PC().create(self.system.comm)
         self.pc.setOperators(self.matrix)
@@ -61,12 +62,12 @@ class DirectSolver:
         self.pc.getFactorMatrix().setMumpsIcntl(7, ordering)
 
     def __call__(self, point: Any) -> Any:
-        theta, g = self.system._weights(np.array([point]))
+        theta, g = self.system.weights(np.array([point]))
         self.matrix.zeroEntries()
         for weight, term in zip(theta[0], self.terms, strict=True):
             self.matrix.axpy(weight, term, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
         x, b = self.matrix.createVecs()
-        b.array[:] = g[0] @ self.system._load.rows
+        b.array[:] = g[0] @ self.system.load.rows
         self.pc.setUp()
         self.pc.apply(b, x)
         return x.array
@@ -74,9 +75,9 @@ class DirectSolver:
 
 def beside_direct_solves(problem: Problem, works: Mapping[str, Callable[[], Any]], rounds: int) -> dict[str, float]:
     """The times of `works`, and of a direct solve with the fastest ordering as "LU" and, if it applies, "LDLT"."""
-    kinds = {"LU": "lu", "LDLT": "cholesky"} if all(problem.system._matrices.symmetric) else {"LU": "lu"}
+    kinds = {"LU": "lu", "LDLT": "cholesky"} if all(assembled(problem).matrices.symmetric) else {"LU": "lu"}
     orderings = [METIS] if problem.V.mesh.topology.dim == 3 else [AMD, AMF, METIS]
-    centre, direct = problem.system._box.centre, {}
+    centre, direct = assembled(problem).box.centre, {}
     for name, kind in kinds.items():
         for ordering in orderings:
             direct[name, ordering] = functools.partial(DirectSolver(problem, kind, ordering), centre)

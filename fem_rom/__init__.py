@@ -1,6 +1,6 @@
 """Reduced-order models of parameterized linear PDEs, for FEniCSx.
 
-The names in `__all__`, and `fem_rom.plots` and `fem_rom.problems`, are the public interface. Each is imported
+The names in `__all__`, and the modules `plots`, `problems` and `meshes`, are the public interface. Each is imported
 on first use, so that a saved model works where DOLFINx, PETSc and MPI are absent.
 """
 
@@ -13,8 +13,9 @@ if TYPE_CHECKING:
     from fem_rom.errors import ConvergenceError, FemRomError
     from fem_rom.fem.parameter import Parameter
     from fem_rom.fem.problem import Problem
-    from fem_rom.front.model import Model, hopgd, load
-    from fem_rom.lines.line import chebyshev_bicg
+    from fem_rom.front.model import Model, load
+    from fem_rom.front.snapshots import hopgd
+    from fem_rom.lines.solving import chebyshev_bicg
     from fem_rom.reduction.reduce import reduce
     from fem_rom.reduction.sampling import Cross, Grid
     from fem_rom.reduction.successive import estimate_successively
@@ -43,11 +44,12 @@ _HOMES = {
     "fem.parameter": ("Parameter",),
     "fem.problem": ("Problem",),
     "analysis.estimation": ("Estimate", "estimate"),
-    "front.model": ("Model", "hopgd", "load"),
+    "front.model": ("Model", "load"),
+    "front.snapshots": ("hopgd",),
     "reduction.reduce": ("reduce",),
     "reduction.sampling": ("Cross", "Grid"),
     "reduction.successive": ("estimate_successively",),
-    "lines.line": ("chebyshev_bicg",),
+    "lines.solving": ("chebyshev_bicg",),
     "algebra.system": ("System",),
 }
 

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from fem_rom.errors import FemRomError, MissingLibraryError
-from fem_rom.front.model import Model
+from fem_rom.front.model import Model, data_of
 from fem_rom.model.separated import Separated
 from fem_rom.parameters import chebyshev
 from fem_rom.parameters.box import Box, Point
@@ -47,16 +47,16 @@ def _plane(box: Box, names: Sequence[str] | None, ax: Any) -> tuple[list[int], A
 
 def nodes(model: Model, *, names: Sequence[str] | None = None, ax: Any = None) -> Any:
     """Where a `Cross`, `Grid` or `hopgd` model has its snapshots."""
-    if (points := model._parts.nodes) is None:
+    if (points := data_of(model).nodes) is None:
         raise FemRomError("This model has no nodes: it was built for the whole box, not from a sampling.")
-    pair, ax = _plane(model._parts.box, names, ax)
+    pair, ax = _plane(data_of(model).box, names, ax)
     ax.plot(*points[:, pair].T, "o", color="black", markersize=4, clip_on=False)
     return ax
 
 
 def convergence(line: Any, values: Sequence[float] | None = None, *, ax: Any = None) -> Any:
     """BiCG's residual at each step, for several values on a line from `chebyshev_bicg` or `model.lines`."""
-    lower, upper = line._system._box.ranges[line.name]
+    lower, upper = line.path.bounds
     shown = np.linspace(lower, upper, 6) if values is None else np.asarray(values)
     ax = _axes(ax, xlabel="step", ylabel="relative residual", yscale="log")
     for value, history in zip(shown, line.history(shown).T, strict=True):
@@ -68,7 +68,7 @@ def convergence(line: Any, values: Sequence[float] | None = None, *, ax: Any = N
 
 def factors(model: Model, name: str, modes: int = 3, *, ax: Any = None) -> Any:
     """The first HOPGD factors of one parameter, each scaled to 1: values at the nodes, and their interpolant."""
-    separated, box = model._parts.coordinates, model._parts.box
+    separated, box = data_of(model).coordinates, data_of(model).box
     if not isinstance(separated, Separated):
         raise FemRomError("This model has no factor functions: it keeps the projected system.")
     axis, ax = box.index(name), _axes(ax, xlabel=name, ylabel="factor")
@@ -85,7 +85,7 @@ def factors(model: Model, name: str, modes: int = 3, *, ax: Any = None) -> Any:
 
 def map_points(model: Model, count: int = 20, *, names: Sequence[str] | None = None) -> Array:
     """count × count equally spaced points on a pair of parameters, with the others at the box's centre."""
-    box = model._parts.box
+    box = data_of(model).box
     points = np.tile(box.centre, (count**2, 1))
     pair = _pair(box, names)
     points[:, pair] = chebyshev.grid([np.linspace(box.lower[j], box.upper[j], count) for j in pair])
@@ -97,7 +97,7 @@ def error_map(model: Model, errors: Any, *, names: Sequence[str] | None = None, 
     count = round(np.size(errors) ** 0.5)
     if count < 2 or count**2 != np.size(errors):
         raise FemRomError(f"errors must have one value for each of map_points(model, count); got {np.size(errors)}.")
-    pair, ax = _plane(model._parts.box, names, ax)
+    pair, ax = _plane(data_of(model).box, names, ax)
     x, y = map_points(model, count, names=names)[:, pair].T.reshape(2, count, count)
     values = np.maximum(np.reshape(errors, (count, count)), 1e-16)
     norm = LogNorm(max(values.min(), values.max() / 1e4), values.max())
@@ -114,11 +114,11 @@ def field(
 
     `name` is one of the arrays that XDMF export writes. Collective; ranks other than 0 draw nothing.
     """
-    parts = model._parts
+    data = data_of(model)
     if (mu is None) == (x is None):
         raise FemRomError("Give either a point mu or a solution vector x.")
-    display = parts.display()
-    whole = gathered(parts.comm, model(parts.box.point(mu)) if mu is not None else np.asarray(x))
+    display = data.unknowns.display()
+    whole = gathered(data.comm, model(data.box.point(mu)) if mu is not None else np.asarray(x))
     if display is None:
         return ax
     if display.points.shape[1] > 2:

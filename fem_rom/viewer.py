@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from fem_rom.errors import MissingLibraryError
-from fem_rom.front.model import Model
+from fem_rom.front.model import Model, data_of
 from fem_rom.parameters.box import Point
 
 try:
@@ -30,7 +30,7 @@ class Viewer:
     def __init__(
         self, model: Model, mu: Point | None = None, field: str | None = None, off_screen: bool = False
     ) -> None:
-        box, display = model._parts.box, model._parts.display()
+        box, display = data_of(model).box, data_of(model).unknowns.display()
         assert display is not None  # a model that was loaded alone has all of its mesh
         self._model, self._display = model, display
         self.mu = box.centre.copy() if mu is None else box.point(mu)

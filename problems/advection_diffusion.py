@@ -3,11 +3,10 @@
 from mpi4py import MPI
 
 import ufl
-from dolfinx import fem, mesh
+from dolfinx import default_scalar_type, fem, mesh
 from ufl import cos, dx, inner, pi, sin
 
 from fem_rom import Parameter, Problem
-from fem_rom.problems._boundary import zero_on_boundary
 
 
 class AdvectionDiffusion(Problem):
@@ -22,4 +21,8 @@ class AdvectionDiffusion(Problem):
         dt, f1, f2 = 0.01, 1 + sin(mu1), 10 + cos(mu2) + pi * mu2
         a = (inner(u, v) + dt * f1 * inner(u.dx(0), v.dx(0)) - dt * f2 * inner(u.dx(0), v)) * dx
         L = inner(sin(pi * x[0]), v) * dx
-        super().__init__(a, L, bcs=[zero_on_boundary(V)], parameters=[mu1, mu2])
+
+        msh.topology.create_connectivity(0, 1)
+        boundary = fem.locate_dofs_topological(V, 0, mesh.exterior_facet_indices(msh.topology))
+        bc = fem.dirichletbc(default_scalar_type(0), boundary, V)
+        super().__init__(a, L, bcs=[bc], parameters=[mu1, mu2])

@@ -1,6 +1,6 @@
 """Heat conduction on a tagged mesh from a gmsh file."""
 
-from pathlib import Path
+from importlib import resources
 
 from mpi4py import MPI
 
@@ -9,7 +9,7 @@ from dolfinx import fem
 from ufl import grad, inner
 
 from fem_rom import FemRomError, Parameter, Problem
-from fem_rom.fem.meshes import read_msh
+from fem_rom.meshes import read_msh
 
 
 class HeatSink(Problem):
@@ -19,7 +19,8 @@ class HeatSink(Problem):
     """
 
     def __init__(self, path: str | None = None, degree: int = 2, comm: MPI.Comm = MPI.COMM_WORLD) -> None:
-        data = read_msh(comm, path or Path(__file__).with_name("heat_sink.msh"), gdim=2)
+        path = path or str(resources.files("fem_rom.problems") / "heat_sink.msh")
+        data = read_msh(comm, path, gdim=2)
         if missing := sorted({"chip", "sink", "air"} - set(data.physical_groups)):
             raise FemRomError(f"{path} lacks the physical groups {missing}.")
         chip, sink, air = (data.physical_groups[name].tag for name in ("chip", "sink", "air"))

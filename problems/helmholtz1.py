@@ -3,12 +3,11 @@
 from mpi4py import MPI
 
 import ufl
-from dolfinx import fem
+from dolfinx import default_scalar_type, fem, mesh
 from ufl import cos, dx, grad, inner, pi, sin
 
 from fem_rom import Parameter, Problem
-from fem_rom.fem.meshes import square_with_hole
-from fem_rom.problems._boundary import zero_on_boundary
+from fem_rom.meshes import square_with_hole
 
 
 class Helmholtz1(Problem):
@@ -23,4 +22,8 @@ class Helmholtz1(Problem):
         f = 2 * pi**2 + cos(mu1) + mu1**4 + sin(mu2) + mu2
         a = (f * inner(u, v) - inner(grad(u), grad(v))) * dx
         L = inner(sin(pi * x[0]) * sin(pi * x[1]), v) * dx
-        super().__init__(a, L, bcs=[zero_on_boundary(V)], parameters=[mu1, mu2])
+
+        msh.topology.create_connectivity(1, 2)
+        boundary = fem.locate_dofs_topological(V, 1, mesh.exterior_facet_indices(msh.topology))
+        bc = fem.dirichletbc(default_scalar_type(0), boundary, V)
+        super().__init__(a, L, bcs=[bc], parameters=[mu1, mu2])

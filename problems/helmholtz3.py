@@ -3,11 +3,10 @@
 from mpi4py import MPI
 
 import ufl
-from dolfinx import fem, mesh
+from dolfinx import default_scalar_type, fem, mesh
 from ufl import cos, dx, exp, grad, inner, sin
 
 from fem_rom import Parameter, Problem
-from fem_rom.problems._boundary import zero_on_boundary
 
 
 class Helmholtz3(Problem):
@@ -21,4 +20,8 @@ class Helmholtz3(Problem):
 
         a = ((sin(mu1) ** 2 + cos(mu2) ** 2 * x[0]) * inner(u, v) - inner(grad(u), grad(v))) * dx
         L = inner(exp(-x[0] * x[1]), v) * dx
-        super().__init__(a, L, bcs=[zero_on_boundary(V)], parameters=[mu1, mu2])
+
+        msh.topology.create_connectivity(1, 2)
+        boundary = fem.locate_dofs_topological(V, 1, mesh.exterior_facet_indices(msh.topology))
+        bc = fem.dirichletbc(default_scalar_type(0), boundary, V)
+        super().__init__(a, L, bcs=[bc], parameters=[mu1, mu2])

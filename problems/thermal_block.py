@@ -4,11 +4,10 @@ from mpi4py import MPI
 
 import numpy as np
 import ufl
-from dolfinx import fem, mesh
+from dolfinx import default_scalar_type, fem, mesh
 from ufl import grad, inner
 
 from fem_rom import Parameter, Problem
-from fem_rom.problems._boundary import zero_on_boundary
 
 
 class ThermalBlock(Problem):
@@ -29,4 +28,8 @@ class ThermalBlock(Problem):
 
         a = sum(k_i * inner(grad(u), grad(v)) * dx(i) for i, k_i in enumerate(k))
         L = inner(1.0, v) * dx
-        super().__init__(a, L, bcs=[zero_on_boundary(V)], parameters=k, outputs={"mean": L}, fields=["temperature"])
+
+        msh.topology.create_connectivity(1, 2)
+        boundary = fem.locate_dofs_topological(V, 1, mesh.exterior_facet_indices(msh.topology))
+        bc = fem.dirichletbc(default_scalar_type(0), boundary, V)
+        super().__init__(a, L, bcs=[bc], parameters=k, outputs={"mean": L}, fields=["temperature"])

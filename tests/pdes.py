@@ -11,7 +11,6 @@ from dolfinx.fem.petsc import LinearProblem
 from ufl import curl, div, dS, ds, dx, grad, inner
 
 from fem_rom import Parameter, Problem
-from fem_rom.problems._boundary import zero_on_boundary
 
 COMM = MPI.COMM_WORLD
 IS_COMPLEX = np.issubdtype(default_scalar_type, np.complexfloating)
@@ -63,6 +62,13 @@ def unit_mesh(cell, n):
     if cell in ("triangle", "quadrilateral"):
         return mesh.create_unit_square(COMM, n + 1, n, kind)
     return mesh.create_unit_cube(COMM, n, n - 1, n - 1, kind)
+
+
+def zero_on_boundary(V):
+    topology = V.mesh.topology
+    topology.create_connectivity(topology.dim - 1, topology.dim)
+    dofs = fem.locate_dofs_topological(V, topology.dim - 1, mesh.exterior_facet_indices(topology))
+    return fem.dirichletbc(default_scalar_type(0), dofs, V)
 
 
 def scalar_space(n=8, msh=None):

@@ -1,8 +1,15 @@
+import ast
+import inspect
+import runpy
+import shutil
+from pathlib import Path
+
 import numpy as np
 import pytest
 from pdes import IS_COMPLEX, corners_and_inside, distance, needs_complex, owned, plain_solve
 
-from fem_rom import FemRomError, problems, reduce
+import fem_rom
+from fem_rom import FemRomError, meshes, problems, reduce
 from fem_rom.cli.parser import _PROBLEM
 
 SMALL = {
@@ -58,3 +65,19 @@ def test_a_missing_mesh_file():
 def test_the_complex_problem_asks_for_the_complex_build():
     with pytest.raises(FemRomError, match="fenicsx-complex"):
         problems.AbsorbingHelmholtz()
+
+
+@pytest.mark.parametrize("name", problems.__all__)
+def test_a_class_imports_public_names_alone(name):
+    public = {"fem_rom": fem_rom.__all__, "fem_rom.meshes": meshes.__all__}
+    for node in ast.walk(ast.parse(Path(inspect.getfile(getattr(problems, name))).read_text())):
+        if isinstance(node, ast.ImportFrom) and (node.level or node.module.startswith("fem_rom")):
+            assert {alias.name for alias in node.names} <= set(public[node.module])
+
+
+@pytest.mark.parametrize("name", ["HeatSink", "Helmholtz1"])
+def test_a_copy_works_in_another_folder(name, tmp_path):
+    original = getattr(problems, name)
+    copy = runpy.run_path(shutil.copy(inspect.getfile(original), tmp_path))[name](**SMALL[name])
+    mu = corners_and_inside(copy)[-1]
+    assert distance(copy.solve(mu), original(**SMALL[name]).solve(mu)) < 1e-12

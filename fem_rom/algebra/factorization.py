@@ -2,15 +2,14 @@
 
 import contextlib
 import logging
-from collections.abc import Iterator, Mapping
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 from petsc4py import PETSc
 
-from fem_rom.algebra.matrices import Matrices, csr_arrays, multiply, on_block, petsc_matrix
+from fem_rom.algebra.assembled import Assembled
+from fem_rom.algebra.matrices import csr_arrays, multiply, on_block, petsc_matrix
 from fem_rom.errors import FemRomError, SingularError
-from fem_rom.parameters.checks import checked_mapping
 from fem_rom.runtime import stack
 from fem_rom.runtime.arrays import Array
 from fem_rom.runtime.parallel import norms, total
@@ -23,20 +22,6 @@ _OUT_OF_MEMORY = (-5, -7, -13, -19)
 _SINGULAR = (-6, -10)
 
 
-def mumps_options(petsc_options: Mapping[str, Any] | None) -> dict[str, Any]:
-    """The PETSc options that apply. Those that choose a solver are dropped: it is always MUMPS."""
-    options = {}
-    for key, value in checked_mapping("petsc_options", petsc_options).items():
-        name = str(key).lstrip("-")
-        if name.startswith("mat_mumps_"):
-            options[name] = value
-        elif name.startswith(("ksp_", "pc_", "mg_", "sub_", "mat_superlu")):
-            logger.info("PETSc option %s is not used: the solver is MUMPS", name)
-        else:
-            raise FemRomError(f"Unknown PETSc option {key!r}. MUMPS's are named like 'mat_mumps_icntl_14'.")
-    return options
-
-
 class Factorization:
     """LU factors of a combination of the matrices, or LDLᵀ factors if all are symmetric. Collective.
 
@@ -45,13 +30,13 @@ class Factorization:
     the matrix is singular to working precision. `verify` forces the test before a result is trusted.
     """
 
-    def __init__(self, matrices: Matrices, options: Mapping[str, Any], prefix: str) -> None:
+    def __init__(self, system: Assembled) -> None:
         stack.check_mumps(PETSc.Sys.hasExternalPackage("mumps"))
-        self.matrices, self.comm = matrices, matrices.comm
-        self.symmetric = all(matrices.symmetric)
+        self.system, self.matrices, self.comm = system, system.matrices, system.comm
+        self.symmetric = all(self.matrices.symmetric)
         self.factorizations = self.solves = 0
         self.inaccuracy = 0.0  # the relative error of a solve, once the random vector has shown it
-        self._options, self._prefix = dict(options), prefix
+        self._options = system.options
         self._matrix = PETSc.Mat()
         self._pc: PETSc.PC | None = None
         self._probe: Array | None = None
@@ -69,9 +54,10 @@ class Factorization:
             self._pc.destroy()
             self._pc = None
 
-    def factorize(self, weights: Array, where: str) -> None:
-        """Factorize Σ_q w_q A_q, reusing the analysis. `where` names the point in messages."""
-        self.weights, self._where = weights, where
+    def factorize(self, point: Array) -> None:
+        """Factorize A at a point, reusing the analysis."""
+        self.weights = weights = self.system.weights(point[None])[0][0]
+        self._where = self.system.box.describe(point)
         self.factorizations += 1
         rows = self.matrices.summed(weights)
         self._magnitudes = abs(rows)
@@ -91,7 +77,7 @@ class Factorization:
             assert self._pc is not None
             extra = 2 * max(self._pc.getFactorMatrix().getMumpsIcntl(14), 25)
             logger.info("MUMPS was short of workspace (error %d); retrying with %d %% extra", status, extra)
-            self._options["mat_mumps_icntl_14"] = extra
+            self._options = self._options.with_setting("mat_mumps_icntl_14", extra)
             self._discard()
             status = self._set_up()
         self._check(status)
@@ -102,17 +88,17 @@ class Factorization:
         fresh = self._pc is None
         if self._pc is None:
             self._pc = PETSc.PC().create(self.comm)
-            self._pc.setOptionsPrefix(self._prefix)
+            self._pc.setOptionsPrefix(self._options.prefix)
             self._pc.setOperators(self._matrix)
             self._pc.setType("cholesky" if self.symmetric else "lu")
             self._pc.setFactorSolverType("mumps")
             self._pc.setFactorSetUpSolverType()
-            self._pc.getFactorMatrix().setOptionsPrefix(self._prefix)
+            self._pc.getFactorMatrix().setOptionsPrefix(self._options.prefix)
             # Nested dissection repays its slow analysis only on large three-dimensional graphs.
             dissect = self.matrices.size > 10_000 and self.matrices.dimension > 2.25
             self._pc.getFactorMatrix().setMumpsIcntl(7, _AUTOMATIC if dissect else _AMF)
         factors = self._pc.getFactorMatrix()
-        with self._in_database(self._options if fresh else {}):
+        with self._options.in_database() if fresh else contextlib.nullcontext():
             try:
                 self._pc.setUp()
             except PETSc.Error as error:
@@ -120,20 +106,6 @@ class Factorization:
                     self._discard()
                     raise FemRomError(f"PETSc could not factorize at {self._where}: {error}") from error
         return factors.getMumpsInfog(1)
-
-    @contextlib.contextmanager
-    def _in_database(self, options: Mapping[str, Any]) -> Iterator[None]:
-        database = PETSc.Options(self._prefix)
-        earlier = {name: database.getString(name) for name in options if database.hasName(name)}
-        for name, value in options.items():
-            database[name] = value
-        try:
-            yield
-        finally:
-            for name in options:
-                del database[name]
-            for name, value in earlier.items():
-                database[name] = value
 
     def _check(self, status: int) -> None:
         if status >= 0:

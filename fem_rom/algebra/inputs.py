@@ -1,17 +1,95 @@
-"""Users' matrices and vectors, checked and cut to this rank's rows."""
+"""From users' matrices and vectors to an assembled system: each is checked, and cut to this rank's rows."""
 
+from collections.abc import Mapping
 from typing import Any
+
+from mpi4py import MPI
 
 import numpy as np
 import scipy.sparse
 from petsc4py import PETSc
 
-from fem_rom.algebra.matrices import SCALAR, local_rows
+from fem_rom.algebra.assembled import Assembled, Vectors
+from fem_rom.algebra.matrices import SCALAR, Matrices, local_rows, scalars
+from fem_rom.algebra.options import SolverOptions
 from fem_rom.errors import FemRomError
+from fem_rom.model.unknowns import Unknowns
+from fem_rom.parameters.box import Box
 from fem_rom.parameters.checks import numeric
-from fem_rom.parameters.coefficients import as_expression
+from fem_rom.parameters.coefficients import Coefficients, as_expression
 from fem_rom.parameters.expressions import ONE, Expr
 from fem_rom.runtime.arrays import Array
+from fem_rom.runtime.parallel import together, total
+
+
+def assemble(
+    terms: Any,
+    rhs: Any,
+    outputs: Mapping[str, Any],
+    box: Box,
+    options: SolverOptions,
+    comm: Any,
+    unknowns: Unknowns | None = None,
+    notes: tuple[str, ...] = (),
+) -> Assembled:
+    """The system of `System`'s arguments. Without `unknowns` they are one field, with no mesh. Collective."""
+    checked = pairs(terms, "terms", "matrix")
+    if not checked:
+        raise FemRomError("terms is empty: a system needs at least one (coefficient, matrix) pair.")
+    first = next((matrix for _, matrix in checked if isinstance(matrix, PETSc.Mat)), None)
+    comm = lasting_communicator(comm, first)
+    # Under MPI, petsc4py frees the objects of discarded systems only when asked to, collectively.
+    PETSc.garbage_cleanup(comm)
+
+    with together(comm):
+        matrices = [as_matrix(matrix, f"Matrix {q}") for q, (_, matrix) in enumerate(checked)]
+        size = matrices[0].shape[0] if first is None else first.getSize()[0]
+        bounds = [size * (comm.rank + i) // comm.size for i in (0, 1)]
+        owned = range(*(bounds if first is None else first.getOwnershipRange()))
+        merged: dict[Expr, Any] = {}
+        for q, ((coefficient, _), matrix) in enumerate(zip(checked, matrices, strict=True)):
+            rows = matrix_rows(matrix, owned, size, f"matrix {q}")
+            merged[coefficient] = merged[coefficient] + rows if coefficient in merged else rows
+        load = _vectors(rhs, owned, size, box, "the right-hand side")
+        functionals = {
+            _output_name(name): _vectors(entries, owned, size, box, f"output {name!r}")
+            for name, entries in outputs.items()
+        }
+    # An empty term is dropped, with its coefficient: that of a region which does not exist may be undefined.
+    merged = {coefficient: rows for coefficient, rows in merged.items() if total(comm, rows.nnz)} or merged
+    return Assembled(
+        box,
+        unknowns or Unknowns.plain(comm, len(owned)),
+        Coefficients(merged, box),
+        Matrices(list(merged.values()), comm),
+        load,
+        functionals,
+        options,
+        notes,
+    )
+
+
+def lasting_communicator(given: Any, matrix: PETSc.Mat | None = None) -> Any:
+    """A communicator that outlives the user's mesh and matrices: a predefined one where that is the same."""
+    wanted = (given or MPI.COMM_WORLD) if matrix is None else matrix.comm.tompi4py()
+    for comm in (MPI.COMM_SELF, MPI.COMM_WORLD, given):
+        if comm is not None and comm.Compare(wanted) in (MPI.IDENT, MPI.CONGRUENT):
+            return comm
+    raise FemRomError("The matrices live on a subset of the ranks: pass their communicator as comm.")
+
+
+def _output_name(name: Any) -> str:
+    if not isinstance(name, str) or not name.strip() or not name.isprintable():
+        raise FemRomError(f"An output's name must be a non-empty, printable string, not {name!r}.")
+    return name
+
+
+def _vectors(entries: Any, owned: range, size: int, box: Box, what: str) -> Vectors:
+    merged: dict[Expr, Array] = {}
+    for coefficient, vector in vector_pairs(entries, what):
+        merged[coefficient] = merged.get(coefficient, 0) + vector_rows(vector, owned, size, what)
+    block = np.array(list(merged.values()), SCALAR).reshape(len(merged), len(owned))
+    return Vectors(Coefficients(merged, box), block)
 
 
 def pairs(entries: Any, what: str, kind: str) -> list[tuple[Expr, Any]]:
@@ -30,20 +108,6 @@ def vector_pairs(entries: Any, what: str) -> list[tuple[Expr, Any]]:
     if isinstance(entries, list | tuple) and (not entries or any(is_pair(entry) for entry in entries)):
         return pairs(entries, what, "vector")
     return [(ONE, entries)]
-
-
-def scalars(values: Array, what: str) -> Array:
-    """Finite values in PETSc's scalar type."""
-    if not np.isfinite(values).all():
-        raise FemRomError(f"{what} holds NaN or an infinity: every entry must be finite.")
-    if np.iscomplexobj(values) and SCALAR.kind != "c":
-        if values.imag.any():
-            raise FemRomError(
-                f"{what} is complex, and this PETSc is built for real numbers. Install the 'fenicsx-complex' "
-                "extra, or another complex build, instead."
-            )
-        values = values.real
-    return values.astype(SCALAR, copy=False)
 
 
 def as_matrix(matrix: Any, what: str) -> Any:

@@ -12,10 +12,25 @@ import scipy.sparse
 from petsc4py import PETSc
 from scipy.sparse.csgraph import breadth_first_order
 
+from fem_rom.errors import FemRomError
 from fem_rom.runtime.arrays import Array
 from fem_rom.runtime.parallel import offset
 
 SCALAR = np.dtype(PETSc.ScalarType)
+
+
+def scalars(values: Array, what: str) -> Array:
+    """Finite values in PETSc's scalar type."""
+    if not np.isfinite(values).all():
+        raise FemRomError(f"{what} holds NaN or an infinity: every entry must be finite.")
+    if np.iscomplexobj(values) and SCALAR.kind != "c":
+        if values.imag.any():
+            raise FemRomError(
+                f"{what} is complex, and this PETSc is built for real numbers. Install the 'fenicsx-complex' "
+                "extra, or another complex build, instead."
+            )
+        values = values.real
+    return values.astype(SCALAR, copy=False)
 
 
 def local_rows(matrix: PETSc.Mat) -> scipy.sparse.csr_array:
@@ -64,7 +79,7 @@ class Matrices:
         self.rows = list(rows)
         self.local_size, self.size = self.rows[0].shape
         self.start = offset(comm, self.local_size)
-        self._petsc = [petsc_matrix(term, comm) for term in self.rows]
+        self.petsc = [petsc_matrix(term, comm) for term in self.rows]
         self._probe = np.random.default_rng(comm.rank).uniform(1, 2, (1, self.local_size))
         self.symmetric = [self._is_symmetric(q) for q in range(len(self))]
         self.real = [not any(comm.allgather(bool(np.iscomplex(term.data).any()))) for term in self.rows]
@@ -73,13 +88,13 @@ class Matrices:
         return len(self.rows)
 
     def _is_symmetric(self, q: int) -> bool:
-        difference = multiply(self._petsc[q], self._probe) - multiply(self._petsc[q], self._probe, transpose=True)
+        difference = multiply(self.petsc[q], self._probe) - multiply(self.petsc[q], self._probe, transpose=True)
         limit = 1e-14 * abs(self.rows[q]).sum(axis=1)
         return all(self.comm.allgather(bool((abs(difference[0]) <= limit).all())))
 
     def apply(self, q: int, block: Array, *, transpose: bool = False, out: Array | None = None) -> Array:
         """A_q, or its plain transpose, times each vector of a block."""
-        return multiply(self._petsc[q], block, transpose=transpose and not self.symmetric[q], out=out)
+        return multiply(self.petsc[q], block, transpose=transpose and not self.symmetric[q], out=out)
 
     def combined(self, weights: Array, block: Array, *, transpose: bool = False) -> Array:
         """(Σ_q w_q A_q) x for each vector x. `weights` is (q,), or (k, q) to give each vector its own."""

@@ -11,7 +11,7 @@ from scipy.special import chdtri, fdtri
 from fem_rom.analysis.fitting import Fit, Objective
 from fem_rom.analysis.observations import Observations, observe
 from fem_rom.errors import FemRomError
-from fem_rom.front.model import Model
+from fem_rom.front.model import Model, data_of
 from fem_rom.parameters.box import Box
 from fem_rom.runtime.arrays import Array
 from fem_rom.runtime.parallel import one_thread
@@ -74,18 +74,18 @@ def estimate(
     if not isinstance(model, Model):
         raise FemRomError(f"estimate takes a model, as reduce or load give it, not a {type(model).__name__}.")
     with one_thread():
-        return _estimate(model, observe(model._parts, observed, points, noise, field), noise is not None)
+        return _estimate(model, observe(data_of(model), observed, points, noise, field), noise is not None)
 
 
 def _estimate(model: Model, data: Observations, noise_given: bool) -> Estimate:
-    box = model._parts.box
+    box = data_of(model).box
     freedom = data.count * data.parts - len(box)
     if freedom < (not noise_given):
         raise FemRomError(
             f"Too few observations: {data.count} reading(s), with {data.missing} more missing, for {len(box)} "
             f"parameter(s){' and the noise, which was not given' * (not noise_given)}."
         )
-    objective = Objective(model._parts, data)
+    objective = Objective(data_of(model), data)
     minima = objective.local_minima()
     fits = sorted(itertools.islice(minima, 8), key=lambda fit: fit.distance)
     quality = _Quality(model, data, fits[0], freedom, noise_given)
@@ -126,7 +126,7 @@ class _Quality:
     def __init__(self, model: Model, data: Observations, best: Fit, freedom: int, noise_given: bool) -> None:
         self._data, self._best, self._freedom, self._given = data, best, freedom, noise_given
         self._error = model.error
-        y = model._parts.coordinates(model._parts.box.from_unit(best.unit)[None])[0]
+        y = data_of(model).coordinates(data_of(model).box.from_unit(best.unit)[None])[0]
         self.residual = float(np.hypot(best.distance, data.rest))
         self.noise = 1.0 if noise_given else self.residual / float(np.sqrt(freedom))
         size = max(np.linalg.norm(data.matrix @ y), np.linalg.norm(y) * data.reach, 1e-150)

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.optimize import least_squares
 
 from fem_rom.analysis.observations import Observations
-from fem_rom.model.parts import Parts
+from fem_rom.model.data import ModelData
 from fem_rom.model.projected import Projected
 from fem_rom.parameters.features import narrow_features
 from fem_rom.runtime.arrays import Array
@@ -24,8 +24,8 @@ class Fit:
 class Objective:
     """The weighted residual in reduced coordinates, as real numbers."""
 
-    def __init__(self, parts: Parts, data: Observations) -> None:
-        self._box, self._coordinates, self._data = parts.box, parts.coordinates, data
+    def __init__(self, model: ModelData, data: Observations) -> None:
+        self._box, self._coordinates, self._data = model.box, model.coordinates, data
         self._scale = float(np.linalg.norm(data.target)) or 1.0
 
     def residuals(self, unit: Array) -> Array:
@@ -59,10 +59,10 @@ class Objective:
 
     def local_minima(self) -> Iterator[Fit]:
         """One from each of the best-fitting regions of the box, the most promising first."""
-        box, model = self._box, self._coordinates
+        box, y = self._box, self._coordinates
         points = [box.sample(768 * min(len(box), 4), np.random.default_rng(0))]
-        if isinstance(model, Projected):
-            points += [narrow_features(f, box, [f]) for f in (model.theta, model.g) if len(f)]
+        if isinstance(y, Projected):
+            points += [narrow_features(f, box, [f]) for f in (y.theta, y.g) if len(f)]
         unit = box.to_unit(np.vstack(points))
         unit = unit[np.argsort(np.linalg.norm(self.residuals(unit), axis=1))]
         radius = 0.02 if len(box) == 1 else 0.12

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from fem_rom.errors import FemRomError
-from fem_rom.model.parts import Parts
+from fem_rom.model.data import ModelData
 from fem_rom.model.sensors import sensor_matrix
 from fem_rom.parameters.checks import numeric
 from fem_rom.runtime.arrays import Array
@@ -34,13 +34,13 @@ class Observations:
     reach: float
 
 
-def observe(parts: Parts, observed: Any, points: Any, noise: Any, field: str | None) -> Observations:
+def observe(model: ModelData, observed: Any, points: Any, noise: Any, field: str | None) -> Observations:
     """Collective. A solution vector is distributed like the model; sensor readings are the same on all ranks."""
-    comm: Comm = parts.comm if points is None else SERIAL
+    comm: Comm = model.comm if points is None else SERIAL
     if points is None and field is not None:
         raise FemRomError("field chooses what the sensors read, and so needs points.")
-    columns, components = (parts.basis.T, 1) if points is None else _at_sensors(parts, points, field)
-    with together(parts.comm):
+    columns, components = (model.basis.T, 1) if points is None else _at_sensors(model, points, field)
+    with together(model.comm):
         values = _checked_readings(observed, len(columns), components, points is not None)
         deviations = _checked_noise(noise, values, components)
     present = ~np.isnan(values)
@@ -50,7 +50,7 @@ def observe(parts: Parts, observed: Any, points: Any, noise: Any, field: str | N
     weights = np.broadcast_to(1 / deviations, present.shape)[present]
     plain = triangular_factor(comm, table)
     weighted = triangular_factor(comm, table * weights[:, None]) if deviations.ndim else plain / deviations
-    reach = np.sqrt(total(comm, (weights**2).sum()) / parts.report.size)
+    reach = np.sqrt(total(comm, (weights**2).sum()) / model.report.size)
     rest = float(abs(weighted[-1, -1]))
     return Observations(
         weighted[:-1, :-1],
@@ -64,16 +64,16 @@ def observe(parts: Parts, observed: Any, points: Any, noise: Any, field: str | N
     )
 
 
-def _at_sensors(parts: Parts, points: Any, field: str | None) -> tuple[Array, int]:
+def _at_sensors(model: ModelData, points: Any, field: str | None) -> tuple[Array, int]:
     """What each basis vector reads at the sensors, (readings, r); and the number of readings a sensor."""
-    comm, display = parts.comm, parts.display()
+    comm, display = model.comm, model.unknowns.display()
     with together(comm):
         found = None if display is None else sensor_matrix(display, points, field)
     matrix, components = comm.bcast(found)
-    start = offset(comm, parts.basis.shape[1])
-    own = matrix[:, start : start + parts.basis.shape[1]]
+    start = offset(comm, model.basis.shape[1])
+    own = matrix[:, start : start + model.basis.shape[1]]
     used = np.unique(own.indices)
-    return total(comm, own[:, used] @ parts.basis[:, used].T), components
+    return total(comm, own[:, used] @ model.basis[:, used].T), components
 
 
 def _checked_readings(observed: Any, count: int, components: int, at_sensors: bool) -> Array:

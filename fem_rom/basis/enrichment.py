@@ -10,9 +10,9 @@ import logging
 
 import numpy as np
 
+from fem_rom.algebra.assembled import Assembled
 from fem_rom.algebra.factorization import Factorization
 from fem_rom.algebra.matrices import SCALAR
-from fem_rom.algebra.system import System
 from fem_rom.basis.reference import Reference
 from fem_rom.basis.resonances import Peaks
 from fem_rom.basis.survey import Survey, search
@@ -35,23 +35,28 @@ class Enrichment(Reference):
     """
 
     def __init__(
-        self, system: System, factors: Factorization, *, other: Factorization | None = None, seed: Array | None = None
+        self,
+        system: Assembled,
+        factors: Factorization,
+        *,
+        other: Factorization | None = None,
+        seed: Array | None = None,
     ) -> None:
         super().__init__(system, factors)
         space, self.other = self.space, other
         self.rounds = self._earliest_stop = 0
         self._patience = 30  # the solves that A(σ) is given before another factorization is considered
-        self._chains = np.zeros((0, len(system._fields)), SCALAR)  # the random vectors being iterated
+        self._chains = np.zeros((0, system.unknowns.local_size), SCALAR)  # the random vectors being iterated
         self._magnitude: Array | None = None  # a typical |x|, until `rounding` has been measured on it
         if seed is None:
-            seed = space.start(system._load.rows, 8)
+            seed = space.start(system.load.rows, 8)
             self._magnitude = abs(self._interior[1]).mean(axis=0) @ abs(seed)
             self._add_chains(1, rounds=4)
         else:
             space.start(seed[:0], 4)
         space.add(seed, drop=1e-14)
         if not space.rank:  # the load is zero, and any vector will do
-            space.add(np.ones((1, len(system._fields)), SCALAR))
+            space.add(np.ones((1, system.unknowns.local_size), SCALAR))
         self._rescale()
 
     def first_round(self) -> None:
@@ -60,7 +65,7 @@ class Enrichment(Reference):
         self.factors.verify()
 
     def _add_chains(self, count: int, rounds: int) -> None:
-        rng = np.random.default_rng([self.rng.integers(2**31), self.system.comm.rank])
+        rng = np.random.default_rng([int(self.rng.integers(2**31)), self.system.comm.rank])
         self._chains = np.vstack([self._chains, rng.standard_normal((count, self._chains.shape[1]))])
         self._earliest_stop = self.rounds + rounds
 
@@ -114,8 +119,8 @@ class Enrichment(Reference):
         weights = [self._dominant(found, field, goal) for field in range(space.field_count)]
         residuals = space.residuals(np.vstack(weights), found.theta, found.g, found.y)
         corners = self.box.from_unit(self.rng.integers(0, 2, (len(self._chains), len(self.box))))
-        change = self.system._weights(corners)[0] - self.factors.weights
-        blocks = [residuals, self.system._matrices.combined(change, self._chains)]
+        change = self.system.weights(corners)[0] - self.factors.weights
+        blocks = [residuals, self.system.matrices.combined(change, self._chains)]
         if self._magnitude is not None:
             blocks.append(self.factors.rounding(self._magnitude))
         if not sum(map(len, blocks)):
@@ -172,7 +177,7 @@ class Enrichment(Reference):
         space = self.space
         if not peaks.singular.any():
             return True
-        theta, g = self.system._weights(peaks.points[peaks.singular])
+        theta, g = self.system.weights(peaks.points[peaks.singular])
         modes = peaks.vectors[peaks.singular] * space.scales[space.fields]
         sketch = space.sketched(theta, 0 * g, modes) / space.scales[space.sketch.vectors.fields]
         doubtful = np.linalg.norm(sketch, axis=1) > 1e-3
@@ -197,20 +202,20 @@ class Enrichment(Reference):
         assert self.other is not None
         found, confirmed = self.survey(points), True
         for i, point in enumerate(points):
-            system._factorize(self.other, point)
-            x = self.other.refined(found.g[i : i + 1] @ system._load.rows)
+            self.other.factorize(point)
+            x = self.other.refined(found.g[i : i + 1] @ system.load.rows)
             if not self.gain_limit:
                 self._note_rounding(self.other.solve(self.other.rounding(x[0]))[0], x[0])
             approximation = found.y[i] @ space.basis[: found.y.shape[1]]
-            true = (space.field_norms(x - approximation)[0] / found.sizes[i]).max()
+            true = (system.unknowns.field_norms(x - approximation)[0] / found.sizes[i]).max()
             logger.debug("at %s: error %.2e, estimate %.2e", self.box.describe(point), true, found.error[i])
             if true > goal + 2 * self.rounding:
                 confirmed = False
                 self._distrust = max(self._distrust, min(self._distrust * true / max(found.error[i], goal), 100))
-                terms = len(system._matrices)
+                terms = len(system.matrices)
                 blocks = [np.repeat(x, terms, axis=0)]
                 for _ in range(max(1, 12 // terms)):
-                    blocks.append(self.other.solve(system._matrices.combined(np.eye(terms), blocks[-1])))
+                    blocks.append(self.other.solve(system.matrices.combined(np.eye(terms), blocks[-1])))
                 space.add(np.vstack(blocks)[terms - 1 :], drop=1e-13)
         self.rounds += not confirmed
         return confirmed

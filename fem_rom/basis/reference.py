@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from fem_rom.algebra.assembled import Assembled
 from fem_rom.algebra.factorization import Factorization
-from fem_rom.algebra.system import System
 from fem_rom.basis.resonances import Spectrum
 from fem_rom.basis.subspace import Subspace
 from fem_rom.basis.survey import Survey, search, solutions, survey
@@ -23,16 +23,16 @@ class Reference:
         worst: The points with the largest errors so far.
     """
 
-    def __init__(self, system: System, factors: Factorization) -> None:
-        self.system, self.factors, self.box = system, factors, system._box
+    def __init__(self, system: Assembled, factors: Factorization) -> None:
+        self.system, self.factors, self.box = system, factors, system.box
         self.rng = np.random.default_rng(2024)
         self.space = Subspace(system, factors, self.rng)
         self.vanishing = np.zeros(self.space.field_count)
         self.rounding = float(np.finfo(float).eps)
         self.gain_limit: float | None = None
         self.worst = np.zeros((0, len(self.box)))
-        self._features = system._features(self.box)
-        self._interior = system._weights(self.box.spread(48, self.rng))
+        self._features = system.features(self.box)
+        self._interior = system.weights(self.box.spread(48, self.rng))
         self._history: list[tuple[int, float]] = []  # the rank and a typical η of each round
         self._distrust = 1.0  # by how much direct solves have shown the estimate to be low
         self._confirmed: tuple[int, float, Array] | None = None  # a rank, its largest error, and where
@@ -78,7 +78,7 @@ class Reference:
         """That of the square part of the small system, or of `terms`, with fields scaled to equal size."""
         terms = self.space.projected()[0] if terms is None else terms
         terms = terms[:, : terms.shape[2]] * self.space.scales[self.space.fields if fields is None else fields]
-        return Spectrum(self.box, lambda points: self.system._weights(points)[0], terms, self.factors.weights)
+        return Spectrum(self.box, lambda points: self.system.weights(points)[0], terms, self.factors.weights)
 
     def _rescale(self) -> None:
         sizes = self.space.by_field(solutions(self.space, *self._interior))
@@ -88,7 +88,7 @@ class Reference:
         self.space.scales = np.where(scales > 1e-150, scales, max(scales.max(), 1e-100))
 
     def _note_rounding(self, noise: Array, x: Array) -> None:
-        noises, sizes = self.space.field_norms(np.array([noise, x]))
+        noises, sizes = self.system.unknowns.field_norms(np.array([noise, x]))
         sizes = np.maximum(sizes, self.space.scales * (sizes < 1e3 * noises))
         if self.space.field_count > 1:
             # A field that is zero but for rounding is measured against the terms that cancel in it.

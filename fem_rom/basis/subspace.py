@@ -15,13 +15,13 @@ import itertools
 
 import numpy as np
 
+from fem_rom.algebra.assembled import Assembled
 from fem_rom.algebra.factorization import Factorization
 from fem_rom.algebra.matrices import SCALAR
-from fem_rom.algebra.system import System
 from fem_rom.model.orthonormal import new_directions
 from fem_rom.runtime import memory
 from fem_rom.runtime.arrays import Array
-from fem_rom.runtime.parallel import inner, norms, together
+from fem_rom.runtime.parallel import inner, together
 
 _EXTRA_ROWS = 8
 
@@ -49,28 +49,28 @@ class _Rows:
 class _Tests:
     """Test vectors t_i, with terms[q, i, j] = t_iᴴ A_q q_j and loads[l, i] = t_iᴴ b_l."""
 
-    def __init__(self, system: System, vectors: _Rows | None = None) -> None:
-        self.vectors = vectors or _Rows(system._matrices.local_size)
-        self.terms = np.zeros((len(system._matrices), 0, 0), SCALAR)
-        self.loads = np.zeros((len(system._load.rows), 0), SCALAR)
+    def __init__(self, system: Assembled, vectors: _Rows | None = None) -> None:
+        self.vectors = vectors or _Rows(system.matrices.local_size)
+        self.terms = np.zeros((len(system.matrices), 0, 0), SCALAR)
+        self.loads = np.zeros((len(system.load.rows), 0), SCALAR)
 
 
 class Subspace:
     """The basis and its projections. Every method that changes it is collective."""
 
-    def __init__(self, system: System, factors: Factorization, rng: np.random.Generator) -> None:
+    def __init__(self, system: Assembled, factors: Factorization, rng: np.random.Generator) -> None:
         self.system, self.factors, self.comm, self._rng = system, factors, system.comm, rng
-        self.field_count = 1 + max(self.comm.allgather(int(system._fields.max(initial=0))))
-        self._basis = _Rows(system._matrices.local_size)
+        self.field_count = system.unknowns.field_count
+        self._basis = _Rows(system.matrices.local_size)
         self.sketch = _Tests(system)
         self._main = _Tests(system, self._basis)
         self._extra: _Tests | None = None
         self.scales = np.ones(self.field_count)
-        diagonal = abs(system._matrices.diagonal(factors.weights))
+        diagonal = abs(system.matrices.diagonal(factors.weights))
         least, most = np.transpose(self.comm.allgather((diagonal.min(initial=np.inf), diagonal.max(initial=0))))
         self.balance = float(least.min() / (most.max() or 1))  # the least diagonal entry of P over the largest
         # A term may vanish on the whole basis, as the diagonal of homogeneous Dirichlet rows does.
-        self._acts = np.zeros(len(system._matrices), bool)
+        self._acts = np.zeros(len(system.matrices), bool)
 
     @property
     def basis(self) -> Array:
@@ -116,29 +116,22 @@ class Subspace:
     def _random(self, count: int) -> tuple[Array, Array]:
         """`count` vectors a field, with entries ±1."""
         fields = np.repeat(np.arange(self.field_count), count)
-        rng = np.random.default_rng([self._rng.integers(2**31), self.comm.rank])
-        signs = 2 * rng.integers(0, 2, (len(fields), len(self.system._fields)), np.int8) - 1
-        return (signs * (self.system._fields == fields[:, None])).astype(SCALAR), fields
+        rng = np.random.default_rng([int(self._rng.integers(2**31)), self.comm.rank])
+        signs = 2 * rng.integers(0, 2, (len(fields), self.system.unknowns.local_size), np.int8) - 1
+        return (signs * (self.system.unknowns.fields == fields[:, None])).astype(SCALAR), fields
 
     def _add_preconditioned(self, tests: _Tests, vectors: Array, fields: Array) -> None:
         solved = self.factors.solve(vectors.conj(), transpose=True).conj()
         self._add_tests(tests, solved, fields)
 
     def _add_tests(self, tests: _Tests, vectors: Array, fields: Array) -> None:
-        matrices = self.system._matrices
+        matrices = self.system.matrices
         terms = np.zeros((len(matrices), len(vectors), self.rank), SCALAR)
         for q in range(len(matrices) if self.rank else 0):
             terms[q] = inner(self.comm, matrices.apply(q, vectors.conj(), transpose=True).conj(), self.basis)
         tests.terms = np.concatenate([tests.terms, terms], axis=1) if len(tests.vectors.fields) else terms
-        tests.loads = np.hstack([tests.loads, inner(self.comm, vectors, self.system._load.rows).T])
+        tests.loads = np.hstack([tests.loads, inner(self.comm, vectors, self.system.load.rows).T])
         tests.vectors.append(vectors, fields)
-
-    def field_norms(self, vectors: Array) -> Array:
-        """The norm of each field of (k, n) vectors, with shape (k, fields)."""
-        if self.field_count == 1:
-            return norms(self.comm, vectors)[:, None]
-        labels = self.system._fields
-        return np.column_stack([norms(self.comm, vectors[:, labels == f]) for f in range(self.field_count)])
 
     def add(self, block: Array, drop: float = 1e-10) -> Array:
         """Extend the basis to span `block`, to within `drop` of its lengths. Returns the new basis vectors."""
@@ -149,7 +142,7 @@ class Subspace:
         with together(self.comm):
             memory.require(size, f"Adding {len(block)} vectors to a basis of {old}", "Loosen tol, or narrow the box.")
         for field in range(self.field_count):
-            part = block if self.field_count == 1 else block * (self.system._fields == field)
+            part = block if self.field_count == 1 else block * (self.system.unknowns.fields == field)
             found = new_directions(self.basis, part, self.comm, drop)
             self._basis.append(found, np.full(len(found), field))
         if self.rank > old:
@@ -157,7 +150,7 @@ class Subspace:
         return self.basis[old:]
 
     def _project(self, old: int) -> None:
-        matrices, fresh = self.system._matrices, self.basis[old:]
+        matrices, fresh = self.system.matrices, self.basis[old:]
         every = [self._main, self.sketch] + ([] if self._extra is None else [self._extra])
         for tests in every:
             rows = len(tests.vectors.fields) - tests.terms.shape[1]
@@ -178,7 +171,7 @@ class Subspace:
                 matrices.apply(q, fresh.conj(), transpose=True, out=products)
                 self._main.terms[q, old:, :old] = inner(self.comm, products.conj(), self.basis[:old])
         if self.is_galerkin:
-            self._main.loads = np.hstack([self._main.loads, inner(self.comm, fresh, self.system._load.rows).T])
+            self._main.loads = np.hstack([self._main.loads, inner(self.comm, fresh, self.system.load.rows).T])
         else:
             self._add_preconditioned(self._main, fresh, self.fields[old:])
 
@@ -207,13 +200,13 @@ class Subspace:
 
     def residuals(self, weights: Array, theta: Array, g: Array, y: Array) -> Array:
         """Σ_p weights[d, p] (b - A Q y)(mu_p), for each row d of `weights`: a (d, n) block."""
-        result = (weights @ g) @ self.system._load.rows
+        result = (weights @ g) @ self.system.load.rows
         products, terms = np.empty_like(result), np.flatnonzero(self._acts).tolist()
         # Several terms at a time, since each product reads the whole basis.
         for group in itertools.batched(terms, max(1, 32 // max(1, len(weights)))):
             vectors = np.vstack([(weights * theta[:, q]) @ y for q in group]) @ self.basis
             for q, block in zip(group, np.split(vectors, len(group)), strict=True):
-                result -= self.system._matrices.apply(q, block, out=products)
+                result -= self.system.matrices.apply(q, block, out=products)
         return result
 
     def by_field(self, y: Array, fields: Array | None = None) -> Array:

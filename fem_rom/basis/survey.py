@@ -44,7 +44,7 @@ def solutions(space: Subspace, theta: Array, g: Array, rank: int | None = None) 
 
 def survey(space: Subspace, points: Array, floors: Array, earlier: int | None) -> Survey:
     """Estimate the error at (P, s) points. `earlier` is the rank of the basis to compare with."""
-    theta, g = space.system._weights(points)
+    theta, g = space.system.weights(points)
     y = solutions(space, theta, g)
     sizes = np.maximum(space.by_field(y), floors)
 

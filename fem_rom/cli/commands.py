@@ -14,8 +14,8 @@ import numpy as np
 import fem_rom
 from fem_rom.cli import inputs, sweeps
 from fem_rom.errors import ConvergenceError, FemRomError
-from fem_rom.front.model import Model, load
-from fem_rom.model.parts import system_of
+from fem_rom.front.full_order import assembled
+from fem_rom.front.model import Model, data_of, load
 from fem_rom.parameters.checks import checked_tolerance
 from fem_rom.runtime.files import check_writable, replacing
 from fem_rom.runtime.parallel import together
@@ -35,7 +35,7 @@ def build(arguments: argparse.Namespace) -> Result:
             raise FemRomError(f"Give the numbers of nodes as 7 or 11,7; not {counts!r}.")
         sampling = (fem_rom.Cross if arguments.cross else fem_rom.Grid)(*map(int, re.split("[,x]", counts)))
     problem = inputs.problem(arguments.problem, arguments.set)
-    comm = system_of(problem).comm
+    comm = assembled(problem).comm
     with together(comm):
         if comm.rank == 0:
             check_writable(arguments.output)
@@ -65,7 +65,7 @@ def info(arguments: argparse.Namespace) -> Result:
     data = _described(model)
     rows = [("parameter", f"{name} in [{lower:g}, {upper:g}]") for name, (lower, upper) in model.parameters.items()]
     rows += [("output", name) for name in model.outputs]
-    if model._parts.mesh and (display := model._parts.display()):
+    if data_of(model).unknowns.mesh and (display := data_of(model).unknowns.display()):
         data["mesh"] = {"cell": display.cell, "cells": len(display.cells), "element": display.element}
         data["fields"] = {field.name: field.shape for field in display.fields}
         rows += [("mesh", f"{len(display.cells):,} {display.cell} cells; {display.element}")]
@@ -76,7 +76,7 @@ def info(arguments: argparse.Namespace) -> Result:
 def check(arguments: argparse.Namespace) -> Result:
     problem = inputs.problem(arguments.problem, arguments.set)
     model = load(arguments.model, problem)
-    box = model._parts.box
+    box = data_of(model).box
     points = inputs.points(arguments, box)
     if not len(points):
         worst = [box.point(model.report.worst)] if model.report.worst else []
@@ -102,7 +102,7 @@ def check(arguments: argparse.Namespace) -> Result:
 
 def evaluate(arguments: argparse.Namespace) -> Result:
     model = load(arguments.model)
-    points = inputs.points(arguments, model._parts.box)
+    points = inputs.points(arguments, data_of(model).box)
     written = [path for path in (arguments.modes, *arguments.output) if path]
     for path in written:
         if os.path.exists(path) and any(
@@ -134,7 +134,7 @@ def estimate(arguments: argparse.Namespace) -> Result:
     if arguments.data.lower().endswith(".npy"):
         data: dict[str, Any] = {"observed": inputs.vector(arguments.data).squeeze()}
     else:
-        display = model._parts.display()
+        display = data_of(model).unknowns.display()
         assert display is not None  # a model that was loaded alone has all of its mesh
         data = inputs.sensors(arguments, display)
     if arguments.noise is not None:
@@ -145,7 +145,7 @@ def estimate(arguments: argparse.Namespace) -> Result:
 
 def view(arguments: argparse.Namespace) -> Result:
     model = load(arguments.model)
-    mu = inputs.point(arguments.at, model._parts.box) if arguments.at else None
+    mu = inputs.point(arguments.at, data_of(model).box) if arguments.at else None
     has_screen = sys.platform != "linux" or os.environ.get("DISPLAY") or os.environ.get("WAYLAND_DISPLAY")
     if not has_screen and not arguments.screenshot:
         raise FemRomError("There is no display to open a window on. Use --screenshot, or run this on a desktop.")

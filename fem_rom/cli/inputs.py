@@ -13,15 +13,15 @@ from typing import Any
 
 import numpy as np
 
-import fem_rom
 from fem_rom.cli import tables
 from fem_rom.errors import FemRomError
+from fem_rom.front.full_order import FullOrder
 from fem_rom.model.display import Display
 from fem_rom.parameters.box import Box
 from fem_rom.runtime.arrays import Array
 
 
-def problem(name: str, settings: list[str]) -> Any:
+def problem(name: str, settings: list[str]) -> FullOrder:
     """A gallery problem or `file.py[:Class]`, constructed with `key=value` settings."""
     keywords = dict(map(_setting, settings))
     path, _, member = name.rpartition(":") if not name.endswith(".py") else (name, "", "")
@@ -66,7 +66,6 @@ def _from_gallery(name: str) -> Any:
 def _from_file(path: Path, member: str) -> Any:
     if not path.is_file():
         raise FemRomError(f"Cannot read {path}: there is no such file.")
-    kinds = (fem_rom.System,)
     sys.path.insert(0, str(path.resolve().parent))
     module = "fem_rom_user_problem"
     names = runpy.run_path(str(path), run_name=module)
@@ -74,10 +73,10 @@ def _from_file(path: Path, member: str) -> Any:
         if member not in names:
             raise FemRomError(f"{path} defines no {member!r}.")
         return names[member]
-    if "fem_rom.fem.problem" in sys.modules:
-        kinds += (fem_rom.Problem,)  # type: ignore[assignment]
-    classes = [n for n, v in names.items() if isinstance(v, type) and issubclass(v, kinds) and v.__module__ == module]
-    found = classes or [n for n, v in names.items() if isinstance(v, kinds)]
+    classes = [
+        n for n, v in names.items() if isinstance(v, type) and issubclass(v, FullOrder) and v.__module__ == module
+    ]
+    found = classes or [n for n, v in names.items() if isinstance(v, FullOrder)]
     if len(found) != 1:
         raise FemRomError(f"{path} defines {len(found)} problems ({', '.join(found)}). Name one, as {path}:Name.")
     return names[found[0]]

@@ -36,7 +36,8 @@ def parser() -> argparse.ArgumentParser:
         sub = commands.add_parser(
             name, help=summary, description=description, epilog=epilog, formatter_class=raw, allow_abbrev=False
         )
-        sub._negative_number_matcher = re.compile(r"-\.?\d")  # so that --at -1,2 is a point, not an option
+        # So that --at -1,2 is a point, not an option. argparse has no public way to say that.
+        sub._negative_number_matcher = re.compile(r"-\.?\d")  # noqa: SLF001
         if name != "build":
             sub.add_argument("model", help="a model file, from build or Model.save")
         sub.add_argument("--json", action="store_true", help="print the result as JSON, for scripts")

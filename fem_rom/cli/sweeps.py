@@ -9,7 +9,7 @@ import numpy as np
 
 from fem_rom.cli.tables import as_text
 from fem_rom.errors import FemRomError
-from fem_rom.front.model import Model
+from fem_rom.front.model import Model, data_of
 from fem_rom.runtime.arrays import Array
 from fem_rom.runtime.files import replacing
 from fem_rom.runtime.parallel import SERIAL
@@ -29,7 +29,7 @@ def columns(model: Model, points: Array) -> Iterator[list[tuple[str, Array]]]:
         found = list(zip(model.parameters, piece.T, strict=True))
         for name in model.outputs:
             values = model.output(name, piece)
-            is_complex = np.iscomplexobj(model._parts.basis)
+            is_complex = np.iscomplexobj(data_of(model).basis)
             found += [(f"{name}_real", values.real), (f"{name}_imag", values.imag)] if is_complex else [(name, values)]
         yield found
 
@@ -48,7 +48,7 @@ def write_table(file: TextIO, model: Model, points: Array) -> None:
 
 
 def write(path: str, model: Model, points: Array) -> None:
-    suffix, basis = Path(path).suffix.lower(), model._parts.basis
+    suffix, basis = Path(path).suffix.lower(), data_of(model).basis
     if suffix in (".xdmf", ".xmf"):
         model.write_xdmf(path, points)
     elif suffix == ".csv":

@@ -4,5 +4,5 @@ import importlib
 
 from fem_rom.runtime import stack
 
-stack.require("dolfinx.fem.petsc", "Parameter and Problem need DOLFINx")
+stack.require("dolfinx.fem.petsc", "Parameter, Problem and the gallery need DOLFINx")
 stack.check_dolfinx(importlib.import_module("dolfinx").__version__)

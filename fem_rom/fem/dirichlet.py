@@ -33,7 +33,8 @@ def boundary_values(conditions: Pairs, V: fem.FunctionSpace) -> tuple[Array, Pai
     fixed = np.zeros(size, bool)
     values: dict[Expr, Array] = {}
     for i, (coefficient, bc) in enumerate(conditions):
-        if not V._cpp_object.contains(bc.function_space):
+        # A condition knows its space only as the wrapped object.
+        if not V._cpp_object.contains(bc.function_space):  # noqa: SLF001
             raise FemRomError(
                 f"Boundary condition {i} is not on the trial function's space or a subspace of it. For a value in "
                 "a collapsed space, pass the subspace as dirichletbc's last argument."

@@ -1,5 +1,6 @@
 """The fields of a function space, and their values at Lagrange nodes, for use without DOLFINx."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -12,8 +13,9 @@ from dolfinx import fem
 
 from fem_rom.errors import FemRomError
 from fem_rom.model.display import DIMENSIONS, Display, Field
+from fem_rom.model.unknowns import Unknowns
 from fem_rom.runtime.arrays import Array
-from fem_rom.runtime.parallel import together
+from fem_rom.runtime.parallel import Comm, together
 
 
 def subspaces(V: fem.FunctionSpace) -> list[fem.FunctionSpace]:
@@ -37,14 +39,16 @@ def field_names(V: fem.FunctionSpace, names: Sequence[str] | None) -> tuple[str,
     return names
 
 
-def field_labels(V: fem.FunctionSpace) -> Array:
-    """The number of the field that each owned unknown belongs to."""
-    size = V.dofmap.index_map.size_local * V.dofmap.index_map_bs
+def unknowns_of(V: fem.FunctionSpace, names: Sequence[str], comm: Comm) -> Unknowns:
+    """Those of a space. Its mesh is gathered when it is first needed."""
+    index_map, block = V.dofmap.index_map, V.dofmap.index_map_bs
+    size = index_map.size_local * block
     labels = np.zeros(size, np.int16)
     for label, space in enumerate(subspaces(V)[1:], 1):
         dofs = space.dofmap.list.ravel()
         labels[dofs[dofs < size]] = label
-    return labels
+    mesh = functools.cache(functools.partial(display, V, names))
+    return Unknowns(comm, index_map.size_global * block, labels, len(names), mesh)
 
 
 def display(V: fem.FunctionSpace, names: Sequence[str]) -> Display | None:

@@ -9,8 +9,7 @@ import ufl
 from dolfinx import fem, la
 from dolfinx.fem import petsc
 
-from fem_rom.algebra.inputs import scalars
-from fem_rom.algebra.matrices import SCALAR, multiply
+from fem_rom.algebra.matrices import SCALAR, multiply, scalars
 from fem_rom.errors import FemRomError
 from fem_rom.fem.lowering import check_linear, lowered_integrals
 from fem_rom.fem.parameter import Parameter

@@ -1,6 +1,5 @@
 """A parameterized linear PDE, stated in UFL."""
 
-import functools
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -8,21 +7,24 @@ import ufl
 from dolfinx import fem
 
 from fem_rom.algebra import inputs
-from fem_rom.algebra.matrices import SCALAR
-from fem_rom.algebra.system import System
+from fem_rom.algebra.direct import DirectSolver
+from fem_rom.algebra.matrices import SCALAR, scalars
+from fem_rom.algebra.options import SolverOptions
+from fem_rom.algebra.system import system_for
 from fem_rom.errors import FemRomError
 from fem_rom.fem import fields as field_data
 from fem_rom.fem import forms
 from fem_rom.fem.dirichlet import constrained
 from fem_rom.fem.parameter import Parameter, parameter_of
-from fem_rom.parameters.box import Box, Point
+from fem_rom.front.full_order import FullOrder, assembled
+from fem_rom.parameters.box import Box
 from fem_rom.parameters.checks import checked_mapping, numeric
 from fem_rom.parameters.expressions import ONE, Expr
 from fem_rom.runtime.arrays import Array
 from fem_rom.runtime.parallel import together
 
 
-class Problem:
+class Problem(FullOrder):
     """Find u such that a(u, v; mu) = L(v; mu) for all v, in the manner of DOLFINx's `LinearProblem`.
 
     Args:
@@ -74,20 +76,16 @@ class Problem:
             raise FemRomError("a is zero, so the matrix is singular.")
         terms, loads = constrained(terms, loads, conditions, V, box)
         try:
-            self.system = System(
-                terms,
-                loads,
-                parameters=box.ranges,
-                outputs=dict(zip(outputs, functionals, strict=True)),
-                petsc_options=petsc_options,
-                petsc_options_prefix=petsc_options_prefix,
-                comm=V.mesh.comm,
-            )
+            comm = inputs.lasting_communicator(V.mesh.comm)
+            unknowns = field_data.unknowns_of(V, names, comm)
+            options = SolverOptions.checked(petsc_options, petsc_options_prefix)
+            named = dict(zip(outputs, functionals, strict=True))
+            solver = DirectSolver(inputs.assemble(terms, loads, named, box, options, comm, unknowns))
         finally:
             for _, matrix in terms:
                 matrix.destroy()
-        self.system._fields = field_data.field_labels(V)
-        self.system._display = functools.cache(functools.partial(field_data.display, V, names))
+        super().__init__(solver)
+        self.system = system_for(solver)
         self._name = names[0] if len(names) == 1 else "u"
 
     def _require_listed(self, used: Sequence[Parameter], what: str) -> None:
@@ -143,13 +141,9 @@ class Problem:
                 self._require_listed([parameter], f"Boundary condition {i}")
         return self._pairs(entries, "bcs", "bc")
 
-    def solve(self, mu: Point) -> Array:
-        """The full-order solution at one point, by MUMPS: this rank's owned degrees of freedom."""
-        return self.system.solve(mu)
-
     def function(self, x: Array) -> fem.Function:
         """A new `fem.Function` with the solution `x`, its ghosts updated."""
-        size = len(self.system._fields)
+        size = assembled(self).unknowns.local_size
         with together(self.system.comm):
             values = numeric(x, "A solution")
             if values.shape != (size,):
@@ -157,7 +151,7 @@ class Problem:
                     f"Mismatched sizes: a solution has shape ({size},) here, not {values.shape}. For a saved "
                     "model, use load(path, problem)."
                 )
-            values = inputs.scalars(values, "The solution")
+            values = scalars(values, "The solution")
         u = fem.Function(self.V, name=self._name, dtype=SCALAR)
         u.x.array[:size] = values
         u.x.scatter_forward()

@@ -72,12 +72,12 @@ class Splitter:
                 f"{cause}. Write it, or approximate it, as such a sum."
             ) from None
 
-    def _depends(self, node: Any) -> int:
+    def depends(self, node: Any) -> int:
         if node not in self._dependence:
             flags = _PARAMETER * isinstance(node, Parameter)
             flags |= _SPACE * isinstance(node, classes.FormArgument | classes.GeometricQuantity)
             for operand in node.ufl_operands:
-                flags |= self._depends(operand)
+                flags |= self.depends(operand)
             self._dependence[node] = flags
         return self._dependence[node]
 
@@ -87,7 +87,7 @@ class Splitter:
             try:
                 self._done[key] = self._separate(node, component, at)
             except NotSeparableError as error:
-                if not self._depends(node) & _PARAMETER:
+                if not self.depends(node) & _PARAMETER:
                     return self._whole(node, component, at)
                 if not any(isinstance(arg, classes.Expr) for arg in error.args):
                     error.args = (*error.args, node)
@@ -96,11 +96,11 @@ class Splitter:
 
     def _separate(self, node: Any, component: tuple[int, ...], at: _Context) -> Sum:
         operands = node.ufl_operands
-        if node._ufl_is_terminal_:
+        if isinstance(node, classes.Terminal):
             return self._terminal(node, component, at)
         # A mere selection of components is followed, since what it selects may be a plain number.
         selects = isinstance(node, classes.Indexed | classes.ListTensor | classes.ComponentTensor)
-        if self._depends(node) == _SPACE and not at.deep and not selects:
+        if self.depends(node) == _SPACE and not at.deep and not selects:
             return self._whole(node, component, at)
         match node:
             case classes.Sum():
@@ -155,7 +155,7 @@ class Splitter:
             values = tuple(classes.FixedIndex(at.indices[i]) for i in free)
             tensor = classes.ComponentTensor(scalar, classes.MultiIndex(tuple(classes.Index(i) for i in free)))
             scalar = classes.Indexed(tensor, classes.MultiIndex(values))
-        return spatial(scalar(at.side) if at.side and self._depends(node) & _SPACE else scalar)
+        return spatial(scalar(at.side) if at.side and self.depends(node) & _SPACE else scalar)
 
     def _steps(self, f: fem.Function, component: tuple[int, ...], at: _Context) -> Sum:
         """A cellwise constant function of a few values, such as a material marker, as nested conditionals."""
@@ -182,7 +182,7 @@ class Splitter:
         return self._choice(node.ufl_operands[0], yes, no, at)
 
     def _choice(self, condition: Any, yes: Sum, no: Sum, at: _Context) -> Sum:
-        operands, depends = condition.ufl_operands, self._depends(condition)
+        operands, depends = condition.ufl_operands, self.depends(condition)
         if depends == _SPACE:
             fixed = self._spatial_condition(condition, replace(at, deep=False))
             return within(yes, fixed, True) + within(no, fixed, False)
@@ -243,7 +243,7 @@ class Splitter:
 def _from_ufl(coefficient: Any) -> Expr:
     splitter = Splitter(None)
     plain = lowered(coefficient)
-    if coefficient.ufl_shape or coefficient.ufl_free_indices or splitter._depends(plain) & _SPACE:
+    if coefficient.ufl_shape or coefficient.ufl_free_indices or splitter.depends(plain) & _SPACE:
         raise FemRomError(
             f"The coefficient {coefficient!s:.200} is not a scalar expression in Parameters alone. Whatever "
             "depends on position belongs in the form."

@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 
 from fem_rom.errors import FemRomError
-from fem_rom.model.parts import Parts
+from fem_rom.model.data import ModelData
 from fem_rom.model.projected import Projected
 from fem_rom.parameters import chebyshev
 from fem_rom.parameters.box import Box
@@ -17,26 +17,26 @@ from fem_rom.runtime.arrays import Array
 _MOST_POINTS = 300_000
 
 
-def without_callables(parts: Parts) -> Parts:
+def without_callables(model: ModelData) -> ModelData:
     """The same model with no Python code in it, or an error if that would cost accuracy."""
-    points = parts.box.sample(300, np.random.default_rng(0))
+    points = model.box.sample(300, np.random.default_rng(0))
     done: dict[Expr, Expr] = {}
 
     def converted(coefficients: Coefficients) -> Coefficients:
         for node in coefficients.nodes:
             if node.op == "callable" and node not in done:
-                done[node] = _series(node, parts.box, points)
+                done[node] = _series(node, model.box, points)
             elif node not in done:
                 done[node] = Expr(node.op, tuple(done[arg] for arg in node.args), node.data)
-        return Coefficients([done[node] for node in coefficients.expressions], parts.box)
+        return Coefficients([done[node] for node in coefficients.expressions], model.box)
 
-    outputs = {name: (converted(coefficients), rows) for name, (coefficients, rows) in parts.outputs.items()}
-    coordinates, report = parts.coordinates, parts.report
+    outputs = {name: (converted(coefficients), rows) for name, (coefficients, rows) in model.outputs.items()}
+    coordinates, report = model.coordinates, model.report
     if isinstance(coordinates, Projected):
         coordinates = dataclasses.replace(coordinates, theta=converted(coordinates.theta), g=converted(coordinates.g))
         if any(node.op == "callable" for node in done):
-            exact = parts.coordinates(points)
-            sizes = np.maximum(np.linalg.norm(exact, axis=1), parts.floors.max())
+            exact = model.coordinates(points)
+            sizes = np.maximum(np.linalg.norm(exact, axis=1), model.floors.max())
             change = float((np.linalg.norm(coordinates(points) - exact, axis=1) / sizes).max())
             error = report.error or 0
             if change > max(error / 10, (report.tol - error) / 2):
@@ -45,7 +45,7 @@ def without_callables(parts: Parts) -> Parts:
                 )
             if change > error / 10:
                 report = dataclasses.replace(report, error=error + change)
-    return dataclasses.replace(parts, coordinates=coordinates, outputs=outputs, report=report)
+    return dataclasses.replace(model, coordinates=coordinates, outputs=outputs, report=report)
 
 
 def _refusal(node: Expr, cause: str) -> FemRomError:

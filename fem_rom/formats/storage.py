@@ -4,7 +4,6 @@ Every released format version must stay readable: add a version, never change on
 """
 
 import dataclasses
-import functools
 import json
 import math
 import os
@@ -15,11 +14,12 @@ import scipy.sparse
 
 from fem_rom.errors import FemRomError
 from fem_rom.formats.portable import without_callables
+from fem_rom.model.data import ModelData
 from fem_rom.model.display import DIMENSIONS, Display, Field
-from fem_rom.model.parts import Parts
 from fem_rom.model.projected import Projected
 from fem_rom.model.report import Report
 from fem_rom.model.separated import Separated
+from fem_rom.model.unknowns import Unknowns
 from fem_rom.parameters.box import Box
 from fem_rom.parameters.coefficients import Coefficients
 from fem_rom.parameters.expressions import OPERATIONS, Expr, number
@@ -31,17 +31,17 @@ from fem_rom.runtime.parallel import gathered, together
 FORMAT, VERSION = b"fem_rom model", 1
 
 
-def write(path: PathLike, parts: Parts) -> None:
+def write(path: PathLike, model: ModelData) -> None:
     """Collective; rank 0 writes."""
-    comm = parts.comm
-    display = parts.display() if parts.mesh else None
+    comm = model.comm
+    display = model.unknowns.display() if model.unknowns.mesh else None
     basis = (
-        np.array([gathered(comm, row) for row in parts.basis]) if comm.size > 1 and len(parts.basis) else parts.basis
+        np.array([gathered(comm, row) for row in model.basis]) if comm.size > 1 and len(model.basis) else model.basis
     )
     with together(comm):
         if comm.rank == 0:
-            arrays = {"basis": basis.reshape(len(basis), parts.report.size)}
-            header = _encode(without_callables(parts), display, arrays)
+            arrays = {"basis": basis.reshape(len(basis), model.report.size)}
+            header = _encode(without_callables(model), display, arrays)
             _store(path, {"header": np.frombuffer(json.dumps(header).encode(), np.uint8), **arrays})
 
 
@@ -54,7 +54,7 @@ def _store(path: PathLike, arrays: dict[str, Array]) -> None:
             check()
 
 
-def _encode(parts: Parts, display: Display | None, arrays: dict[str, Array]) -> dict[str, Any]:
+def _encode(model: ModelData, display: Display | None, arrays: dict[str, Array]) -> dict[str, Any]:
     """The header. What is not in it is added to `arrays`."""
 
     def encoded(coefficients: Coefficients) -> dict[str, Any]:
@@ -70,15 +70,15 @@ def _encode(parts: Parts, display: Display | None, arrays: dict[str, Array]) -> 
         return {"nodes": nodes, "results": coefficients.results}
 
     header: dict[str, Any] = {
-        "parameters": [[name, *bounds] for name, bounds in parts.box.ranges.items()],
-        "report": dataclasses.asdict(parts.report),
-        "floors": parts.floors.tolist(),
-        "outputs": [[name, encoded(coefficients)] for name, (coefficients, _) in parts.outputs.items()],
+        "parameters": [[name, *bounds] for name, bounds in model.box.ranges.items()],
+        "report": dataclasses.asdict(model.report),
+        "floors": model.floors.tolist(),
+        "outputs": [[name, encoded(coefficients)] for name, (coefficients, _) in model.outputs.items()],
     }
-    arrays.update({f"outputs/{i}": rows for i, (_, rows) in enumerate(parts.outputs.values())})
-    if parts.nodes is not None:
-        arrays["nodes"] = parts.nodes
-    if isinstance(y := parts.coordinates, Separated):
+    arrays.update({f"outputs/{i}": rows for i, (_, rows) in enumerate(model.outputs.values())})
+    if model.nodes is not None:
+        arrays["nodes"] = model.nodes
+    if isinstance(y := model.coordinates, Separated):
         header["separated"] = {"interpolation": y.interpolation}
         arrays["separated/modes"] = y.modes
         for j, (axis, factor) in enumerate(zip(y.axes, y.factors, strict=True)):
@@ -97,7 +97,7 @@ def _encode(parts: Parts, display: Display | None, arrays: dict[str, Array]) -> 
     return header
 
 
-def read(path: PathLike) -> Parts:
+def read(path: PathLike) -> ModelData:
     import h5py
 
     name = os.fspath(path)
@@ -119,7 +119,7 @@ def read(path: PathLike) -> Parts:
                 )
             try:
                 _expect(version == VERSION, f"there is no format version {version}")
-                return _Reader(file, os.path.getsize(name)).parts()
+                return _Reader(file, os.path.getsize(name)).model()
             except FemRomError as error:
                 raise ValueError(error) from error
     except (OSError, LookupError, ValueError, TypeError, RuntimeError, AttributeError, ArithmeticError) as error:
@@ -129,11 +129,6 @@ def read(path: PathLike) -> Parts:
 def _expect(condition: Any, fault: str) -> None:
     if not condition:
         raise ValueError(fault)
-
-
-def _held(display: Display) -> Display:
-    """Unlike a lambda, this lets a loaded model be sent to a pool of processes."""
-    return display
 
 
 class _Reader:
@@ -162,7 +157,7 @@ class _Reader:
         _expect(np.isfinite(array).all(), f"{name} holds NaN or an infinity")
         return array
 
-    def parts(self) -> Parts:
+    def model(self) -> ModelData:
         header = json.loads(self.array("header", None, kinds="u").tobytes())
         self.box = box = Box({name: bounds for name, *bounds in header["parameters"]})
         report = Report(**{**header["report"], "notes": tuple(header["report"]["notes"])})
@@ -186,8 +181,8 @@ class _Reader:
             outputs[name] = coefficients, self.array(f"outputs/{i}", len(coefficients), len(basis))
         nodes = self.array("nodes", None, len(box), kinds="f") if "nodes" in self.file else None
         display = self.display(header["mesh"], report.size) if "mesh" in header else None
-        mesh = None if display is None else functools.partial(_held, display)
-        return Parts(box, basis, coordinates, report, outputs, np.array(header["floors"], float), nodes, mesh)
+        unknowns, floors = Unknowns.whole(report.size, display), np.array(header["floors"], float)
+        return ModelData(box, unknowns, basis, coordinates, report, outputs, floors, nodes)
 
     def coefficients(self, entry: dict[str, Any]) -> Coefficients:
         nodes: list[Expr] = []

@@ -5,6 +5,7 @@ application comes in two halves: one that gives the right-hand side, and one tha
 Vectors z have shape (degree, n); c is zero but for its last block, which is b.
 """
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -44,9 +45,7 @@ class Companion:
         self._terms = np.flatnonzero(self._by_term.any(axis=1)).tolist()
         self._at_sigma = chebyshev.polynomials(np.array(sigma), d)
         self._leading = -2 * series[d]
-
-    def shift(self, t: Array) -> Array:
-        return self.sigma - t
+        self.shift = functools.partial(np.subtract, sigma)  # a line keeps this, and should not keep the matrices
 
     def right_side(self, z: Array) -> Array:
         """The vector whose solve with A(σ) is u_0."""

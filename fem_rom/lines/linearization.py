@@ -1,11 +1,12 @@
 """What a system looks like along a line, t in [-1, 1]: its linearization, and its independent loads."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from fem_rom.algebra.system import System
+from fem_rom.algebra.assembled import Assembled
 from fem_rom.errors import FemRomError
 from fem_rom.lines.companion import Companion, Pencil
 from fem_rom.parameters import chebyshev
@@ -16,7 +17,7 @@ _MOST_DEGREE = 24
 
 
 def linearized(
-    system: System, theta: Callable[[Array], Array], monitored: Array, sigma: float, tol: float, where: str
+    system: Assembled, theta: Callable[[Array], Array], monitored: Array, sigma: float, tol: float, where: str
 ) -> tuple[Companion | Pencil | None, int]:
     """The linearization, or None where its degree is too high to pay; and that degree.
 
@@ -44,7 +45,7 @@ def linearized(
     if (series := fitted(slice(None))) is None:
         rough = next((q for q in range(len(scale)) if fitted([q]) is None), 0)
         raise FemRomError(
-            f"The coefficient {system._coefficients.expressions[rough]} is not smooth along {where}: no Chebyshev "
+            f"The coefficient {system.theta.expressions[rough]} is not smooth along {where}: no Chebyshev "
             "series resolves it. Split the range at its kink, jump or pole, or use reduce(problem, tol=...), which "
             "needs no smoothness."
         )
@@ -53,19 +54,20 @@ def linearized(
     row, pivot = np.unravel_index(abs(variation).argmax(), variation.shape)
     direction = variation[row] / (variation[row, pivot] or 1)
     if abs(variation - np.outer(variation[:, pivot], direction)).max() <= 1e-14 or len(series) < 3:
-
-        def shift(t: Array) -> Array:
-            return (theta(t)[:, pivot] - values[-1, pivot]) / scale[pivot]
-
-        return Pencil(system._matrices, direction * scale, shift), 1
+        shift = functools.partial(_shift, theta, int(pivot), values[-1, pivot], scale[pivot])
+        return Pencil(system.matrices, direction * scale, shift), 1
     series[1:, ~variation.any(axis=0)] = 0
     degree = len(series) - 1
-    return Companion(system._matrices, series * scale, sigma) if degree <= _MOST_DEGREE else None, degree
+    return Companion(system.matrices, series * scale, sigma) if degree <= _MOST_DEGREE else None, degree
 
 
-def independent_loads(system: System, g: Array) -> tuple[Array, Array]:
+def _shift(theta: Callable[[Array], Array], term: int, at_sigma: Array, scale: Array, t: Array) -> Array:
+    return (theta(t)[:, term] - at_sigma) / scale
+
+
+def independent_loads(system: Assembled, g: Array) -> tuple[Array, Array]:
     """Unit vectors (L, n) and a (J, L) matrix, such that b = g @ matrix @ vectors for (P, J) coefficients like `g`."""
-    rows, comm = system._load.rows, system.comm
+    rows, comm = system.load.rows, system.comm
     peaks = abs(g).max(axis=0, initial=0)
     used = np.flatnonzero(peaks * norms(comm, rows))
     mixing = np.zeros((len(rows), len(used)), rows.dtype)

@@ -11,34 +11,33 @@ import numpy as np
 import scipy.sparse
 
 from fem_rom.errors import FemRomError
+from fem_rom.model.data import ModelData
 from fem_rom.model.display import Display
-from fem_rom.model.parts import Parts
+from fem_rom.model.unknowns import Unknowns
 from fem_rom.runtime.arrays import Array
 from fem_rom.runtime.parallel import together
 
 
-def matched(parts: Parts | None, system: Any) -> Parts:
-    """Collective; rank 0 passes the `parts` that it read."""
-    comm = system.comm
-    target = system._display() if system._display else None
-    sizes = comm.allgather(len(system._fields))
+def matched(model: ModelData | None, unknowns: Unknowns) -> ModelData:
+    """Collective; rank 0 passes the `model` that it read."""
+    comm = unknowns.comm
+    target = unknowns.mesh() if unknowns.mesh else None
+    sizes = comm.allgather(unknowns.local_size)
     pieces = None
     with together(comm):
-        if parts is not None:
-            parts.system_like(system)
-            source = parts.display() if parts.mesh else None
+        if model is not None:
+            source = model.unknowns.display() if model.unknowns.mesh else None
             if (source is None) != (target is None):
                 raise FemRomError(
                     "Only one of the model and the problem has a mesh, so their unknowns cannot be matched."
                 )
-            basis = _carried(parts.basis, source, target) if source and target else parts.basis
+            basis = _carried(model.basis, source, target) if source and target else model.basis
             pieces = np.split(basis, np.cumsum(sizes)[:-1], axis=1)
-            parts = dataclasses.replace(parts, basis=basis[:0], mesh=None)
+            model = dataclasses.replace(model, basis=basis[:0], unknowns=Unknowns.whole(0, None))
     if comm.size > 1:
-        parts = comm.bcast(parts)
-    assert parts is not None
-    basis = np.ascontiguousarray(comm.scatter(pieces))
-    return dataclasses.replace(parts, basis=basis, mesh=system._display, comm=comm)
+        model = comm.bcast(model)
+    assert model is not None
+    return dataclasses.replace(model, basis=np.ascontiguousarray(comm.scatter(pieces)), unknowns=unknowns)
 
 
 def _carried(basis: Array, source: Display, target: Display) -> Array:

@@ -71,25 +71,26 @@ class Expr:
         return apply("multiply", self, other)
 
     def __str__(self) -> str:
-        return self._text(0, [200])
+        return _text(self, 0, [200])
 
-    def _text(self, outer: int, budget: list[int]) -> str:
-        # Shared subtrees can make the written form exponentially long.
-        budget[0] -= 1
-        if self.op == "number":
-            return f"{self.data:.6g}" if self.is_real else f"({self.data:.6g})"
-        if self.op == "parameter":
-            return self.data
-        if not self.args:
-            return f"<{getattr(self.data, '__name__', self.op).strip('<>')}>"
-        if budget[0] < 0:
-            return "..."
-        if self.op not in _INFIX:
-            return f"{self.op}({', '.join(arg._text(0, budget) for arg in self.args)})"
-        symbol, rank = _INFIX[self.op]
-        text = symbol.join(arg._text(rank + (self.op == "power"), budget) for arg in self.args)
-        text = text.replace("+ -", "- ")
-        return f"({text})" if rank < outer else text
+
+def _text(node: Expr, outer: int, budget: list[int]) -> str:
+    # Shared subtrees can make the written form exponentially long.
+    budget[0] -= 1
+    if node.op == "number":
+        return f"{node.data:.6g}" if node.is_real else f"({node.data:.6g})"
+    if node.op == "parameter":
+        return node.data
+    if not node.args:
+        return f"<{getattr(node.data, '__name__', node.op).strip('<>')}>"
+    if budget[0] < 0:
+        return "..."
+    if node.op not in _INFIX:
+        return f"{node.op}({', '.join(_text(arg, 0, budget) for arg in node.args)})"
+    symbol, rank = _INFIX[node.op]
+    text = symbol.join(_text(arg, rank + (node.op == "power"), budget) for arg in node.args)
+    text = text.replace("+ -", "- ")
+    return f"({text})" if rank < outer else text
 
 
 def number(value: complex) -> Expr:

@@ -8,7 +8,7 @@ import numpy as np
 
 from fem_rom.basis.reference import Reference
 from fem_rom.basis.survey import Survey, search
-from fem_rom.model.parts import Parts
+from fem_rom.model.data import ModelData
 from fem_rom.model.projected import Projected
 from fem_rom.model.report import Report
 from fem_rom.model.separated import Separated
@@ -63,30 +63,24 @@ class Candidate:
         points, values = search(errors, reference.test_points(), reference.box, reference.rng, enough)
         return float(values[0]) + reference.rounding, points[0]
 
-    def parts(self, reference: Reference, worst: Array, watch: Stopwatch, nodes: Array | None, **report: Any) -> Parts:
+    def data(
+        self, reference: Reference, worst: Array, watch: Stopwatch, nodes: Array | None, **report: Any
+    ) -> ModelData:
         system = reference.system
         basis = self.directions @ reference.space.basis[: self.directions.shape[1]]
         outputs = {
             name: (vectors.coefficients, total(system.comm, vectors.rows @ basis.T))
-            for name, vectors in system._outputs.items()
+            for name, vectors in system.outputs.items()
         }
         watch.lap("compression")
         described = Report(
             size=system.size,
             rank=len(basis),
             modes=len(self.coordinates.modes) if isinstance(self.coordinates, Separated) else 0,
-            worst=dict(zip(system._box.names, worst.tolist(), strict=True)),
+            worst=dict(zip(system.box.names, worst.tolist(), strict=True)),
             times=system.comm.bcast(watch.times()),
             **report,
         )
-        return Parts(
-            system._box,
-            basis,
-            self.coordinates,
-            described,
-            outputs,
-            reference.floors,
-            nodes,
-            system._display,
-            system.comm,
+        return ModelData(
+            system.box, system.unknowns, basis, self.coordinates, described, outputs, reference.floors, nodes
         )

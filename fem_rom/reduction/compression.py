@@ -24,12 +24,12 @@ def candidates(reference: Reference, tol: float) -> Iterator[Candidate]:
 
     def projected(directions: Array) -> Projected:
         terms, loads = space.restricted(directions)
-        return Projected(system._coefficients, np.ascontiguousarray(terms), system._load.coefficients, loads)
+        return Projected(system.theta, np.ascontiguousarray(terms), system.load.coefficients, loads)
 
     # Beside a resonance every direction counts, and no polynomial follows the solution.
     if reference.gain_limit is None:
         points = reference.sample(200 + 2 * space.rank)
-        theta, g = system._weights(points)
+        theta, g = system.weights(points)
         y = solutions(space, theta, g)
         sizes = np.maximum(space.by_field(y), reference.floors)
         # A polynomial cannot keep a relative error where the solution passes through zero.

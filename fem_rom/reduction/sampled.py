@@ -4,15 +4,16 @@ from typing import Any
 
 import numpy as np
 
+from fem_rom.algebra.assembled import Assembled
 from fem_rom.algebra.factorization import Factorization
 from fem_rom.algebra.matrices import SCALAR
-from fem_rom.algebra.system import System
 from fem_rom.basis.enrichment import Enrichment
 from fem_rom.errors import ConvergenceError, FemRomError, SingularError
 from fem_rom.front.model import Model
-from fem_rom.lines.line import Line, solve_lines, solved_line
+from fem_rom.lines.line import Line
+from fem_rom.lines.solving import LineSolver, solve_lines, solved_line
+from fem_rom.model.data import ModelData
 from fem_rom.model.hopgd import Decomposition, Layout, node_sizes
-from fem_rom.model.parts import Parts
 from fem_rom.model.separated import Separated
 from fem_rom.parameters.checks import checked_tolerance
 from fem_rom.reduction.assembly import Candidate, Stopwatch
@@ -29,8 +30,8 @@ _FIT = 0.7  # HOPGD's share of tol; the snapshots have the rest
 class SampledModel(Model):
     """A model from a `Cross` or a `Grid`. It keeps its lines, and so can be made again at other nodes."""
 
-    def __init__(self, parts: Parts, source: "_Snapshots") -> None:
-        super().__init__(parts)
+    def __init__(self, data: ModelData, source: "_Snapshots") -> None:
+        super().__init__(data)
         self._source = source
 
     @property
@@ -52,7 +53,7 @@ class _Snapshots:
     def __init__(self, lines: list[Line], reference: Enrichment) -> None:
         self.lines, self.reference = lines, reference
         space = reference.space
-        self._in_basis = [inner(space.comm, space.basis, line._vectors).T for line in lines]
+        self._in_basis = [inner(space.comm, space.basis, line.vectors).T for line in lines]
 
     def _at(self, nodes: Array) -> Array:
         """The solutions at (N, s) nodes, in the reference basis."""
@@ -60,11 +61,11 @@ class _Snapshots:
         y = np.zeros((len(nodes), self._in_basis[0].shape[1]), SCALAR)
         missing = np.ones(len(nodes), bool)
         for line, vectors in zip(self.lines, self._in_basis, strict=True):
-            path = line._path
+            path = line.path
             distance = np.delete(abs(nodes - path.through) / box.width, path.axis, axis=1)
             if (on := missing & (distance < 1e-12).all(axis=1)).any():
                 with together(self.reference.system.comm):
-                    y[on] = line._coordinates(nodes[on, path.axis]) @ vectors
+                    y[on] = line.coordinates(nodes[on, path.axis]) @ vectors
                 missing &= ~on
         if missing.any():
             raise FemRomError(
@@ -84,14 +85,14 @@ class _Snapshots:
 
     def fit(self, sampling: Cross | Grid, tol: float) -> tuple[Layout, Decomposition, Candidate]:
         box, space = self.reference.box, self.reference.space
-        layout = sampling._layout(box)
+        layout = sampling.layout(box)
         y = self._at(layout.nodes)
         fields = space.fields[: y.shape[1]]
         by_field = np.maximum(space.by_field(y), self.reference.vanishing)
         sizes = np.column_stack([node_sizes(column[:, None]) for column in by_field.T])
         # Fields are brought to one size, or the modes would serve the largest alone.
         scales = sizes.max(axis=0)[fields]
-        found = sampling._decompose(layout, y / scales, sizes[:, fields] / scales, _FIT * tol)
+        found = sampling.decompose(layout, y / scales, sizes[:, fields] / scales, _FIT * tol)
         separated = Separated(box, layout.axes, found.factors, found.modes * scales, "spline")
         if space.field_count > 1:
             return layout, found, Candidate(separated, np.eye(len(fields)))
@@ -109,7 +110,7 @@ class _Snapshots:
         error, worst = candidate.measure(self.reference)
         watch.lap("error estimate")
         notes = [f"tol holds at the {len(layout.index)} nodes only; reduce without sampling meets it everywhere."]
-        parts = candidate.parts(
+        data = candidate.data(
             self.reference,
             worst,
             watch,
@@ -120,7 +121,7 @@ class _Snapshots:
             notes=tuple(notes * (error > tol)),
             **costs,
         )
-        model = SampledModel(parts, self)
+        model = SampledModel(data, self)
         if not found.error <= _FIT * tol:
             raise ConvergenceError(found.shortfall(tol), model)
         if (wrong := self.error(layout.nodes)) + found.error > tol:
@@ -132,10 +133,10 @@ class _Snapshots:
         return model
 
 
-def _check_size(system: System, sampling: Cross | Grid, new_lines: bool) -> None:
+def _check_size(system: Assembled, sampling: Cross | Grid, new_lines: bool) -> None:
     if not isinstance(sampling, Cross | Grid):
         raise FemRomError(f"sampling must be a Cross or a Grid, such as Cross(7), not {sampling!r}.")
-    nodes, lines = sampling._size(system._box)
+    nodes, lines = sampling.size(system.box)
     # A line keeps some 16 vectors, and HOPGD some hundreds of numbers a node.
     size = SCALAR.itemsize * (16 * lines * system.size * new_lines / system.comm.size + MOST_MODES * nodes)
     what, remedy = (f"{sampling}, with {nodes:,} nodes on {lines:,} lines,", "Use reduce(problem, tol=...) instead.")
@@ -148,11 +149,11 @@ def _check_size(system: System, sampling: Cross | Grid, new_lines: bool) -> None
         )
 
 
-def reduce_sampled(system: System, sampling: Cross | Grid, tol: float, max_rank: int) -> SampledModel:
+def reduce_sampled(system: Assembled, sampling: Cross | Grid, tol: float, max_rank: int) -> SampledModel:
     _check_size(system, sampling, new_lines=True)
-    watch, nodes = Stopwatch(), sampling._layout(system._box).nodes
-    system = system._balanced()
-    with system._factorization() as factors:
+    watch, nodes = Stopwatch(), sampling.layout(system.box).nodes
+    system = system.balanced()
+    with Factorization(system) as factors:
         # A small residual need not mean a small error. Where it does not, the lines run again.
         for residual in (tol / 2, tol * 1e-4, tol * 1e-8):
             try:
@@ -162,9 +163,9 @@ def reduce_sampled(system: System, sampling: Cross | Grid, tol: float, max_rank:
                     f"{error} If it is a resonance, {sampling} has a line through it: choose another centre or other "
                     "nodes, or call reduce without sampling."
                 ) from None
-            reference = Enrichment(system, factors, seed=np.vstack([line._vectors for line in lines]))
+            reference = Enrichment(system, factors, seed=np.vstack([line.vectors for line in lines]))
             snapshots = _Snapshots(lines, reference)
-            if snapshots.error(nodes) <= (1 - _FIT) * tol or not all(line._converged for line in lines):
+            if snapshots.error(nodes) <= (1 - _FIT) * tol or not all(line.converged for line in lines):
                 break
         watch.lap("error estimate")
         fitted = snapshots.fit(sampling, tol)
@@ -182,21 +183,21 @@ def reduce_sampled(system: System, sampling: Cross | Grid, tol: float, max_rank:
 
 
 def _solved_lines(
-    system: System, sampling: Cross | Grid, factors: Factorization, tol: float, watch: Stopwatch
+    system: Assembled, sampling: Cross | Grid, factors: Factorization, tol: float, watch: Stopwatch
 ) -> list[Line]:
     if isinstance(sampling, Cross):
-        centre = sampling._through(system._box)
-        lines = [Line(system, axis, centre, tol) for axis in range(len(centre))]
+        centre = sampling.through(system.box)
+        solvers = [LineSolver(system, axis, centre, tol) for axis in range(len(centre))]
         if not factors.factorizations:
-            system._factorize(factors, centre)
+            factors.factorize(centre)
         watch.lap("factorization")
-        solve_lines(lines, factors)
+        solve_lines(solvers, factors)
         watch.lap("BiCG")
-        return lines
-    (axis, points), lines = sampling._lines(system._box), []
+        return [solver.result() for solver in solvers]
+    (axis, points), lines = sampling.lines(system.box), []
     with progress_bar(system.comm, "Lines", "factorizations", len(points)) as bar:
         for point in points:
-            lines.append(solved_line(system, axis, point, factors, tol, watch.lap))
+            lines.append(solved_line(axis, point, factors, tol, watch.lap).result())
             bar.update()
     return lines
 

@@ -29,7 +29,7 @@ class _Sampling:
     def __repr__(self) -> str:
         return f"{type(self).__name__}({', '.join(map(str, self._nodes))})"
 
-    def _decompose(self, layout: Layout, snapshots: Array, sizes: Array, tol: float) -> Decomposition:
+    def decompose(self, layout: Layout, snapshots: Array, sizes: Array, tol: float) -> Decomposition:
         return decompose(layout, snapshots, sizes, tol, MOST_MODES)
 
     def _entries(self, box: Box) -> Sequence[Any]:
@@ -71,19 +71,19 @@ class Cross(_Sampling):
         super().__init__(*nodes)
         self._centre = centre
 
-    def _through(self, box: Box) -> Array:
+    def through(self, box: Box) -> Array:
         return box.centre if self._centre is None else box.point(self._centre)
 
-    def _size(self, box: Box) -> tuple[int, int]:
+    def size(self, box: Box) -> tuple[int, int]:
         """The numbers of nodes, at most, and of lines."""
         return sum(self._counts(box)) + 1, len(box)
 
-    def _layout(self, box: Box) -> Layout:
+    def layout(self, box: Box) -> Layout:
         axes = [
             np.sort(np.append(axis[abs(axis - value) > 1e-9 * width], value))
-            for axis, value, width in zip(self._axes(box), self._through(box), box.width, strict=True)
+            for axis, value, width in zip(self._axes(box), self.through(box), box.width, strict=True)
         ]
-        middle = [int(np.searchsorted(axis, value)) for axis, value in zip(axes, self._through(box), strict=True)]
+        middle = [int(np.searchsorted(axis, value)) for axis, value in zip(axes, self.through(box), strict=True)]
         index = [[*middle[:j], i, *middle[j + 1 :]] for j, axis in enumerate(axes) for i in range(len(axis))]
         return Layout(axes, np.unique(index, axis=0))
 
@@ -94,14 +94,14 @@ class Grid(_Sampling):
     Its lines run along the parameter with the most nodes, and each takes one factorization.
     """
 
-    def _size(self, box: Box) -> tuple[int, int]:
+    def size(self, box: Box) -> tuple[int, int]:
         counts = self._counts(box)
         return math.prod(counts), math.prod(counts) // max(counts)
 
-    def _layout(self, box: Box) -> Layout:
+    def layout(self, box: Box) -> Layout:
         return grid_layout(self._axes(box))
 
-    def _lines(self, box: Box) -> tuple[int, Array]:
+    def lines(self, box: Box) -> tuple[int, Array]:
         """The axis along which the lines run, and the middle of each."""
         axes, along = self._axes(box), int(np.argmax(self._counts(box)))
         axes[along] = box.centre[along : along + 1]

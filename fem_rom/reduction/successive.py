@@ -7,13 +7,16 @@ import numpy as np
 
 from fem_rom.analysis.estimation import Estimate, estimate
 from fem_rom.errors import ConvergenceError
+from fem_rom.front.full_order import FullOrder, assembled
+from fem_rom.front.model import data_of
 from fem_rom.model.hopgd import Decomposition, Layout, anchored
-from fem_rom.model.parts import system_of
 from fem_rom.parameters.box import Box
-from fem_rom.parameters.checks import checked_count
-from fem_rom.reduction.reduce import reduce
+from fem_rom.parameters.checks import checked_count, checked_tolerance
+from fem_rom.reduction.reduce import MAX_RANK
+from fem_rom.reduction.sampled import reduce_sampled
 from fem_rom.reduction.sampling import Cross
 from fem_rom.runtime.arrays import Array
+from fem_rom.runtime.parallel import one_thread
 
 _MOST_RUNS = 40
 
@@ -21,7 +24,7 @@ _MOST_RUNS = 40
 class _AnchoredCross(Cross):
     """A cross whose model, unlike HOPGD's, becomes exact as the box shrinks."""
 
-    def _decompose(self, layout: Layout, snapshots: Array, sizes: Array, tol: float) -> Decomposition:
+    def decompose(self, layout: Layout, snapshots: Array, sizes: Array, tol: float) -> Decomposition:
         return anchored(layout, snapshots)
 
 
@@ -42,7 +45,7 @@ class SuccessiveEstimate(Estimate):
 
 
 def estimate_successively(
-    problem: Any,
+    problem: FullOrder,
     observed: Any,
     *,
     nodes: int = 7,
@@ -62,14 +65,15 @@ def estimate_successively(
         runs: The number of models; the paper has 3. By default, as many as it takes the estimate to settle.
         observed, points, noise, field: As for `estimate`.
     """
-    system = system_of(problem)
-    whole = box = system._box
+    system = assembled(problem)
+    whole = box = system.box
     history: list[Run] = []
     escapes = 0
     for _ in range(_MOST_RUNS if runs is None else checked_count("runs", runs)):
-        model = reduce(system._restricted(box), sampling=_AnchoredCross(nodes), tol=tol)
+        with one_thread():
+            model = reduce_sampled(system.restricted(box), _AnchoredCross(nodes), checked_tolerance(tol), MAX_RANK)
         found = estimate(model, observed, points=points, noise=noise, field=field)
-        history.append(Run(model.parameters, model._parts.nodes, found))
+        history.append(Run(model.parameters, data_of(model).nodes, found))
         result = SuccessiveEstimate(**vars(found), history=tuple(history))
         on_edge = abs(box.to_unit(found.mu) - 0.5) > 0.5 - 1e-6
         escaped = (on_edge & (abs(whole.to_unit(found.mu) - 0.5) < 0.5 - 1e-6)).any()

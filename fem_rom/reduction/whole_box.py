@@ -4,7 +4,8 @@ import logging
 
 import numpy as np
 
-from fem_rom.algebra.system import System
+from fem_rom.algebra.assembled import Assembled
+from fem_rom.algebra.factorization import Factorization
 from fem_rom.basis.enrichment import Enrichment
 from fem_rom.errors import ConvergenceError, SingularError
 from fem_rom.front.model import Model
@@ -16,20 +17,20 @@ from fem_rom.runtime.arrays import Array
 logger = logging.getLogger(__name__)
 
 
-def reduce_whole_box(system: System, tol: float, max_rank: int) -> Model:
+def reduce_whole_box(system: Assembled, tol: float, max_rank: int) -> Model:
     watch, choices = Stopwatch(), _expansion_points(system)
     failures: list[ConvergenceError] = []
-    with system._factorization() as factors, system._factorization() as other:
+    with Factorization(system) as factors, Factorization(system) as other:
         for attempt, point in enumerate(choices):
             try:
-                system._factorize(factors, point)
+                factors.factorize(point)
                 watch.lap("factorization")
                 reference = Enrichment(system, factors, other=other)
                 reference.first_round()
             except SingularError:
                 if attempt == len(choices) - 1 and not failures:
                     raise
-                logger.info("The matrix is singular at %s; moving", system._box.describe(point))
+                logger.info("The matrix is singular at %s; moving", system.box.describe(point))
                 continue
             # A σ beside a resonance costs digits that another σ would keep.
             if attempt == 0 and max(reference.rounding, factors.inaccuracy) > 1e-8:
@@ -59,7 +60,7 @@ def _build(reference: Enrichment, tol: float, max_rank: int, watch: Stopwatch) -
     error = max(error, _rounding(reference))
     method = "Galerkin projection" if reference.space.is_galerkin else "minimal-residual projection"
     used = [factors for factors in (reference.factors, reference.other) if factors is not None]
-    parts = candidate.parts(
+    data = candidate.data(
         reference,
         worst,
         watch,
@@ -73,7 +74,7 @@ def _build(reference: Enrichment, tol: float, max_rank: int, watch: Stopwatch) -
         notes=_notes(reference),
     )
     if error <= tol:
-        return Model(parts)
+        return Model(data)
     if not limit or _rounding(reference) > min(tol, error / 10):
         limit = (
             f"the system's conditioning: rounding alone puts an error of about {_rounding(reference):.0e} into any "
@@ -82,7 +83,7 @@ def _build(reference: Enrichment, tol: float, max_rank: int, watch: Stopwatch) -
     raise ConvergenceError(
         f"tol={tol:g} was not reached: the best model's error is {error:.1e}, near "
         f"{reference.box.describe(worst)}. The limit: {limit}.",
-        Model(parts),
+        Model(data),
     )
 
 
@@ -99,16 +100,16 @@ def _notes(reference: Enrichment) -> tuple[str, ...]:
     )
 
 
-def _expansion_points(system: System) -> Array:
+def _expansion_points(system: Assembled) -> Array:
     """The centre, or a point whose coefficients are much closer in ratio to all others; then three spares."""
-    box, rng = system._box, np.random.default_rng(0)
-    theta = abs(system._weights(box.sample(96, rng))[0])
+    box, rng = system.box, np.random.default_rng(0)
+    theta = abs(system.weights(box.sample(96, rng))[0])
     positive = theta.min(axis=0) > 0
     logs = np.log(theta[:, positive])
     middle = (logs.min(axis=0) + logs.max(axis=0)) / 2
 
     def distances(points: Array) -> Array:
-        values = np.maximum(abs(system._weights(points)[0][:, positive]), 1e-300)
+        values = np.maximum(abs(system.weights(points)[0][:, positive]), 1e-300)
         return np.maximum(abs(np.log(values) - middle) - np.log(4), 0).sum(axis=1)
 
     best = box.centre.copy()

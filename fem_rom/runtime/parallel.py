@@ -21,6 +21,7 @@ class Comm(Protocol):
     def Allreduce(self, send: Any, receive: Any, /) -> None: ...
     def allgather(self, value: Any, /) -> list[Any]: ...
     def gather(self, value: Any, /) -> Any: ...
+    def scatter(self, values: Any, /) -> Any: ...
     def bcast(self, value: Any, /) -> Any: ...
 
 
@@ -37,6 +38,9 @@ class Serial:
         return [value]
 
     gather = allgather
+
+    def scatter(self, values: Any, /) -> Any:
+        return values[0]
 
     def bcast(self, value: Any, /) -> Any:
         return value

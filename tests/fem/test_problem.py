@@ -15,12 +15,13 @@ from pdes import (
     plain_solve,
     reaction_diffusion,
     scalar_space,
+    zero_on_boundary,
 )
 from ufl import div, ds, dx, grad, inner, pi, sin
 
 from fem_rom import Cross, FemRomError, Parameter, Problem, reduce
+from fem_rom.front.full_order import assembled
 from fem_rom.problems import Brinkman, ThermalBlock
-from fem_rom.problems._boundary import zero_on_boundary
 
 pytestmark = pytest.mark.any_ranks
 
@@ -48,7 +49,7 @@ def test_dirichlet_rows_hold_where_coefficients_vanish_and_keep_symmetry():
     stiffness, mass = inner(grad(u), grad(v)) * dx, inner(u, v) * dx
     bc = fem.dirichletbc(default_scalar_type(3), side(V, 0, 0), V)
     problem = Problem([(t, stiffness), (lambda mu: 1 - mu["t"], mass)], inner(x[1], v) * dx, bcs=[bc], parameters=[t])
-    assert all(problem.system._matrices.symmetric)
+    assert all(assembled(problem).matrices.symmetric)
     assert_agrees(problem, a=t * stiffness + (1 - t) * mass)
 
 

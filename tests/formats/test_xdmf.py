@@ -12,6 +12,7 @@ import pyvista
 from pdes import IS_COMPLEX, SPACES, evaluate, on_space, reaction_diffusion
 
 from fem_rom import FemRomError, hopgd, reduce
+from fem_rom.front.model import data_of
 from fem_rom.problems import Brinkman
 
 POINTS = [[0.1, 1.0], [0.3, 2.5]]
@@ -86,7 +87,7 @@ def test_the_mesh_is_written_once_and_modes_are_fields(tmp_path):
     with h5py.File(tmp_path / "modes.xdmf.h5") as file:
         assert (set(file["mesh"]), len(file["steps"])) == ({"points", "cells"}, model.report.modes)
         assert len(file["steps/1"]) == 1 + IS_COMPLEX
-    mode = model._parts.coordinates.modes[1] @ model._parts.basis
+    mode = data_of(model).coordinates.modes[1] @ data_of(model).basis
     assert_shows(read(tmp_path / "modes.xdmf", 1), "u", problem.function(mode))
 
 

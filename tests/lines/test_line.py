@@ -2,12 +2,12 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from matrix_problems import Case, Square, helmholtz, inclusion, kink, spike, three_coupled, value, vanishing_load
-from pdes import IS_COMPLEX, distance, plain_solve, reaction_diffusion, scalar_space
+from pdes import IS_COMPLEX, distance, plain_solve, reaction_diffusion, scalar_space, zero_on_boundary
 from ufl import dx, exp, grad, inner, ln, sin
 
 from fem_rom import ConvergenceError, FemRomError, Parameter, Problem, System, chebyshev_bicg
+from fem_rom.front.full_order import assembled
 from fem_rom.lines.companion import Companion
-from fem_rom.problems._boundary import zero_on_boundary
 
 
 @pytest.mark.parametrize("degree", [2, 3, 7])
@@ -32,7 +32,7 @@ def test_structured_operations_match_the_dense_companion(degree, sigma):
     at_sigma = np.polynomial.chebyshev.chebval(sigma, P)
 
     system = System([(i + 1, term) for i, term in enumerate(terms)], np.ones(n), parameters={"t": (-1, 1)})
-    companion, z = Companion(system._matrices, series, sigma), random(d, n)
+    companion, z = Companion(assembled(system).matrices, series, sigma), random(d, n)
     u0 = np.linalg.solve(at_sigma, companion.right_side(z))
     assert u0 == pytest.approx(np.linalg.solve(K - sigma * M, z.ravel())[:n], abs=1e-9)
     assert companion.finish(z, u0).ravel() == pytest.approx(S @ z.ravel(), abs=1e-9)

@@ -8,6 +8,7 @@ from matrix_problems import convection, helmholtz, inclusion, thermal, three_cou
 
 from fem_rom import ConvergenceError, Cross, FemRomError, Grid, reduce
 from fem_rom.algebra.factorization import Factorization
+from fem_rom.front.model import data_of
 
 
 @pytest.mark.parametrize(
@@ -25,8 +26,8 @@ from fem_rom.algebra.factorization import Factorization
 )
 def test_tol_holds_at_the_nodes_and_the_error_covers_the_box(case, sampling, nodes, factorizations):
     model = reduce(case.system(), sampling=sampling, tol=1e-5)
-    assert (len(model._parts.nodes), model.report.factorizations) == (nodes, factorizations)
-    assert case.error(model, model._parts.nodes) <= 1e-5
+    assert (len(data_of(model).nodes), model.report.factorizations) == (nodes, factorizations)
+    assert case.error(model, data_of(model).nodes) <= 1e-5
     assert model.error >= 0.9 * case.error(model, case.unseen())
     assert model.error <= 1.2 * case.error(model, [list(model.report.worst.values())])
 
@@ -49,7 +50,7 @@ def test_new_nodes_on_the_same_lines_need_no_solver(monkeypatch):
         monkeypatch.delattr(Factorization, method)
     for finer in (cross.resample(Cross(11), tol=1e-4), grid.resample(Grid(12, 3), tol=1e-4)):
         assert (finer.report.factorizations, finer.report.solves) == (0, 0)
-        assert case.error(finer, finer._parts.nodes) <= 1e-4
+        assert case.error(finer, data_of(finer).nodes) <= 1e-4
     with pytest.raises(FemRomError, match="on none of this model's lines"):
         grid.resample(Grid(5, 4))
     with pytest.raises(ConvergenceError, match="too large for tol=1e-12"):

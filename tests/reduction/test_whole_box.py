@@ -17,6 +17,7 @@ from matrix_problems import (
 from pdes import needs_complex
 
 from fem_rom import ConvergenceError, Cross, FemRomError, Grid, chebyshev_bicg, load, reduce
+from fem_rom.front.model import data_of
 from fem_rom.problems import AdvectionDiffusionFD
 
 
@@ -115,7 +116,7 @@ def test_a_matrix_singular_at_the_centre(offset):
     case = Case([(1, g.laplace), (lambda mu: offset - lowest - mu["a"], g.mass)], [(1, g.bump)], {"a": (-5, 5)})
     assert assert_honest(case, 1e-6).report.factorizations > 1
     grid = reduce(case.system(), sampling=Grid(4))
-    assert case.error(grid, grid._parts.nodes) <= 1e-4
+    assert case.error(grid, data_of(grid).nodes) <= 1e-4
 
 
 def test_a_matrix_that_is_zero_at_a_point():
@@ -141,7 +142,7 @@ def test_coefficients_of_extreme_size(matrix, rhs):
     case.loads = [(c, rhs * b) for c, b in case.loads]
     assert_honest(case, 1e-6)
     cross = reduce(case.system(), sampling=Cross(3))
-    assert case.error(cross, cross._parts.nodes) <= 1e-4
+    assert case.error(cross, data_of(cross).nodes) <= 1e-4
 
 
 @pytest.mark.parametrize("penalty", [1e8, 1e11, 1e30])
@@ -152,7 +153,7 @@ def test_boundary_values_held_by_a_penalty(penalty):
     assert_honest(case, 1e-9)
     line, cross = chebyshev_bicg(case.system(), "k", at={"c": 1}), reduce(case.system(), sampling=Cross(5))
     assert case.error(lambda _: line([1, 3]), [[1, 1], [3, 1]]) < 1e-8
-    assert case.error(cross, cross._parts.nodes) <= 1e-4
+    assert case.error(cross, data_of(cross).nodes) <= 1e-4
 
 
 @pytest.mark.parametrize("sampling", [None, Cross(9)])

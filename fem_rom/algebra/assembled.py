@@ -1,0 +1,87 @@
+"""A parameterized linear system in split form: Σ θ_q(mu) A_q x = Σ g_j(mu) b_j."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy.sparse
+
+from fem_rom.algebra.matrices import Matrices, scalars
+from fem_rom.algebra.options import SolverOptions
+from fem_rom.model.unknowns import Unknowns
+from fem_rom.parameters.box import Box
+from fem_rom.parameters.coefficients import Coefficients
+from fem_rom.parameters.features import narrow_features
+from fem_rom.runtime.arrays import Array
+from fem_rom.runtime.parallel import Comm, norms, together, total
+
+
+@dataclass(frozen=True, eq=False)
+class Vectors:
+    """Σ g_j(mu) b_j, with this rank's entries of the b_j as a (J, n) array."""
+
+    coefficients: Coefficients
+    rows: Array
+
+    def on(self, box: Box) -> "Vectors":
+        return Vectors(Coefficients(self.coefficients.expressions, box), self.rows)
+
+
+@dataclass(frozen=True, eq=False)
+class Assembled:
+    """Everything that solvers and builders know of a problem. `System` and `Problem` are its fronts.
+
+    Attributes:
+        theta, matrices: The θ_q and the A_q.
+        notes: What a user of any model of this system should know.
+    """
+
+    box: Box
+    unknowns: Unknowns
+    theta: Coefficients
+    matrices: Matrices
+    load: Vectors
+    outputs: Mapping[str, Vectors]
+    options: SolverOptions
+    notes: tuple[str, ...] = ()
+
+    @property
+    def comm(self) -> Comm:
+        return self.unknowns.comm
+
+    @property
+    def size(self) -> int:
+        return self.unknowns.size
+
+    def weights(self, points: Array) -> tuple[Array, Array]:
+        """θ and g at (P, s) points: shapes (P, q) and (P, J). Collective, so that all ranks fail together."""
+        with together(self.comm):
+            theta = scalars(self.theta(points), "A coefficient of the matrix")
+            g = scalars(self.load.coefficients(points), "A coefficient of the load")
+        return theta, g
+
+    def features(self, box: Box, place: Callable[[Array], Array] = np.asarray) -> Array:
+        """Points of `box` on narrow features of θ and g. `place` carries its points to the system's. Collective."""
+        sources = [self.theta, self.load.coefficients]
+        return narrow_features(lambda points: np.hstack(self.weights(place(points))), box, sources)
+
+    def balanced(self) -> "Assembled":
+        """The same system, with rows of one size if its load lies in rows far larger than most. Collective.
+
+        That is so with a penalty, and a small relative residual then says nothing of the other rows.
+        """
+        theta, g = (abs(w).mean(axis=0) for w in self.weights(self.box.spread(9, np.random.default_rng(0))))
+        sizes = theta @ np.array([abs(term).sum(axis=1) for term in self.matrices.rows])
+        exponents = np.frexp(sizes)[1]
+        scales = np.ldexp(1.0, int(total(self.comm, exponents.sum())) // self.size - exponents)
+        load = g @ abs(self.load.rows)
+        if norms(self.comm, load) <= 30 * norms(self.comm, scales * load):
+            return self
+        matrices = Matrices([scipy.sparse.diags_array(scales) @ term for term in self.matrices.rows], self.comm)
+        return replace(self, matrices=matrices, load=Vectors(self.load.coefficients, self.load.rows * scales))
+
+    def restricted(self, box: Box) -> "Assembled":
+        """The same system on a part of its box, sharing the matrices."""
+        outputs = {name: vectors.on(box) for name, vectors in self.outputs.items()}
+        theta = Coefficients(self.theta.expressions, box)
+        return replace(self, box=box, theta=theta, load=self.load.on(box), outputs=outputs)

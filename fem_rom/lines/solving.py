@@ -1,0 +1,157 @@
+"""Chebyshev BiCG: the solution along a whole line of the parameter box, from one factorization."""
+
+import logging
+from collections.abc import Callable, Mapping, Sequence
+
+import numpy as np
+
+from fem_rom.algebra.assembled import Assembled
+from fem_rom.algebra.factorization import Factorization
+from fem_rom.errors import ConvergenceError, FemRomError, SingularError
+from fem_rom.front.full_order import FullOrder, assembled
+from fem_rom.lines.bicg import Krylov, Run, SymmetricRun, advance_together
+from fem_rom.lines.line import Line
+from fem_rom.lines.linearization import independent_loads, linearized
+from fem_rom.lines.minimal_residual import MinimalResidual
+from fem_rom.lines.path import Path
+from fem_rom.parameters import chebyshev
+from fem_rom.parameters.box import Box
+from fem_rom.parameters.checks import checked_tolerance
+from fem_rom.runtime.arrays import Array
+from fem_rom.runtime.parallel import norms, one_thread
+
+logger = logging.getLogger(__name__)
+
+_MOST_STEPS = 250
+_CHECKED = np.array([-1, -0.41, 0.53, 1])
+
+
+class LineSolver:
+    """The equations along one line, and the best solution of them so far. Collective.
+
+    Attributes:
+        monitored: The t at which the residual is watched.
+        operator: The linearization, or None where its degree is too high to pay.
+        loads: (L, n), independent and of norm 1.
+        target: The residual for each load, with a margin for the points between those monitored.
+    """
+
+    def __init__(self, system: Assembled, axis: int, through: Array, tol: float) -> None:
+        self.system, self.tol = system, tol
+        self.path = path = Path(system, axis, through)
+        sigma, where = float(path.t(through[[axis]])[0]), f"'{path.name}' on {list(path.bounds)}"
+        features = system.features(Box({"t": (-1, 1)}), lambda t: path.points(t[:, 0]))
+        self.monitored = np.union1d(chebyshev.nodes(129), features)
+        self.operator, self.degree = linearized(system, path.theta, self.monitored, sigma, tol, where)
+        self.loads, self._mixing = independent_loads(system, path.g(self.monitored))
+        self.target = tol / (4 * np.sqrt(max(1, len(self.loads))))
+        self._spaces: list[Krylov | MinimalResidual] = []
+        self.restarts, self.residual = 0, np.inf
+
+    @property
+    def converged(self) -> bool:
+        return self.residual <= self.tol
+
+    def adopt(self, spaces: Sequence[Krylov | MinimalResidual]) -> None:
+        """Keep a result for each load, if their true residual is better than that held."""
+        system, residual = self.system, 0.0
+        for space, b in zip(spaces, self.loads, strict=True):
+            x = space.coordinates(_CHECKED) @ np.asarray(space.vectors)
+            true = norms(system.comm, b - system.matrices.combined(self.path.theta(_CHECKED), x))
+            residual = np.nan_to_num(
+                np.max([residual, *true, *space.estimate(self.monitored)]), nan=1e300, posinf=1e300
+            )
+        if residual < self.residual or not self._spaces:
+            self.residual, self._spaces = float(residual), list(spaces)
+
+    def floor(self, factors: Factorization) -> float:
+        """The residual of a direct solve at σ."""
+        product = self.system.matrices.combined(factors.weights, factors.solve(self.loads))
+        return float(norms(factors.comm, self.loads - product).max(initial=0))
+
+    def result(self) -> Line:
+        spaces = self._spaces
+        vectors = np.vstack([self.loads[:0], *(u for space in spaces for u in space.vectors)])
+        for space, view in zip(spaces, np.split(vectors, np.cumsum([*map(len, spaces)], dtype=int)), strict=False):
+            space.vectors = view  # so that they are held once
+        self.path.finish()
+        return Line(self.path, spaces, self._mixing, vectors, self.tol, self.degree, self.restarts, self.residual)
+
+
+def solve_lines(solvers: Sequence[LineSolver], factors: Factorization) -> None:
+    """Run lines that share the factorized point. The caller must check that each has `converged`."""
+    for seed in (None, 1):
+        pending = {line: line.operator for line in solvers if line.operator and not line.converged}
+        runs = []
+        for line, operator in pending.items():
+            kind = SymmetricRun if factors.symmetric and line.degree == 1 and seed is None else Run
+            runs.append([kind(operator, b, line.monitored, line.target, seed) for b in line.loads])
+        advance_together([run for group in runs for run in group], factors, _MOST_STEPS)
+        for line, group in zip(pending, runs, strict=True):
+            if all(len(run.krylov) for run in group):
+                line.adopt([run.krylov for run in group])
+            line.restarts += seed is not None
+    for line in (line for line in solvers if not line.converged):
+        target = max(line.target, line.floor(factors))
+        if line.residual > 100 * target or target == line.target:
+            logger.info("Minimizing the residual along %s, where BiCG does not serve", line.path.name)
+            line.adopt([MinimalResidual(factors, line.path.theta, b, line.monitored, target) for b in line.loads])
+
+
+def solved_line(
+    axis: int, through: Array, factors: Factorization, tol: float, lap: Callable[[str], None]
+) -> LineSolver:
+    """Factorize at `through` and run its line. σ moves along it if the matrix is singular there, or nearly so.
+
+    `lap` is told the end of each stage.
+    """
+    box, sigma = factors.system.box, through.copy()
+    for fraction in (None, 0.569, 0.387):
+        if fraction is not None:
+            sigma[axis] = box.lower[axis] + box.width[axis] * fraction
+        line = LineSolver(factors.system, axis, sigma.copy(), tol)
+        try:
+            factors.factorize(sigma)
+            lap("factorization")
+            solve_lines([line], factors)
+        except SingularError as error:
+            failure = error
+            continue
+        lap("BiCG")
+        if fraction is not None or factors.inaccuracy < 1e-7:
+            return line
+    raise failure
+
+
+def chebyshev_bicg(
+    problem: FullOrder, name: str, *, at: Mapping[str, float], sigma: float | None = None, tol: float = 1e-8
+) -> Line:
+    """Solve along the line on which parameter `name` varies and `at` fixes the others. Collective.
+
+    Args:
+        sigma: The value of `name` at which the matrix is factorized. The default is the middle of its range,
+            or a value beside that if the matrix is singular there.
+        tol: The relative residual to reach along the whole line.
+
+    Returns:
+        A line: `line(value)` is the solution anywhere on it, at no further large solve.
+    """
+    system, tol = assembled(problem).balanced(), checked_tolerance(tol)
+    box, axis = system.box, system.box.index(name)
+    if not isinstance(at, Mapping) or name in at:
+        raise FemRomError(f"at must map every parameter except '{name}', which varies, to its value; got {at!r}.")
+    through = box.point({**at, name: box.centre[axis] if sigma is None else sigma})
+    with one_thread(), Factorization(system) as factors:
+        if sigma is None:
+            line = solved_line(axis, through, factors, tol, logger.debug)
+        else:
+            line = LineSolver(system, axis, through, tol)
+            factors.factorize(through)
+            solve_lines([line], factors)
+        if not line.converged:
+            raise ConvergenceError(
+                f"The line along '{name}' reached a residual of {line.residual:.1e}, not {tol:g}; the direct solver's "
+                f"own residual is {line.floor(factors):.1e}. Loosen tol, move sigma or narrow the range.",
+                line.result(),
+            )
+    return line.result()

@@ -1,0 +1,62 @@
+"""What the entries of a solution vector stand for."""
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from fem_rom.errors import FemRomError
+from fem_rom.model.display import Display
+from fem_rom.runtime.arrays import Array
+from fem_rom.runtime.parallel import SERIAL, Comm, norms
+
+
+@dataclass(frozen=True, eq=False)
+class Unknowns:
+    """A numbering of the unknowns, and their partition over the ranks. A system shares it with its models.
+
+    Attributes:
+        size: Their number on all ranks together.
+        fields: For each one on this rank, the number of its field.
+        field_count: The same on every rank.
+        mesh: Collectively gives the mesh on rank 0, and None elsewhere. Itself None without a mesh.
+    """
+
+    comm: Comm
+    size: int
+    fields: Array
+    field_count: int = 1
+    mesh: Callable[[], Display | None] | None = None
+
+    @classmethod
+    def plain(cls, comm: Comm, local_size: int) -> "Unknowns":
+        """One field, and no mesh. Collective."""
+        return cls(comm, sum(comm.allgather(local_size)), np.zeros(local_size, np.int16))
+
+    @classmethod
+    def whole(cls, size: int, display: Display | None) -> "Unknowns":
+        """All on this process, as in a file, which does not say which field each belongs to."""
+        mesh = None if display is None else functools.partial(_held, display)
+        return cls(SERIAL, size, np.zeros(size, np.int16), mesh=mesh)
+
+    @property
+    def local_size(self) -> int:
+        return len(self.fields)
+
+    def display(self) -> Display | None:
+        """The mesh on rank 0, and None elsewhere. Collective."""
+        if self.mesh is None:
+            raise FemRomError("This model has no mesh: it was made from matrices or snapshots, not a Problem.")
+        return self.mesh()
+
+    def field_norms(self, vectors: Array) -> Array:
+        """The norm of each field of (k, n) vectors, with shape (k, fields). Collective."""
+        if self.field_count == 1:
+            return norms(self.comm, vectors)[:, None]
+        return np.column_stack([norms(self.comm, vectors[:, self.fields == f]) for f in range(self.field_count)])
+
+
+def _held(display: Display) -> Display:
+    """Unlike a lambda, this can be pickled."""
+    return display
