@@ -8,6 +8,7 @@ from dolfinx import default_scalar_type, fem
 from dolfinx.mesh import Mesh
 
 from fem_rom.errors import FemRomError
+from fem_rom.fem.uses import Uses
 from fem_rom.parameters.checks import checked_range
 
 _alive: "weakref.WeakValueDictionary[int, Parameter]" = weakref.WeakValueDictionary()
@@ -17,6 +18,8 @@ class Parameter(fem.Constant):
     """A `fem.Constant` that varies from `lower` to `upper`. Its value starts in the middle.
 
     Forms that use it still work in plain DOLFINx, with whatever `value` it is given. fem_rom never changes that.
+    A model follows it only where it stands in the forms themselves. So it notes where its value was copied out,
+    and `Problem` warns of those places.
     """
 
     def __init__(self, mesh: Any, name: str, lower: float, upper: float) -> None:
@@ -24,11 +27,31 @@ class Parameter(fem.Constant):
         self.lower, self.upper = checked_range(name, (lower, upper))
         if not isinstance(mesh, Mesh | ufl.Mesh):
             raise FemRomError(f"The first argument of Parameter '{name}' must be a mesh, not a {type(mesh).__name__}.")
+        self.uses = Uses()
         super().__init__(mesh, default_scalar_type((self.lower + self.upper) / 2))
-        _alive[id(self._cpp_object)] = self
+        _alive[id(self._wrapped)] = self
 
     def __str__(self) -> str:
         return self.name
+
+    @property
+    def value(self) -> Any:
+        """What plain DOLFINx takes it to be."""
+        self.uses.note_number()  # float() and complex() come through here too
+        return self._wrapped.value
+
+    @value.setter
+    def value(self, value: Any) -> None:
+        fem.Constant.value.fset(self, value)
+
+    @property
+    def _cpp_object(self) -> Any:
+        self.uses.note_compilation()
+        return self._wrapped
+
+    @_cpp_object.setter
+    def _cpp_object(self, wrapped: Any) -> None:
+        self._wrapped = wrapped
 
 
 def parameter_of(bc: fem.DirichletBC) -> Parameter | None:

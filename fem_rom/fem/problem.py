@@ -14,14 +14,17 @@ from fem_rom.algebra.system import system_for
 from fem_rom.errors import FemRomError
 from fem_rom.fem import fields as field_data
 from fem_rom.fem import forms
-from fem_rom.fem.dirichlet import constrained
+from fem_rom.fem.dirichlet import Pairs, constrained
+from fem_rom.fem.frozen import frozen_notes
 from fem_rom.fem.parameter import Parameter, parameter_of
 from fem_rom.front.full_order import FullOrder, assembled
 from fem_rom.parameters.box import Box
 from fem_rom.parameters.checks import checked_mapping, numeric
+from fem_rom.parameters.coefficients import names_used
 from fem_rom.parameters.expressions import ONE, Expr
 from fem_rom.runtime.arrays import Array
-from fem_rom.runtime.parallel import together
+from fem_rom.runtime.parallel import Comm, together
+from fem_rom.runtime.warn import warn
 
 
 class Problem(FullOrder):
@@ -74,19 +77,32 @@ class Problem(FullOrder):
         terms, loads, *functionals = ([(p.coefficient, p.assembled) for p in parts] for parts in pieces.values())
         if not terms:
             raise FemRomError("a is zero, so the matrix is singular.")
+        comm = inputs.lasting_communicator(V.mesh.comm)
+        notes = self._warnings(given, conditions, box, comm)
         terms, loads = constrained(terms, loads, conditions, V, box)
         try:
-            comm = inputs.lasting_communicator(V.mesh.comm)
             unknowns = field_data.unknowns_of(V, names, comm)
             options = SolverOptions.checked(petsc_options, petsc_options_prefix)
             named = dict(zip(outputs, functionals, strict=True))
-            solver = DirectSolver(inputs.assemble(terms, loads, named, box, options, comm, unknowns))
+            solver = DirectSolver(inputs.assemble(terms, loads, named, box, options, comm, unknowns, notes))
         finally:
             for _, matrix in terms:
                 matrix.destroy()
         super().__init__(solver)
         self.system = system_for(solver)
         self._name = names[0] if len(names) == 1 else "u"
+
+    def _warnings(self, given: Mapping[str, Pairs], conditions: Pairs, box: Box, comm: Comm) -> tuple[str, ...]:
+        """Warn, on every rank, of Parameters that any rank sees to be unused or frozen."""
+        pairs, bcs = [pair for part in given.values() for pair in part], [bc for _, bc in conditions]
+        used = names_used([coefficient for coefficient, _ in pairs + conditions], box)
+        used |= {p.name for _, form in pairs for p in forms.parameters_in(form)}
+        used |= {p.name for p in map(parameter_of, bcs) if p is not None}
+        seen = list(frozen_notes(self.parameters, used, [form for _, form in given["a"] + given["L"]], bcs))
+        notes = tuple(dict.fromkeys(note for part in comm.allgather(seen) for note in part))
+        for note in notes:
+            warn(note)
+        return notes
 
     def _require_listed(self, used: Sequence[Parameter], what: str) -> None:
         for parameter in used:

@@ -1,5 +1,6 @@
 """Coefficients: the scalar functions of the parameters that multiply the terms of a system."""
 
+import contextlib
 import functools
 import numbers
 from collections.abc import Callable, Iterable
@@ -50,6 +51,10 @@ class Coefficients:
 
     def __len__(self) -> int:
         return len(self.expressions)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """The nodes come first, each after its arguments, or pickle would recurse as deep as the trees are."""
+        return {"nodes": self.nodes, **vars(self)}
 
     def __call__(self, points: Array) -> Array:
         """The values at (P, s) points, with shape (P, q)."""
@@ -136,6 +141,34 @@ class Coefficients:
                 derivative = chebder(node.data[1], axis=i, scl=2 / self.box.width[axis])
                 slope[axis] = chebyshev.evaluate(derivative, t[:, axes])[0]
         return np.array(slope)
+
+
+class _Watched(dict[str, float]):
+    """A point that notes which of its values are asked for."""
+
+    def __init__(self, point: Iterable[tuple[str, float]], asked: set[str]) -> None:
+        super().__init__(point)
+        self._asked = asked
+
+    def __getitem__(self, name: str) -> float:
+        self._asked.add(name)
+        return super().__getitem__(name)
+
+
+def names_used(expressions: Iterable[Expr], box: Box) -> set[str]:
+    """The parameters that the expressions hold. A Python function holds those that it asks for, or changes with."""
+    nodes, points = in_order(expressions), box.spread(8, np.random.default_rng(0))
+    used = {node.data for node in nodes if node.op == "parameter"}
+    for node in (node for node in nodes if node.op == "callable"):
+        watched = Coefficients([Expr("callable", data=lambda mu, f=node.data: f(_Watched(mu.items(), used)))], box)
+        # Where it fails, the solvers say so with its proper name, if they need it there.
+        with contextlib.suppress(FemRomError):
+            values = watched(points)
+            for axis, name in enumerate(box.names):
+                moved = np.where(np.arange(len(box)) == axis, points[::-1], points)
+                if name not in used and (watched(moved) != values).any():
+                    used.add(name)
+    return used
 
 
 def _slope(f: Callable[[Array], Array], box: Box, point: Array, axis: int) -> complex:

@@ -79,6 +79,7 @@ class Candidate:
             modes=len(self.coordinates.modes) if isinstance(self.coordinates, Separated) else 0,
             worst=dict(zip(system.box.names, worst.tolist(), strict=True)),
             times=system.comm.bcast(watch.times()),
+            notes=(*system.notes, *report.pop("notes")),
             **report,
         )
         return ModelData(

@@ -20,7 +20,7 @@ DATA = Path(__file__).parents[1] / "data"
 FLOW, KNOWN = DATA / "v1_mixed.h5", json.loads((DATA / "expected.json").read_text())["v1_mixed.h5"]
 ROD = """
 import ufl
-from dolfinx import fem, mesh
+from dolfinx import default_scalar_type, fem, mesh
 from mpi4py import MPI
 import fem_rom
 
@@ -29,7 +29,7 @@ class Rod(fem_rom.Problem):
         V = fem.functionspace(mesh.create_unit_interval(MPI.COMM_WORLD, n), ("Lagrange", 1))
         u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
         k = fem_rom.Parameter(V.mesh, '=k<&>"', -1, 1)
-        L = ufl.inner(fem.Constant(V.mesh, load + 0 * k.value), v) * ufl.dx
+        L = ufl.inner(fem.Constant(V.mesh, default_scalar_type(load)), v) * ufl.dx
         a = (ufl.inner(u.dx(0), v.dx(0)) + (3 + k) * ufl.inner(u, v)) * ufl.dx
         super().__init__(a, L, parameters=[k], outputs={"@sum, total": ufl.inner(1.0, v) * ufl.dx})
 """

@@ -1,0 +1,145 @@
+"""Parameters that a model cannot follow get a warning, and correct scripts get none."""
+
+import logging
+import math
+import warnings
+from types import SimpleNamespace
+
+from mpi4py import MPI  # noqa: F401  before DOLFINx
+
+import numpy as np
+import pytest
+import ufl
+from dolfinx import default_scalar_type, fem
+from dolfinx.fem.petsc import LinearProblem
+from pdes import COMM, MUMPS, scalar_space
+from ufl import dx, grad, inner
+
+from fem_rom import Cross, Parameter, Problem, load, reduce
+
+pytestmark = pytest.mark.any_ranks
+
+
+@pytest.fixture
+def s():
+    V, u, v, x = scalar_space(4)
+    k, data = Parameter(V.mesh, "k", 1, 9), fem.Function(V)
+    data.interpolate(lambda x: 1 + x[0])
+    a = (inner(grad(u), grad(v)) + k * inner(u, v)) * dx
+    return SimpleNamespace(V=V, u=u, v=v, x=x, k=k, data=data, a=a, L=inner(data, v) * dx)
+
+
+def copied(s):
+    s.data.x.array[:3] = s.k
+
+
+def copied_on_one_rank(s):
+    if COMM.rank == COMM.size - 1:
+        s.data.x.array[:3] = s.k
+
+
+def value_copied(s):
+    s.data.x.array[:3] = 2 * s.k.value
+
+
+def printed_and_then_copied(s):
+    number = s.k.value
+    print(number)
+    s.data.x.array[:3] = number
+
+
+def in_a_vector_constant(s):
+    wind = fem.Constant(s.V.mesh, np.array([s.k, 0], default_scalar_type))
+    s.L = inner(wind, grad(s.v)) * dx
+
+
+def in_another_constant(s):
+    other = fem.Constant(s.V.mesh, default_scalar_type(0))
+    other.value = s.k.value
+
+
+def in_a_python_function(s):
+    s.L = math.sin(s.k.value.real) * s.L
+
+
+def in_an_interpolated_callable(s):
+    s.data.interpolate(lambda x: s.k.value * x[0])
+
+
+def in_a_coefficient(s):
+    s.L = [(lambda mu: complex(s.k), s.L)]
+
+
+def in_an_expression(s):
+    s.data.interpolate(fem.Expression(s.k * s.x[0], s.V.element.interpolation_points))
+
+
+def in_boundary_values(s):
+    g = fem.Function(s.V)
+    g.interpolate(fem.Expression(s.k * s.x[0], s.V.element.interpolation_points))
+    s.bcs = [fem.dirichletbc(g, fem.locate_dofs_geometrical(s.V, lambda x: x[1] < 1e-9))]
+
+
+def in_an_earlier_solve(s):
+    earlier = LinearProblem(s.a, s.L, petsc_options_prefix="earlier_", petsc_options=MUMPS).solve()
+    s.L = inner(earlier, s.v) * dx
+
+
+@pytest.mark.parametrize(
+    ("script", "said"),
+    [
+        (copied, r"turned into a number at .*test_frozen.py, line \d+ \(`s.data.x.array\[:3\] = s.k`\).*k \* marker"),
+        (copied_on_one_rank, "turned into a number"),
+        (value_copied, r"2 \* s.k.value"),
+        (printed_and_then_copied, "number = s.k.value"),
+        (in_a_vector_constant, r"wind = .*ufl.as_vector\(\[k, 0\]\)"),
+        (in_another_constant, "other.value = "),
+        (in_a_python_function, "math.sin"),
+        (in_an_interpolated_callable, "lambda x"),
+        (in_a_coefficient, "lambda mu"),
+        (in_an_expression, "went into a fem.Expression at .*s.data.interpolate.*UFL expression itself"),
+        (in_boundary_values, "went into a fem.Expression"),
+        (in_an_earlier_solve, "went into an earlier solve at .*earlier = LinearProblem.*mixed space"),
+    ],
+    ids=lambda item: getattr(item, "__name__", ""),
+)
+def test_a_frozen_parameter_is_named_with_its_line(s, script, said):
+    script(s)
+    with pytest.warns(UserWarning, match=f"'k' .*{said}") as caught:
+        Problem(s.a, s.L, bcs=getattr(s, "bcs", []), parameters=[s.k])
+    assert [warning.filename for warning in caught] == [__file__]
+
+
+@pytest.mark.parametrize("sampling", [None, Cross(3)])
+def test_the_warning_stays_in_the_report_and_the_file(s, sampling, shared_path):
+    with pytest.warns(UserWarning, match="'idle' is listed, but no form") as caught:
+        problem = Problem(s.a, [(lambda mu: mu["k"], s.L)], parameters=[s.k, Parameter(s.V.mesh, "idle", 0, 1)])
+    reduce(problem, sampling=sampling).save(shared_path / "model.h5")
+    assert str(caught[0].message) in load(shared_path / "model.h5", problem).report.notes
+
+
+def test_a_correct_script_gets_no_warning(s):
+    k, (wall, weight, scale) = s.k, (Parameter(s.V.mesh, name, 1, 2) for name in ("wall", "weight", "scale"))
+    k.value = 3
+    print(k.value, f"{k.value:.2f}", complex(k), k)
+    logging.getLogger(__name__).info("k is %s", k.value)
+    before = k.value.copy()
+    k.value += 1
+    k.value[...] = 2 * k.value
+    k.value = before
+    assert k.value == 3
+    bcs = [fem.dirichletbc(wall, fem.locate_dofs_geometrical(s.V, lambda x: x[1] < 1e-9), s.V)]
+    plain = LinearProblem(s.a, s.L, bcs=bcs, petsc_options_prefix="plain_", petsc_options=MUMPS).solve()
+    fem.assemble_scalar(fem.form(k * plain * dx))
+    fem.assemble_matrix(fem.form(s.a))
+    fem.Expression(-k * ufl.grad(plain), s.V.element.interpolation_points)
+    with warnings.catch_warnings(action="error"):
+        for _ in range(2):
+            problem = Problem(
+                s.a,
+                [(lambda mu: sum(list(mu.values())[3:]), s.L)],
+                bcs=bcs,
+                parameters=[k, wall, weight, scale],
+                outputs={"mean": weight * s.L},
+            )
+            assert not reduce(problem, tol=1e-2).report.notes
