@@ -1,5 +1,6 @@
 """The paper's third experiment: the parameters behind a Helmholtz solution."""
 
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +17,9 @@ PUBLISHED = [[0.4187, 0.9740], [0.02666, 1.0509], [0.000571, 0.01699]]
 
 def authors_system(path: Path) -> fem_rom.System:
     """The matrices of param_est.mat, from the authors' repository siobhanie/ChebyshevHOPGD."""
-    data = scipy.io.loadmat(path, spmatrix=False)
+    # SciPy warns that it will change the kind of sparse matrix that it returns. Either kind will do.
+    with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
+        data = scipy.io.loadmat(path)
     terms = [
         (1, data["A0"]),
         (lambda mu: np.sin(mu["mu1"]) ** 2, data["A1"]),

@@ -4,6 +4,7 @@ import contextlib
 import ctypes
 import gc
 import itertools
+import pickle
 import resource
 import sys
 from pathlib import Path
@@ -40,7 +41,7 @@ def the_papers_method(path):
 
 def exchange(folder, action, *sources):
     """Load the models that were built on `sources` ranks, and compare fields. If `action` says so, build too."""
-    for name in ("P3 triangle", "Nedelec 2", "mixed"):
+    for name in ("P3 triangle", "Nedelec 2", "iso 2", "mixed"):
         problem, mu = (problems.Brinkman(4), [0.3, 40]) if name == "mixed" else (on_space(name), [0.2, 3])
         for source in sources:
             model = fem_rom.load(Path(folder, f"{name} {source}.h5"), problem)
@@ -96,6 +97,23 @@ def faults(folder):
             calls = itertools.count()
             with pytest.raises(FemRomError, match="ZeroDivisionError"):
                 fem_rom.reduce(system, sampling=sampling)
+
+
+def small_messages(folder):
+    """MPI before version 4 cannot send 2 GiB at once, so no message may grow with the rank of the model."""
+    problem, sizes = problems.ThermalBlock(40, 3, 2), []
+
+    def measured(item):
+        sizes.append(len(data := pickle.dumps(item)))
+        return data
+
+    model = fem_rom.reduce(problem, tol=1e-2)
+    model.save(Path(folder, "model.h5"))  # this gathers the mesh, in a way that has no such limit
+    MPI.pickle.__init__(measured, pickle.loads)
+    model.save(Path(folder, "model.h5"))
+    back = fem_rom.load(Path(folder, "model.h5"), problem)
+    assert distance(back([0.5] * 6), model([0.5] * 6)) < 1e-14
+    assert max(sizes) < model.report.rank * model([0.5] * 6).nbytes / 2
 
 
 def empty_rank(folder):

@@ -55,13 +55,13 @@ def corners_and_inside(problem, count=3):
     return np.vstack([lower, upper, np.random.default_rng(5).uniform(lower, upper, (count, len(lower)))])
 
 
-def unit_mesh(cell, n):
+def unit_mesh(cell, n, comm=COMM):
     kind = getattr(mesh.CellType, cell)
     if cell == "interval":
-        return mesh.create_unit_interval(COMM, 3 * n)
+        return mesh.create_unit_interval(comm, 3 * n)
     if cell in ("triangle", "quadrilateral"):
-        return mesh.create_unit_square(COMM, n + 1, n, kind)
-    return mesh.create_unit_cube(COMM, n, n - 1, n - 1, kind)
+        return mesh.create_unit_square(comm, n + 1, n, kind)
+    return mesh.create_unit_cube(comm, n, n - 1, n - 1, kind)
 
 
 def zero_on_boundary(V):
@@ -96,13 +96,17 @@ SPACES = {
     "Nedelec 2": ("tetrahedron", "N1curl", 2, None),
     "RT 1": ("triangle", "RT", 1, None),
     "Nedelec 1": ("triangle", "N1curl", 1, None),
+    "iso interval": ("interval", "iso", 1, None),
+    "iso 2": ("triangle", "iso", 2, None),
+    "iso quadrilateral": ("quadrilateral", "iso", 1, (2,)),
+    "iso tetrahedron": ("tetrahedron", "iso", 1, None),
 }
 
 
-def on_space(name, n=3):
+def on_space(name, n=3, msh=None):
     """A well-posed problem on one of SPACES, whose solution depends on both parameters."""
     cell, family, degree, shape = SPACES[name]
-    msh = unit_mesh(cell, n)
+    msh = msh or unit_mesh(cell, n)
     V = fem.functionspace(msh, basix.ufl.element(family, cell, degree, shape=shape))
     u, v, x = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(msh)
     k, c = Parameter(msh, "k", 0.1, 0.3), Parameter(msh, "c", 1, 4)

@@ -4,6 +4,7 @@ data/expected.json holds, for each, what DOLFINx's own direct solve gives at sen
 """
 
 import json
+import pickle
 from pathlib import Path
 from xml.etree import ElementTree
 
@@ -11,8 +12,10 @@ import h5py
 import numpy as np
 import processes
 import pytest
+import threadpoolctl
 
 import fem_rom
+from fem_rom.runtime.parallel import one_thread
 
 DATA = Path(__file__).with_name("data")
 EXPECTED = json.loads((DATA / "expected.json").read_text())
@@ -34,8 +37,19 @@ def test_a_released_file_is_evaluated_estimated_from_and_exported(name, tmp_path
     with h5py.File(tmp_path / file) as data:
         assert abs(data[dataset][()]).max() == pytest.approx(known["peak"], rel=1e-5)
 
+    assert np.array_equal(pickle.loads(pickle.dumps(model))(known["mu"]), model(known["mu"]))
     model.save(tmp_path / "again.h5")
     assert np.array_equal(fem_rom.load(tmp_path / "again.h5")(known["mu"]), model(known["mu"]))
+
+
+def test_snapshots_are_compressed():
+    nodes = np.linspace(1, 2, 9)
+    assert fem_rom.hopgd(nodes, np.outer(nodes**2, [1, 2]), tol=1e-8)([1.3]) == pytest.approx([1.69, 3.38])
+
+
+def test_blas_is_found_and_held_to_one_thread():
+    with one_thread():
+        assert {pool["num_threads"] for pool in threadpoolctl.threadpool_info() if pool["user_api"] == "blas"} == {1}
 
 
 def test_using_a_model_imports_nothing_heavy(tmp_path):

@@ -26,11 +26,11 @@ def test_the_tests_for_any_number_of_ranks_pass_on_two():
 def test_models_move_between_numbers_of_ranks(tmp_path):
     for ranks, *arguments in [(2, "build"), (1, "build", 2), (3, "build", 2), (2, "load", 1, 3)]:
         processes.python(JOBS, "exchange", tmp_path, *arguments, ranks=ranks)
-    assert len(list(tmp_path.glob("*.h5"))) == 9
+    assert len(list(tmp_path.glob("*.h5"))) == 12
 
 
 @pytest.mark.mpi
-@pytest.mark.parametrize("job", ["faults", "empty_rank"])
+@pytest.mark.parametrize("job", ["faults", "empty_rank", "small_messages"])
 def test_faults_on_one_rank(job, tmp_path):
     assert processes.python(JOBS, job, tmp_path, ranks=2, timeout=60).returncode == 0
 

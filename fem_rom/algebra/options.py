@@ -10,6 +10,7 @@ from petsc4py import PETSc
 
 from fem_rom.errors import FemRomError
 from fem_rom.parameters.checks import checked_mapping
+from fem_rom.runtime.warn import warn
 
 logger = logging.getLogger(__name__)
 
@@ -40,13 +41,16 @@ class SolverOptions:
 
     @contextlib.contextmanager
     def in_database(self) -> Iterator[None]:
-        """Have the settings in PETSc's database, and leave it as it was."""
+        """Have the settings in PETSc's database while MUMPS is set up, and warn of any that it did not read."""
         database = PETSc.Options(self.prefix)
         earlier = {name: database.getString(name) for name in self.mumps if database.hasName(name)}
         for name, value in self.mumps.items():
             database[name] = value
         try:
             yield
+            for name in database.getAll():
+                if name.startswith("mat_mumps") and not PETSc.Options().used(self.prefix + name):
+                    warn(f"The PETSc option {name!r} has no effect: MUMPS's are named like 'mat_mumps_icntl_14'.")
         finally:
             for name in self.mumps:
                 del database[name]

@@ -39,8 +39,9 @@ def boundary_values(conditions: Pairs, V: fem.FunctionSpace) -> tuple[Array, Pai
                 f"Boundary condition {i} is not on the trial function's space or a subspace of it. For a value in "
                 "a collapsed space, pass the subspace as dirichletbc's last argument."
             )
-        dofs, owned = bc.dof_indices()
-        dofs = dofs[:owned]
+        # DOLFINx's own count of the owned ones is right only if the user sorted them.
+        dofs = bc.dof_indices()[0]
+        dofs = dofs[dofs < size]
         given = np.ones(size + index_map.num_ghosts * block, SCALAR)
         if (parameter := parameter_of(bc)) is None:
             bc.set(given)

@@ -1,8 +1,10 @@
 """The fields of a function space, and their values at Lagrange nodes, for use without DOLFINx."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
+
+from mpi4py.util import pkl5
 
 import basix
 import basix.ufl
@@ -29,7 +31,14 @@ def field_names(V: fem.FunctionSpace, names: Sequence[str] | None) -> tuple[str,
     count = len(subspaces(V))
     if names is None:
         return ("u",) if count == 1 else tuple(f"u{i}" for i in range(count))
-    names = (names,) if isinstance(names, str) else tuple(names)
+    names = (names,) if isinstance(names, str) else names
+    if isinstance(names, Mapping | ufl.classes.Expr) or any(isinstance(n, ufl.classes.Expr) for n in names):
+        raise FemRomError(
+            "fields only names the solution's own subspaces, as in fields=['velocity', 'pressure']. A field that is "
+            "computed from the solution, such as a flux, is a derived field: `derived` is not available yet, so "
+            "interpolate it from problem.function(model(mu))."
+        )
+    names = tuple(names)
     if (
         len(names) != count
         or len(set(names)) != count
@@ -61,7 +70,11 @@ def display(V: fem.FunctionSpace, names: Sequence[str]) -> Display | None:
     degrees = [element.embedded_superdegree for element in elements]
     degree = max(*degrees, msh.ufl_domain().ufl_coordinate_element().embedded_superdegree)
     jumps = any(d > 0 and not element.sobolev_space <= ufl.H1 for d, element in zip(degrees, elements, strict=True))
-    lagrange = basix.ufl.element("P", cell, degree, discontinuous=jumps)
+    # A macro element is a polynomial only on each part of a cell whose edges are halved.
+    is_macro = any(element.polyset_type == basix.PolysetType.macroedge for element in elements)
+    degree *= 2 if is_macro else 1
+    variant = basix.LagrangeVariant.equispaced if is_macro else basix.LagrangeVariant.unset
+    lagrange = basix.ufl.element("P", cell, degree, variant, discontinuous=jumps)
     reference = lagrange.basix_element.points
     even = basix.create_element(basix.ElementFamily.P, lagrange.cell_type, degree, basix.LagrangeVariant.equispaced)
 
@@ -75,7 +88,8 @@ def display(V: fem.FunctionSpace, names: Sequence[str]) -> Display | None:
         to_global(W.dofmap.list[:count].ravel()).reshape(count, len(reference)),
         _value_matrices(V, reference, first, [d == 0 for d in degrees]),
     )
-    parts, result = comm.gather(part), None
+    # pkl5 sends messages of any size; plain pickled ones end at 2 GiB before MPI 4.
+    parts, result = pkl5.Intracomm(comm).gather(part), None
     with together(comm):
         if parts is not None:
             # Ranks that share a node each send it.
@@ -99,6 +113,7 @@ def display(V: fem.FunctionSpace, names: Sequence[str]) -> Display | None:
                 np.vstack([part[2] for part in parts]),
                 tuple(fields),
             )
+            result = result.halved() if is_macro else result
     return result
 
 

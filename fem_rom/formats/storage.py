@@ -3,10 +3,12 @@
 Every released format version must stay readable: add a version, never change one.
 """
 
+import contextlib
 import dataclasses
 import json
 import math
 import os
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -109,7 +111,7 @@ def read(path: PathLike) -> ModelData:
     if not h5py.is_hdf5(name):
         raise foreign
     try:
-        with h5py.File(name, "r", locking=False) as file:
+        with _opened(name) as file:
             if not np.array_equal(file.attrs.get("format"), FORMAT):
                 raise foreign
             if (version := int(file.attrs["format_version"])) > VERSION:
@@ -124,6 +126,20 @@ def read(path: PathLike) -> ModelData:
                 raise ValueError(error) from error
     except (OSError, LookupError, ValueError, TypeError, RuntimeError, AttributeError, ArithmeticError) as error:
         raise FemRomError(f"{name} is damaged or truncated, and cannot be loaded: {error}") from error
+
+
+@contextlib.contextmanager
+def _opened(name: str) -> Iterator[Any]:
+    import h5py
+
+    with contextlib.ExitStack() as stack:
+        try:
+            # This shares a handle that the process has already, if that has the default settings too.
+            file = h5py.File(name, "r")
+        except OSError:
+            # A Python file needs no lock, which some file systems lack, and HDF5 compares it with no other handle.
+            file = h5py.File(stack.enter_context(open(name, "rb")), "r")
+        yield stack.enter_context(file)
 
 
 def _expect(condition: Any, fault: str) -> None:

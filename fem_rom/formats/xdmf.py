@@ -1,9 +1,11 @@
-"""XDMF time series that ParaView's and VTK's readers all open.
+"""XDMF time series that ParaView, VTK and meshio all read.
 
-The mesh is stored once, and each step names the same datasets: that needs no XInclude, on which readers differ.
+The mesh is stored once, and each step names the same datasets. The parameters' values are attributes of a step's whole
+grid. meshio refuses those but skips XIncludes, so each step includes its own from an element that readers ignore.
 """
 
 import contextlib
+import os
 import re
 import zlib
 from collections.abc import Callable, Iterable, Iterator
@@ -23,7 +25,7 @@ from fem_rom.runtime.progress import progress_bar
 # Solution vectors by the ending that their fields' names get, and the numbers that label the step.
 type Step = tuple[dict[str, Array], dict[str, float]]
 
-_HEAD = '<?xml version="1.0" encoding="utf-8"?>\n<Xdmf Version="3.0">\n<Domain>\n'
+_HEAD = '<?xml version="1.0" encoding="utf-8"?>\n<Xdmf Version="3.0" xmlns:xi="http://www.w3.org/2001/XInclude">\n<Domain>\n'
 _SERIES = '<Grid Name="sweep" GridType="Collection" CollectionType="Temporal">\n'
 _TAIL = "</Grid>\n</Domain>\n</Xdmf>\n"
 
@@ -47,18 +49,44 @@ def write(path: PathLike, display: Display | None, steps: Iterable[Step], count:
             stack.close()
 
 
-def _data_name(name: str) -> str:
-    """The name of the HDF5 file. It keeps ".xdmf", so as never to be that of a saved model."""
+def _data_name(path: Path, target: Path) -> str:
+    """The name of the HDF5 file of the sweep `target`, which `path` may be a link to.
+
+    It keeps ".xdmf", so as never to be that of a saved model.
+    """
+    name = target.name
     plain = re.sub(r"[^A-Za-z0-9_.-]", "_", name)  # readers split the reference at colons, and trim spaces
+    if name != path.name and path.parent.resolve() != target.parent:
+        name = str(target)  # beside the link, the plain name may belong to another sweep
     return f"{name}.h5" if plain == name else f"{plain}.{zlib.crc32(name.encode(errors='replace')):08x}.h5"
 
 
 @contextlib.contextmanager
+def _data_file(path: Path) -> Iterator[tuple[str, Path]]:
+    """The HDF5 file's name, and a temporary path that takes its place.
+
+    If `path` is a link, some readers look for it beside the link and others beside the real file. Both find it.
+    """
+    target = Path(os.path.realpath(path))
+    name = _data_name(path, target)
+    beside = path.with_name(name)
+    real = target.with_name(name) if path.is_symlink() else beside
+    with contextlib.suppress(OSError):
+        if real.is_symlink() and real.resolve().with_suffix("").is_file():
+            real.unlink()  # it is left from a link to another sweep, whose data these must not replace
+    with replacing(real) as temporary:
+        yield name, temporary
+    if os.path.realpath(beside) != os.path.realpath(real):
+        with contextlib.suppress(OSError):  # the sweep is whole without it
+            beside.unlink(missing_ok=True)
+            beside.symlink_to(os.path.relpath(real, path.parent.resolve()))
+
+
+@contextlib.contextmanager
 def _series(path: Path, display: Display) -> Iterator[Callable[[int, Step], None]]:
-    data_name = _data_name(path.name)
     with (
         replacing(path) as xml_path,
-        replacing(path.with_name(data_name)) as data_path,
+        _data_file(path) as (data_name, data_path),
         xml_path.open("w", encoding="utf-8") as xml,
         new_hdf5(data_path) as (data, check),
     ):
@@ -90,8 +118,11 @@ def _series(path: Path, display: Display) -> Iterator[Callable[[int, Step], None
                 centre = "Cell" if cellwise else "Node"
                 attribute = SubElement(grid, "Attribute", Name=name, AttributeType=kind, Center=centre)
                 attribute.append(stored(f"steps/{number}/{i}", values))
+            labels = SubElement(grid, "Information", Name="labels", Value=str(number))
+            labels.set("xml:id", f"labels{number}")
+            SubElement(grid, "xi:include", xpointer=f"xpointer(id('labels{number}')/Attribute)")
             for name, value in step[1].items():
-                attribute = SubElement(grid, "Attribute", Name=name, AttributeType="Scalar", Center="Grid")
+                attribute = SubElement(labels, "Attribute", Name=name, AttributeType="Scalar", Center="Grid")
                 item = SubElement(
                     attribute, "DataItem", Dimensions="1", NumberType="Float", Precision="8", Format="XML"
                 )

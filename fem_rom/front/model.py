@@ -1,11 +1,14 @@
 """The reduced model: x(mu) = y(mu) @ basis."""
 
-from typing import Any
+import dataclasses
+import pickle
+from typing import Any, Self
 
 import numpy as np
 
 from fem_rom.errors import FemRomError
 from fem_rom.formats import storage, xdmf
+from fem_rom.formats.pickling import pickled
 from fem_rom.front.full_order import FullOrder, assembled
 from fem_rom.model.data import ModelData
 from fem_rom.model.matching import matched
@@ -52,6 +55,15 @@ class Model:
         error = "unknown" if self.error is None else f"{self.error:.1e}"
         return f"<Model of ({', '.join(self.parameters)}): n={self.report.size}, r={self.report.rank}, error {error}>"
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _unpickled, (pickled(self._data),)
+
+    def __copy__(self) -> Self:
+        """Unlike pickling, this keeps the communicator."""
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self))
+        return twin
+
     def __call__(self, mu: Points) -> Array:
         """The solution: shape (n,) for one point, (P, n) for (P, s) points."""
         data = self._data
@@ -86,17 +98,13 @@ class Model:
     def check(self, problem: FullOrder, mus: Points) -> Array:
         """The true relative error at each point, (P,), from one direct solve each.
 
-        In a mixed problem it is that of the worst field.
+        In a mixed problem it is that of the worst field. The problem may number its unknowns differently.
         """
-        data = self._data
-        _require_alike(data, problem)
-        unknowns = assembled(problem).unknowns
-        if any(data.comm.allgather(unknowns.local_size != data.basis.shape[1])):
-            raise FemRomError("The problem's unknowns differ from the model's. Use load(path, problem).")
-        errors = []
+        data = _aligned(self._data, problem)
+        model, errors = Model(data), []
         for point in np.atleast_2d(agreed_points(data.comm, data.box, mus)):
             x = problem.solve(point)
-            wrong, sizes = unknowns.field_norms(np.array([self(point) - x, x]))
+            wrong, sizes = data.unknowns.field_norms(np.array([model(point) - x, x]))
             errors.append((wrong / np.maximum(sizes, np.maximum(data.floors, 1e-300))).max())
         return np.array(errors)
 
@@ -105,18 +113,17 @@ class Model:
 
         With a problem as `compare`, each step also holds its direct solution and the difference.
         """
-        points = np.atleast_2d(agreed_points(self._data.comm, self._data.box, mus))
-        if compare is not None:
-            _require_alike(self._data, compare)
+        data = self._data if compare is None else _aligned(self._data, compare)
+        model, points = Model(data), np.atleast_2d(agreed_points(data.comm, data.box, mus))
 
         def step(point: Array) -> xdmf.Step:
-            vectors = {"": self(point)}
+            vectors = {"": model(point)}
             if compare is not None:
                 vectors["_full"] = compare.solve(point)
                 vectors["_difference"] = vectors[""] - vectors["_full"]
             return vectors, dict(zip(self.parameters, point, strict=True))
 
-        xdmf.write(path, self._data.unknowns.display(), map(step, points), len(points), self._data.comm)
+        xdmf.write(path, data.unknowns.display(), map(step, points), len(points), data.comm)
 
     def write_modes(self, path: PathLike) -> None:
         """Write one ParaView step per HOPGD mode; per basis vector, if the model keeps the projected system."""
@@ -133,6 +140,24 @@ class Model:
 def data_of(model: Model) -> ModelData:
     """The value behind a `Model`."""
     return model._data  # noqa: SLF001  an attribute would be public
+
+
+def _unpickled(data: bytes) -> Model:
+    return Model(pickle.loads(data))
+
+
+def _aligned(data: ModelData, problem: FullOrder) -> ModelData:
+    """The model in the problem's numbering and partition. Collective."""
+    _require_alike(data, problem)
+    own, unknowns = data.unknowns, assembled(problem).unknowns
+    if own is unknowns:
+        return data
+    # Where neither has a mesh, the rows are those of plain matrices, whose numbering does not depend on the ranks.
+    if (own.can_display() and unknowns.can_display()) or not (own.mesh or unknowns.mesh):
+        return matched(data, unknowns)
+    if own.comm.size != unknowns.comm.size or any(own.comm.allgather(own.local_size != unknowns.local_size)):
+        raise FemRomError("The problem's unknowns are divided among the ranks differently, and no mesh matches them.")
+    return dataclasses.replace(data, unknowns=dataclasses.replace(unknowns, mesh=own.mesh or unknowns.mesh))
 
 
 def _require_alike(data: ModelData, problem: FullOrder) -> None:
@@ -161,4 +186,8 @@ def load(path: PathLike, problem: FullOrder | None = None) -> Model:
         data = storage.read(path) if system.comm.rank == 0 else None
         if data is not None:
             _require_alike(data, problem)
+            if (data.unknowns.mesh is None) != (system.unknowns.mesh is None):
+                raise FemRomError(
+                    "Only one of the model and the problem has a mesh, so their unknowns cannot be matched."
+                )
     return Model(matched(data, system.unknowns))

@@ -6,7 +6,7 @@ Where a field is discontinuous, cells do not share their nodes. So NumPy alone c
 
 import functools
 import itertools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -84,24 +84,41 @@ class Display:
     @functools.cached_property
     def linear_cells(self) -> Array:
         """The cells, cut along their nodes into first-order ones, in VTK's vertex order."""
-        tdim, degree = self.lattice.shape[1], int(self.lattice.max())
-        number = {tuple(position): i for i, position in enumerate(self.lattice.tolist())}
-        pieces = []
-        for origin in itertools.product(range(degree), repeat=tdim):
-            if not self.is_simplex:
-                pieces.append(origin + np.array(_CORNERS[self.cell]))
-                continue
-            # Freudenthal's cut: walk the cube's edges in each order, in coordinates that are sums of the lattice's.
-            for order in itertools.permutations(np.eye(tdim, dtype=int)):
-                walk = np.cumsum([origin, *order], axis=0)
-                pieces.append(-np.diff(walk, axis=1, append=0))
-        local = [[number.get(tuple(position), -1) for position in piece.tolist()] for piece in pieces]
-        inside = np.array([piece for piece in local if min(piece) >= 0])
+        tdim = self.lattice.shape[1]
+        inside = self._local_nodes(self._cut(int(self.lattice.max())))
         cells = self.cells[:, inside].reshape(-1, inside.shape[1])
         if self.is_simplex and self.points.shape[1] == tdim:
             inverted = np.linalg.det(self.points[cells[:, 1:]] - self.points[cells[:, :1]]) < 0
             cells[inverted, :2] = cells[inverted, 1::-1]
         return cells
+
+    def halved(self) -> "Display":
+        """Each cell cut in two along every edge, into cells of half the degree. The nodes must be equally spaced."""
+        degree = int(self.lattice.max()) // 2
+        lattice = self.lattice[(self.lattice.sum(axis=1) if self.is_simplex else self.lattice.max(axis=1)) <= degree]
+        corners = self._cut(2)
+        edges = corners[:, 1:] - corners[:, :1] if self.is_simplex else np.eye(lattice.shape[1], dtype=int)
+        cells = self.cells[:, self._local_nodes(degree * corners[:, :1] + lattice @ edges)].reshape(-1, len(lattice))
+        parents = np.arange(len(cells)) // len(corners)
+        fields = [replace(f, matrix=f.matrix[f.rows(parents).ravel()]) if f.cellwise else f for f in self.fields]
+        return replace(self, reference=lattice / degree, lattice=lattice, cells=cells, fields=tuple(fields))
+
+    def _cut(self, degree: int) -> Array:
+        """The whole-number corners, (pieces, corners, tdim), of a cell that is cut into `degree` along every edge."""
+        tdim = self.lattice.shape[1]
+        origins = np.array(list(itertools.product(range(degree), repeat=tdim)))
+        if not self.is_simplex:
+            return origins[:, None] + np.array(_CORNERS[self.cell])
+        # Freudenthal's cut: walk the cube's edges in each order, in coordinates that are sums of the lattice's.
+        # For degree 2 it is also the cut of Basix's macro elements.
+        orders = list(itertools.permutations(np.eye(tdim, dtype=int)))
+        walks = np.array([np.cumsum([origin, *order], axis=0) for origin in origins for order in orders])
+        pieces = -np.diff(walks, axis=2, append=0)
+        return pieces[(pieces >= 0).all(axis=(1, 2))]
+
+    def _local_nodes(self, positions: Array) -> Array:
+        """The numbers within a cell of the nodes at (..., tdim) whole-number positions."""
+        return (positions[..., None, :] == self.lattice).all(axis=-1).argmax(axis=-1)
 
     def arrays(self, x: Array, suffix: str = "") -> dict[str, tuple[bool, Array]]:
         """The fields of a solution as VTK takes them: real, with 1, 3 or 9 columns; and whether each is per cell."""

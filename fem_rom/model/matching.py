@@ -1,10 +1,11 @@
-"""A loaded model, carried to the numbering and partition of a problem.
+"""A model, carried to the numbering and partition of a problem.
 
 Another number of ranks renumbers the unknowns, and for H(curl) and H(div) elements changes their signs and mixes
 them. Field values at the nodes depend on none of that, so the basis is carried through those.
 """
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -12,50 +13,102 @@ import scipy.sparse
 
 from fem_rom.errors import FemRomError
 from fem_rom.model.data import ModelData
-from fem_rom.model.display import Display
+from fem_rom.model.display import Display, Field
+from fem_rom.model.sensors import sensor_matrix
 from fem_rom.model.unknowns import Unknowns
 from fem_rom.runtime.arrays import Array
 from fem_rom.runtime.parallel import together
 
 
 def matched(model: ModelData | None, unknowns: Unknowns) -> ModelData:
-    """Collective; rank 0 passes the `model` that it read."""
+    """The model on other unknowns. Collective. Of a model that is whole on rank 0, the other ranks may pass None.
+
+    The basis travels one vector at a time, so no message grows with its rank.
+    """
     comm = unknowns.comm
-    target = unknowns.mesh() if unknowns.mesh else None
-    sizes = comm.allgather(unknowns.local_size)
-    pieces = None
+    source = model.unknowns.display() if model and model.unknowns.mesh else None
+    target = unknowns.display() if unknowns.mesh else None
+    is_spread = model is not None and model.comm.size > 1
+    if model and is_spread and comm.size == 1:  # every rank has the whole problem, and so needs the whole model
+        source = model.comm.bcast(source)
     with together(comm):
-        if model is not None:
-            source = model.unknowns.display() if model.unknowns.mesh else None
-            if (source is None) != (target is None):
-                raise FemRomError(
-                    "Only one of the model and the problem has a mesh, so their unknowns cannot be matched."
-                )
-            basis = _carried(model.basis, source, target) if source and target else model.basis
-            pieces = np.split(basis, np.cumsum(sizes)[:-1], axis=1)
-            model = dataclasses.replace(model, basis=basis[:0], unknowns=Unknowns.whole(0, None))
-    if comm.size > 1:
-        model = comm.bcast(model)
+        carry = _carrier(source, target, unknowns.size) if source and target else np.asarray
+    # Without its vectors and its mesh a model is small, but a fresh one may not pickle: those who have it keep it.
+    if any(comm.allgather(model is None)):
+        bare = model and dataclasses.replace(model, basis=model.basis[:, :0], unknowns=Unknowns.whole(0, None))
+        received = comm.bcast(bare)
+        model = model or received
     assert model is not None
-    return dataclasses.replace(model, basis=np.ascontiguousarray(comm.scatter(pieces)), unknowns=unknowns)
+    ends = np.cumsum(comm.allgather(unknowns.local_size))[:-1]
+    basis = np.empty((len(model.basis), unknowns.local_size), model.basis.dtype)
+    for old, new in zip(model.basis, basis, strict=True):
+        whole = np.concatenate(model.comm.allgather(old)) if is_spread else old
+        with together(comm):
+            pieces = np.split(carry(whole), ends) if comm.rank == 0 else None
+        new[:] = comm.scatter(pieces)
+    return dataclasses.replace(model, basis=basis, unknowns=unknowns)
 
 
-def _carried(basis: Array, source: Display, target: Display) -> Array:
+def _carrier(source: Display, target: Display, size: int) -> Callable[[Array], Array]:
+    """The map from a vector in the numbering of `source` to the same function in that of `target`."""
     if source.element != target.element:
         raise FemRomError(f"The problem has a different space: {target.element}; the model's is {source.element}.")
+    if _is_same(source, target):
+        return np.asarray
+    if len(np.unique(np.concatenate([field.matrix.indices for field in source.fields]))) < size:
+        _require_same_numbering(source, target)
+        return np.asarray
     cells, nodes = _correspondence(source, target)
-    result = np.zeros_like(basis)
+    values = [old.matrix[old.rows(cells if old.cellwise else nodes).ravel()] for old in source.fields]
+    fits = [_Fit(field) for field in target.fields]
+
+    def carried(x: Array, maps: list[Any] = values) -> Array:
+        result = np.zeros_like(x)
+        for fit, matrix in zip(fits, maps, strict=True):
+            result[fit.used] = fit(matrix @ x)
+        return result
+
+    probe = np.random.default_rng(0).uniform(1, 2, size)
+    if lost := np.count_nonzero(abs(carried(probe, [field.matrix for field in target.fields]) - probe) > 1e-6):
+        raise FemRomError(
+            f"The model cannot be matched to the problem: the values of {target.element} at its nodes leave {lost:,} "
+            "unknowns undetermined. Load it without the problem, on the number of ranks that built it."
+        )
+    return carried
+
+
+def _is_same(source: Display, target: Display) -> bool:
+    def arrays(display: Display) -> list[Array]:
+        matrices = [field.matrix for field in display.fields]
+        return [display.points, display.cells, *(a for m in matrices for a in (m.indptr, m.indices, m.data))]
+
+    return all(map(np.array_equal, arrays(source), arrays(target)))
+
+
+def _require_same_numbering(source: Display, target: Display) -> None:
+    """A file may hold a macro element's values at the cells' corners alone. That shows the numbering, at most."""
     for old, new in zip(source.fields, target.fields, strict=True):
-        values = old.matrix[old.rows(cells if old.cellwise else nodes).ravel()]
-        used = np.unique(new.matrix.indices)
-        matrix = new.matrix[:, used]
-        normal = (matrix.T @ matrix).tocsr()
-        for vector, row in zip(basis, result, strict=True):
-            wanted = values @ vector
-            row[used] = x = _solve(normal, matrix.T @ wanted)
-            if np.linalg.norm(matrix @ x - wanted) > 1e-9 * np.linalg.norm(wanted):
-                raise FemRomError(f"The problem has a different space: it cannot hold the model's field {old.name}.")
-    return result
+        places = source.centres if old.cellwise else source.points
+        if abs(sensor_matrix(target, places, new.name)[0] - old.matrix).max() > 1e-6:
+            raise FemRomError(
+                "The model's mesh does not place all of its unknowns, and the problem numbers them differently. Load "
+                "it with the problem on the number of ranks that built it, and save it again."
+            )
+
+
+class _Fit:
+    """Gives the unknowns `used` of one field from its values."""
+
+    def __init__(self, field: Field) -> None:
+        self._name, self.used = field.name, np.unique(field.matrix.indices)
+        self._matrix = field.matrix[:, self.used]
+        self._normal = (self._matrix.T @ self._matrix).tocsr()
+
+    def __call__(self, values: Array) -> Array:
+        x = _solve(self._normal, self._matrix.T @ values)
+        if np.linalg.norm(self._matrix @ x - values) > 1e-9 * np.linalg.norm(values):
+            raise FemRomError(f"The problem has a different space: it cannot hold the model's field {self._name}.")
+        return x
 
 
 def _solve(normal: Any, rhs: Array) -> Array:

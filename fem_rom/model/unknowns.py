@@ -44,9 +44,18 @@ class Unknowns:
     def local_size(self) -> int:
         return len(self.fields)
 
+    def can_display(self) -> bool:
+        """Whether there is a mesh, with cells and elements that `Display` can hold. Collective."""
+        try:
+            self.display()
+        except FemRomError:
+            return False
+        return True
+
     def display(self) -> Display | None:
         """The mesh on rank 0, and None elsewhere. Collective."""
         if self.mesh is None:
+            self.comm.allgather(None)  # a rank that pickling has detached says so here
             raise FemRomError("This model has no mesh: it was made from matrices or snapshots, not a Problem.")
         return self.mesh()
 

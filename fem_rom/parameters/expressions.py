@@ -2,6 +2,7 @@
 
 import hashlib
 import math
+import pickle
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -58,6 +59,13 @@ class Expr:
             op not in ("callable", "series") and not isinstance(data, complex) and all(arg.is_real for arg in args)
         )
 
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        if self.op != "callable":
+            return super().__reduce_ex__(protocol)
+        import cloudpickle  # unlike pickle, it takes lambdas
+
+        return _callable, (cloudpickle.dumps(self.data),)
+
     def __hash__(self) -> int:
         return hash(self.digest)
 
@@ -72,6 +80,10 @@ class Expr:
 
     def __str__(self) -> str:
         return _text(self, 0, [200])
+
+
+def _callable(pickled: bytes) -> Expr:
+    return Expr("callable", data=pickle.loads(pickled))
 
 
 def _text(node: Expr, outer: int, budget: list[int]) -> str:

@@ -28,7 +28,10 @@ _FIT = 0.7  # HOPGD's share of tol; the snapshots have the rest
 
 
 class SampledModel(Model):
-    """A model from a `Cross` or a `Grid`. It keeps its lines, and so can be made again at other nodes."""
+    """A model from a `Cross` or a `Grid`. It keeps its lines, and so can be made again at other nodes.
+
+    Saved or pickled, it comes back as a plain `Model`.
+    """
 
     def __init__(self, data: ModelData, source: "_Snapshots") -> None:
         super().__init__(data)

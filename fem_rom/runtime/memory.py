@@ -2,21 +2,53 @@
 
 import contextlib
 import os
+from collections.abc import Iterator
 from pathlib import Path
 
 from fem_rom.errors import FemRomError
 
+# By file system: a control group's limit, its use, and the part of that use which the kernel can take back.
+_CGROUP_FILES = {
+    "cgroup2": ("memory.max", "memory.current", "inactive_file"),
+    "cgroup": ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file"),
+}
 
-def available() -> float:
-    """The bytes that this process could still get, as far as the system and a container's limit tell."""
+
+def available(proc: Path = Path("/proc")) -> float:
+    """The bytes that this process could still get, as far as the system and its control groups tell."""
     limits = [float("inf")]
     with contextlib.suppress(AttributeError, OSError, ValueError):
         limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
     with contextlib.suppress(OSError, ValueError, IndexError):
-        limits.append(1024 * int(Path("/proc/meminfo").read_text().split("MemAvailable:")[1].split()[0]))
+        limits.append(1024 * int((proc / "meminfo").read_text().split("MemAvailable:")[1].split()[0]))
     with contextlib.suppress(OSError, ValueError):
-        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
+        limits += [_room(folder, *_CGROUP_FILES[kind]) for kind, folder in _control_groups(proc)]
     return min(limits)
+
+
+def _control_groups(proc: Path) -> Iterator[tuple[str, Path]]:
+    """The folders of this process's groups and of all above them: Slurm sets its limit on the job, not the task."""
+    groups = {}
+    for line in (proc / "self/cgroup").read_text().splitlines():
+        _, controllers, group = line.split(":", 2)
+        if not controllers or "memory" in controllers.split(","):
+            groups["cgroup" if controllers else "cgroup2"] = Path(group)
+    for line in (proc / "self/mountinfo").read_text().splitlines():
+        mount, _, system = line.partition(" - ")
+        (root, point), kind = mount.split()[3:5], system.split()[0]
+        if kind in groups:
+            # A container may see only its own part of the tree, mounted as the root.
+            inside = groups[kind].relative_to(root) if groups[kind].is_relative_to(root) else Path()
+            yield from ((kind, point / part) for part in (inside, *inside.parents))
+
+
+def _room(folder: Path, limit: str, usage: str, cache: str) -> float:
+    room = float("inf")
+    with contextlib.suppress(OSError, ValueError, KeyError):  # a group without a limit says "max"
+        room = int((folder / limit).read_text())
+        statistics = dict(line.split() for line in (folder / "memory.stat").read_text().splitlines())
+        room -= int((folder / usage).read_text()) - int(statistics[cache])
+    return max(room, 0)
 
 
 def require(size: float, what: str, remedy: str) -> None:

@@ -3,6 +3,7 @@
 import contextlib
 import functools
 from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import Any, Protocol
 
 import numpy as np
@@ -47,6 +48,22 @@ class Serial:
 
 
 SERIAL = Serial()
+
+
+@dataclass(frozen=True)
+class Detached:
+    """One rank of several, taken out of its run by pickling."""
+
+    rank: int
+    size: int
+
+    def _refuse(self, *_: Any) -> Any:
+        raise FemRomError(
+            f"This model was pickled on rank {self.rank} of {self.size}, and holds that rank's entries alone: it can "
+            "only be evaluated. To pass on a whole model, save it and load it."
+        )
+
+    Allreduce = allgather = gather = scatter = bcast = _refuse
 
 
 def total(comm: Comm, local: Any) -> Array:

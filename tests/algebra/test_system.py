@@ -83,6 +83,16 @@ def test_options_reach_mumps_and_leave_no_trace():
         System([(1, EYE)], ONES, parameters=RANGE, petsc_options={"mumps_icntl": 1})
 
 
+def test_a_misspelt_mumps_option_gets_a_warning():
+    options = {"mat_mumps_icntl22": 1, "mat_mumps_icntl_14": 30, "mat_mumps_cntl_1": 0.1, "mat_mumps_icntl_99": 1}
+    PETSc.Options()["own_mat_mumps_cntl1"] = 0.1
+    with pytest.warns(UserWarning, match="has no effect") as caught:
+        System([(1, EYE)], ONES, parameters=RANGE, petsc_options=options, petsc_options_prefix="own_").solve([0])
+    del PETSc.Options()["own_mat_mumps_cntl1"]
+    named = {str(warning.message).split("'")[1] for warning in caught}
+    assert named == {"mat_mumps_icntl22", "mat_mumps_icntl_99", "mat_mumps_cntl1"}
+
+
 def test_mumps_short_of_workspace_is_retried(caplog):
     g = Square(60)
     # A tiny diagonal makes MUMPS delay pivots, which its analysis has not planned for.

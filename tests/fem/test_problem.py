@@ -71,6 +71,16 @@ def test_overlapping_boundary_values_of_every_kind_with_robin_and_neumann_terms(
         assert distance(model(mu), expected) < 1e-8
 
 
+def test_dirichlet_dofs_in_any_order_and_repeated():
+    V, u, v, x = scalar_space()
+    k, dofs = Parameter(V.mesh, "k", 1, 2), np.concatenate([side(V, axis, end) for axis in (0, 1) for end in (0, 1)])
+    for given in (dofs, np.sort(dofs)[::-1].copy()):
+        bcs = [fem.dirichletbc(default_scalar_type(2), given, V)]
+        problem = Problem(k * inner(grad(u), grad(v)) * dx, inner(x[0], v) * dx, bcs=bcs, parameters=[k])
+        expected = plain_solve(problem, [1.5], bcs=[fem.dirichletbc(default_scalar_type(2), np.unique(dofs), V)])
+        assert distance(problem.solve([1.5]), expected) < 1e-12
+
+
 def test_a_parameter_on_one_component_and_no_load():
     msh = mesh.create_unit_square(COMM, 5, 5)
     V = fem.functionspace(msh, ("Lagrange", 1, (2,)))
@@ -184,7 +194,7 @@ def test_bad_input():
         ({"bcs": [fem.dirichletbc(other, side(V, 0, 0), V)]}, "condition 0 uses the Parameter 'other'"),
         ({"a": [(k * x[0], a)]}, "belongs in the form"),
         ({"a": L}, "must be bilinear"),
-        ({"a": inner(u + 1, v) * dx}, "a is not a valid linear form"),
+        ({"a": k * inner(u + 1, v) * dx}, "a is not a valid linear form"),
         ({"a": inner(u, v)}, "UFL form"),
         ({"L": inner(1.0, w) * dx}, "Mismatched spaces"),
         ({"bcs": [zero_on_boundary(W)]}, "not on the trial function's space"),
@@ -193,6 +203,8 @@ def test_bad_input():
         ({"outputs": [L]}, "outputs must be a mapping"),
         ({"a": fem.form(a)}, "compiled form"),
         ({"fields": ["a", "b"]}, "fields must be 1"),
+        ({"fields": {"flux": -k * grad(u)}}, "derived"),
+        ({"fields": [-k * grad(u)]}, "derived"),
     ]:
         with pytest.raises(FemRomError, match=cause):
             Problem(**{"a": a, "L": L, "parameters": [k], **arguments})

@@ -108,6 +108,18 @@ def test_missing_foreign_newer_and_truncated_files(tmp_path):
             load(tmp_path / f"{name}.h5")
 
 
+@pytest.mark.parametrize("options", [{}, {"locking": False}, {"locking": True}, {"mode": "r+"}], ids=str)
+def test_a_file_that_h5py_has_open(options, tmp_path):
+    with h5py.File(path := shutil.copy(SAMPLE, tmp_path), **options) as file:
+        assert np.array_equal(load(path)([0.2, 30]), load(SAMPLE)([0.2, 30]))
+        assert file["basis"][0].size == load(path).report.size
+
+
+def test_a_file_that_another_process_has_locked(tmp_path):
+    with h5py.File(path := shutil.copy(SAMPLE, tmp_path), "r+"):
+        assert "viscosity in [0.1, 1]" in processes.command_line("info", path).stdout
+
+
 def test_a_flipped_byte_is_an_error_or_harmless(tmp_path):
     data, expected, refused = SAMPLE.read_bytes(), load(SAMPLE)([0.2, 30]), 0
     for position in np.random.default_rng(0).integers(len(data), size=150):

@@ -5,6 +5,7 @@ from pathlib import Path
 from mpi4py import MPI  # noqa: F401  before DOLFINx
 
 import h5py
+import meshio
 import numpy as np
 import processes
 import pytest
@@ -54,8 +55,19 @@ def test_vtk_reads_each_space(name, shared_path):
         assert_shows(grid, "u", problem.function(model(mu)))
         assert [grid.field_data[parameter][0] for parameter in "kc"] == mu
     sizes = grid.compute_cell_sizes()[("Length", "Area", "Volume")[problem.V.mesh.topology.dim - 1]]
-    assert abs(sizes).sum() == pytest.approx(1)
-    if SPACES[name][1] == "Lagrange":
+    assert sizes.min() > 0
+    assert sizes.sum() == pytest.approx(1)
+    if SPACES[name][0] == "triangle":  # VTK's areas have no sign
+        corners = grid.points[grid.cell_connectivity.reshape(-1, 3), :2]
+        assert np.linalg.det(corners[:, 1:] - corners[:, :1]).min() > 0
+    with meshio.xdmf.TimeSeriesReader(shared_path / "sweep.xdmf") as reader:
+        points, (cells,) = reader.read_points_cells()
+        time, at_points, in_cells = reader.read_data(1)
+    assert (time, len(cells), points.tolist()) == (1, grid.n_cells, grid.points.tolist())
+    for field, values in {**at_points, **{field: block for field, (block,) in in_cells.items()}}.items():
+        assert np.array_equal(values.squeeze(), grid[field])
+    assert {*at_points, *in_cells} == {*grid.point_data, *grid.cell_data}
+    if SPACES[name][1] in ("Lagrange", "iso"):
         assert grid.n_points == problem.V.dofmap.index_map.size_global
 
 
@@ -78,6 +90,21 @@ def test_awkward_paths_and_the_comparison_with_direct_solves(name, shared_path):
     assert_shows(grid, "u_full", problem.function(problem.solve([2, 3])))
     assert array(grid, "u_difference") == pytest.approx(array(grid, "u") - array(grid, "u_full"), abs=1e-15)
     assert abs(array(grid, "u_difference")).max() > 1e-12
+
+
+@pytest.mark.parametrize("link", ["sweep.xdmf", "latest.xdmf", "runs/latest.xdmf"])
+def test_a_sweep_written_through_a_link_reads_by_either_name(link, tmp_path):
+    problem = reaction_diffusion()
+    model, real, link = reduce(problem), tmp_path / "runs/sweep.xdmf", tmp_path / link
+    model.write_xdmf(real, [1, 1])
+    link.symlink_to(real)
+    model.write_xdmf(link, [2, 3])
+    assert link.is_symlink()
+    for path in (link, real):
+        assert_shows(read(path, 0), "u", problem.function(model([2, 3])))
+    link.unlink()
+    model.write_xdmf(tmp_path / "sweep.xdmf", [1, 1])
+    assert_shows(read(real, 0), "u", problem.function(model([2, 3])))
 
 
 def test_the_mesh_is_written_once_and_modes_are_fields(tmp_path):

@@ -1,0 +1,29 @@
+"""Control groups, from folders laid out as the kernel shows them."""
+
+import pytest
+
+from fem_rom.runtime import memory
+
+MB = 2**20
+V1 = ("cgroup cgroup rw,memory", "7:memory:", "memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file")
+V2 = ("cgroup2 cgroup2 rw", "0::", "memory.max", "memory.current", "inactive_file")
+
+
+@pytest.mark.parametrize(("kind", "entry", "limit", "usage", "cache"), [V1, V2], ids=["version 1", "version 2"])
+@pytest.mark.parametrize("root", ["/", "/slurm"])
+def test_the_limit_of_a_group_above_the_process_counts(kind, entry, limit, usage, cache, root, tmp_path):
+    (tmp_path / "self").mkdir()
+    (tmp_path / "self/cgroup").write_text(f"3:cpu,cpuacct:/elsewhere\n{entry}/slurm/job/step\n")
+    mounts = ["22 1 8:1 / / rw - ext4 /dev/sda1 rw", f"30 22 0:26 {root} {tmp_path}/groups rw shared:4 - {kind}"]
+    (tmp_path / "self/mountinfo").write_text("\n".join(mounts))
+    job = tmp_path / "groups" / "/slurm/job".removeprefix(root).lstrip("/")
+    (job / "step").mkdir(parents=True)
+    (job / "step" / limit).write_text("max\n" if limit == "memory.max" else f"{2**63 - 4096}\n")
+    (job / limit).write_text(f"{100 * MB}\n")
+    (job / usage).write_text(f"{70 * MB}\n")
+    (job / "memory.stat").write_text(f"anon {50 * MB}\n{cache} {20 * MB}\n")
+    assert memory.available(tmp_path) == 50 * MB
+
+
+def test_this_machine_has_a_limit():
+    assert MB < memory.available() < float("inf")
