@@ -82,6 +82,8 @@ class Assembled:
 
     def restricted(self, box: Box) -> "Assembled":
         """The same system on a part of its box, sharing the matrices."""
+        if box is self.box:
+            return self
         outputs = {name: vectors.on(box) for name, vectors in self.outputs.items()}
         theta = Coefficients(self.theta.expressions, box)
         return replace(self, box=box, theta=theta, load=self.load.on(box), outputs=outputs)

@@ -57,7 +57,7 @@ class Factorization:
     def factorize(self, point: Array) -> None:
         """Factorize A at a point, reusing the analysis."""
         self.weights = weights = self.system.weights(point[None])[0][0]
-        self._where = self.system.box.describe(point)
+        self.point, self._where = point, self.system.box.describe(point)
         self.factorizations += 1
         rows = self.matrices.summed(weights)
         self._magnitudes = abs(rows)
@@ -131,9 +131,11 @@ class Factorization:
             "is zero, keep the parameters' ranges clear of that point."
         )
 
-    def solve(self, block: Array, *, transpose: bool = False) -> Array:
+    def solve(self, block: Array, *, transpose: bool = False, testing: bool = False) -> Array:
         """A⁻¹, or its plain transpose, times each vector of a (k, n) block."""
         self.solves += len(block)
+        if not len(block) and not testing:
+            return block
         if self._probe is None or (transpose and not self.symmetric):
             return self._solve(block, transpose and not self.symmetric)
         solutions = self._solve(np.vstack([block, self._probe]), False)
@@ -147,29 +149,29 @@ class Factorization:
                 raise self._singular()
         return solutions[:-1]
 
-    @property
-    def cost(self) -> float:
-        """Roughly how many solves this factorization cost, from MUMPS's operation counts rather than a clock."""
+    def counts(self) -> tuple[float, float]:
+        """The entries of the factors, and the operations that made them, for each unknown."""
         assert self._pc is not None
         factors = self._pc.getFactorMatrix()
         entries = factors.getMumpsInfog(29)  # if negative, in millions
-        return 10 + factors.getMumpsRinfog(3) / (8 * max(entries, -1e6 * entries, 1))
+        return max(entries, -1e6 * entries) / self.matrices.size, factors.getMumpsRinfog(3) / self.matrices.size
 
     def verify(self) -> None:
         """Finish the test for a singular matrix, where fewer than two solves have been made."""
         while self._probe is not None:
-            self.solve(self._probe[:0])
+            self.solve(self._probe[:0], testing=True)
 
     def refined(self, block: Array) -> Array:
         """A⁻¹ times a block, with one step of iterative refinement."""
         x = self.solve(block)
-        return x + self.solve(block - multiply(self._matrix, x))
+        return x + self.solve(self.residual(block, x))
+
+    def residual(self, block: Array, x: Array) -> Array:
+        return block - multiply(self._matrix, x)
 
     def rounding(self, x: Array) -> Array:
         """ε |A| |x| for one vector: the residual that storing the entries of A can cause."""
-        # Other ranks' entries of x are left out, which an estimate can afford.
-        after = self.matrices.size - self.matrices.start - len(x)
-        return np.finfo(float).eps / 8 * (self._magnitudes @ np.pad(abs(x), (self.matrices.start, after)))[None]
+        return np.finfo(float).eps / 8 * (self._magnitudes @ self.matrices.padded(abs(x)))[None]
 
     def _solve(self, block: Array, transpose: bool) -> Array:
         assert self._pc is not None

@@ -14,9 +14,11 @@ from scipy.sparse.csgraph import breadth_first_order
 
 from fem_rom.errors import FemRomError
 from fem_rom.runtime.arrays import Array
-from fem_rom.runtime.parallel import offset
+from fem_rom.runtime.parallel import offset, total
 
 SCALAR = np.dtype(PETSc.ScalarType)
+_FEW = 0.2  # below this share of the rows, picking them out costs less than working on all
+_ALIKE = 1.5  # terms share a region that is at most this many times the smaller one's
 
 
 def scalars(values: Array, what: str) -> Array:
@@ -81,6 +83,7 @@ class Matrices:
         self.start = offset(comm, self.local_size)
         self.petsc = [petsc_matrix(term, comm) for term in self.rows]
         self._probe = np.random.default_rng(comm.rank).uniform(1, 2, (1, self.local_size))
+        self._regions: dict[bool, list[tuple[list[int], Array | slice]]] = {}
         self.symmetric = [self._is_symmetric(q) for q in range(len(self))]
         self.real = [not any(comm.allgather(bool(np.iscomplex(term.data).any()))) for term in self.rows]
 
@@ -96,19 +99,69 @@ class Matrices:
         """A_q, or its plain transpose, times each vector of a block."""
         return multiply(self.petsc[q], block, transpose=transpose and not self.symmetric[q], out=out)
 
+    def regions(self, transpose: bool = False) -> list[tuple[list[int], Array | slice]]:
+        """Groups of terms whose products, or transposed products, fill much the same entries; and those of this rank.
+
+        The entries are indices where they are few, as for one material of many, and otherwise all.
+        """
+        if transpose not in self._regions:
+            wide: list[int] = []
+            groups: list[tuple[list[int], Array]] = []
+            for q, rows in enumerate(self.rows):
+                # A sum with random positive weights cancels with probability zero.
+                own = (self.apply(q, self._probe, transpose=True)[0] if transpose else np.diff(rows.indptr)) != 0
+                if self._count(own) >= _FEW * self.size:
+                    wide.append(q)
+                    continue
+                for terms, held in groups:
+                    if self._count(held | own) <= _ALIKE * min(self._count(held), self._count(own)):
+                        terms.append(q)
+                        held |= own
+                        break
+                else:
+                    groups.append(([q], own))
+            self._regions[transpose] = [(wide, slice(None)), *((terms, np.flatnonzero(held)) for terms, held in groups)]
+        return self._regions[transpose]
+
+    def _count(self, flags: Array) -> int:
+        return int(total(self.comm, np.count_nonzero(flags)))
+
+    @functools.cached_property
+    def coverage(self) -> float:
+        """The entries that the terms' products fill, all counted, over the size."""
+        filled = sum(len(terms) * self._probe[0, support].size for terms, support in self.regions())
+        return float(total(self.comm, filled)) / self.size
+
+    @functools.cached_property
+    def entries_per_row(self) -> float:
+        """Of all terms together."""
+        return float(total(self.comm, sum(term.nnz for term in self.rows))) / self.size
+
     def combined(self, weights: Array, block: Array, *, transpose: bool = False) -> Array:
         """(Σ_q w_q A_q) x for each vector x. `weights` is (q,), or (k, q) to give each vector its own."""
         result = np.zeros(block.shape, SCALAR)
-        weights = np.atleast_2d(weights)
-        for q in np.flatnonzero(weights.any(axis=0)).tolist():
-            product = self.apply(q, block, transpose=transpose)
-            product *= weights[:, q, None]
-            result += product
+        weights, work = np.atleast_2d(weights), np.empty_like(result)
+        for terms, support in self.regions(transpose):
+            for q in (q for q in terms if weights[:, q].any()):
+                product = self.apply(q, block, transpose=transpose, out=work)[:, support]
+                product *= weights[:, q, None]
+                result[:, support] += product
         return result
 
     def summed(self, weights: Array) -> scipy.sparse.csr_array:
         """This rank's rows of Σ_q w_q A_q."""
         return functools.reduce(lambda a, b: a + b, (w * t for w, t in zip(weights, self.rows, strict=True)))
+
+    def padded(self, x: Array) -> Array:
+        """A whole vector, with zeros for other ranks' entries. An estimate can afford that, and need not communicate."""
+        return np.pad(x, (self.start, self.size - self.start - len(x)))
+
+    def rounding_in_sum(self, weights: Array, x: Array) -> Array:
+        """What rounding changes in (Σ_q w_q A_q) x when the sum is stored, and ε |A| |x| to compare: shape (2, n)."""
+        stored, x = self.summed(weights), self.padded(x)
+        precise = x.astype(np.result_type(x, np.longdouble))
+        change = stored @ precise - sum(w * (term @ precise) for w, term in zip(weights, self.rows, strict=True))
+        return np.array([change, np.finfo(float).eps / 8 * (abs(stored) @ abs(x))], SCALAR)
 
     def diagonal(self, weights: Array) -> Array:
         return weights @ np.array([term.diagonal(self.start) for term in self.rows])

@@ -8,7 +8,7 @@ from scipy.optimize import least_squares
 
 from fem_rom.analysis.observations import Observations
 from fem_rom.model.data import ModelData
-from fem_rom.model.projected import Projected
+from fem_rom.model.separated import Separated
 from fem_rom.parameters.features import narrow_features
 from fem_rom.runtime.arrays import Array
 
@@ -30,7 +30,7 @@ class Objective:
 
     def residuals(self, unit: Array) -> Array:
         """At (P, s) points."""
-        return _real(self._coordinates(self._box.from_unit(unit)) @ self._data.matrix.T - self._data.target)
+        return _real(self._coordinates.times(self._box.from_unit(unit), self._data.matrix.T) - self._data.target)
 
     def jacobian(self, unit: Array) -> Array:
         slopes = self._coordinates.jacobian(self._box.from_unit(unit)) * self._box.width[:, None]
@@ -61,7 +61,7 @@ class Objective:
         """One from each of the best-fitting regions of the box, the most promising first."""
         box, y = self._box, self._coordinates
         points = [box.sample(768 * min(len(box), 4), np.random.default_rng(0))]
-        if isinstance(y, Projected):
+        if not isinstance(y, Separated):
             points += [narrow_features(f, box, [f]) for f in (y.theta, y.g) if len(f)]
         unit = box.to_unit(np.vstack(points))
         unit = unit[np.argsort(np.linalg.norm(self.residuals(unit), axis=1))]

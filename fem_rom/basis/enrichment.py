@@ -1,221 +1,205 @@
 """Enrichment: grow the basis until the projected solution is accurate over the whole box.
 
-Each round surveys fresh points, and adds P⁻¹ times the dominant directions of their residuals, in one block
-solve. A random vector is iterated alongside, so that the basis also finds resonances that the load barely
-excites. The matrix is factorized elsewhere than at σ only when progress stalls, or to check the estimate where
-A(mu) differs too much from A(σ) to trust it.
+The state is a basis, training points with their last known errors, and whether the factors at σ still pay.
+
+A step adds one block of vectors for the worst training points: from the factors at σ while those pay, and from then on
+by factorizing at the points themselves. When the basis has grown, it is cut back to what the solutions need, or the
+box is halved.
+
+It stops when no training point is above the goal, a search of fresh points finds none far above, and a direct solve
+agrees. Where a point gains nothing from its own solution, rounding is the limit, and the goal rises to that.
 """
 
+import enum
 import logging
+from collections.abc import Callable
 
 import numpy as np
 
-from fem_rom.algebra.assembled import Assembled
 from fem_rom.algebra.factorization import Factorization
-from fem_rom.algebra.matrices import SCALAR
-from fem_rom.basis.reference import Reference
-from fem_rom.basis.resonances import Peaks
-from fem_rom.basis.survey import Survey, search
+from fem_rom.basis import tuning
+from fem_rom.basis.costs import vectors_per_factorization
+from fem_rom.basis.cutting import Split, best_split, shortened
+from fem_rom.basis.reference import Reference, Survey
+from fem_rom.basis.steps import add_residuals, expansion, expansion_shape
+from fem_rom.basis.training import Training, distinct
 from fem_rom.runtime.arrays import Array
-from fem_rom.runtime.parallel import inner
-from fem_rom.runtime.progress import progress_bar
 
 logger = logging.getLogger(__name__)
 
-_TRUSTED_GAIN = 20
+
+class Stop(enum.Enum):
+    MET = enum.auto()
+    RANK = enum.auto()  # the goal needs more vectors than are allowed
+    STALLED = enum.auto()  # the factors at σ gain no more, and there may be no others
+    UNSTABLE = enum.auto()  # Galerkin's system keeps having poles that the full one lacks
 
 
-class Enrichment(Reference):
-    """A reference solution that can be improved. It repeats exactly from run to run.
+class Enrichment:
+    """Improves a reference solution. It is collective, and repeats exactly from run to run.
 
     Args:
-        other: Serves for direct solves at other points. Without it the estimate is rougher: A(σ) stays the
-            only factorization, and resonances are not searched for.
-        seed: Vectors to start from; by default, the solutions at σ for each term of the load.
+        mover: Serves for factorizations away from σ. Without it there are none, and the basis only grows.
+        is_hard: Whether the factors at σ are known not to pay, from a larger box.
+
+    Attributes:
+        noise: The estimate that rounding was seen to leave, or 0.
     """
 
-    def __init__(
-        self,
-        system: Assembled,
-        factors: Factorization,
-        *,
-        other: Factorization | None = None,
-        seed: Array | None = None,
-    ) -> None:
-        super().__init__(system, factors)
-        space, self.other = self.space, other
-        self.rounds = self._earliest_stop = 0
-        self._patience = 30  # the solves that A(σ) is given before another factorization is considered
-        self._chains = np.zeros((0, system.unknowns.local_size), SCALAR)  # the random vectors being iterated
-        self._magnitude: Array | None = None  # a typical |x|, until `rounding` has been measured on it
-        if seed is None:
-            seed = space.start(system.load.rows, 8)
-            self._magnitude = abs(self._interior[1]).mean(axis=0) @ abs(seed)
-            self._add_chains(1, rounds=4)
+    def __init__(self, reference: Reference, mover: Factorization | None, is_hard: bool = False) -> None:
+        self.reference, self.space, self._mover = reference, reference.space, mover
+        self._training = Training(reference, reference.survey(reference.sample(self._training_size)))
+        self._target = self.noise = 0.0
+        self.steps, self._poor_steps, self._has_moved = 0, int(is_hard), False
+        self._next_cut = float(max(tuning.FIRST_CUT, tuning.GROWTH * self.space.rank))
+        self._cuts: list[tuple[int, float]] = []  # the rank and the largest error after each
+        if is_hard:
+            reference.resonances.postpone_probing()
+
+    @property
+    def _goal(self) -> float:
+        return max(self._target, self.noise)
+
+    @property
+    def _training_size(self) -> int:
+        return max(tuning.TRAINING, int(tuning.TRAINING_PER_VECTOR * self.space.rank))
+
+    @property
+    def _factors(self) -> Factorization:
+        return self._mover if self._mover and self._has_moved else self.space.factors
+
+    def run(self, target: float, max_rank: int, room: float, report: Callable[[int, float], None]) -> Stop | Split:
+        """Bring the estimate to `target`, unless two halves of the box with `room` vectors in all would do better."""
+        self._target = target
+        while True:
+            report(self.space.rank, self._training.error)
+            if self._mover and self.space.rank >= self._next_cut:
+                if split := self._cut(room):
+                    return split
+                if self._is_hopeless(max_rank):
+                    return Stop.RANK
+            if self.space.rank >= tuning.SPARE_RANK * max_rank + tuning.SPARE_VECTORS:
+                return Stop.RANK
+            if self._mover is None and self._poor_steps >= tuning.PATIENCE:
+                return Stop.STALLED
+            if self.space.is_galerkin and self.reference.resonances.false_poles >= tuning.FALSE_POLES:
+                return Stop.UNSTABLE
+            if not self._step() and (self._mover is None or self._is_confirmed()):
+                return Stop.MET
+
+    # The step
+
+    def _step(self) -> bool:
+        """Add one block to the basis. Returns False if no training point needs that."""
+        is_probing = self.reference.resonances.is_probing and not self._has_moved
+        rows, found = self._training.worst(self._goal)
+        if not len(rows) and not is_probing:
+            return False
+        if self._mover is None or is_probing or not (self._has_moved or self._poor_steps):
+            self._step_at_sigma(rows, found)
         else:
-            space.start(seed[:0], 4)
-        space.add(seed, drop=1e-14)
-        if not space.rank:  # the load is zero, and any vector will do
-            space.add(np.ones((1, system.unknowns.local_size), SCALAR))
-        self._rescale()
+            self._step_at_worst(rows, found)
+        self.steps += 1
+        if self.steps <= tuning.PROBE_STEPS:
+            self.reference.set_floors()
+        return True
 
-    def first_round(self) -> None:
-        """Enrich once. That also measures `rounding`, and completes the test for a singular A(σ)."""
-        self._enrich(self._train(), 1e-12)
-        self.factors.verify()
+    def _step_at_sigma(self, rows: Array, found: Survey) -> None:
+        """With perfect factors the chosen points would have no error left, so their gain shows what these are worth."""
+        picked = distinct(found, self._goal / tuning.OVERSHOOT, self.space.sketch_width)
+        add_residuals(self.reference, found[picked], with_rounding=not self.steps)
+        if len(picked) and self.steps >= tuning.GRACE:
+            gain = np.minimum(_gains(found[picked], self._training.survey(rows[picked])), tuning.MOST_GAIN).mean()
+            needed = tuning.PROGRESS / (1 + vectors_per_factorization(self.space, self._factors) / len(picked))
+            logger.debug("rank %d: %d points gained %.2f decades, of %.2f", self.space.rank, len(picked), gain, needed)
+            self._poor_steps = 0 if gain >= needed else self._poor_steps + 1
 
-    def _add_chains(self, count: int, rounds: int) -> None:
-        rng = np.random.default_rng([int(self.rng.integers(2**31)), self.system.comm.rank])
-        self._chains = np.vstack([self._chains, rng.standard_normal((count, self._chains.shape[1]))])
-        self._earliest_stop = self.rounds + rounds
+    def _step_at_worst(self, rows: Array, found: Survey) -> None:
+        """Expand at the worst point; at several where the basis is so long that a block should be larger."""
+        worth = tuning.EXPANSION_PER_FACTORIZATION * vectors_per_factorization(self.space, self._factors)
+        lines, order = expansion_shape(len(self.reference.box), float(np.clip(worth, *tuning.EXPANSION)))
+        count = round(tuning.BLOCK_PER_VECTOR * self.space.rank / (1 + lines * order))
+        picked = distinct(found, self._goal, max(1, count), tuning.APART)
+        blocks = [expansion(self.reference, self._move(found.points[i]), found[[i]], lines, order) for i in picked]
+        self.space.add(np.vstack(blocks), drop=max(tuning.NEGLIGIBLE * self._target, tuning.ROUNDED))
+        after = self._training.survey(rows[picked])
+        left = after.error[_gains(found[picked], after) < tuning.NO_GAIN].max(initial=0)
+        if tuning.NOISE_MARGIN * left > self._goal:
+            self._factors.verify()  # or is the matrix singular here?
+            self.noise = tuning.NOISE_MARGIN * float(left)
 
-    def improve(self, target: float, most: int) -> str | None:
-        """Enrich until the error is at most `target` or `rounding`. If it stops short, returns the reason."""
-        errors: list[float] = []
-        stalls = doubts = 0
-        with progress_bar(self.system.comm, "Enriching the basis", "rounds") as bar:
-            while True:
-                found, goal = self._train(), max(target, self.rounding)
-                errors.append(float(found.error.max()))
-                logger.debug("rank %d: error %.2e, goal %.2e", self.space.rank, errors[-1], goal)
-                bar.set_postfix_str(f"{self.space.rank} vectors, error {errors[-1]:.1e}", refresh=False)
-                bar.update()
-                if errors[-1] <= goal and self.rounds >= self._earliest_stop:
-                    if self.other is None:
-                        return None
-                    doubts += 1
-                    if self._confirm(goal, doubts):
-                        return None
-                    found, errors = self.survey(self.worst), []
-                if self.space.rank >= most:
-                    return f"the basis reached {self.space.rank} vectors (max_rank is {most})"
-                if doubts > 40 or self.rounds >= 400:
-                    return f"enrichment did not settle in {self.rounds} rounds"
-                if len(errors) > 4 and min(errors[-4:]) > max(goal, min(errors[:-4]) / 2):
-                    stalls += 1
-                    if self.other is None or stalls > (2 if min(errors) < 1e-8 else 12):
-                        return f"enrichment stalled at {min(errors):.1e}"
-                    # Rounding in unbalanced rows can explain a stall at this level.
-                    if self.space.is_galerkin and max(1e-10, min(errors)) * self.space.balance < 1e-12:
-                        self.space.use_least_squares()
-                    else:
-                        self._solve_directly(self.worst[: 1 if self.gain_limit else 2], goal)
-                    errors = errors[-1:]
-                elif self.other and self._is_slow(errors, goal):
-                    self._solve_directly(self.worst[:1], goal)
-                else:
-                    self._enrich(found, goal)
+    def _move(self, point: Array) -> Factorization:
+        if not self._has_moved:
+            self.space.widen_sketch(tuning.WIDE_SKETCH)  # while the factors are still at σ
+        self._has_moved = True
+        self._factors.factorize(point)
+        return self._factors
 
-    def _is_slow(self, errors: list[float], goal: float) -> bool:
-        """Whether A(σ) has served so badly, for so many solves, that another factorization is cheaper."""
-        if len(errors) < 4 or errors[-1] < 10 * goal or self.factors.solves < self._patience + self.factors.cost:
+    # Keeping the basis short
+
+    def _cut(self, room: float) -> Split | None:
+        reference, space, before = self.reference, self.space, self.space.rank
+        reference.set_floors()
+        found = reference.survey(reference.sample(self._training_size))
+        self._training, error = Training(reference, found), float(found.error.max())
+        allowed = tuning.CUT * np.clip(found.error, self._goal, 1)
+        may_split = before >= tuning.SPLIT_RANK and error > tuning.NEARLY_DONE * self._goal
+        if may_split and (split := best_split(reference, found, allowed, room)):
+            return split
+        # Beside a resonance every direction counts.
+        if error > self._goal and reference.resonances.gain_limit is None:
+            space.cut(shortened(reference, found, allowed))
+            reference.resonances.postpone_probing()
+        logger.debug("cut from %d to %d vectors, at error %.1e", before, space.rank, error)
+        growth = tuning.GROWTH if space.rank < tuning.USEFUL_CUT * before else tuning.SLOW_GROWTH
+        self._next_cut = max(growth * space.rank, tuning.LEAST_GROWTH * before)
+        self._cuts.append((space.rank, error))
+        return None
+
+    def _is_hopeless(self, max_rank: int) -> bool:
+        """Whether the goal is far beyond max_rank, even if the error goes on falling at its present rate."""
+        rank, error = self._cuts[-1]
+        earlier = [cut for cut in self._cuts if cut[0] <= rank / 2]
+        # Waves have no correct digit until the basis holds all their modes, and so no rate to go by.
+        if not earlier or rank < min(max_rank, tuning.HOPELESS_RANK if error < tuning.PLATEAU else max_rank):
             return False
-        self._patience = self.factors.solves if errors[-1] > errors[-4] / 100 else self._patience
-        return self._patience == self.factors.solves
+        rate = np.log(earlier[-1][1] / max(error, tuning.TINY)) / (rank - earlier[-1][0])
+        return bool(
+            error > tuning.SLACK * self._goal * np.exp(np.clip(rate * (tuning.HOPELESS * max_rank - rank), 0, 99))
+        )
 
-    def _enrich(self, found: Survey, goal: float) -> None:
-        space = self.space
-        self.rounds += 1
-        weights = [self._dominant(found, field, goal) for field in range(space.field_count)]
-        residuals = space.residuals(np.vstack(weights), found.theta, found.g, found.y)
-        corners = self.box.from_unit(self.rng.integers(0, 2, (len(self._chains), len(self.box))))
-        change = self.system.weights(corners)[0] - self.factors.weights
-        blocks = [residuals, self.system.matrices.combined(change, self._chains)]
-        if self._magnitude is not None:
-            blocks.append(self.factors.rounding(self._magnitude))
-        if not sum(map(len, blocks)):
-            return
-        solved = self.factors.solve(np.vstack(blocks))
-        noise, solved = (None, solved) if self._magnitude is None else (solved[-1], solved[:-1])
-        fresh = space.add(solved)
-        chains = inner(space.comm, fresh, solved[len(residuals) :]).T
-        lengths = np.linalg.norm(chains, axis=1)
-        alive = lengths > 0
-        self._chains[alive] = (chains[alive] / lengths[alive, None]) @ fresh
-        self._rescale()
-        if noise is not None and self._magnitude is not None:
-            self._note_rounding(noise, self._magnitude)
-            self._magnitude = None
-        space.widen_sketch(8 if space.rank <= 48 else 16 if space.rank < 100 else 32)
+    # The stopping rule
 
-    def _dominant(self, found: Survey, field: int, goal: float) -> Array:
-        """Weights (d, P) that combine the points' residuals into those directions that matter most to a field."""
-        sketch = found.sketch[:, self.space.sketch.vectors.fields == field]
-        # Clipped, so that one point beside a pole does not hide all others.
-        scale = np.minimum(found.error, 1) / np.maximum(found.eta, 1e-100) / found.sizes[:, field]
-        u, singular, _ = np.linalg.svd(sketch * scale[:, None], full_matrices=False)
-        strength = singular * abs(u).max(axis=0)
-        keep = strength > max(goal / 4, 3e-3 * strength.max())
-        return (u[:, keep].conj() / singular[keep]).T * scale
-
-    def _confirm(self, goal: float, attempt: int) -> bool:
-        """Try to refute that the goal is met. Leaves the points that do so in `worst`."""
-        spectrum, rank = self.spectrum(), self.space.rank
-        starts = self.box.sample(400 if self.gain_limit else 96, self.rng)
-        peaks = spectrum.peaks(starts, self.rng)
-        settled = self._settle(peaks, goal, attempt)
-        candidates = [self.test_points(), peaks.points[~peaks.singular]]
-        if self.gain_limit:
-            candidates.append(spectrum.beside(peaks, self.gain_limit))
-        points, errors = search(lambda p: self.survey(p).error, np.vstack(candidates), self.box, self.rng, goal)
-        self.worst = points[:96]
-        if not settled or errors[0] > goal or self.space.rank > rank:
-            return False
-        self._confirmed = rank, float(errors[0]), points[0]
-        if self.gain_limit:
+    def _is_confirmed(self) -> bool:
+        """Try to refute that the goal is met. Where that succeeds, the points that did so become the training set."""
+        reference, resonances = self.reference, self.reference.resonances
+        reference.set_floors()
+        was_resonant = resonances.gain_limit is not None
+        suspects, is_settled = resonances.review(self._factors, self._target, reference.rounding_at_sigma)
+        if resonances.gain_limit is not None and not was_resonant:
+            self.noise = 0.0  # what was taken for noise may have been on a resonance
+        limit = max(tuning.SLACK * self._target, tuning.NOISE_MARGIN * self.noise)
+        found = reference.search(lambda found: found.error, tuning.SLACK * limit, suspects)[0]
+        logger.debug("rank %d: the search found %.1e, at %d points", self.space.rank, found.error[0], len(found.y))
+        reference.worst = found.points[: tuning.REMEMBERED_POINTS]
+        if is_settled and found.error[0] <= limit and self._survives_direct_solve(found, limit):
+            reference.confirmed = found
             return True
-        suspects = np.vstack([points[:32], starts, peaks.points])
-        gains = spectrum.gains(suspects)
-        if gains.max() < _TRUSTED_GAIN:
-            return True
-        # Of the points with a gain near the largest, the one that comes first has the largest error.
-        steepest = suspects[np.argmax(gains >= gains.max() / 2)]
-        return self._solve_directly(np.unique([points[0], points[1], steepest], axis=0), goal)
-
-    def _settle(self, peaks: Peaks, goal: float, attempt: int) -> bool:
-        """Tell true resonances from poles that only the projection has. Returns whether none is in doubt."""
-        space = self.space
-        if not peaks.singular.any():
-            return True
-        theta, g = self.system.weights(peaks.points[peaks.singular])
-        modes = peaks.vectors[peaks.singular] * space.scales[space.fields]
-        sketch = space.sketched(theta, 0 * g, modes) / space.scales[space.sketch.vectors.fields]
-        doubtful = np.linalg.norm(sketch, axis=1) > 1e-3
-        is_new = not doubtful.all() and self.gain_limit is None
-        if is_new:
-            self.gain_limit = float(np.clip(goal / self.rounding, 300, 1e6))
-            self._add_chains(3, rounds=6)
-        if not doubtful.any() or (not space.is_galerkin and attempt > 6):
-            return not is_new
-        if attempt > (20 if self.gain_limit else 5) and space.is_galerkin:
-            space.use_least_squares()
-            return False
-        # One step of inverse iteration sharpens a true mode, and breaks up a false one.
-        u, singular, _ = np.linalg.svd(sketch * doubtful[:, None], full_matrices=False)
-        weights = u[:, singular > 1e-2 * singular[0]].conj().T * doubtful
-        space.add(self.factors.solve(space.residuals(weights, theta, 0 * g, modes)))
+        self._training, self._poor_steps = Training(reference, found), 0
         return False
 
-    def _solve_directly(self, points: Array, goal: float) -> bool:
-        """Whether direct solves confirm the goal. If not, they join the basis, with their derivatives."""
-        system, space = self.system, self.space
-        assert self.other is not None
-        found, confirmed = self.survey(points), True
-        for i, point in enumerate(points):
-            self.other.factorize(point)
-            x = self.other.refined(found.g[i : i + 1] @ system.load.rows)
-            if not self.gain_limit:
-                self._note_rounding(self.other.solve(self.other.rounding(x[0]))[0], x[0])
-            approximation = found.y[i] @ space.basis[: found.y.shape[1]]
-            true = (system.unknowns.field_norms(x - approximation)[0] / found.sizes[i]).max()
-            logger.debug("at %s: error %.2e, estimate %.2e", self.box.describe(point), true, found.error[i])
-            if true > goal + 2 * self.rounding:
-                confirmed = False
-                self._distrust = max(self._distrust, min(self._distrust * true / max(found.error[i], goal), 100))
-                terms = len(system.matrices)
-                blocks = [np.repeat(x, terms, axis=0)]
-                for _ in range(max(1, 12 // terms)):
-                    blocks.append(self.other.solve(system.matrices.combined(np.eye(terms), blocks[-1])))
-                space.add(np.vstack(blocks)[terms - 1 :], drop=1e-13)
-        self.rounds += not confirmed
-        return confirmed
+    def _survives_direct_solve(self, found: Survey, limit: float) -> bool:
+        """At the worst point. Where the estimate fell short there, that in `found` is raised to match."""
+        reference = self.reference
+        is_like_sigma = not self._has_moved and abs(np.log(found.gain)).max() < np.log(tuning.TRUSTED_GAIN)
+        if is_like_sigma or reference.resonances.gain_limit is not None:
+            return True
+        true = reference.solve_directly(self._move(found.points[0]), found[:1])
+        shortfall = (true - tuning.SAFETY * reference.rounding) / max(found.error[0], tuning.TINY)
+        found.error[:] *= np.clip(shortfall, 1, tuning.MOST_DISTRUST)
+        return bool(found.error[0] <= limit)
+
+
+def _gains(before: Survey, after: Survey) -> Array:
+    """The decades by which each point's error has fallen."""
+    return np.log10(np.maximum(before.error, tuning.TINY) / np.maximum(after.error, tuning.TINY))

@@ -1,97 +1,176 @@
-"""The reference solution: the projected solution on the whole basis, and what is known of its error."""
+"""The reference solution: the projected solution on the whole basis, and the estimate of its error.
+
+The sketch gives ‖P⁻¹ r‖, which is the error only where A(mu) is like P. Elsewhere the error is that times a gain,
+which is measured at each point on a vector like the error: the difference v from the solution on the leading part of
+the basis. For v both sides are known, so
+
+    ‖error‖ ≈ ‖P⁻¹ r‖ ‖v‖ / ‖P⁻¹ A(mu) v‖.
+
+Direct solves test this estimate, and raise it where it fell short.
+"""
+
+import collections
+import logging
+from collections.abc import Callable
+from dataclasses import dataclass, fields
 
 import numpy as np
 
-from fem_rom.algebra.assembled import Assembled
 from fem_rom.algebra.factorization import Factorization
-from fem_rom.basis.resonances import Spectrum
-from fem_rom.basis.subspace import Subspace
-from fem_rom.basis.survey import Survey, search, solutions, survey
+from fem_rom.basis import tuning
+from fem_rom.basis.resonances import Resonances
+from fem_rom.basis.small import solve_nested
+from fem_rom.basis.start import Start
+from fem_rom.parameters.ruler import Ruler
 from fem_rom.runtime.arrays import Array
 
-_TRAINING = 160
+logger = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Survey:
+    """The reference solution at P points.
+
+    Attributes:
+        theta, g, y: The coefficients (P, q) and (P, J), and the coordinates (P, r).
+        sizes: (P, fields), the norms that errors are relative to.
+        sketch: (P, k), that of P⁻¹ r.
+        gain, error: (P,). The error is relative, and that of the worst field.
+    """
+
+    points: Array
+    theta: Array
+    g: Array
+    y: Array
+    sizes: Array
+    sketch: Array
+    gain: Array
+    error: Array
+
+    def __getitem__(self, rows: Array | slice | list[int]) -> "Survey":
+        return Survey(*(getattr(self, field.name)[rows] for field in fields(self)))
+
+    def joined(self, other: "Survey") -> "Survey":
+        return Survey(*(np.concatenate([getattr(self, f.name), getattr(other, f.name)]) for f in fields(self)))
 
 
 class Reference:
-    """Models are compressed from it, and measured against it. `factors` hold A(σ). Collective.
+    """Models are compressed from it, and measured against it. Collective.
 
     Attributes:
         floors: For each field, the norm below which its error is no longer relative to its own size.
-        vanishing: For each field that is zero but for rounding, the size of the terms that cancel in it.
-        rounding: The relative error that rounding the matrix entries causes, in a direct solve too.
-        gain_limit: If the box holds resonances, points with a larger ‖A(mu)⁻¹ A(σ)‖ are not held to the target.
-        worst: The points with the largest errors so far.
+        rounding, roundest: A bound on the relative error that rounding the matrix causes, and where it is largest.
+        resonances: What is known of the poles.
+        worst: Points that have had the largest errors.
+        confirmed: The search that found the goal met, the worst point first.
     """
 
-    def __init__(self, system: Assembled, factors: Factorization) -> None:
-        self.system, self.factors, self.box = system, factors, system.box
-        self.rng = np.random.default_rng(2024)
-        self.space = Subspace(system, factors, self.rng)
-        self.vanishing = np.zeros(self.space.field_count)
-        self.rounding = float(np.finfo(float).eps)
-        self.gain_limit: float | None = None
+    def __init__(self, start: Start, ruler: Ruler, rng: np.random.Generator, floors: Array | None = None) -> None:
+        """`floors` are those of a larger box, which this one's may not exceed."""
+        self.space, self.system, self.box = start.space, start.space.system, ruler.box
+        self.ruler, self.rng, self.magnitude, self.vanishing = ruler, rng, start.magnitude, start.vanishing
+        self.resonances = Resonances(self.space, ruler, rng)
+        self.rounding = self.rounding_at_sigma = float(np.finfo(float).eps)
+        self.roundest = self._sigma = self.space.factors.point
         self.worst = np.zeros((0, len(self.box)))
-        self._features = system.features(self.box)
-        self._interior = system.weights(self.box.spread(48, self.rng))
-        self._history: list[tuple[int, float]] = []  # the rank and a typical η of each round
-        self._distrust = 1.0  # by how much direct solves have shown the estimate to be low
-        self._confirmed: tuple[int, float, Array] | None = None  # a rank, its largest error, and where
+        self.confirmed: Survey | None = None
+        self._features = self.system.features(self.box)
+        self._typical = self.system.weights(ruler.typical(tuning.TYPICAL_POINTS, rng))
+        self._highest_floors = np.inf if floors is None else floors
+        self._shortfalls = collections.deque([1.0], tuning.REMEMBERED_SOLVES)
+        self._searches = 0
+        self.set_floors()
+
+    @property
+    def distrust(self) -> float:
+        return max(1.0, *self._shortfalls)
+
+    def solutions(
+        self, theta: Array, g: Array, leading: int = 0, small: tuple[Array, Array] | None = None
+    ) -> tuple[Array, Array]:
+        """The coordinates at P points, and those on the `leading` vectors; of the whole basis, or of a `small` system."""
+        terms, loads = small or self.space.projected()
+        return solve_nested(theta, terms, g @ loads, leading, self.space.is_hermitian and bool(np.isreal(theta).all()))
+
+    def relative(self, y: Array, sizes: Array) -> Array:
+        """The size of each vector with coordinates y, in the field where it is largest against `sizes`."""
+        return (np.minimum(self.space.field_norms(y), 1e100 * sizes) / sizes).max(axis=1)
 
     def survey(self, points: Array) -> Survey:
-        latest = self._history[-1][1] if self._history else 0
-        smaller = [(rank, eta) for rank, eta in self._history if rank < self.space.rank]
-        clearly_worse = [rank for rank, eta in smaller if eta > 10 * latest]
-        earlier = clearly_worse[-1] if clearly_worse else smaller[0][0] if smaller else None
-        found = survey(self.space, points, self.floors, earlier)
-        found.error[:] *= self._distrust
-        # Points on a resonance are not held to the target. Only those with the largest errors can matter.
-        order = np.argsort(-found.error)
-        while self.gain_limit is not None and len(order):
-            rows, order = order[:48], order[48:]
-            excused = self.spectrum().gains(points[rows]) > self.gain_limit
-            found.error[rows[excused]] = 0
-            if excused.mean() < 0.25:
-                break
-        return found
+        """Estimate the error at (P, s) points."""
+        space, (theta, g) = self.space, self.system.weights(points)
+        leading = int(tuning.LEADING * space.rank)
+        y, worse = self.solutions(theta, g, leading)
+        sizes = np.maximum(space.field_norms(y), self.floors)
+        v = y - np.pad(worse, ((0, 0), (0, space.rank - leading)))
+        v[~v.any(axis=1), -1] = 1  # where the two agree exactly, any late vector will do
+        v /= abs(v).max(axis=1, keepdims=True, initial=0)
+        sketch, image = space.sketched(theta, g, y), np.linalg.norm(space.sketched(theta, 0 * g, v), axis=1)
+        gain = np.linalg.norm(v, axis=1) / np.maximum(image, 1e-100)
+        error = np.linalg.norm(sketch, axis=1) / np.maximum(image, 1e-100) * self.relative(v, sizes)
+        error *= self.distrust
+        self.resonances.excuse(points, error)
+        return Survey(points, theta, g, y, sizes, sketch, gain, error)
+
+    def set_floors(self) -> None:
+        sizes = self.space.field_norms(self.solutions(*self._typical)[0])
+        small = [np.quantile(size[size > 0], tuning.FLOOR_QUANTILE) if size.any() else 0 for size in sizes.T]
+        floors = np.minimum(tuning.FLOOR * np.array(small), self._highest_floors)
+        self.floors = np.maximum(np.maximum(floors, self.vanishing), tuning.TINY)
 
     def sample(self, count: int) -> Array:
         """`count` fresh points, which have trained nothing; the coefficients' narrow features; the worst known."""
-        return np.vstack([self.box.sample(count, self.rng), self._features, self.worst])
+        return np.vstack([self.ruler.sample(count, self.rng), self._features, self.worst])
 
-    def _train(self) -> Survey:
-        found = self.survey(self.sample(_TRAINING))
-        self._history.append((self.space.rank, float(np.quantile(found.eta, 0.9))))
-        self.worst = found.points[np.argsort(-found.error)[:48]]
-        return found
+    def search(
+        self, errors: Callable[[Survey], Array], enough: float = np.inf, also: Array | None = None
+    ) -> tuple[Survey, Array]:
+        """Survey fresh points and those in `also`, and `climb` from them."""
+        count = min(max(tuning.SEARCH_PER_PARAMETER * len(self.box), 2 * self.space.rank), tuning.MOST_SEARCH)
+        points = self.sample(max(count // (1 + self._searches), tuning.FEWEST_SEARCH))
+        self._searches += 1
+        return self.climb(self.survey(points if also is None else np.vstack([points, also])), errors, enough)
 
-    def test_points(self) -> Array:
-        return self.sample(min(128 * len(self.box), 900) + self.space.rank)
+    def climb(self, found: Survey, errors: Callable[[Survey], Array], enough: float = np.inf) -> tuple[Survey, Array]:
+        """Try points near the worst, until an error exceeds `enough`. Gives all with their errors, the largest first."""
+        s = len(self.box)
+        values = errors(found)
+        # More parameters need more children to try each axis, and more generations to move along several.
+        for _ in range(tuning.GENERATIONS + s // 4):
+            if values.max() > enough:
+                break
+            parents = np.repeat(found.points[np.argsort(-values)[: tuning.CLIMBERS]], 2 + s, axis=0)
+            children = self.ruler.nearby(parents, self.rng)
+            more = self.survey(children[(children != parents).any(axis=1)])
+            found, values = found.joined(more), np.concatenate([values, errors(more)])
+        distinct = np.unique(found.points, axis=0, return_index=True)[1]
+        order = distinct[np.argsort(-values[distinct], kind="stable")]
+        return found[order], values[order]
 
-    def measure(self) -> tuple[float, Array]:
-        """The largest estimated error, doubled for the scatter of the sketch; and where it is."""
-        if self._confirmed is None or self._confirmed[0] != self.space.rank:
-            points, errors = search(lambda p: self.survey(p).error, self.test_points(), self.box, self.rng)
-            self._confirmed = self.space.rank, float(errors[0]), points[0]
-        return 2 * self._confirmed[1] + self.rounding, self._confirmed[2]
+    def solve_directly(self, factors: Factorization, found: Survey) -> float:
+        """The true error at the one point of `found`, where the factors are."""
+        b = found.g @ self.system.load.rows
+        x, approximation = factors.solve(b), self.space.vectors(found.y)[0]
+        correction, noise = factors.solve(np.vstack([factors.residual(b, x), factors.rounding(x[0])]))
+        self.note_rounding(noise, x[0], factors.point)
+        return self.note_error(found, approximation, x[0] + correction - approximation)
 
-    def spectrum(self, terms: Array | None = None, fields: Array | None = None) -> Spectrum:
-        """That of the square part of the small system, or of `terms`, with fields scaled to equal size."""
-        terms = self.space.projected()[0] if terms is None else terms
-        terms = terms[:, : terms.shape[2]] * self.space.scales[self.space.fields if fields is None else fields]
-        return Spectrum(self.box, lambda points: self.system.weights(points)[0], terms, self.factors.weights)
+    def note_error(self, found: Survey, approximation: Array, error: Array) -> float:
+        """Test the estimate at the one point of `found` against the true error vector. Gives its relative size."""
+        true, estimate = self._against(error, approximation + error), float(found.error[0]) / self.distrust
+        logger.debug("at %s: error %.2e, estimate %.2e", self.box.describe(found.points[0]), true, estimate)
+        beyond_rounding = min(true, 1) - tuning.SAFETY * self.rounding
+        self._shortfalls.append(min(beyond_rounding / max(estimate, tuning.TINY), tuning.MOST_DISTRUST))
+        return true
 
-    def _rescale(self) -> None:
-        sizes = self.space.by_field(solutions(self.space, *self._interior))
-        small = np.array([np.quantile(size[size > 0], 0.2) if size.any() else 0 for size in sizes.T])
-        self.floors = np.maximum(np.maximum(1e-2 * small, self.vanishing), 1e-150)
-        scales = np.maximum(np.median(sizes, axis=0), self.floors)
-        self.space.scales = np.where(scales > 1e-150, scales, max(scales.max(), 1e-100))
+    def note_rounding(self, noise: Array, x: Array, point: Array) -> None:
+        """`noise` is what rounding the matrix at `point` can change in the solution `x`."""
+        rounding = self._against(noise, x)
+        if np.array_equal(point, self._sigma):
+            self.rounding_at_sigma = max(self.rounding_at_sigma, rounding)
+        if rounding > self.rounding:
+            self.rounding, self.roundest = rounding, point
 
-    def _note_rounding(self, noise: Array, x: Array) -> None:
-        noises, sizes = self.system.unknowns.field_norms(np.array([noise, x]))
-        sizes = np.maximum(sizes, self.space.scales * (sizes < 1e3 * noises))
-        if self.space.field_count > 1:
-            # A field that is zero but for rounding is measured against the terms that cancel in it.
-            self.vanishing = np.maximum(self.vanishing, (sizes < 1e3 * noises) * noises / np.finfo(float).eps)
-            self._rescale()
-        self.rounding = max(self.rounding, float((noises / np.maximum(sizes, self.floors)).max()))
+    def _against(self, change: Array, x: Array) -> float:
+        changes, sizes = self.system.unknowns.field_norms(np.array([change, x]))
+        return float((changes / np.maximum(sizes, self.floors)).max())

@@ -1,94 +1,126 @@
-"""Where a projected system is singular, or nearly so.
+"""Resonances: points of the box at which the matrix is singular.
 
-An error peak at a resonance is too narrow for sampling to find. So the poles of A_r(mu)⁻¹ are located, by
-Newton's method on z(t) = A_r(mu + t d)⁻¹ P_r w with w random: near a pole z ∝ 1/(t - t0), so t0 - t = zᴴz'/‖z'‖².
-A damped resonance attracts the same iteration to its peak.
+Beside one, the relative error is that of the resonance's position over the distance from it. So no basis meets a
+tolerance at every distance, and points are held to it only up to a stated gain. A mode that the load barely excites
+shows in no residual, so random vectors are iterated beside the residuals to bring such modes into the basis.
 """
-
-from collections.abc import Callable
-from dataclasses import dataclass
 
 import numpy as np
 
-from fem_rom.model.projected import solve_at
-from fem_rom.parameters.box import Box
+from fem_rom.algebra.factorization import Factorization
+from fem_rom.basis import tuning
+from fem_rom.basis.poles import Spectrum
+from fem_rom.basis.small import is_definite
+from fem_rom.basis.subspace import Subspace
+from fem_rom.parameters.ruler import Ruler
 from fem_rom.runtime.arrays import Array
 
 
-@dataclass(frozen=True)
-class Peaks:
-    """(P, s) points of locally largest gain, with the direction searched, the (P, r) vector that is amplified,
-    and whether the system is singular there."""
+class Resonances:
+    """What is known of them. Collective.
 
-    points: Array
-    directions: Array
-    vectors: Array
-    singular: Array
+    Attributes:
+        gain_limit: None until one is found. Then points with a larger ‖A(mu)⁻¹ A(σ)‖ are not held to the goal.
+        false_poles: How many reviews have found poles that only the projection has.
+    """
 
+    def __init__(self, space: Subspace, ruler: Ruler, rng: np.random.Generator) -> None:
+        self._space, self._ruler, self._rng = space, ruler, rng
+        self._at_sigma = space.factors.weights
+        self.gain_limit: float | None = None
+        self.false_poles, self._is_due = 0, False
+        self._start_probing(1)
 
-@dataclass(frozen=True)
-class Spectrum:
-    """A square small system `terms` (q, r, r), compared with itself at the coefficients `centre` of σ."""
+    def _start_probing(self, count: int) -> None:
+        self._probes, self._steps_left = self._space.random(count), tuning.PROBE_STEPS + count - 1
 
-    box: Box
-    theta: Callable[[Array], Array]
-    terms: Array
-    centre: Array
+    @property
+    def is_probing(self) -> bool:
+        return self._steps_left > 0
 
-    def _amplified(self, theta: Array, vectors: Array) -> tuple[Array, Array]:
-        """A_r⁻¹ P_r times unit vectors: the results' directions and lengths."""
-        z = solve_at(theta, self.terms, vectors @ np.tensordot(self.centre, self.terms, 1).T)
-        lengths = np.linalg.norm(z, axis=1)
-        regular = np.isfinite(lengths) & (lengths > 0)
-        unit = np.divide(z, lengths[:, None], out=vectors.astype(z.dtype), where=regular[:, None])
-        return unit, np.where(regular, lengths, np.inf)
+    def postpone_probing(self) -> None:
+        """To the next review, and only if the system can resonate. A cut drops modes that no solution needed yet."""
+        self._steps_left, self._is_due = 0, True
 
-    def _start(self, count: int) -> Array:
-        w = np.random.default_rng(0).standard_normal(self.terms.shape[2])
-        return np.tile(w / np.linalg.norm(w), (count, 1))
+    def probes(self, factors: Factorization) -> Array:
+        """Vectors to solve with the next block: each probe, times the change of A from the factors to a corner."""
+        system = self._space.system
+        if not self.is_probing and self.gain_limit is None:
+            return self._probes[:0]
+        corners = system.box.from_unit(self._rng.integers(0, 2, (len(self._probes), len(system.box))))
+        return system.matrices.combined(system.weights(corners)[0] - factors.weights, self._probes)
 
-    def gains(self, points: Array) -> Array:
-        """An estimate of ‖A(mu)⁻¹ A(σ)‖ at each point, from two steps of inverse iteration."""
-        theta = self.theta(points)
-        return self._amplified(theta, self._amplified(theta, self._start(len(points)))[0])[1]
+    def advance(self, fresh: Array, solved: Array) -> None:
+        """Go on from the part of the solved probes that lay outside the basis, which has just gained `fresh`."""
+        self._steps_left -= 1
+        if len(solved) and len(fresh):
+            parts = self._space.coordinates(solved, len(fresh))
+            lengths = np.linalg.norm(parts, axis=1)
+            self._probes[lengths > 0] = (parts[lengths > 0] / lengths[lengths > 0, None]) @ fresh
 
-    def peaks(self, starts: Array, rng: np.random.Generator) -> Peaks:
-        box, unit = self.box, self.box.to_unit(starts)
-        # Along faces and edges too: a start on one moves along a single axis half of the time.
-        directions = rng.standard_normal(unit.shape)
-        along = rng.random(len(unit)) < 0.5
-        directions[along] = np.eye(len(box))[rng.integers(len(box), size=along.sum())]
-        directions /= np.linalg.norm(directions, axis=1, keepdims=True)
-        vectors = self._start(len(unit)).astype(self.terms.dtype)
-        gains, steps = np.ones(len(unit)), np.ones(len(unit))
-        active = np.arange(len(unit))
-        for _ in range(10):
-            here, d = unit[active], directions[active]
-            ahead, behind = (np.clip(here + h * d, 0, 1) for h in (1e-7, -1e-7))
-            theta, theta_ahead, theta_behind = np.split(self.theta(box.from_unit(np.vstack([here, ahead, behind]))), 3)
-            slopes = (theta_ahead - theta_behind) / np.maximum(((ahead - behind) * d).sum(axis=1), 1e-9)[:, None]
-            z, gains[active] = self._amplified(theta, vectors[active])
-            change = solve_at(theta, self.terms, -np.einsum("pq,qpr->pr", slopes, z @ self.terms.transpose(0, 2, 1)))
-            with np.errstate(all="ignore"):
-                step = (z.conj() * change).sum(axis=1).real / (abs(change) ** 2).sum(axis=1)
-            steps[active] = step = np.nan_to_num(step, posinf=0, neginf=0)
-            vectors[active] = z
-            unit[active] = np.clip(here + step[:, None] * d, 0, 1)
-            moved = np.linalg.norm(unit[active] - here, axis=1)
-            active = active[(moved > 1e-11) & (moved > 0.05 * abs(step)) & (gains[active] < 1e11)]
-            if not len(active):
+    def spectrum(self, directions: Array | None = None) -> Spectrum | None:
+        """That of the square part of the small system, or of that on `directions`. None if it can have no pole."""
+        system, terms = self._space.system, self._space.projected(directions)[0]
+        square = np.ascontiguousarray(terms[:, : terms.shape[2]])
+        if self.gain_limit is None and is_definite(
+            system.weights(self._ruler.sample(tuning.DEFINITE_POINTS, self._rng))[0], square
+        ):
+            return None
+        return Spectrum(system.box, lambda points: system.weights(points)[0], square, self._at_sigma)
+
+    def has_pole(self, directions: Array) -> bool:
+        """Whether Galerkin's system on these directions is singular somewhere. That of least squares is not."""
+        if not self._space.is_galerkin or (spectrum := self.spectrum(directions)) is None:
+            return False
+        return bool(spectrum.peaks(self._ruler.sample(self._starts, self._rng), self._rng).singular.any())
+
+    @property
+    def _starts(self) -> int:
+        return int(np.clip(tuning.POLE_WORK / self._space.rank**2, *tuning.POLE_STARTS))
+
+    def _is_undamped(self) -> bool:
+        return all(self._space.system.matrices.real) and bool(np.isreal(self._at_sigma).all())
+
+    def excuse(self, points: Array, errors: Array) -> None:
+        """Set the errors of points on a resonance to zero. Only those with the largest errors can matter."""
+        order = np.argsort(-errors)
+        while self.gain_limit is not None and len(order) and (spectrum := self.spectrum()):
+            rows, order = order[: tuning.REMEMBERED_POINTS], order[tuning.REMEMBERED_POINTS :]
+            excused = spectrum.gains(points[rows]) > self.gain_limit
+            errors[rows[excused]] = 0
+            if excused.mean() < 0.25:
                 break
-        singular = (gains > 1e7) & (abs(steps) < 1e-7)
-        # Many starts reach the same place.
-        _, distinct = np.unique(np.round(unit, 6), axis=0, return_index=True)
-        keep = distinct[gains[distinct] > 3]
-        return Peaks(box.from_unit(unit[keep]), directions[keep], vectors[keep], singular[keep])
 
-    def beside(self, peaks: Peaks, gain: float) -> Array:
-        """Points next to the singular peaks, at which the gain is a little under `gain`."""
-        unit, d = self.box.to_unit(peaks.points[peaks.singular]), peaks.directions[peaks.singular]
-        outward = (np.abs(unit + 1e-5 * d - 0.5) > 0.5).any(axis=1)
-        d = np.where(outward[:, None], -d, d)
-        near = self.gains(self.box.from_unit(unit + 1e-5 * d))
-        distance = np.minimum(1.5e-5 * near / gain, 0.1)
-        return self.box.from_unit(unit + distance[:, None] * d)
+    def review(self, factors: Factorization, target: float, rounding: float) -> tuple[Array, bool]:
+        """Locate the poles. Gives the points where the error may peak, and whether no pole is in doubt."""
+        space, was_known = self._space, self.gain_limit is not None
+        if (spectrum := self.spectrum()) is None:
+            return np.zeros((0, len(space.system.box))), True
+        if self._is_due and self._is_undamped():
+            self._is_due = False
+            self._start_probing(1)
+        if self.is_probing:
+            while self.is_probing:
+                solved = factors.solve(self.probes(factors))
+                self.advance(space.add(solved), solved)
+            spectrum = self.spectrum() or spectrum
+        count = tuning.POLE_STARTS_AT_RESONANCE if was_known else self._starts
+        peaks = spectrum.peaks(self._ruler.sample(count, self._rng), self._rng)
+        theta, g = space.system.weights(peaks.points[peaks.singular])
+        modes = peaks.vectors[peaks.singular]
+        sketch = space.sketched(theta, 0 * g, modes)
+        doubtful = np.linalg.norm(sketch, axis=1) > tuning.TRUE_MODE
+        if not was_known and not doubtful.all():
+            self.gain_limit = float(np.clip(target / rounding, *tuning.GAIN_LIMITS))
+            self._start_probing(tuning.PROBES_AT_RESONANCE)
+        points = peaks.points[~peaks.singular]
+        if self.gain_limit is not None:
+            points = np.vstack([points, spectrum.beside(peaks, self.gain_limit)])
+        # The extra rows of least squares keep it clear of the poles of its square part, so doubts may end.
+        if not doubtful.any() or (not space.is_galerkin and self.false_poles >= tuning.FALSE_POLES):
+            return points, not self.is_probing
+        self.false_poles += 1
+        # One step of inverse iteration sharpens a true mode, and breaks up a false one.
+        rows = np.flatnonzero(doubtful)[: tuning.SKETCH]
+        space.add(factors.solve(space.residuals(theta[rows], 0 * g[rows], space.vectors(modes[rows]))), drop=1e-4)
+        return points, False

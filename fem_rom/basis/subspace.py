@@ -1,215 +1,263 @@
-"""A growing reduced basis, with every term of the system projected on it.
+"""A reduced basis Q, with every term of the system projected on it.
 
-With P = A(σ) factorized and Q the basis, three sets of test vectors are kept:
+With P = A(σ) factorized, it keeps two sets of test vectors:
 
-- Q itself, for Galerkin projection.
-- In place of that, P⁻ᴴ Q and a few P⁻ᴴ Ω with Ω random, for a minimal preconditioned residual. The extra rows
-  keep this system regular wherever the full one is, which Galerkin's is not for a saddle point.
+- Those that define the projected solution. For Galerkin projection they are Q. For a minimal preconditioned residual
+  they are P⁻ᴴ Q and a few P⁻ᴴ Ω with Ω random; those extra rows keep the small system regular wherever the full one
+  is, which Galerkin's is not for a saddle point.
 - An independent P⁻ᴴ Ω, the sketch. It gives ‖P⁻¹ r(mu)‖ at any point without touching a vector of length n
   (Smetana, Zahm and Patera, SIAM J. Sci. Comput. 41, 2019).
 
-Each basis vector lies in one field, so that fields of any relative size are resolved and measured apart.
+Q is orthonormal once each field is divided by its typical size, so that fields of any relative size are resolved.
 """
 
 import itertools
+from collections.abc import Iterator
 
 import numpy as np
 
 from fem_rom.algebra.assembled import Assembled
 from fem_rom.algebra.factorization import Factorization
 from fem_rom.algebra.matrices import SCALAR
+from fem_rom.basis import tuning
 from fem_rom.model.orthonormal import new_directions
 from fem_rom.runtime import memory
 from fem_rom.runtime.arrays import Array
 from fem_rom.runtime.parallel import inner, together
 
-_EXTRA_ROWS = 8
+_AT_ONCE = 32  # products that are projected together, since each projection reads all test vectors
 
 
 class _Rows:
-    """Vectors of length n, each with the number of its field."""
+    """Vectors of length n, with room for more."""
 
-    def __init__(self, length: int) -> None:
-        self._buffer = np.empty((64, length), SCALAR)  # pages that are never written cost nothing
-        self.fields = np.zeros(0, int)
+    def __init__(self, length: int, least: int = 0) -> None:
+        self._least = least
+        self._buffer, self.count = np.empty((0, length), SCALAR), 0
 
     @property
     def rows(self) -> Array:
-        return self._buffer[: len(self.fields)]
+        return self._buffer[: self.count]
 
-    def append(self, rows: Array, fields: Array) -> None:
-        start, stop = len(self.fields), len(self.fields) + len(rows)
+    def append(self, rows: Array) -> None:
+        start, stop = self.count, self.count + len(rows)
         if stop > len(self._buffer):
-            held, self._buffer = self.rows, np.empty((2 * stop, rows.shape[1]), SCALAR)
+            # Pages that are never written cost nothing.
+            held, self._buffer = self.rows, np.empty((max(stop + stop // 2, self._least), rows.shape[1]), SCALAR)
             self._buffer[:start] = held
-        self._buffer[start:stop] = rows
-        self.fields = np.concatenate([self.fields, fields])
+        self._buffer[start:stop], self.count = rows, stop
+
+    def combine(self, weights: Array) -> None:
+        """Replace the rows by fewer combinations of them, in place."""
+        for start in range(0, self._buffer.shape[1], 4096):
+            part = self._buffer[:, start : start + 4096]
+            part[: len(weights)] = weights @ part[: self.count]
+        self.count = len(weights)
 
 
 class _Tests:
     """Test vectors t_i, with terms[q, i, j] = t_iᴴ A_q q_j and loads[l, i] = t_iᴴ b_l."""
 
-    def __init__(self, system: Assembled, vectors: _Rows | None = None) -> None:
-        self.vectors = vectors or _Rows(system.matrices.local_size)
-        self.terms = np.zeros((len(system.matrices), 0, 0), SCALAR)
-        self.loads = np.zeros((len(system.load.rows), 0), SCALAR)
+    def __init__(self, vectors: _Rows, term_count: int, load_count: int) -> None:
+        self.vectors = vectors
+        self.terms = np.zeros((term_count, 0, 0), SCALAR)
+        self.loads = np.zeros((load_count, 0), SCALAR)
+
+
+def _entries(vectors: Array, support: Array | slice) -> Array:
+    return vectors if isinstance(support, slice) else vectors.take(support, axis=1)
 
 
 class Subspace:
-    """The basis and its projections. Every method that changes it is collective."""
+    """The basis and its projections. Every method that changes it is collective.
 
-    def __init__(self, system: Assembled, factors: Factorization, rng: np.random.Generator) -> None:
-        self.system, self.factors, self.comm, self._rng = system, factors, system.comm, rng
-        self.field_count = system.unknowns.field_count
-        self._basis = _Rows(system.matrices.local_size)
-        self.sketch = _Tests(system)
-        self._main = _Tests(system, self._basis)
-        self._extra: _Tests | None = None
-        self.scales = np.ones(self.field_count)
-        diagonal = abs(system.matrices.diagonal(factors.weights))
-        least, most = np.transpose(self.comm.allgather((diagonal.min(initial=np.inf), diagonal.max(initial=0))))
-        self.balance = float(least.min() / (most.max() or 1))  # the least diagonal entry of P over the largest
-        # A term may vanish on the whole basis, as the diagonal of homogeneous Dirichlet rows does.
-        self._acts = np.zeros(len(system.matrices), bool)
+    Args:
+        factors: Of P. For least squares they must stay at σ; for Galerkin they may move once the sketch is drawn.
+        scales: The typical size of each field, over that of the largest.
 
-    @property
-    def basis(self) -> Array:
-        return self._basis.rows
+    All vectors that it holds are divided by the scales. Those that it takes and gives are not.
+    """
 
-    @property
-    def fields(self) -> Array:
-        """The field of each basis vector."""
-        return self._basis.fields
+    def __init__(
+        self, system: Assembled, factors: Factorization, scales: Array, is_galerkin: bool, rng: np.random.Generator
+    ) -> None:
+        self.system = system
+        self.factors, self.comm, self.scales, self.is_galerkin = factors, system.comm, scales, is_galerkin
+        self._rng, self._length = rng, system.unknowns.local_size
+        self.units = scales[system.unknowns.fields] if len(scales) > 1 else None
+        self._basis = _Rows(self._length, tuning.FIRST_CUT + tuning.SKETCH)
+        self._main = self._tests(self._basis if is_galerkin else None)
+        self._extra, self._sketch = self._tests(), self._tests()
+        self._grams = np.zeros((len(scales) if len(scales) > 1 else 0, 0, 0), SCALAR)  # of each field's part of Q
+        if not is_galerkin:
+            self._add_tests(self._extra, self._preconditioned(self.random(tuning.EXTRA_ROWS)))
+
+    def _tests(self, vectors: _Rows | None = None) -> _Tests:
+        return _Tests(vectors or _Rows(self._length), len(self.system.matrices), len(self.system.load.rows))
 
     @property
     def rank(self) -> int:
-        return len(self.fields)
+        return self._basis.count
 
     @property
-    def is_galerkin(self) -> bool:
-        return self._extra is None
+    def sketch_width(self) -> int:
+        return self._sketch.vectors.count
 
-    def start(self, loads: Array, width: int) -> Array:
-        """Draw a sketch of `width` vectors a field. Returns P⁻¹ `loads`, which can share the sketch's solve."""
-        probes, fields = self._random(width)
-        if self.factors.symmetric:
+    @property
+    def is_hermitian(self) -> bool:
+        """Whether the small system is, for real coefficients."""
+        matrices = self.system.matrices
+        return self.is_galerkin and all(matrices.symmetric) and all(matrices.real)
+
+    def _times_scales(self, vectors: Array, power: int = 1) -> Array:
+        return vectors if self.units is None else vectors * self.units**power
+
+    def vectors(self, y: Array) -> Array:
+        """The (k, n) vectors with coordinates y, which may leave out later basis vectors."""
+        return self._times_scales(y @ self._basis.rows[: y.shape[1]])
+
+    def coordinates(self, vectors: Array, latest: int = 0) -> Array:
+        """Those of (k, n) vectors: on the whole basis, or on its `latest` vectors."""
+        return inner(self.comm, self._basis.rows[-latest:], self._times_scales(vectors, -1)).T
+
+    def field_norms(self, y: Array) -> Array:
+        """The norm of each field of the vectors with coordinates y, with shape (P, fields)."""
+        if self.units is None:
+            return np.linalg.norm(y, axis=1, keepdims=True)
+        grams = self._grams[:, : y.shape[1], : y.shape[1]]
+        return np.sqrt(abs(((y.conj() @ grams) * y).sum(axis=2))).T * self.scales
+
+    def random(self, count: int) -> Array:
+        """Vectors with entries of one size and random signs. The mean square of their products with x is ‖x‖²."""
+        rng = np.random.default_rng([int(self._rng.integers(2**31)), self.comm.rank])
+        return (2 * rng.integers(0, 2, (count, self._length), np.int8) - 1).astype(SCALAR)
+
+    def _preconditioned(self, vectors: Array) -> Array:
+        solved = self.factors.solve(self._times_scales(vectors.conj(), -1), transpose=True)
+        return self._times_scales(solved.conj(), -1)
+
+    def widen_sketch(self, width: int, loads: Array | None = None) -> Array:
+        """Bring the sketch to `width` vectors. Returns P⁻¹ `loads`, which can often share its block solve."""
+        probes = self.random(max(0, width - self.sketch_width))
+        loads = probes[:0] if loads is None else loads
+        if not len(probes):
+            return self.factors.solve(loads)
+        if self.factors.symmetric and self.units is None:
             solved, tests = np.split(self.factors.solve(np.vstack([loads, probes])), [len(loads)])
+            tests = tests.conj()
         else:
-            solved = self.factors.solve(loads)
-            tests = self.factors.solve(probes, transpose=True)
-        self._add_tests(self.sketch, tests.conj(), fields)
-        # Galerkin's system is singular for a saddle point, and loses its digits to rows as large as a penalty's.
-        if self.field_count > 1 or self.balance < 1e-8:
-            self.use_least_squares()
+            solved, tests = self.factors.solve(loads), self._preconditioned(probes)
+        self._add_tests(self._sketch, tests)
         return solved
 
-    def use_least_squares(self) -> None:
-        self._main, self._extra = _Tests(self.system), _Tests(self.system)
-        self._add_preconditioned(self._main, self.basis, self.fields)
-        self._add_preconditioned(self._extra, *self._random(_EXTRA_ROWS))
+    def _add_tests(self, tests: _Tests, vectors: Array) -> None:
+        plain = self._times_scales(vectors)
+        terms = self._row_terms(plain, self.rank, list(range(len(self.system.matrices))))
+        tests.terms = np.concatenate([tests.terms, terms], axis=1) if tests.vectors.count else terms
+        tests.loads = np.hstack([tests.loads, inner(self.comm, plain, self.system.load.rows).T])
+        tests.vectors.append(vectors)
 
-    def widen_sketch(self, width: int) -> None:
-        """Bring the sketch to `width` vectors a field. A round of enrichment can find that many directions."""
-        if (missing := width - len(self.sketch.vectors.fields) // self.field_count) > 0:
-            self._add_preconditioned(self.sketch, *self._random(missing))
+    def _row_terms(self, tests: Array, rank: int, which: list[int]) -> Array:
+        """tᴴ A_q q_j for (k, n) vectors t, the first `rank` basis vectors and the terms listed: (q, k, rank)."""
+        terms = np.zeros((len(self.system.matrices), len(tests), rank), SCALAR)
+        for group, support, products in self._products(tests.conj(), which if rank else [], transpose=True):
+            found = inner(self.comm, products.conj(), _entries(self._basis.rows[:rank], support))
+            terms[group] = found.reshape(len(group), len(tests), rank)
+        return terms
 
-    def _random(self, count: int) -> tuple[Array, Array]:
-        """`count` vectors a field, with entries ±1."""
-        fields = np.repeat(np.arange(self.field_count), count)
-        rng = np.random.default_rng([int(self._rng.integers(2**31)), self.comm.rank])
-        signs = 2 * rng.integers(0, 2, (len(fields), self.system.unknowns.local_size), np.int8) - 1
-        return (signs * (self.system.unknowns.fields == fields[:, None])).astype(SCALAR), fields
-
-    def _add_preconditioned(self, tests: _Tests, vectors: Array, fields: Array) -> None:
-        solved = self.factors.solve(vectors.conj(), transpose=True).conj()
-        self._add_tests(tests, solved, fields)
-
-    def _add_tests(self, tests: _Tests, vectors: Array, fields: Array) -> None:
+    def _products(
+        self, block: Array, which: list[int], transpose: bool = False
+    ) -> Iterator[tuple[list[int], Array | slice, Array]]:
+        """Groups of terms; the entries that they can fill; and there, their products with the block, times the scales."""
         matrices = self.system.matrices
-        terms = np.zeros((len(matrices), len(vectors), self.rank), SCALAR)
-        for q in range(len(matrices) if self.rank else 0):
-            terms[q] = inner(self.comm, matrices.apply(q, vectors.conj(), transpose=True).conj(), self.basis)
-        tests.terms = np.concatenate([tests.terms, terms], axis=1) if len(tests.vectors.fields) else terms
-        tests.loads = np.hstack([tests.loads, inner(self.comm, vectors, self.system.load.rows).T])
-        tests.vectors.append(vectors, fields)
+        work = np.empty_like(block)
+        for terms, support in matrices.regions(transpose):
+            length = self._length if isinstance(support, slice) else len(support)
+            # The same on every rank, and about the same memory for a small region as for the whole.
+            size = _AT_ONCE * (1 if isinstance(support, slice) else 4) // max(1, len(block))
+            for group in itertools.batched((q for q in terms if q in which), max(1, size)):
+                products = np.empty((len(group), len(block), length), SCALAR)
+                for q, out in zip(group, products, strict=True):
+                    if isinstance(support, slice):
+                        matrices.apply(q, block, transpose=transpose, out=out)
+                    else:
+                        matrices.apply(q, block, transpose=transpose, out=work).take(
+                            support, axis=1, out=out, mode="clip"
+                        )
+                if self.units is not None:
+                    products *= self.units[support]
+                yield list(group), support, products.reshape(len(group) * len(block), length)
 
     def add(self, block: Array, drop: float = 1e-10) -> Array:
         """Extend the basis to span `block`, to within `drop` of its lengths. Returns the new basis vectors."""
-        old = self.rank
-        copies = 1 if self.is_galerkin else 2
-        # The new vectors, and their work arrays.
-        size = (copies + 3) * self.field_count * block.nbytes
+        # The new vectors, their test vectors and their work arrays.
+        size = (5 * len(block) + _AT_ONCE) * block[:1].nbytes
         with together(self.comm):
-            memory.require(size, f"Adding {len(block)} vectors to a basis of {old}", "Loosen tol, or narrow the box.")
-        for field in range(self.field_count):
-            part = block if self.field_count == 1 else block * (self.system.unknowns.fields == field)
-            found = new_directions(self.basis, part, self.comm, drop)
-            self._basis.append(found, np.full(len(found), field))
-        if self.rank > old:
-            self._project(old)
-        return self.basis[old:]
+            what = f"Adding {len(block)} vectors to a basis of {self.rank}"
+            memory.require(size, what, "Loosen tol, or narrow the box.")
+        return self.append(new_directions(self._basis.rows, self._times_scales(block, -1), self.comm, drop))
 
-    def _project(self, old: int) -> None:
-        matrices, fresh = self.system.matrices, self.basis[old:]
-        every = [self._main, self.sketch] + ([] if self._extra is None else [self._extra])
-        for tests in every:
-            rows = len(tests.vectors.fields) - tests.terms.shape[1]
+    def append(self, rows: Array) -> Array:
+        """Extend the basis by rows that are like its own: divided by the scales, and orthonormal to all others."""
+        old = self.rank
+        self._basis.append(rows)
+        fresh = self._times_scales(self._basis.rows[old:])
+        if len(fresh):
+            self._project(fresh, old)
+        return fresh
+
+    def _project(self, fresh: Array, old: int) -> None:
+        matrices, basis = self.system.matrices, self._basis.rows
+        every = [tests for tests in (self._main, self._extra, self._sketch) if tests.vectors.count]
+        for tests in (self._main, self._extra, self._sketch):
+            rows = tests.vectors.count - tests.terms.shape[1]
             tests.terms = np.pad(tests.terms, ((0, 0), (0, rows), (0, len(fresh))))
-        products = np.empty_like(fresh)
-        for q in range(len(matrices)):
-            matrices.apply(q, fresh, out=products)
-            self._acts[q] = self._acts[q] or any(self.comm.allgather(bool(products.any())))
-            if not self._acts[q]:
-                continue
+        every_term = list(range(len(matrices)))
+        for group, support, products in self._products(fresh, every_term):
             for tests in every:
-                tests.terms[q, :, old:] = inner(self.comm, tests.vectors.rows, products)
-            if not self.is_galerkin:
-                continue
-            if matrices.symmetric[q] and matrices.real[q]:
-                self._main.terms[q, old:, :old] = self._main.terms[q, :old, old:].conj().T
-            else:
-                matrices.apply(q, fresh.conj(), transpose=True, out=products)
-                self._main.terms[q, old:, :old] = inner(self.comm, products.conj(), self.basis[:old])
+                found = inner(self.comm, _entries(tests.vectors.rows, support), products)
+                tests.terms[group, :, old:] = found.reshape(len(found), len(group), -1).swapaxes(0, 1)
         if self.is_galerkin:
+            terms = self._main.terms
+            mirrored = [q for q in every_term if matrices.symmetric[q] and matrices.real[q]]
+            terms[:, old:, :old] = self._row_terms(fresh, old, [q for q in every_term if q not in mirrored])
+            terms[mirrored, old:, :old] = terms[mirrored, :old, old:].conj().swapaxes(1, 2)
             self._main.loads = np.hstack([self._main.loads, inner(self.comm, fresh, self.system.load.rows).T])
         else:
-            self._add_preconditioned(self._main, fresh, self.fields[old:])
+            self._add_tests(self._main, self._preconditioned(basis[old:]))
+        self._grams = np.pad(self._grams, ((0, 0), (0, len(fresh)), (0, len(fresh))))
+        for field, gram in enumerate(self._grams):
+            gram[:, old:] = inner(self.comm, basis, basis[old:] * (self.system.unknowns.fields == field))
+            gram[old:, :old] = gram[:old, old:].conj().T
 
-    def projected(self, rank: int | None = None) -> tuple[Array, Array]:
-        """The small system on the first `rank` basis vectors: terms (q, k, rank) and loads (J, k)."""
-        terms, loads = self._main.terms[:, :rank, :rank], self._main.loads[:, :rank]
-        if self._extra is None:
-            return terms, loads
-        extra = self.scales[self._extra.vectors.fields] * np.sqrt(_EXTRA_ROWS)
-        weights = 1 / np.concatenate([self.scales[self.fields[:rank]], extra])
-        terms = np.concatenate([terms, self._extra.terms[:, :, :rank]], axis=1)
-        return terms * weights[:, None], np.hstack([loads, self._extra.loads]) * weights
+    def cut(self, directions: Array) -> None:
+        """Keep only the orthonormal (r', r) combinations `directions` of the basis."""
+        main = self._main
+        self._basis.combine(directions)
+        if not self.is_galerkin:
+            main.vectors.combine(directions)
+        main.terms, main.loads = directions.conj() @ main.terms, main.loads @ directions.conj().T
+        for tests in (main, self._extra, self._sketch):
+            tests.terms = tests.terms @ directions.T
+        self._grams = directions.conj() @ self._grams @ directions.T
 
-    def restricted(self, directions: Array) -> tuple[Array, Array]:
-        """The small system on the basis `directions` @ Q, for orthonormal (r', r) directions."""
-        terms, loads = self.projected()
-        tests = directions.conj()
-        tested = np.concatenate([tests @ terms[:, : self.rank], terms[:, self.rank :]], axis=1)
-        return tested @ directions.T, np.hstack([loads[:, : self.rank] @ tests.T, loads[:, self.rank :]])
+    def projected(self, directions: Array | None = None) -> tuple[Array, Array]:
+        """The small system, terms (q, k, r) and loads (J, k); or that on orthonormal (r', r) `directions`."""
+        terms, loads = self._main.terms, self._main.loads
+        if directions is not None:
+            terms, loads = directions.conj() @ terms, loads @ directions.conj().T
+        if not self.is_galerkin:
+            weight = tuning.EXTRA_ROWS**-0.5
+            terms = np.concatenate([terms, weight * self._extra.terms], axis=1)
+            loads = np.hstack([loads, weight * self._extra.loads])
+        return terms if directions is None else terms @ directions.T, loads
 
     def sketched(self, theta: Array, g: Array, y: Array) -> Array:
-        """The sketch of P⁻¹ (b - A Q y) at P points, (P, k). Its norm over a field estimates that of the field."""
-        terms = self.sketch.terms[:, :, : y.shape[1]]
-        result = g @ self.sketch.loads - np.einsum("pq,qpk->pk", theta, y @ terms.transpose(0, 2, 1))
-        return result * np.sqrt(self.field_count / result.shape[1])
+        """The sketch of P⁻¹ (b - A Q y) at P points, (P, k). Its norm estimates that vector's."""
+        terms = self._sketch.terms[:, :, : y.shape[1]]
+        result = g @ self._sketch.loads - np.einsum("pq,qpk->pk", theta, y @ terms.transpose(0, 2, 1))
+        return result / np.sqrt(result.shape[1])
 
-    def residuals(self, weights: Array, theta: Array, g: Array, y: Array) -> Array:
-        """Σ_p weights[d, p] (b - A Q y)(mu_p), for each row d of `weights`: a (d, n) block."""
-        result = (weights @ g) @ self.system.load.rows
-        products, terms = np.empty_like(result), np.flatnonzero(self._acts).tolist()
-        # Several terms at a time, since each product reads the whole basis.
-        for group in itertools.batched(terms, max(1, 32 // max(1, len(weights)))):
-            vectors = np.vstack([(weights * theta[:, q]) @ y for q in group]) @ self.basis
-            for q, block in zip(group, np.split(vectors, len(group)), strict=True):
-                result -= self.system.matrices.apply(q, block, out=products)
-        return result
-
-    def by_field(self, y: Array, fields: Array | None = None) -> Array:
-        """The norm of each field's entries in the rows of `y`, with shape (P, fields)."""
-        labels = self.fields[: y.shape[1]] if fields is None else fields
-        return np.sqrt(abs(y) ** 2 @ (labels[:, None] == np.arange(self.field_count)))
+    def residuals(self, theta: Array, g: Array, x: Array) -> Array:
+        """b - A x at P points, for a (P, n) block in the span of the basis."""
+        return g @ self.system.load.rows - self.system.matrices.combined(theta, x)

@@ -13,14 +13,14 @@ from fem_rom.front.model import Model, data_of
 from fem_rom.runtime.arrays import Array
 from fem_rom.runtime.files import replacing
 from fem_rom.runtime.parallel import SERIAL
-from fem_rom.runtime.progress import progress_bar
+from fem_rom.runtime.progress import Progress
 
 
 def _pieces(points: Array, size: int) -> Iterator[Array]:
-    with progress_bar(SERIAL, "Evaluating", "points", len(points)) as bar:
+    with Progress(SERIAL, "Evaluating", "points", len(points)) as bar:
         for start in range(0, len(points), size):
             yield points[start : start + size]
-            bar.update(min(size, len(points) - start))
+            bar.update(count=min(size, len(points) - start))
 
 
 def columns(model: Model, points: Array) -> Iterator[list[tuple[str, Array]]]:

@@ -7,6 +7,7 @@ import numpy as np
 from fem_rom.errors import FemRomError
 from fem_rom.model.data import ModelData
 from fem_rom.model.projected import Projected
+from fem_rom.model.separated import Separated
 from fem_rom.parameters import chebyshev
 from fem_rom.parameters.box import Box
 from fem_rom.parameters.coefficients import Coefficients
@@ -32,8 +33,13 @@ def without_callables(model: ModelData) -> ModelData:
 
     outputs = {name: (converted(coefficients), rows) for name, (coefficients, rows) in model.outputs.items()}
     coordinates, report = model.coordinates, model.report
-    if isinstance(coordinates, Projected):
-        coordinates = dataclasses.replace(coordinates, theta=converted(coordinates.theta), g=converted(coordinates.g))
+    if not isinstance(coordinates, Separated):
+        plain = {"theta": converted(coordinates.theta), "g": converted(coordinates.g)}
+        if isinstance(coordinates, Projected):
+            coordinates = Projected(terms=coordinates.terms, loads=coordinates.loads, **plain)
+        else:
+            pieces = (Projected(terms=piece.terms, loads=piece.loads, **plain) for piece in coordinates.pieces)
+            coordinates = dataclasses.replace(coordinates, pieces=tuple(pieces))
         if any(node.op == "callable" for node in done):
             exact = model.coordinates(points)
             sizes = np.maximum(np.linalg.norm(exact, axis=1), model.floors.max())

@@ -16,8 +16,9 @@ import scipy.sparse
 
 from fem_rom.errors import FemRomError
 from fem_rom.formats.portable import without_callables
-from fem_rom.model.data import ModelData
+from fem_rom.model.data import Coordinates, ModelData
 from fem_rom.model.display import DIMENSIONS, Display, Field
+from fem_rom.model.piecewise import Piecewise
 from fem_rom.model.projected import Projected
 from fem_rom.model.report import Report
 from fem_rom.model.separated import Separated
@@ -30,7 +31,7 @@ from fem_rom.runtime.arrays import Array
 from fem_rom.runtime.files import PathLike, new_hdf5, replacing
 from fem_rom.runtime.parallel import gathered, together
 
-FORMAT, VERSION = b"fem_rom model", 1
+FORMAT, VERSION = b"fem_rom model", 2
 
 
 def write(path: PathLike, model: ModelData) -> None:
@@ -44,13 +45,15 @@ def write(path: PathLike, model: ModelData) -> None:
         if comm.rank == 0:
             arrays = {"basis": basis.reshape(len(basis), model.report.size)}
             header = _encode(without_callables(model), display, arrays)
-            _store(path, {"header": np.frombuffer(json.dumps(header).encode(), np.uint8), **arrays})
+            # The lowest version that can hold the model, so that earlier releases open it too.
+            version = 2 if "pieces" in header else 1
+            _store(path, {"header": np.frombuffer(json.dumps(header).encode(), np.uint8), **arrays}, version)
 
 
-def _store(path: PathLike, arrays: dict[str, Array]) -> None:
+def _store(path: PathLike, arrays: dict[str, Array], version: int) -> None:
     # From this version of HDF5's own format on, its metadata carry checksums.
     with replacing(path) as temporary, new_hdf5(temporary, libver=("v110", "v110")) as (file, check):
-        file.attrs["format"], file.attrs["format_version"] = np.bytes_(FORMAT), VERSION
+        file.attrs["format"], file.attrs["format_version"] = np.bytes_(FORMAT), version
         for name, array in arrays.items():
             file.create_dataset(name, data=array, fletcher32=array.size > 0)
             check()
@@ -87,7 +90,12 @@ def _encode(model: ModelData, display: Display | None, arrays: dict[str, Array])
             arrays[f"separated/axis_{j}"], arrays[f"separated/factor_{j}"] = axis, factor
     else:
         header["projected"] = {"theta": encoded(y.theta), "g": encoded(y.g)}
-        arrays["projected/terms"], arrays["projected/loads"] = y.terms, y.loads
+        if isinstance(y, Projected):
+            arrays["projected/terms"], arrays["projected/loads"] = y.terms, y.loads
+        else:
+            header["pieces"], arrays["pieces/bounds"] = [piece.terms.shape[2] for piece in y.pieces], y.bounds
+            for k, piece in enumerate(y.pieces):
+                arrays[f"pieces/{k}/terms"], arrays[f"pieces/{k}/loads"] = piece.terms, piece.loads
     if display is not None:
         fields = [{"name": f.name, "shape": f.shape, "cellwise": f.cellwise} for f in display.fields]
         header["mesh"] = {"cell": display.cell, "element": display.element, "fields": fields}
@@ -120,7 +128,7 @@ def read(path: PathLike) -> ModelData:
                     "Upgrade fem_rom."
                 )
             try:
-                _expect(version == VERSION, f"there is no format version {version}")
+                _expect(version >= 1, f"there is no format version {version}")
                 return _Reader(file, os.path.getsize(name)).model()
             except FemRomError as error:
                 raise ValueError(error) from error
@@ -178,7 +186,7 @@ class _Reader:
         self.box = box = Box({name: bounds for name, *bounds in header["parameters"]})
         report = Report(**{**header["report"], "notes": tuple(header["report"]["notes"])})
         basis = self.array("basis", int(report.rank), int(report.size))
-        coordinates: Separated | Projected
+        coordinates: Coordinates
         if "separated" in header:
             modes = self.array("separated/modes", None, len(basis))
             axes = [self.array(f"separated/axis_{j}", None, kinds="f") for j in range(len(box))]
@@ -188,9 +196,10 @@ class _Reader:
             coordinates = Separated(box, axes, factors, modes, interpolation)
         else:
             theta, g = (self.coefficients(header["projected"][name]) for name in ("theta", "g"))
-            terms = self.array("projected/terms", len(theta), None, len(basis))
-            _expect(terms.shape[1] >= len(basis), "its projected system has too few rows")
-            coordinates = Projected(theta, terms, g, self.array("projected/loads", len(g), terms.shape[1]))
+            if "pieces" in header:
+                coordinates = self.piecewise(header["pieces"], theta, g, len(basis))
+            else:
+                coordinates = self.projected("projected", theta, g, len(basis))
         outputs = {}
         for i, (name, entry) in enumerate(header["outputs"]):
             coefficients = self.coefficients(entry)
@@ -199,6 +208,18 @@ class _Reader:
         display = self.display(header["mesh"], report.size) if "mesh" in header else None
         unknowns, floors = Unknowns.whole(report.size, display), np.array(header["floors"], float)
         return ModelData(box, unknowns, basis, coordinates, report, outputs, floors, nodes)
+
+    def projected(self, group: str, theta: Coefficients, g: Coefficients, rank: int) -> Projected:
+        terms = self.array(f"{group}/terms", len(theta), None, rank)
+        _expect(terms.shape[1] >= rank, "its projected system has too few rows")
+        return Projected(theta, terms, g, self.array(f"{group}/loads", len(g), terms.shape[1]))
+
+    def piecewise(self, ranks: list[int], theta: Coefficients, g: Coefficients, rank: int) -> Piecewise:
+        _expect(sum(ranks) == rank, "its pieces do not share out its basis")
+        bounds = self.array("pieces/bounds", len(ranks), 2, len(self.box), kinds="f")
+        volumes = (np.diff(bounds, axis=1) / self.box.width).prod(axis=2)
+        _expect(volumes.min() > 0 and abs(volumes.sum() - 1) < 1e-9, "its pieces do not fill its box")
+        return Piecewise(bounds, tuple(self.projected(f"pieces/{k}", theta, g, int(r)) for k, r in enumerate(ranks)))
 
     def coefficients(self, entry: dict[str, Any]) -> Coefficients:
         nodes: list[Expr] = []

@@ -20,7 +20,7 @@ from fem_rom.model.display import Display
 from fem_rom.runtime.arrays import Array
 from fem_rom.runtime.files import PathLike, new_hdf5, replacing
 from fem_rom.runtime.parallel import Comm, gathered, together
-from fem_rom.runtime.progress import progress_bar
+from fem_rom.runtime.progress import Progress
 
 # Solution vectors by the ending that their fields' names get, and the numbers that label the step.
 type Step = tuple[dict[str, Array], dict[str, float]]
@@ -36,7 +36,7 @@ def write(path: PathLike, display: Display | None, steps: Iterable[Step], count:
         raise FemRomError(f"An XDMF file's name must end in .xdmf, for ParaView to know it; got {path}.")
     if not count:
         raise FemRomError("There is nothing to write: give at least one point.")
-    with contextlib.ExitStack() as stack, progress_bar(comm, "Writing XDMF", "steps", count) as bar:
+    with contextlib.ExitStack() as stack, Progress(comm, "Writing XDMF", "steps", count) as bar:
         with together(comm):
             add = None if display is None else stack.enter_context(_series(Path(path), display))
         for number, (vectors, labels) in enumerate(steps):

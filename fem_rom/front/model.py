@@ -71,9 +71,9 @@ class Model:
             self._require_room(len(mu))  # before the points are checked, which copies them
         points = data.box.points(mu)
         if points.ndim == 1:
-            return data.coordinates(points[None])[0] @ data.basis
+            return data.coordinates.times(points[None], data.basis)[0]
         self._require_room(len(points))
-        return data.coordinates(points) @ data.basis
+        return data.coordinates.times(points, data.basis)
 
     def _require_room(self, count: int) -> None:
         remedy = "Evaluate it in pieces, or use model.output or model.write_xdmf, which hold one at a time."
@@ -92,7 +92,7 @@ class Model:
         points = data.box.points(mu)
         coefficients, rows = data.outputs[name]
         batch = np.atleast_2d(points)
-        values = ((data.coordinates(batch) @ rows.T) * coefficients(batch)).sum(axis=1)
+        values = (data.coordinates.times(batch, rows.T) * coefficients(batch)).sum(axis=1)
         return values if points.ndim == 2 else values[0]
 
     def check(self, problem: FullOrder, mus: Points) -> Array:

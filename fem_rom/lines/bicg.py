@@ -17,7 +17,7 @@ from fem_rom.algebra.factorization import Factorization
 from fem_rom.lines.companion import Companion, Pencil
 from fem_rom.runtime.arrays import Array
 from fem_rom.runtime.parallel import Comm, norms, total
-from fem_rom.runtime.progress import progress_bar
+from fem_rom.runtime.progress import Progress
 
 
 class Krylov:
@@ -174,7 +174,7 @@ class SymmetricRun(Run):
 
 def advance_together(runs: Sequence[Run], factors: Factorization, most: int) -> None:
     """Iterate until every run has stopped, or for `most` steps. Each step is one block solve, or two."""
-    with progress_bar(factors.comm, "Chebyshev BiCG", "steps") as bar:
+    with Progress(factors.comm, "Chebyshev BiCG", "steps") as bar:
         for _ in range(most):
             if not (active := [run for run in runs if not run.stopped]):
                 break

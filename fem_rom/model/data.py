@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from fem_rom.model.piecewise import Piecewise
 from fem_rom.model.projected import Projected
 from fem_rom.model.report import Report
 from fem_rom.model.separated import Separated
@@ -12,6 +13,8 @@ from fem_rom.parameters.box import Box
 from fem_rom.parameters.coefficients import Coefficients
 from fem_rom.runtime.arrays import Array
 from fem_rom.runtime.parallel import Comm
+
+type Coordinates = Separated | Projected | Piecewise
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,7 +32,7 @@ class ModelData:
     box: Box
     unknowns: Unknowns
     basis: Array
-    coordinates: Separated | Projected
+    coordinates: Coordinates
     report: Report
     outputs: dict[str, tuple[Coefficients, Array]] = field(default_factory=dict)
     floors: Array = field(default_factory=lambda: np.zeros(1))

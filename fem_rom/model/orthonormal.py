@@ -15,23 +15,22 @@ def new_directions(basis: Array, block: Array, comm: Comm, drop: float) -> Array
     lengths = norms(comm, block)
     remainder = block[lengths > 0]
     remainder /= lengths[lengths > 0, None]
-    found = remainder[:0]
+    _remove(basis, remainder, comm)
+    found, weakest = remainder[:0], 1.0
     while len(remainder):
-        for known in (basis, found):
-            _remove(known, remainder, comm)
+        _remove(found, remainder, comm)
         values, vectors = np.linalg.eigh(inner(comm, remainder, remainder))
-        strong = values > max(drop**2, 1e-12 * values[-1])
+        strong = values > max(drop**2, 1e-10 * values[-1])
         if not strong.any():
             break
         fresh = (vectors[:, strong] / np.sqrt(values[strong])).T @ remainder
-        if values[strong].min() < 1e-2:
-            # Scaling up a short vector scales up its rounding errors too, so orthogonalize again.
-            for known in (basis, found):
-                _remove(known, fresh, comm)
-            again, mixing = np.linalg.eigh(inner(comm, fresh, fresh))
-            fresh = (mixing[:, again > 0.5] / np.sqrt(again[again > 0.5])).T @ fresh
-        found = np.vstack([found, fresh]) if len(found) else fresh
+        found, weakest = np.vstack([found, fresh]) if len(found) else fresh, min(weakest, values[strong].min())
         remainder = vectors[:, ~strong].T @ remainder
+    if weakest < 1e-2:
+        # Scaling up a short vector scales up its rounding errors too, so orthogonalize again.
+        _remove(basis, found, comm)
+        again, mixing = np.linalg.eigh(inner(comm, found, found))
+        found = (mixing[:, again > 0.5] / np.sqrt(again[again > 0.5])).T @ found
     return found
 
 

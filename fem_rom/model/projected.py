@@ -56,6 +56,10 @@ class Projected:
             raise SingularError(f"The model's matrix is singular at {self.theta.box.describe(point)}.")
         return y
 
+    def times(self, points: Array, vectors: Array) -> Array:
+        """The coordinates at (P, s) points, times (r, k) vectors."""
+        return self(points) @ vectors
+
     def jacobian(self, point: Array) -> Array:
         """The derivatives at one point, with shape (s, r)."""
         y = self(point[None])[0]

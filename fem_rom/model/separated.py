@@ -47,6 +47,10 @@ class Separated:
             return np.vstack([self(points[i : i + 1024]) for i in range(0, len(points), 1024)])
         return np.multiply.reduce(self.values(points)) @ self.modes
 
+    def times(self, points: Array, vectors: Array) -> Array:
+        """The coordinates at (P, s) points, times (r, k) vectors."""
+        return self(points) @ vectors
+
     def jacobian(self, point: Array) -> Array:
         """The derivatives at one point, with shape (s, r)."""
         products = np.tile(self.values(point[None])[:, 0], (len(point), 1, 1))

@@ -17,7 +17,8 @@ type Points = Point | Sequence[Point]
 
 def near_ends(shape: tuple[int, ...], rng: np.random.Generator) -> Array:
     """Random values at, or close to, 0 and 1. Coefficients such as √mu change fastest there."""
-    distance = 10 ** rng.uniform(-3, -0.7, shape) * (rng.random(shape) < 0.5)
+    decades = 0.7 + 7 * rng.random(shape) ** 2  # mostly within three decades, but down to eight
+    distance = 10**-decades * (rng.random(shape) < 0.5)
     return abs(rng.integers(0, 2, shape) - distance)
 
 
@@ -32,6 +33,9 @@ class Box:
         self.lower, self.upper = np.array(list(self.ranges.values())).T.copy()
         self.width = self.upper - self.lower
         self.centre = (self.lower + self.upper) / 2
+        # Of one sign, and more than a decade: such a range is sampled logarithmically too.
+        least, most = np.sort(abs(np.array([self.lower, self.upper])), axis=0)
+        self.is_wide = ((self.lower > 0) | (self.upper < 0)) & (most > 10 * least)
 
     def __len__(self) -> int:
         return len(self.names)
@@ -105,18 +109,23 @@ class Box:
             return [self._ordered(row) for row in mu]
         return mu
 
-    def spread(self, count: int, rng: np.random.Generator) -> Array:
-        """Quasi-random points, (count, s): a Kronecker sequence with a random start.
+    def halves(self, axis: int, value: float) -> tuple["Box", ...]:
+        lower, upper = self.ranges[self.names[axis]]
+        return tuple(Box({**self.ranges, self.names[axis]: bounds}) for bounds in ((lower, value), (value, upper)))
 
-        Along a positive range of more than a decade, every other point is placed logarithmically.
-        """
+    def unit_sequence(self, count: int, rng: np.random.Generator) -> Array:
+        """Quasi-random points of [0, 1]^s, (count, s): a Kronecker sequence with a random start."""
         ratio = 2.0
         for _ in range(40):
             ratio = (1 + ratio) ** (1 / (len(self) + 1))
         steps = ratio ** -np.arange(1.0, len(self) + 1)
-        unit = (rng.random(len(self)) + np.arange(count)[:, None] * steps) % 1
+        return (rng.random(len(self)) + np.arange(count)[:, None] * steps) % 1
+
+    def spread(self, count: int, rng: np.random.Generator) -> Array:
+        """Quasi-random points, (count, s). Along a wide range, every other one is placed logarithmically."""
+        unit = self.unit_sequence(count, rng)
         points = self.from_unit(unit)
-        for j in np.flatnonzero((self.lower > 0) & (self.upper > 10 * self.lower)):
+        for j in np.flatnonzero(self.is_wide):
             points[::2, j] = self.lower[j] * (self.upper[j] / self.lower[j]) ** unit[::2, j]
         return np.clip(points, self.lower, self.upper)
 

@@ -55,4 +55,18 @@ def narrow_features(f: Callable[[Array], Array], box: Box, sources: Iterable[Coe
         moved = np.clip(peaks + steps, 0, 1)
         height = scan(moved)[1][np.arange(len(peaks)), len(_NODES) // 2, column]
         peaks[height > best], best = moved[height > best], np.maximum(height, best)
-    return box.from_unit(np.unique(np.vstack([flanks, peaks]), axis=0))
+    summits = _summits(lambda unit: f(box.from_unit(unit))[np.arange(len(unit)), np.tile(column, 2)], flanks, rng)
+    return box.from_unit(np.unique(np.vstack([flanks, peaks, summits]), axis=0))
+
+
+def _summits(value: Callable[[Array], Array], flanks: Array, rng: np.random.Generator) -> Array:
+    """From each unit point, climb up the coefficient's size and down it. A chord may have touched only a spike's foot."""
+    points, signs = np.vstack([flanks, flanks]), np.repeat([1, -1], len(flanks))
+    best = signs * abs(value(points))
+    for _ in range(40):
+        moved = np.clip(
+            points + rng.standard_normal(points.shape) * 10 ** rng.uniform(-4, -1.7, (len(points), 1)), 0, 1
+        )
+        size = signs * abs(value(moved))
+        points[size > best], best = moved[size > best], np.maximum(size, best)
+    return points

@@ -28,7 +28,7 @@ def reduce(
         sampling: `Cross(7)` or `Grid(11, 7)` for the paper's model, in which `tol` holds at the nodes only.
             Without it, `tol` holds on the whole box.
         tol: The relative Euclidean error. The default is 1e-6, or 1e-4 with `sampling`.
-        max_rank: Enrichment gives up at this many basis vectors.
+        max_rank: The most basis vectors that the model may have. The build holds up to twice as many.
 
     Raises:
         ConvergenceError: If `tol` is not reached. Its `best` is the best model found.

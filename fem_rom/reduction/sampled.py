@@ -7,21 +7,26 @@ import numpy as np
 from fem_rom.algebra.assembled import Assembled
 from fem_rom.algebra.factorization import Factorization
 from fem_rom.algebra.matrices import SCALAR
-from fem_rom.basis.enrichment import Enrichment
+from fem_rom.basis.enrichment import Enrichment, Stop
+from fem_rom.basis.reference import Reference
+from fem_rom.basis.start import started
+from fem_rom.basis.verdict import Claim
 from fem_rom.errors import ConvergenceError, FemRomError, SingularError
 from fem_rom.front.model import Model
 from fem_rom.lines.line import Line
 from fem_rom.lines.solving import LineSolver, solve_lines, solved_line
 from fem_rom.model.data import ModelData
 from fem_rom.model.hopgd import Decomposition, Layout, node_sizes
+from fem_rom.model.orthonormal import new_directions
 from fem_rom.model.separated import Separated
 from fem_rom.parameters.checks import checked_tolerance
-from fem_rom.reduction.assembly import Candidate, Stopwatch
+from fem_rom.parameters.ruler import Ruler
+from fem_rom.reduction.candidates import Candidate, Stopwatch, model_data
 from fem_rom.reduction.sampling import MOST_MODES, Cross, Grid
 from fem_rom.runtime import memory
 from fem_rom.runtime.arrays import Array
 from fem_rom.runtime.parallel import inner, one_thread, together
-from fem_rom.runtime.progress import progress_bar
+from fem_rom.runtime.progress import Progress
 
 _MOST_LINES = 5000
 _FIT = 0.7  # HOPGD's share of tol; the snapshots have the rest
@@ -53,13 +58,29 @@ class SampledModel(Model):
 class _Snapshots:
     """The lines, and a reference solution whose basis spans them."""
 
-    def __init__(self, lines: list[Line], reference: Enrichment) -> None:
-        self.lines, self.reference = lines, reference
-        space = reference.space
-        self._in_basis = [inner(space.comm, space.basis, line.vectors).T for line in lines]
+    def __init__(self, lines: list[Line], factors: Factorization) -> None:
+        system, rng = factors.system, np.random.default_rng(2024)
+        ruler, unknowns = Ruler(system.box, lambda points: system.weights(points)[0]), system.unknowns
+        seed = np.vstack([line.vectors for line in lines])
+        if unknowns.field_count > 1:
+            # HOPGD weighs each field by its own size, and so needs each basis vector to lie in one.
+            parts = [
+                new_directions(seed[:0], seed * (unknowns.fields == f), system.comm, 1e-14)
+                for f in range(unknowns.field_count)
+            ]
+            seed, self._fields = np.vstack(parts), np.repeat(np.arange(len(parts)), list(map(len, parts)))
+        self.lines, self.reference = lines, Reference(started(system, factors, ruler, rng, seed), ruler, rng)
+        space = self.reference.space
+        # The snapshots are held in an orthonormal basis, which is `_directions` in that of the reference.
+        if unknowns.field_count > 1 and len(seed):
+            self._in_basis = [inner(space.comm, seed, line.vectors).T for line in lines]
+            self._directions = space.coordinates(seed)
+        else:
+            self._in_basis = [space.coordinates(line.vectors) for line in lines]
+            self._directions, self._fields = np.eye(space.rank), np.zeros(space.rank, int)
 
     def _at(self, nodes: Array) -> Array:
-        """The solutions at (N, s) nodes, in the reference basis."""
+        """The solutions at (N, s) nodes, in the snapshots' basis."""
         box = self.reference.box
         y = np.zeros((len(nodes), self._in_basis[0].shape[1]), SCALAR)
         missing = np.ones(len(nodes), bool)
@@ -79,27 +100,26 @@ class _Snapshots:
 
     def error(self, nodes: Array) -> float:
         """The snapshots' largest error: their preconditioned residual, or their distance from a better solution."""
-        space, found = self.reference.space, self.reference.survey(nodes)
-        y = np.pad(self._at(nodes), ((0, 0), (0, space.rank - self._in_basis[0].shape[1])))
-        sketch = space.sketched(found.theta, found.g, y)
-        eta = (space.by_field(sketch, space.sketch.vectors.fields) / found.sizes).max(axis=1)
-        distance = (space.by_field(y - found.y) / found.sizes).max(axis=1)
-        return float(np.maximum(eta, distance * (found.eta < eta)).max())
+        reference, found = self.reference, self.reference.survey(nodes)
+        y = self._at(nodes) @ self._directions
+        y = np.pad(y, ((0, 0), (0, reference.space.rank - y.shape[1])))
+        own, better = np.linalg.norm([reference.space.sketched(found.theta, found.g, y), found.sketch], axis=2)
+        eta = own / (found.sizes / reference.space.scales).min(axis=1)
+        return float(np.maximum(eta, reference.relative(y - found.y, found.sizes) * (better < own)).max())
 
     def fit(self, sampling: Cross | Grid, tol: float) -> tuple[Layout, Decomposition, Candidate]:
-        box, space = self.reference.box, self.reference.space
+        box, vanishing, fields = self.reference.box, self.reference.vanishing, self._fields
         layout = sampling.layout(box)
         y = self._at(layout.nodes)
-        fields = space.fields[: y.shape[1]]
-        by_field = np.maximum(space.by_field(y), self.reference.vanishing)
+        by_field = np.maximum(np.sqrt(abs(y) ** 2 @ (fields[:, None] == np.arange(len(vanishing)))), vanishing)
         sizes = np.column_stack([node_sizes(column[:, None]) for column in by_field.T])
         # Fields are brought to one size, or the modes would serve the largest alone.
         scales = sizes.max(axis=0)[fields]
         found = sampling.decompose(layout, y / scales, sizes[:, fields] / scales, _FIT * tol)
         separated = Separated(box, layout.axes, found.factors, found.modes * scales, "spline")
-        if space.field_count > 1:
-            return layout, found, Candidate(separated, np.eye(len(fields)))
-        return layout, found, Candidate(*separated.compressed(np.eye(len(fields))))
+        if len(vanishing) > 1:
+            return layout, found, Candidate(separated, self._directions)
+        return layout, found, Candidate(*separated.compressed(self._directions))
 
     def model(
         self,
@@ -110,18 +130,23 @@ class _Snapshots:
         **costs: Any,
     ) -> SampledModel:
         layout, found, candidate = fitted
-        error, worst = candidate.measure(self.reference)
+        reference, claim = self.reference, Claim(self.reference.rounding)
+        tried, errors = reference.search(lambda found: candidate.distances(found, reference) + claim(found))
+        error = float(errors[0])
         watch.lap("error estimate")
-        notes = [f"tol holds at the {len(layout.index)} nodes only; reduce without sampling meets it everywhere."]
-        data = candidate.data(
-            self.reference,
-            worst,
+        note = f"tol holds at the {len(layout.index)} nodes only; reduce without sampling meets it everywhere."
+        data = model_data(
+            reference.system,
+            reference.space.vectors(candidate.directions),
+            candidate.coordinates,
+            reference.floors,
+            tried.points[0],
             watch,
+            [note] if error > tol else [],
             layout.nodes,
             method=f"Chebyshev BiCG and HOPGD on {sampling}",
             tol=tol,
             error=error,
-            notes=tuple(notes * (error > tol)),
             **costs,
         )
         model = SampledModel(data, self)
@@ -166,14 +191,13 @@ def reduce_sampled(system: Assembled, sampling: Cross | Grid, tol: float, max_ra
                     f"{error} If it is a resonance, {sampling} has a line through it: choose another centre or other "
                     "nodes, or call reduce without sampling."
                 ) from None
-            reference = Enrichment(system, factors, seed=np.vstack([line.vectors for line in lines]))
-            snapshots = _Snapshots(lines, reference)
+            snapshots = _Snapshots(lines, factors)
             if snapshots.error(nodes) <= (1 - _FIT) * tol or not all(line.converged for line in lines):
                 break
         watch.lap("error estimate")
         fitted = snapshots.fit(sampling, tol)
         watch.lap("compression")
-        _refine(reference, fitted[2], max_rank)
+        _refine(snapshots.reference, fitted[2], max_rank)
     return snapshots.model(
         sampling,
         fitted,
@@ -198,20 +222,21 @@ def _solved_lines(
         watch.lap("BiCG")
         return [solver.result() for solver in solvers]
     (axis, points), lines = sampling.lines(system.box), []
-    with progress_bar(system.comm, "Lines", "factorizations", len(points)) as bar:
+    with Progress(system.comm, "Lines", "factorizations", len(points)) as bar:
         for point in points:
             lines.append(solved_line(axis, point, factors, tol, watch.lap).result())
             bar.update()
     return lines
 
 
-def _refine(reference: Enrichment, candidate: Candidate, max_rank: int) -> None:
+def _refine(reference: Reference, candidate: Candidate, max_rank: int) -> None:
     """Make the reference clearly better than the model that it is to measure."""
-    points = reference.sample(128)
+    points, enrichment = reference.sample(128), None
     for _ in range(6):
         found = reference.survey(points)
         target = min(candidate.distances(found, reference).max(), 1) / 50
         if found.error.max() <= max(2 * target, 1e-12):
             return
-        if reference.improve(max(target, found.error.max() / 1e3), max_rank):
+        enrichment = enrichment or Enrichment(reference, mover=None)
+        if enrichment.run(max(target, found.error.max() / 1e3), max_rank, 0, lambda *_: None) is not Stop.MET:
             return

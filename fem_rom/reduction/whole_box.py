@@ -1,123 +1,112 @@
-"""A model that meets its tolerance on the whole box."""
+"""A model that meets its tolerance on the whole box, in as many pieces as pay."""
 
-import logging
+import dataclasses
+import functools
 
 import numpy as np
 
 from fem_rom.algebra.assembled import Assembled
 from fem_rom.algebra.factorization import Factorization
-from fem_rom.basis.enrichment import Enrichment
-from fem_rom.errors import ConvergenceError, SingularError
+from fem_rom.basis import tuning
+from fem_rom.errors import ConvergenceError
 from fem_rom.front.model import Model
+from fem_rom.model.data import Coordinates
+from fem_rom.model.piecewise import Piecewise
+from fem_rom.model.projected import Projected
 from fem_rom.model.separated import Separated
-from fem_rom.reduction.assembly import Stopwatch
-from fem_rom.reduction.compression import candidates
+from fem_rom.reduction.candidates import model_data
+from fem_rom.reduction.pieces import Piece, PieceBuilder, Task
 from fem_rom.runtime.arrays import Array
-
-logger = logging.getLogger(__name__)
+from fem_rom.runtime.progress import Progress
 
 
 def reduce_whole_box(system: Assembled, tol: float, max_rank: int) -> Model:
-    watch, choices = Stopwatch(), _expansion_points(system)
-    failures: list[ConvergenceError] = []
-    with Factorization(system) as factors, Factorization(system) as other:
-        for attempt, point in enumerate(choices):
-            try:
-                factors.factorize(point)
-                watch.lap("factorization")
-                reference = Enrichment(system, factors, other=other)
-                reference.first_round()
-            except SingularError:
-                if attempt == len(choices) - 1 and not failures:
-                    raise
-                logger.info("The matrix is singular at %s; moving", system.box.describe(point))
-                continue
-            # A σ beside a resonance costs digits that another σ would keep.
-            if attempt == 0 and max(reference.rounding, factors.inaccuracy) > 1e-8:
-                continue
-            try:
-                return _build(reference, tol, max_rank, watch)
-            except ConvergenceError as failure:
-                failures.append(failure)
-                if len(failures) > 1 or not reference.gain_limit or _rounding(reference) < tol:
-                    break
-    raise min(failures, key=lambda failure: failure.best.error)
+    tasks: list[Task] = [Task(system.box)]
+    pieces: list[Piece] = []
 
+    def report(progress: Progress, rank: int, error: float) -> None:
+        place = f"piece {len(pieces) + 1} of {len(pieces) + 1 + len(tasks)}, " if pieces or tasks else ""
+        progress.update(f"{place}{rank} vectors, error {error:.1e}")
 
-def _build(reference: Enrichment, tol: float, max_rank: int, watch: Stopwatch) -> Model:
-    limit = reference.improve(tol / 8, max_rank)
-    if limit and reference.measure()[0] <= tol:
-        # It stopped short of the usual margin, and so has not been confirmed yet.
-        limit = reference.improve(tol / 2.5, max_rank)
-    watch.lap("enrichment")
-    # Where tol is out of reach, the aim is the best model that there is.
-    aim = max(tol, 6 * reference.rounding)
-    for candidate in candidates(reference, aim):
-        # The margin is for a worse point than the search has found.
-        error, worst = candidate.measure(reference, 0.8 * tol)
-        if error <= 0.8 * tol:
-            break
-    error = max(error, _rounding(reference))
-    method = "Galerkin projection" if reference.space.is_galerkin else "minimal-residual projection"
-    used = [factors for factors in (reference.factors, reference.other) if factors is not None]
-    data = candidate.data(
-        reference,
-        worst,
-        watch,
-        None,
-        method=method + ", then HOPGD on a Chebyshev grid" * isinstance(candidate.coordinates, Separated),
-        tol=tol,
-        error=error,
-        factorizations=sum(factors.factorizations for factors in used),
-        solves=sum(factors.solves for factors in used),
-        iterations=reference.rounds,
-        notes=_notes(reference),
-    )
-    if error <= tol:
-        return Model(data)
-    if not limit or _rounding(reference) > min(tol, error / 10):
-        limit = (
-            f"the system's conditioning: rounding alone puts an error of about {_rounding(reference):.0e} into any "
-            f"solution{' beside a resonance' * bool(reference.gain_limit)}, a direct solve's too"
+    with (
+        Factorization(system) as factors,
+        Factorization(system) as spare,
+        Progress(system.comm, "Reducing") as progress,
+    ):
+        builder = PieceBuilder(system, tol, factors, spare)
+        while tasks:
+            # Each piece leaves those still to come the vectors that they begin with.
+            held = sum(len(piece.basis) for piece in pieces) + sum(task.rank for task in tasks[1:])
+            room = tuning.SPLIT_ROOM * max_rank - held
+            result = builder.build(tasks.pop(0), max_rank - held, room, functools.partial(report, progress))
+            if isinstance(result, Piece):
+                pieces.append(result)
+            else:
+                tasks[:0] = result
+            del result  # so that a seed goes when its task is done
+
+    worst = max(pieces, key=lambda piece: piece.error)
+    model = Model(
+        model_data(
+            system,
+            *_joined(system, pieces),
+            np.max([piece.floors for piece in pieces], axis=0),
+            worst.worst,
+            builder.watch,
+            _notes(pieces),
+            method=_method(pieces),
+            tol=tol,
+            error=worst.error,
+            factorizations=factors.factorizations + spare.factorizations,
+            solves=factors.solves + spare.solves,
+            iterations=builder.steps,
         )
-    raise ConvergenceError(
-        f"tol={tol:g} was not reached: the best model's error is {error:.1e}, near "
-        f"{reference.box.describe(worst)}. The limit: {limit}.",
-        Model(data),
     )
+    if worst.error > tol:
+        raise ConvergenceError(_shortfall(worst, tol, max_rank), model)
+    return model
 
 
-def _rounding(reference: Enrichment) -> float:
-    return reference.rounding * (reference.gain_limit or 1)
+def _joined(system: Assembled, pieces: list[Piece]) -> tuple[Array, Coordinates]:
+    if len(pieces) == 1:
+        return pieces[0].basis, pieces[0].coordinates
+    # A piece's own coefficients are bound to its own box.
+    whole = [
+        dataclasses.replace(piece.coordinates, theta=system.theta, g=system.load.coefficients)
+        for piece in pieces
+        if isinstance(piece.coordinates, Projected)
+    ]
+    bounds = np.array([[piece.box.lower, piece.box.upper] for piece in pieces])
+    return np.vstack([piece.basis for piece in pieces]), Piecewise(bounds, tuple(whole))
 
 
-def _notes(reference: Enrichment) -> tuple[str, ...]:
-    if reference.gain_limit is None:
-        return ()
-    return (
+def _method(pieces: list[Piece]) -> str:
+    method = "Galerkin projection" if all(piece.is_galerkin for piece in pieces) else "minimal-residual projection"
+    if len(pieces) > 1:
+        ranks = [len(piece.basis) for piece in pieces]
+        return f"{method} on {len(pieces)} pieces of the box, of {min(ranks)} to {max(ranks)} vectors"
+    return f"{method}, then HOPGD on a Chebyshev grid" if isinstance(pieces[0].coordinates, Separated) else method
+
+
+def _notes(pieces: list[Piece]) -> list[str]:
+    if not (limits := [piece.gain_limit for piece in pieces if piece.gain_limit is not None]):
+        return []
+    return [
         "The matrix is singular at points of the box (resonances). The error holds until the response is "
-        f"{reference.gain_limit:,.0f} times that at the factorized point; nearer still, it can be larger.",
+        f"{min(limits):,.0f} times that at the factorized point; nearer still, it can be larger."
+    ]
+
+
+def _shortfall(worst: Piece, tol: float, max_rank: int) -> str:
+    if worst.needs_rank:
+        limit = f"the basis, since max_rank is {max_rank}: raise it, or narrow the box"
+    else:
+        where = " beside a resonance" if worst.gain_limit else ""
+        limit = f"the system's conditioning: rounding alone puts such an error into any solution{where}, a direct solve's too"
+    unit = 10 ** np.floor(np.log10(tuning.WITHIN_REACH * worst.error))
+    within_reach = np.ceil(tuning.WITHIN_REACH * worst.error / unit) * unit
+    advice = f"tol={within_reach:.1g} is within reach" if within_reach < 1 else "No tol is within reach"
+    return (
+        f"tol={tol:g} was not reached: the best model's error is {worst.error:.1e}, near "
+        f"{worst.box.describe(worst.worst)}. The limit is {limit}. {advice}, and this error's `best` is that model."
     )
-
-
-def _expansion_points(system: Assembled) -> Array:
-    """The centre, or a point whose coefficients are much closer in ratio to all others; then three spares."""
-    box, rng = system.box, np.random.default_rng(0)
-    theta = abs(system.weights(box.sample(96, rng))[0])
-    positive = theta.min(axis=0) > 0
-    logs = np.log(theta[:, positive])
-    middle = (logs.min(axis=0) + logs.max(axis=0)) / 2
-
-    def distances(points: Array) -> Array:
-        values = np.maximum(abs(system.weights(points)[0][:, positive]), 1e-300)
-        return np.maximum(abs(np.log(values) - middle) - np.log(4), 0).sum(axis=1)
-
-    best = box.centre.copy()
-    ends = 10.0 ** -np.arange(0.5, 6, 0.5)
-    fractions = np.concatenate([[0.5, 0.4, 0.6], ends, 1 - ends])
-    for axis in range(len(box)):
-        line = np.tile(best, (len(fractions), 1))
-        line[:, axis] = box.lower[axis] + box.width[axis] * fractions
-        best = line[np.argmin(distances(line))]
-    room = np.minimum(best - box.lower, box.upper - best)
-    return np.vstack([best, best + room * rng.uniform(0.1, 0.5, (3, len(box))) * [[1], [-1], [1]]])

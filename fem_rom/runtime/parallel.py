@@ -83,12 +83,14 @@ def norms(comm: Comm, vectors: Array) -> Array:
 
 def inner(comm: Comm, left: Array, right: Array) -> Array:
     """The (k, l) inner products of the rows of `left`, conjugated, with those of `right`."""
-    right, chunks = right.conj(), left.shape[1] // 1024
-    if not chunks or not 1 < len(left) * len(right) <= 1000:
-        return total(comm, (left @ right.T).conj())
-    # BLAS multiplies a few long rows three times faster in pieces that fit in the cache.
-    end = 1024 * chunks
-    a, b = (rows[:, :end].reshape(len(rows), chunks, 1024).swapaxes(0, 1) for rows in (left, right))
+    if len(left) < len(right):  # only the smaller is copied to conjugate it
+        return inner(comm, right, left).conj().T
+    right, chunks = right.conj(), left.shape[1] // 512
+    if not chunks or len(left) == 1 or len(left) * len(right) > 2000 or right.dtype.kind == "c":
+        return total(comm, (right @ left.T).T.conj())
+    # BLAS multiplies a few long real rows up to three times faster in pieces that fit in the cache.
+    end = 512 * chunks
+    a, b = (rows[:, :end].reshape(len(rows), chunks, 512).swapaxes(0, 1) for rows in (left, right))
     return total(comm, ((a @ b.swapaxes(1, 2)).sum(axis=0) + left[:, end:] @ right[:, end:].T).conj())
 
 

@@ -1,0 +1,29 @@
+"""Taylor coefficients of the solution along lines through the factorized point."""
+
+import numpy as np
+
+from fem_rom.algebra.factorization import Factorization
+from fem_rom.runtime.arrays import Array
+
+
+def taylor_vectors(factors: Factorization, x: Array, ends: Array, order: int) -> Array:
+    """Those of orders 1 to `order`, towards each of (k, s) points, as a (k order, n) block. Collective.
+
+    `x` is the solution at the factors. With θ and g as polynomials in t along each line, powers of t give
+
+        P x_j = b_j - Σ_q A_q Σ_(0<i≤j) θ_(q,i) x_(j-i).
+    """
+    system, t = factors.system, np.linspace(0, 1, order + 1)
+    points = factors.point + t[:, None, None] * (ends - factors.point)
+    to_powers = np.linalg.inv(np.vander(t, increasing=True))
+    points = np.clip(points.reshape(-1, ends.shape[1]), system.box.lower, system.box.upper)
+    values = [part.reshape(len(t), len(ends), part.shape[1]) for part in system.weights(points)]
+    theta, g = (np.tensordot(to_powers, part - part[0], 1) for part in values)
+    found = np.empty((order + 1, len(ends), len(x)), x.dtype)
+    found[0] = x
+    for j in range(1, order + 1):
+        rhs = g[j] @ system.load.rows
+        for q in np.flatnonzero(theta.any(axis=(0, 1))).tolist():
+            rhs -= system.matrices.apply(q, np.einsum("ik,ikn->kn", theta[j:0:-1, :, q], found[:j]))
+        found[j] = factors.solve(rhs)
+    return found[1:].reshape(order * len(ends), len(x))

@@ -1,0 +1,76 @@
+"""The first basis, from the factors at σ: the sizes of the fields, the kind of projection, and the first vectors."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fem_rom.algebra.assembled import Assembled
+from fem_rom.algebra.factorization import Factorization
+from fem_rom.algebra.matrices import SCALAR
+from fem_rom.basis import tuning
+from fem_rom.basis.subspace import Subspace
+from fem_rom.parameters.ruler import Ruler
+from fem_rom.runtime.arrays import Array
+
+
+@dataclass(frozen=True)
+class Start:
+    """A basis that holds the solution at σ.
+
+    Attributes:
+        magnitude: (n,), the typical size of each entry of a solution.
+        vanishing: For each field that is zero but for rounding, the size of the terms that cancel in it; else 0.
+    """
+
+    space: Subspace
+    magnitude: Array
+    vanishing: Array
+
+
+def started(
+    system: Assembled,
+    factors: Factorization,
+    ruler: Ruler,
+    rng: np.random.Generator,
+    seed: Array | None = None,
+    stable: bool = False,
+    is_orthonormal: bool = False,
+) -> Start:
+    """Collective. `seed` holds vectors to begin with, in order.
+
+    With `stable`, the projection is by least squares even where Galerkin's looks safe.
+    """
+    unknowns = system.unknowns
+    g = abs(system.weights(ruler.typical(tuning.TYPICAL_POINTS, rng))[1]).mean(axis=0)
+    is_galerkin = not stable and _suits_galerkin(factors)
+    if unknowns.field_count == 1:
+        space, vanishing = Subspace(system, factors, np.ones(1), is_galerkin, rng), np.zeros(1)
+        solutions = space.widen_sketch(tuning.SKETCH, system.load.rows)
+        magnitude = g @ abs(solutions)
+    else:
+        solutions = factors.solve(system.load.rows)
+        magnitude = g @ abs(solutions)
+        noises, sizes = unknowns.field_norms(np.vstack([factors.solve(factors.rounding(magnitude)), magnitude]))
+        vanishing = (sizes < tuning.VANISHING * noises) * noises / np.finfo(float).eps
+        scales = np.maximum(sizes, vanishing)
+        space = Subspace(system, factors, np.where(scales > 0, scales / (scales.max() or 1), 1), is_galerkin, rng)
+        space.widen_sketch(tuning.SKETCH)
+    if seed is not None:
+        space.widen_sketch(tuning.WIDE_SKETCH if len(seed) > tuning.FIRST_CUT else 0)
+        # A block is mixed as it is added, and the estimate needs the leading vectors to stay the important ones.
+        for block in np.array_split(seed, 1 + len(seed) // tuning.WIDE_SKETCH):
+            space.append(block) if is_orthonormal and space.units is None else space.add(block, drop=tuning.ROUNDED)
+    space.add(solutions, drop=tuning.ROUNDED)
+    if not space.rank:  # the load is zero, and any vector will do
+        space.add(np.ones((1, unknowns.local_size), SCALAR))
+    return Start(space, magnitude, vanishing)
+
+
+def _suits_galerkin(factors: Factorization) -> bool:
+    """Not a saddle point, whose diagonal has zeros or both signs; nor unsymmetrically coupled; nor with a penalty."""
+    diagonal = factors.matrices.diagonal(factors.weights)
+    ranges = [abs(diagonal).min(initial=np.inf), -abs(diagonal).max(initial=0)]
+    ranges += [diagonal.real.min(initial=0), -diagonal.real.max(initial=0)]
+    least, most, lowest, highest = np.min(factors.comm.allgather(ranges), axis=0) * [1, -1, 1, -1]
+    is_coupled = factors.system.unknowns.field_count > 1 and not factors.symmetric
+    return least > tuning.UNBALANCED * most and not lowest < 0 < highest and not is_coupled

@@ -1,0 +1,152 @@
+"""Every number that steers the whole-box build, with its reason. None depends on a clock, so builds repeat."""
+
+# The tolerance, shared out
+
+GOAL = 0.18
+"""The share of tol that the estimate must reach at the training points."""
+SLACK = 2.0
+"""Fresh points may be this far above the goal. Without that, each search would find one more that is just above."""
+SAFETY = 2.0
+"""`model.error` takes the estimate this many times: its largest value was within twice the true one in trials."""
+OVERSHOOT = 1.5
+"""A residual joins a block down to this factor below the goal, since one more vector is cheap."""
+ACCEPTED = 0.9
+"""The share of tol that a compressed model may use. The rest is for a worse point than the search has found."""
+DISTANCE_SAFETY = 1.25
+"""Its distance from the reference is known exactly, but only at the points tried. It is taken this many times."""
+WITHIN_REACH = 2.0
+"""A tol of this many times the best error is said to be within reach, since another build differs a little."""
+
+# Compression
+
+TRUNCATIONS = (0.2, 0.04)
+"""The shares of tol at which directions are dropped, in turn. Projection adds to the error of dropping them."""
+WORTH_DROPPING = 0.9
+"""A projected model is compressed only if it then keeps less than this share of the basis."""
+SEPARATED_RANK, MOST_NODES, MOST_MODES = 32, {1: 513, 2: 2500, 3: 5000}, 200
+"""HOPGD is tried up to this rank, these nodes by the number of parameters, and these modes. More would not be faster."""
+STEADY = 0.2
+"""A solution that falls below this share of its largest size, under a load that varies, may pass through zero."""
+FILLING, SERIES_TAIL, HOPGD = 0.003, 0.02, 0.15
+"""The shares of tol for the system that fills the grid, for the end of the Chebyshev series, and for HOPGD's fit."""
+
+# The estimate
+
+SKETCH = 8
+"""Random vectors in the sketch. Eight measure a norm within a factor of two, 49 times in 50."""
+WIDE_SKETCH = 24
+"""The same on a hard box, where they are a small part of the cost, and must tell more residuals apart."""
+LEADING = 0.75
+"""The estimate compares with the solution on this share of the basis: clearly worse, yet wrong in the same way."""
+FLOOR, FLOOR_QUANTILE = 1e-2, 0.1
+"""Where a field passes through zero, its error is relative to this share of this quantile of its size."""
+TYPICAL_POINTS = 24
+"""The points from which those sizes, and the load's, are taken."""
+TINY = 1e-150
+"""Stands in for zero in a quotient. Its square is still a normal number."""
+VANISHING = 1e3
+"""A field that is less than this many times its rounding error is taken to be zero."""
+
+# Testing the estimate
+
+TRUSTED_GAIN = 20.0
+"""While A(mu) and A(σ) differ by less than this factor, the estimate needs no direct solve to test it."""
+REMEMBERED_SOLVES = 3
+"""The estimate is raised by the most that it fell short in this many latest direct solves."""
+MOST_DISTRUST = 30.0
+"""But by no more than this, since a solution with no correct digit shows nothing about later ones."""
+ROUNDING_POINTS = 24
+"""Where the bound on rounding would refuse tol, the rounding that really happens is computed at this many points."""
+VERDICT = 6
+"""And where the estimate cannot be trusted either, this many direct solves measure the error."""
+
+# The search
+
+TRAINING, TRAINING_PER_VECTOR = 160, 2.0
+"""Training points: at least this many, and enough for their solutions to show every direction of the basis."""
+SEARCH_PER_PARAMETER, FEWEST_SEARCH, MOST_SEARCH = 128, 200, 600
+"""Fresh points with which a search starts. Later searches take fewer, since the earlier ones have been trained on."""
+REMEMBERED_POINTS = 32
+"""The worst points, which stay when the others are drawn anew."""
+CLIMBERS, GENERATIONS = 10, 3
+"""The worst points, from which it then climbs; and how often at least."""
+
+# A step
+
+FEWEST_WATCHED, WATCHED_WORK = 24, 2.5e5
+"""The points that a step surveys, of those that may still be worst: this many, or this over the rank squared."""
+WEAKEST = 3e-3
+"""A residual joins the block if its new part is at least this share of the largest. Weaker ones soon change."""
+PROGRESS = 1.7
+"""The decades that a step's points must gain for its factors to be kept, if new ones were free. Dear ones lower it."""
+MOST_GAIN = 3.0
+"""No point counts for more decades than this, or one would speak for all."""
+GRACE = 3
+"""The factors at σ are not judged in this many steps, in which the basis is too short for a steady estimate."""
+EXPANSION, EXPANSION_PER_FACTORIZATION = (18, 40), 2.0
+"""The vectors in an expansion: within these, and costing this many times its factorization."""
+MOST_ORDER = 8
+"""Its order at most. Higher coefficients all point along the nearest mode."""
+TAYLOR_STEP = 0.05
+"""The length of its lines by the ruler: short enough for a polynomial in θ, long enough to show its high orders."""
+BLOCK_PER_VECTOR, APART = 0.08, 0.5
+"""A long basis is read once for a block of this share of it, from points whose errors are at least this share new."""
+NEGLIGIBLE, ROUNDED = 0.1, 1e-14
+"""A vector's new part is left out below this share of the goal, or where it is no more than rounding."""
+NO_GAIN = 0.5
+"""A point that gains fewer decades than this from its own factors has met rounding."""
+NOISE_MARGIN = 1.4
+"""The goal then rises to this factor above what is left there, and fresh points may be that far above it again."""
+PATIENCE = 6
+"""Where only the factors at σ may be used, enrichment ends after this many poor steps in a row."""
+
+# Keeping the basis short
+
+FIRST_CUT, GROWTH = 56, 1.6
+"""The basis is cut at this rank, and whenever it has grown by this factor. A shorter one costs too little to matter."""
+USEFUL_CUT, SLOW_GROWTH = 0.85, 1.9
+"""After a cut that kept more than this share, the basis may grow by this factor."""
+LEAST_GROWTH = 1.1
+"""Each cut comes at a rank this much above that of the one before, so that cutting and growing cannot go on for ever."""
+CUT = 0.3
+"""A cut may add this share to a point's error, or to the goal where that is larger."""
+CUT_MARGIN = 4.0
+"""Directions are dropped at this factor below that, since projection adds to the error; and again if it adds more."""
+SPARE_RANK, SPARE_VECTORS = 2, 8
+"""The working basis may be this many times max_rank, plus these: it must be longer than a model to measure it."""
+HOPELESS_RANK, HOPELESS = 300, 1.5
+"""From this rank on, the build gives up if its rate so far would need this many times max_rank."""
+PLATEAU = 0.05
+"""An error above this shows no rate yet."""
+
+# Splitting the box
+
+SPLIT_RANK = 150
+"""From this rank on, products with the basis cost more than the solves, and halving the box is considered."""
+NEARLY_DONE = 30.0
+"""Within this factor of the goal, finishing costs less than starting two halves."""
+SPLIT_GAIN = 0.75
+"""The box is halved if the halves need this share of the rank, or less. The work grows as the rank squared."""
+SPLIT_ROOM = 0.5
+"""Pieces repeat some of each other's vectors, so splitting ends when they hold this share of max_rank."""
+
+# Stability and resonances
+
+UNBALANCED = 1e-8
+"""Galerkin's system loses its digits to rows this far apart in size, as a penalty's are."""
+EXTRA_ROWS = 8
+"""Random equations beside the preconditioned ones. They keep the small system regular wherever the full one is."""
+POOR_SIGMA = 1e-8
+"""A σ whose solves are less accurate than this may be beside a resonance, and another one is tried."""
+PROBE_STEPS, PROBES_AT_RESONANCE = 4, 3
+"""Steps in which a random vector finds modes that the load barely excites; more vectors once one has been found."""
+DEFINITE_POINTS = 32
+"""A small system that is definite at this many points, the corners among them, is taken to have no pole."""
+POLE_STARTS, POLE_WORK, POLE_STARTS_AT_RESONANCE = (16, 64), 1e6, 400
+"""Starts of Newton's method for poles: within these, this over the rank squared; and more once one is found."""
+TRUE_MODE = 1e-3
+"""A pole is a resonance if the preconditioned residual of its mode is below this."""
+FALSE_POLES = 6
+"""After this many searches that find poles which the full system lacks, Galerkin gives way to least squares."""
+GAIN_LIMITS = (300.0, 1e6)
+"""Beside a resonance, tol holds up to the response that rounding allows, kept within these factors."""

@@ -1,0 +1,54 @@
+"""The error that is claimed for a finished reference solution."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fem_rom.algebra.factorization import Factorization
+from fem_rom.basis import tuning
+from fem_rom.basis.reference import Reference, Survey
+from fem_rom.runtime.arrays import Array
+from fem_rom.runtime.parallel import norms
+
+
+@dataclass(frozen=True)
+class Claim:
+    """SAFETY times the estimate, kept within what direct solves have shown, plus the effect of rounding."""
+
+    rounding: float
+    least: float = 0.0
+    most: float = np.inf
+
+    def __call__(self, found: Survey) -> Array:
+        return tuning.SAFETY * np.clip(found.error, self.least, self.most) + self.rounding
+
+
+def verdict(reference: Reference, found: Survey, factors: Factorization, tol: float, is_noisy: bool) -> Claim:
+    """The claim, from a search `found` with the worst point first. Collective.
+
+    Where rounding may matter, the bound on it is often far too cautious, and the estimate may be noise. Then direct
+    solves measure the error itself. They do so too where the search has not been confirmed.
+    """
+    if (gain := reference.resonances.gain_limit) is not None:
+        return Claim(reference.rounding_at_sigma, least=reference.rounding_at_sigma * gain / tuning.SAFETY)
+    bound, is_confirmed = Claim(reference.rounding), reference.confirmed is not None
+    if (bound(found)[0] <= tol) if is_confirmed else (found.error[0] > tol):
+        return bound
+
+    def true_error(survey: Survey) -> float:
+        factors.factorize(survey.points[0])
+        return reference.solve_directly(factors, survey)
+
+    # The bound is where every entry rounds the same way. That happens on regular grids, and there only at some points.
+    roundest = reference.survey(reference.roundest[None])
+    least, x = true_error(roundest), reference.space.vectors(roundest.y)[0]
+    for theta in reference.system.weights(reference.ruler.sample(tuning.ROUNDING_POINTS, reference.rng))[0]:
+        actual, possible = norms(factors.comm, factors.solve(factors.matrices.rounding_in_sum(theta, x)))
+        least = max(least, bound.rounding * actual / max(possible, tuning.TINY))
+    claim = Claim(0.0, least=least)
+    if is_confirmed and claim(found)[0] <= tol:
+        return claim
+    # Climbing leaves the worst points in clusters, so they are taken ever further down the list.
+    rows = np.unique(np.geomspace(1, len(found.y) / 4, tuning.VERDICT).astype(int) - 1)
+    true = max(least, *(true_error(found[[row]]) for row in rows))
+    return Claim(0.0, least=true, most=true if is_noisy else np.inf)
