@@ -21,44 +21,54 @@ from pymor.reductors.coercive import CoerciveRBReductor
 from timing import AMF, METIS
 
 from fem_rom import Problem
+from fem_rom.algebra.matrices import petsc_matrix
 from fem_rom.front.full_order import assembled
 from fem_rom.parameters.coefficients import Coefficients
+from fem_rom.parameters.ruler import Ruler
 
 set_log_levels({"pymor": "ERROR"})
 
 
 class Mumps(FenicsxLinearSolver):
-    """LDLᵀ, with the ordering that makes a first factorization fastest."""
+    """PETSc's "lu" or "cholesky", with the ordering that makes a first factorization fastest."""
 
-    def __init__(self, ordering: int) -> None:
-        self.ordering = ordering
+    def __init__(self, ordering: int, kind: str = "cholesky") -> None:
+        self.ordering, self.kind = ordering, kind
         super().__init__(MPI.COMM_WORLD)
 
     def _prepare(self, operator: Any, U: Any, mu: Any, adjoint: bool) -> Any:
         solver = super()._prepare(operator, U, mu, adjoint)
         pc = solver.getPC()
-        if pc.getType() != "cholesky":
-            pc.setType("cholesky")
+        if pc.getType() != self.kind or pc.getFactorSolverType() != "mumps":
+            pc.setType(self.kind)
             pc.setFactorSolverType("mumps")
             pc.setFactorSetUpSolverType()
             pc.getFactorMatrix().setMumpsIcntl(7, self.ordering)
         return solver
 
 
-class _AccurateEnoughError(Exception):
+class _DoneError(Exception):
     pass
 
 
-def greedy(problem: Problem, points: Any, exact: Any, tol: float, outputs: bool = False) -> tuple[float, float, Any]:
+def greedy(
+    problem: Problem, points: Any, exact: Any, tol: float, outputs: bool = False, most_seconds: float | None = None
+) -> tuple[float, float, Any]:
     """The time to a model whose error at `points` is at most `tol`; that error; and the model.
 
     The clock stops while the error is measured, so pyMOR gets the best stopping rule that there could be.
+    `most_seconds` is for hard boxes. There it also gets fem_rom's kind of training points, and the energy norm at σ.
     """
-    system, V, box = assembled(problem), problem.V, assembled(problem).box
+    system, V = assembled(problem), problem.V
+    box, is_symmetric = system.box, all(system.matrices.symmetric)
+    ruler = Ruler(box, system.theta)
     ordering = METIS if V.mesh.topology.dim == 3 else AMF
-    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
-    h1 = petsc.assemble_matrix(fem.form(ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx), bcs=problem.bcs)
-    h1.assemble()
+    if most_seconds and is_symmetric:
+        product = petsc_matrix(system.matrices.summed(system.theta(ruler.middle[None])[0]), system.comm)
+    else:
+        u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+        product = petsc.assemble_matrix(fem.form(ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx), bcs=problem.bcs)
+        product.assemble()
     space = FenicsxVectorSpace(V)
 
     def coefficient(expression: Any) -> Any:
@@ -74,13 +84,20 @@ def greedy(problem: Problem, points: Any, exact: Any, tol: float, outputs: bool 
         LincombOperator(
             [FenicsxMatrixOperator(matrix, V, V) for matrix in system.matrices.petsc],
             [coefficient(expression) for expression in system.theta.expressions],
-            solver=Mumps(ordering),
+            solver=Mumps(ordering, "cholesky" if is_symmetric else "lu"),
         ),
-        VectorOperator(load),
+        LincombOperator(
+            [VectorOperator(load[j]) for j in range(len(load))],
+            [coefficient(expression) for expression in system.load.coefficients.expressions],
+        ),
         output_functional=VectorFunctional(load) if outputs else None,
     )
-    grid = itertools.product(np.linspace(0, 1, 10 if len(box) == 2 else 4), repeat=len(box))
-    training = [full.parameters.parse(point) for point in box.from_unit(np.array(list(grid)))]
+    if most_seconds:
+        sample = ruler.sample(400, np.random.default_rng(0))
+    else:
+        grid = itertools.product(np.linspace(0, 1, 10 if len(box) == 2 else 4), repeat=len(box))
+        sample = box.from_unit(np.array(list(grid)))
+    training = [full.parameters.parse(point) for point in sample]
     found: dict[str, Any] = {"paused": 0.0}
 
     class Watched(CoerciveRBReductor):
@@ -90,13 +107,13 @@ def greedy(problem: Problem, points: Any, exact: Any, tol: float, outputs: bool 
             found["time"] = pause - start - found["paused"]
             x = np.array([self.reconstruct(model.solve(mu)).to_numpy()[:, 0] for mu in points])
             found["error"] = (np.linalg.norm(x - exact, axis=1) / np.linalg.norm(exact, axis=1)).max()
-            if found["error"] <= tol:
-                raise _AccurateEnoughError
+            if found["error"] <= tol or found["time"] > (most_seconds or np.inf):
+                raise _DoneError
             found["paused"] += time.perf_counter() - pause
             return model
 
     start = time.perf_counter()
-    with contextlib.suppress(_AccurateEnoughError):
-        reductor = Watched(full, product=FenicsxMatrixOperator(h1, V, V, solver=Mumps(ordering)))
-        rb_greedy(full, reductor, training, max_extensions=100)
+    with contextlib.suppress(_DoneError):
+        reductor = Watched(full, product=FenicsxMatrixOperator(product, V, V, solver=Mumps(ordering)))
+        rb_greedy(full, reductor, training, max_extensions=1000)
     return found["time"], found["error"], found["model"]

@@ -21,12 +21,15 @@ from cases import CASES, TOL, NoPencil, PointSource, test_points
 from dolfinx import fem
 from dolfinx.fem import petsc
 from greedy import greedy
+from hard import HARD, IS_COMPLEX
 from timing import beside_direct_solves, race
 
 import fem_rom
 from fem_rom import problems
 from fem_rom.front.full_order import assembled
 from fem_rom.front.model import data_of
+
+PATIENCE = 8  # pyMOR is stopped on a hard box at this many times our build
 
 
 def row(*cells: Any) -> None:
@@ -73,6 +76,28 @@ def build() -> None:
     header("Evaluation", "case", "one field µs", "LU ÷ field", "÷ bare product", "batch of 96 ÷ bare product")
     for cells in evaluations:
         row(*cells)
+
+
+def hard() -> None:
+    names = "n", "parameters", "tol", "r", "error", "model.error", "factorizations", "solve s", "build s", "÷ solve"
+    header("Hard boxes", "case", *names, "one field ms", "pyMOR s", "its error", "pyMOR ÷ build")
+    for name, (make, tol) in HARD.items():
+        row(name, *hard_case(make(), tol))
+
+
+def hard_case(problem: fem_rom.Problem, tol: float) -> tuple[Any, ...]:
+    models, points = [], assembled(problem).box.sample(24, np.random.default_rng(77))
+    times = beside_direct_solves(problem, {"build": lambda: models.append(fem_rom.reduce(problem, tol=tol))}, 2)
+    model, cost, solve = models[0], times.pop("build"), min(times.values())
+    exact = np.array([problem.solve(mu) for mu in points])
+    error = (np.linalg.norm(model(points) - exact, axis=1) / np.linalg.norm(exact, axis=1)).max()
+    field, report = race({"field": lambda: model(points[-1])}, 30)["field"], model.report
+    ours = report.size, len(model.parameters), tol, report.rank, error, model.error, report.factorizations, solve, cost
+    if IS_COMPLEX:  # pyMOR's reductor with an error estimator is for coercive problems
+        return *ours, cost / solve, 1e3 * field, "", "", ""
+    theirs, their_error, _ = greedy(problem, points, exact, error, most_seconds=PATIENCE * cost)
+    gain = theirs / cost if their_error <= error else f"over {theirs / cost:.0f}"
+    return *ours, cost / solve, 1e3 * field, theirs, their_error, gain
 
 
 def evaluation(model: fem_rom.Model, points: Any, direct: float) -> tuple[float, ...]:
@@ -195,12 +220,12 @@ def ranks() -> None:
     row(one, two, one / two, error_one, error_two)
 
 
-SECTIONS: dict[str, Callable[[], None]] = {f.__name__: f for f in (paper, build, usage, ranks, large)}
+SECTIONS: dict[str, Callable[[], None]] = {f.__name__: f for f in (paper, build, hard, usage, ranks, large)}
 
 if __name__ == "__main__":
     if unknown := set(sys.argv[1:]) - set(SECTIONS):
         sys.exit(f"Unknown section {unknown.pop()!r}. The sections are {', '.join(SECTIONS)}.")
     else:
         print(f"{platform.platform()}, {os.cpu_count()} cores, Python {platform.python_version()}")
-        for section in sys.argv[1:] or SECTIONS:
+        for section in sys.argv[1:] or (["hard"] if IS_COMPLEX else SECTIONS):
             SECTIONS[section]()

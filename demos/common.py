@@ -62,19 +62,21 @@ def percent(error: float) -> str:
 
 
 def draw_error_maps(problem: Any, models: Mapping[str, fem_rom.Model], path: Path) -> list[float]:
-    """Map each model's error over 400 points, and return the largest of each.
+    """Map each model's error over 400 points on one colour scale, and return the largest of each.
 
     A model of tol 1e-9 stands in for 400 direct solves. The figure returned is a direct solve's, at the worst point.
     """
     reference = fem_rom.reduce(problem, tol=1e-9)
-    points, largest = plots.map_points(reference), []
+    points, maps = plots.map_points(reference), []
+    for model in models.values():
+        squares = [[np.linalg.norm(v) ** 2 for v in (model(mu) - reference(mu), reference(mu))] for mu in points]
+        wrong, size = np.sqrt(COMM.allreduce(np.array(squares))).T
+        maps.append(wrong / size)
     with figure(path, *models) as axes:
-        for ax, model in zip(axes, models.values(), strict=True):
-            squares = [[np.linalg.norm(v) ** 2 for v in (model(mu) - reference(mu), reference(mu))] for mu in points]
-            wrong, size = np.sqrt(COMM.allreduce(np.array(squares))).T
-            plots.error_map(model, wrong / size, ax=ax)
-            largest.append(float(model.check(problem, points[np.argmax(wrong / size)])[0]))
-    return largest
+        for ax, model, errors in zip(axes, models.values(), maps, strict=True):
+            plots.error_map(model, errors, limits=(1e-9, 1), ax=ax)
+    worst = (points[errors.argmax()] for errors in maps)
+    return [float(model.check(problem, mu)[0]) for model, mu in zip(models.values(), worst, strict=True)]
 
 
 def draw_method(model: Any, folder: Path) -> None:

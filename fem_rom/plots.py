@@ -92,15 +92,25 @@ def map_points(model: Model, count: int = 20, *, names: Sequence[str] | None = N
     return points
 
 
-def error_map(model: Model, errors: Any, *, names: Sequence[str] | None = None, ax: Any = None) -> Any:
-    """Relative errors at `map_points`, such as `model.check` gives, with the paper's 1.5 % and 6 % contours."""
+def error_map(
+    model: Model,
+    errors: Any,
+    *,
+    names: Sequence[str] | None = None,
+    limits: tuple[float, float] | None = None,
+    ax: Any = None,
+) -> Any:
+    """Relative errors at `map_points`, such as `model.check` gives, with the paper's 1.5 % and 6 % contours.
+
+    `limits` are the ends of the colour scale, so that several maps can share one.
+    """
     count = round(np.size(errors) ** 0.5)
     if count < 2 or count**2 != np.size(errors):
         raise FemRomError(f"errors must have one value for each of map_points(model, count); got {np.size(errors)}.")
     pair, ax = _plane(data_of(model).box, names, ax)
     x, y = map_points(model, count, names=names)[:, pair].T.reshape(2, count, count)
     values = np.maximum(np.reshape(errors, (count, count)), 1e-16)
-    norm = LogNorm(max(values.min(), values.max() / 1e4), values.max())
+    norm = LogNorm(*limits or (max(values.min(), values.max() / 1e4), values.max()))
     ax.figure.colorbar(ax.pcolormesh(x, y, values, norm=norm, shading="nearest"), ax=ax, label="relative error")
     if levels := [level for level in (0.015, 0.06) if values.min() < level < values.max()]:
         ax.clabel(ax.contour(x, y, values, levels, colors="red", linewidths=1), fmt=lambda v: f"{100 * v:g} %")

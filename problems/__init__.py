@@ -6,6 +6,7 @@ from fem_rom.problems.absorbing_helmholtz import AbsorbingHelmholtz
 from fem_rom.problems.advection_diffusion import AdvectionDiffusion
 from fem_rom.problems.advection_diffusion_fd import AdvectionDiffusionFD
 from fem_rom.problems.brinkman import Brinkman
+from fem_rom.problems.damped_vibration import DampedVibration
 from fem_rom.problems.elastic_bracket import ElasticBracket
 from fem_rom.problems.heat_sink import HeatSink
 from fem_rom.problems.heated_channel import HeatedChannel
@@ -13,12 +14,14 @@ from fem_rom.problems.helmholtz1 import Helmholtz1
 from fem_rom.problems.helmholtz2 import Helmholtz2
 from fem_rom.problems.helmholtz3 import Helmholtz3
 from fem_rom.problems.thermal_block import ThermalBlock
+from fem_rom.problems.thin_plate import ThinPlate
 
 __all__ = [
     "AbsorbingHelmholtz",
     "AdvectionDiffusion",
     "AdvectionDiffusionFD",
     "Brinkman",
+    "DampedVibration",
     "ElasticBracket",
     "HeatSink",
     "HeatedChannel",
@@ -26,4 +29,5 @@ __all__ = [
     "Helmholtz2",
     "Helmholtz3",
     "ThermalBlock",
+    "ThinPlate",
 ]

@@ -30,11 +30,14 @@ class Case:
         return x + factors.solve(load - matrix @ x)
 
     def unseen(self, count=30):
-        """Corners, uniform points, and points that crowd towards the lower ends."""
+        """Corners, points a tenth to a millionth of a range from them, uniform ones, and ones near the lower ends."""
         rng = np.random.default_rng(99)
         lower, upper = np.array(list(self.parameters.values())).T
         corners = rng.permutation(list(itertools.product((0, 1), repeat=len(lower))))[:count]
         unit = np.vstack([corners, rng.random((count, len(lower))), rng.random((count // 2, len(lower))) ** 6])
+        shape = (count, len(lower))
+        near = abs(rng.integers(0, 2, shape) - 10 ** rng.uniform(-6, -1, shape) * (rng.random(shape) < 0.7))
+        unit = np.vstack([unit, near])
         return np.clip(lower + unit * (upper - lower), lower, upper)
 
     def error(self, model, points):
@@ -174,6 +177,38 @@ def random_case(seed, m=16):
     terms += [(coefficient(), kinds[rng.integers(3)]()) for _ in range(rng.integers(1, 5))]
     loads = [(1, blob(g.x, g.y))] + [(coefficient(), -blob(g.x, g.y)) for _ in range(rng.integers(3))]
     return Case(terms, loads, dict.fromkeys(names, (0, 1)))
+
+
+def random_hard_case(seed, m=12):
+    """Materials whose conductivities span up to six decades, or grow without bound just beyond an end of the range."""
+    rng = np.random.default_rng([1, seed])
+    g, parameters, terms = Square(m), {}, []
+    count = rng.integers(1, 4)
+    centres = rng.random((count + 1, 2))
+    labels = np.argmin([np.hypot(g.edge_x - x, g.edge_y - y) for x, y in centres], axis=0)
+    for i in range(count):
+        gap, lowest = 10 ** rng.uniform(-5, -3), 10 ** rng.uniform(-5, -1)
+        parameters[name := f"p{i}"], f = [
+            ((lowest, 1e6 * lowest), lambda p: p),
+            ((-3, 3), lambda p: 10**p),
+            ((0.3, 0.5 - gap), lambda p: p / (1 - 2 * p)),
+            ((0, 1), lambda p, gap=gap: gap + p**2),
+            ((0, 1e5), lambda p: 1 + p),
+        ][rng.integers(5)]
+        terms.append((lambda mu, f=f, name=name: f(mu[name]), g.diffusion(labels == i)))
+    terms.append((1, g.diffusion(labels == count)))
+    if rng.random() < 0.4:
+        terms.append((1, rng.normal(0, 3) * g.dx + 30 * g.mass))
+    return Case(terms, [(1, g.bump + rng.random())], parameters)
+
+
+def turning_wind(m=64, peclet=3000):
+    """A plume in a wind of any direction. Each direction needs basis vectors of its own."""
+    g = Square(m)
+    terms = [(1 / peclet + 0.1 / m, g.laplace), (lambda mu: np.cos(mu["angle"]), g.dx)]
+    terms.append((lambda mu: np.sin(mu["angle"]), g.dy))
+    source = np.exp(-2000 * ((g.x - 0.5) ** 2 + (g.y - 0.5) ** 2))
+    return Case(terms, [(1, source)], {"angle": (0, 2 * np.pi)})
 
 
 CLASSES = {

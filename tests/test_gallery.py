@@ -23,11 +23,14 @@ SMALL = {
     "Brinkman": {"n": 4},
     "AbsorbingHelmholtz": {"n": 8},
     "HeatSink": {"degree": 1},
+    "ThinPlate": {"n": 3},
+    "DampedVibration": {"n": 1},
 }
+COMPLEX = ("AbsorbingHelmholtz", "DampedVibration")
 
 
 @pytest.mark.any_ranks
-@pytest.mark.parametrize("name", [pytest.param(n, marks=[needs_complex] * n.startswith("Absorbing")) for n in SMALL])
+@pytest.mark.parametrize("name", [pytest.param(n, marks=[needs_complex] * (n in COMPLEX)) for n in SMALL])
 def test_agreement_with_linear_problem_on_each_field(name):
     problem = getattr(problems, name)(**SMALL[name])
     model = reduce(problem, tol=1e-6)
@@ -62,9 +65,10 @@ def test_a_missing_mesh_file():
 
 
 @pytest.mark.skipif(IS_COMPLEX, reason="needs the real build")
-def test_the_complex_problem_asks_for_the_complex_build():
+@pytest.mark.parametrize("name", COMPLEX)
+def test_a_complex_problem_asks_for_the_complex_build(name):
     with pytest.raises(FemRomError, match="fenicsx-complex"):
-        problems.AbsorbingHelmholtz()
+        getattr(problems, name)()
 
 
 @pytest.mark.parametrize("name", problems.__all__)

@@ -8,7 +8,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from fem_rom.algebra.assembled import Assembled
-from fem_rom.algebra.matrices import csr_arrays, multiply, on_block, petsc_matrix
+from fem_rom.algebra.matrices import ROUNDING, csr_arrays, multiply, on_block, petsc_matrix
 from fem_rom.errors import FemRomError, SingularError
 from fem_rom.runtime import stack
 from fem_rom.runtime.arrays import Array
@@ -36,6 +36,7 @@ class Factorization:
         self.symmetric = all(self.matrices.symmetric)
         self.factorizations = self.solves = 0
         self.inaccuracy = 0.0  # the relative error of a solve, once the random vector has shown it
+        self.point = np.zeros(0)  # where the factors are
         self._options = system.options
         self._matrix = PETSc.Mat()
         self._pc: PETSc.PC | None = None
@@ -171,7 +172,7 @@ class Factorization:
 
     def rounding(self, x: Array) -> Array:
         """ε |A| |x| for one vector: the residual that storing the entries of A can cause."""
-        return np.finfo(float).eps / 8 * (self._magnitudes @ self.matrices.padded(abs(x)))[None]
+        return ROUNDING * (self._magnitudes @ self.matrices.padded(abs(x)))[None]
 
     def _solve(self, block: Array, transpose: bool) -> Array:
         assert self._pc is not None

@@ -17,6 +17,7 @@ from fem_rom.runtime.arrays import Array
 from fem_rom.runtime.parallel import offset, total
 
 SCALAR = np.dtype(PETSc.ScalarType)
+ROUNDING = np.finfo(float).eps / 8  # the relative error of a stored entry that is taken as typical
 _FEW = 0.2  # below this share of the rows, picking them out costs less than working on all
 _ALIKE = 1.5  # terms share a region that is at most this many times the smaller one's
 
@@ -161,7 +162,7 @@ class Matrices:
         stored, x = self.summed(weights), self.padded(x)
         precise = x.astype(np.result_type(x, np.longdouble))
         change = stored @ precise - sum(w * (term @ precise) for w, term in zip(weights, self.rows, strict=True))
-        return np.array([change, np.finfo(float).eps / 8 * (abs(stored) @ abs(x))], SCALAR)
+        return np.array([change, ROUNDING * (abs(stored) @ abs(x))], SCALAR)
 
     def diagonal(self, weights: Array) -> Array:
         return weights @ np.array([term.diagonal(self.start) for term in self.rows])

@@ -19,11 +19,14 @@ def taylor_vectors(factors: Factorization, x: Array, ends: Array, order: int) ->
     points = np.clip(points.reshape(-1, ends.shape[1]), system.box.lower, system.box.upper)
     values = [part.reshape(len(t), len(ends), part.shape[1]) for part in system.weights(points)]
     theta, g = (np.tensordot(to_powers, part - part[0], 1) for part in values)
-    found = np.empty((order + 1, len(ends), len(x)), x.dtype)
-    found[0] = x
+    found, work = np.empty((order + 1, len(ends), len(x)), x.dtype), np.empty((len(ends), len(x)), x.dtype)
+    varying = np.flatnonzero(theta.any(axis=(0, 1))).tolist()
+    # All lines share x_0, so its products are formed once.
+    first = np.array([system.matrices.apply(q, x[None])[0] for q in varying], x.dtype).reshape(len(varying), len(x))
     for j in range(1, order + 1):
-        rhs = g[j] @ system.load.rows
-        for q in np.flatnonzero(theta.any(axis=(0, 1))).tolist():
-            rhs -= system.matrices.apply(q, np.einsum("ik,ikn->kn", theta[j:0:-1, :, q], found[:j]))
+        rhs = g[j] @ system.load.rows - theta[j][:, varying] @ first
+        for q in varying if j > 1 else ():
+            combined = (theta[j - 1 : 0 : -1, :, q].T[:, None] @ found[1:j].swapaxes(0, 1))[:, 0]
+            rhs -= system.matrices.apply(q, combined, out=work)
         found[j] = factors.solve(rhs)
     return found[1:].reshape(order * len(ends), len(x))

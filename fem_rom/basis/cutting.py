@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fem_rom.basis import tuning
+from fem_rom.basis.costs import work
 from fem_rom.basis.reference import Reference, Survey
 from fem_rom.parameters.box import Box
 from fem_rom.runtime.arrays import Array
@@ -58,13 +59,14 @@ def best_split(reference: Reference, found: Survey, allowed: Array, room: float)
     sides = [(found.points[:, axis] <= value, found.points[:, axis] > value) for axis, value in enumerate(middle)]
     if not (axes := [axis for axis, pair in enumerate(sides) if min(map(np.count_nonzero, pair)) > len(y) / 8]):
         return None
-    ranks = [np.mean([len(dominant(y[side])) for side in sides[axis]]) for axis in axes]
     # Half as many points have a lower rank wherever they are. So the comparison is with a random half.
     control = len(dominant(y[reference.rng.permutation(len(y))[: len(y) // 2]]))
-    logger.debug("halves need %s vectors, against %d", np.array(ranks), control)
-    if min(ranks) > tuning.SPLIT_GAIN * control:
+    shares = np.array([[len(dominant(y[side])) / control for side in sides[axis]] for axis in axes])
+    costs = work(shares * reference.space.rank).sum(axis=1) / work(reference.space.rank)
+    logger.debug("halves would have %s of the rank, at %s of the cost", shares.round(2).tolist(), costs.round(2))
+    if costs.min() > tuning.SPLIT_COST:
         return None
-    axis = axes[int(np.argmin(ranks))]
+    axis = axes[int(costs.argmin())]
     halves = [dominant(tuning.CUT_MARGIN * y[side]) for side in sides[axis]]
     if sum(map(len, halves)) > room:
         return None

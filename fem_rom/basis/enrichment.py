@@ -6,18 +6,20 @@ A step adds one block of vectors for the worst training points: from the factors
 by factorizing at the points themselves. When the basis has grown, it is cut back to what the solutions need, or the
 box is halved.
 
-It stops when no training point is above the goal, a search of fresh points finds none far above, and a direct solve
-agrees. Where a point gains nothing from its own solution, rounding is the limit, and the goal rises to that.
+It stops when no training point is above the goal, a search of fresh points finds none far above, and direct solves
+agree. Where a point gains nothing from its own solution, rounding is the limit, and the goal rises to that.
 """
 
 import enum
+import itertools
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
 from fem_rom.algebra.factorization import Factorization
 from fem_rom.basis import tuning
+from fem_rom.basis.blind_spots import blind_spots
 from fem_rom.basis.costs import vectors_per_factorization
 from fem_rom.basis.cutting import Split, best_split, shortened
 from fem_rom.basis.reference import Reference, Survey
@@ -32,7 +34,7 @@ class Stop(enum.Enum):
     MET = enum.auto()
     RANK = enum.auto()  # the goal needs more vectors than are allowed
     STALLED = enum.auto()  # the factors at σ gain no more, and there may be no others
-    UNSTABLE = enum.auto()  # Galerkin's system keeps having poles that the full one lacks
+    UNSTABLE = enum.auto()  # least squares must take the place of Galerkin projection
 
 
 class Enrichment:
@@ -40,20 +42,23 @@ class Enrichment:
 
     Args:
         mover: Serves for factorizations away from σ. Without it there are none, and the basis only grows.
-        is_hard: Whether the factors at σ are known not to pay, from a larger box.
 
     Attributes:
         noise: The estimate that rounding was seen to leave, or 0.
     """
 
     def __init__(self, reference: Reference, mover: Factorization | None, is_hard: bool = False) -> None:
+        """Takes the first step, which also ends the test for a singular A(σ). With `is_hard`, it is the last at σ."""
         self.reference, self.space, self._mover = reference, reference.space, mover
         self._training = Training(reference, reference.survey(reference.sample(self._training_size)))
         self._target = self.noise = 0.0
-        self.steps, self._poor_steps, self._has_moved = 0, int(is_hard), False
+        self.steps, self._poor_steps, self._has_moved = 0, 0, False
         self._next_cut = float(max(tuning.FIRST_CUT, tuning.GROWTH * self.space.rank))
         self._cuts: list[tuple[int, float]] = []  # the rank and the largest error after each
+        self._step()
+        self._factors.verify()
         if is_hard:
+            self._poor_steps = 1
             reference.resonances.postpone_probing()
 
     @property
@@ -82,10 +87,15 @@ class Enrichment:
                 return Stop.RANK
             if self._mover is None and self._poor_steps >= tuning.PATIENCE:
                 return Stop.STALLED
-            if self.space.is_galerkin and self.reference.resonances.false_poles >= tuning.FALSE_POLES:
+            if self._mover and self.space.is_galerkin and self._is_unstable():
                 return Stop.UNSTABLE
             if not self._step() and (self._mover is None or self._is_confirmed()):
                 return Stop.MET
+
+    def _is_unstable(self) -> bool:
+        """Whether the projection keeps having poles that the full system lacks, or loses digits that are needed."""
+        too_noisy = max(tuning.SLACK * tuning.NOISE_MARGIN * self._target, tuning.LOST_DIGITS * self.reference.rounding)
+        return self.reference.resonances.false_poles >= tuning.FALSE_POLES or self.noise > too_noisy
 
     # The step
 
@@ -116,23 +126,35 @@ class Enrichment:
 
     def _step_at_worst(self, rows: Array, found: Survey) -> None:
         """Expand at the worst point; at several where the basis is so long that a block should be larger."""
-        worth = tuning.EXPANSION_PER_FACTORIZATION * vectors_per_factorization(self.space, self._factors)
-        lines, order = expansion_shape(len(self.reference.box), float(np.clip(worth, *tuning.EXPANSION)))
+        lines, order = self._shape()
         count = round(tuning.BLOCK_PER_VECTOR * self.space.rank / (1 + lines * order))
         picked = distinct(found, self._goal, max(1, count), tuning.APART)
-        blocks = [expansion(self.reference, self._move(found.points[i]), found[[i]], lines, order) for i in picked]
-        self.space.add(np.vstack(blocks), drop=max(tuning.NEGLIGIBLE * self._target, tuning.ROUNDED))
+        self._expand(found[picked])
         after = self._training.survey(rows[picked])
         left = after.error[_gains(found[picked], after) < tuning.NO_GAIN].max(initial=0)
         if tuning.NOISE_MARGIN * left > self._goal:
             self._factors.verify()  # or is the matrix singular here?
             self.noise = tuning.NOISE_MARGIN * float(left)
 
+    def _shape(self) -> tuple[int, int]:
+        worth = tuning.EXPANSION_PER_FACTORIZATION * vectors_per_factorization(self.space, self._factors)
+        return expansion_shape(len(self.reference.box), float(np.clip(worth, *tuning.EXPANSION)))
+
+    def _expand(self, found: Survey) -> None:
+        reference, (lines, order) = self.reference, self._shape()
+        blocks = [expansion(reference, self._move(p), found[[i]], lines, order) for i, p in enumerate(found.points)]
+        # A point's own error is added whole. Beside a resonance its last digits count, and those of the others too.
+        drop = tuning.NEGLIGIBLE * self._target / (reference.resonances.gain_limit or 1)
+        self.space.add(
+            np.vstack(blocks), np.maximum(np.tile([0] + [drop] * (lines * order), len(blocks)), tuning.ROUNDED)
+        )
+
     def _move(self, point: Array) -> Factorization:
         if not self._has_moved:
             self.space.widen_sketch(tuning.WIDE_SKETCH)  # while the factors are still at σ
         self._has_moved = True
-        self._factors.factorize(point)
+        if not np.array_equal(self._factors.point, point):
+            self._factors.factorize(point)
         return self._factors
 
     # Keeping the basis short
@@ -147,12 +169,11 @@ class Enrichment:
         if may_split and (split := best_split(reference, found, allowed, room)):
             return split
         # Beside a resonance every direction counts.
-        if error > self._goal and reference.resonances.gain_limit is None:
+        if self._goal < error < tuning.PLATEAU and reference.resonances.gain_limit is None:
             space.cut(shortened(reference, found, allowed))
             reference.resonances.postpone_probing()
         logger.debug("cut from %d to %d vectors, at error %.1e", before, space.rank, error)
-        growth = tuning.GROWTH if space.rank < tuning.USEFUL_CUT * before else tuning.SLOW_GROWTH
-        self._next_cut = max(growth * space.rank, tuning.LEAST_GROWTH * before)
+        self._next_cut = max(tuning.GROWTH * space.rank, tuning.LEAST_GROWTH * before)
         self._cuts.append((space.rank, error))
         return None
 
@@ -178,26 +199,34 @@ class Enrichment:
         suspects, is_settled = resonances.review(self._factors, self._target, reference.rounding_at_sigma)
         if resonances.gain_limit is not None and not was_resonant:
             self.noise = 0.0  # what was taken for noise may have been on a resonance
+        if not is_settled:
+            return False
         limit = max(tuning.SLACK * self._target, tuning.NOISE_MARGIN * self.noise)
         found = reference.search(lambda found: found.error, tuning.SLACK * limit, suspects)[0]
         logger.debug("rank %d: the search found %.1e, at %d points", self.space.rank, found.error[0], len(found.y))
         reference.worst = found.points[: tuning.REMEMBERED_POINTS]
-        if is_settled and found.error[0] <= limit and self._survives_direct_solve(found, limit):
-            reference.confirmed = found
-            return True
-        self._training, self._poor_steps = Training(reference, found), 0
-        return False
+        if found.error[0] > limit:
+            self._training, self._poor_steps = Training(reference, found), 0
+            return False
+        seen = [0.0]
+        for point in self._tested_directly(found, limit):
+            seen.append(reference.solve_directly(self._move(point.points[0]), point))
+            if seen[-1] > limit + tuning.SAFETY * reference.rounding:
+                self._expand(point)
+                self._training = Training(reference, reference.survey(found.points))
+                return False
+        reference.confirmed, reference.seen = found, max(seen)
+        return True
 
-    def _survives_direct_solve(self, found: Survey, limit: float) -> bool:
-        """At the worst point. Where the estimate fell short there, that in `found` is raised to match."""
+    def _tested_directly(self, found: Survey, limit: float) -> Iterator[Survey]:
+        """The estimate's blind spots; and its worst point, if it is far from σ and has not been tested enough."""
         reference = self.reference
+        if reference.resonances.gain_limit is not None:
+            return  # every mode is soft somewhere, and the review has looked beside each
+        yield from itertools.islice(blind_spots(reference, limit), tuning.MOST_BLIND_SPOTS)
         is_like_sigma = not self._has_moved and abs(np.log(found.gain)).max() < np.log(tuning.TRUSTED_GAIN)
-        if is_like_sigma or reference.resonances.gain_limit is not None:
-            return True
-        true = reference.solve_directly(self._move(found.points[0]), found[:1])
-        shortfall = (true - tuning.SAFETY * reference.rounding) / max(found.error[0], tuning.TINY)
-        found.error[:] *= np.clip(shortfall, 1, tuning.MOST_DISTRUST)
-        return bool(found.error[0] <= limit)
+        if not is_like_sigma and len(reference.visited) < tuning.REMEMBERED_SOLVES:
+            yield found[:1]
 
 
 def _gains(before: Survey, after: Survey) -> Array:

@@ -47,10 +47,13 @@ class Spectrum:
         w = np.random.default_rng(0).standard_normal(self.terms.shape[2])
         return np.tile(w / np.linalg.norm(w), (count, 1))
 
-    def gains(self, points: Array) -> Array:
-        """An estimate of ‖A(mu)⁻¹ A(σ)‖ at each point, from two steps of inverse iteration."""
+    def softest(self, points: Array) -> tuple[Array, Array]:
+        """At each point, the unit vector that A(mu)⁻¹ A(σ) lengthens most, and by how much: two inverse iterations."""
         theta = self.theta(points)
-        return self._amplified(theta, self._amplified(theta, self._start(len(points)))[0])[1]
+        return self._amplified(theta, self._amplified(theta, self._start(len(points)))[0])
+
+    def gains(self, points: Array) -> Array:
+        return self.softest(points)[1]
 
     def peaks(self, starts: Array, rng: np.random.Generator) -> Peaks:
         box, unit = self.box, self.box.to_unit(starts)

@@ -17,6 +17,7 @@ from dataclasses import dataclass, fields
 import numpy as np
 
 from fem_rom.algebra.factorization import Factorization
+from fem_rom.algebra.matrices import ROUNDING
 from fem_rom.basis import tuning
 from fem_rom.basis.resonances import Resonances
 from fem_rom.basis.small import solve_nested
@@ -61,8 +62,9 @@ class Reference:
         floors: For each field, the norm below which its error is no longer relative to its own size.
         rounding, roundest: A bound on the relative error that rounding the matrix causes, and where it is largest.
         resonances: What is known of the poles.
-        worst: Points that have had the largest errors.
+        worst, visited: Points that have had the largest errors; and those at which the true error has been seen.
         confirmed: The search that found the goal met, the worst point first.
+        seen: The largest true error in the direct solves that agreed with it.
     """
 
     def __init__(self, start: Start, ruler: Ruler, rng: np.random.Generator, floors: Array | None = None) -> None:
@@ -71,9 +73,10 @@ class Reference:
         self.ruler, self.rng, self.magnitude, self.vanishing = ruler, rng, start.magnitude, start.vanishing
         self.resonances = Resonances(self.space, ruler, rng)
         self.rounding = self.rounding_at_sigma = float(np.finfo(float).eps)
-        self.roundest = self._sigma = self.space.factors.point
-        self.worst = np.zeros((0, len(self.box)))
+        self.roundest = self.sigma = self.space.factors.point
+        self.worst = self.visited = np.zeros((0, len(self.box)))
         self.confirmed: Survey | None = None
+        self.seen = 0.0
         self._features = self.system.features(self.box)
         self._typical = self.system.weights(ruler.typical(tuning.TYPICAL_POINTS, rng))
         self._highest_floors = np.inf if floors is None else floors
@@ -119,8 +122,8 @@ class Reference:
         self.floors = np.maximum(np.maximum(floors, self.vanishing), tuning.TINY)
 
     def sample(self, count: int) -> Array:
-        """`count` fresh points, which have trained nothing; the coefficients' narrow features; the worst known."""
-        return np.vstack([self.ruler.sample(count, self.rng), self._features, self.worst])
+        """`count` fresh points, which have trained nothing; the coefficients' narrow features; those remembered."""
+        return np.vstack([self.ruler.sample(count, self.rng), self._features, self.worst, self.visited])
 
     def search(
         self, errors: Callable[[Survey], Array], enough: float = np.inf, also: Array | None = None
@@ -153,24 +156,50 @@ class Reference:
         x, approximation = factors.solve(b), self.space.vectors(found.y)[0]
         correction, noise = factors.solve(np.vstack([factors.residual(b, x), factors.rounding(x[0])]))
         self.note_rounding(noise, x[0], factors.point)
-        return self.note_error(found, approximation, x[0] + correction - approximation)
+        self.visited = np.vstack([self.visited, found.points])
+        true = self.against(x[0] + correction - approximation, x[0])
+        logger.debug("at %s: error %.2e, estimate %.2e", self.box.describe(found.points[0]), true, found.error[0])
+        return true
 
     def note_error(self, found: Survey, approximation: Array, error: Array) -> float:
         """Test the estimate at the one point of `found` against the true error vector. Gives its relative size."""
-        true, estimate = self._against(error, approximation + error), float(found.error[0]) / self.distrust
+        true, estimate = self.against(error, approximation + error), float(found.error[0]) / self.distrust
         logger.debug("at %s: error %.2e, estimate %.2e", self.box.describe(found.points[0]), true, estimate)
+        self.visited = np.vstack([self.visited, found.points])
         beyond_rounding = min(true, 1) - tuning.SAFETY * self.rounding
         self._shortfalls.append(min(beyond_rounding / max(estimate, tuning.TINY), tuning.MOST_DISTRUST))
         return true
 
     def note_rounding(self, noise: Array, x: Array, point: Array) -> None:
         """`noise` is what rounding the matrix at `point` can change in the solution `x`."""
-        rounding = self._against(noise, x)
-        if np.array_equal(point, self._sigma):
+        rounding = self.against(noise, x)
+        if np.array_equal(point, self.sigma):
             self.rounding_at_sigma = max(self.rounding_at_sigma, rounding)
         if rounding > self.rounding:
             self.rounding, self.roundest = rounding, point
 
-    def _against(self, change: Array, x: Array) -> float:
+    def search_rounding(self) -> None:
+        """Raise `rounding` to what the small system shows at points that have not been factorized.
+
+        Rounding leaves errors that no residual shows. In the full system it harms a stiff part that floats in a soft
+        body. In the small one, where every basis vector spans both, the stiff part's rounding swamps the soft part.
+        """
+        space, matrices = self.space, self.system.matrices
+        theta, g = self.system.weights(points := self.ruler.sample(tuning.ROUNDING_SEARCH, self.rng))
+        terms, y = space.projected()[0], self.solutions(theta, g)[0]
+        loads = space.tested(np.array([abs(term) @ matrices.padded(self.magnitude) for term in matrices.rows]))
+        in_full = self.solutions(theta, ROUNDING * abs(theta), small=(terms, loads))[0]
+        in_full = self.relative(
+            in_full, np.maximum(self.system.unknowns.field_norms(self.magnitude[None]), self.floors)
+        )
+        sums = abs(theta) @ np.sqrt((abs(terms) ** 2).mean(axis=2)) * np.linalg.norm(y, axis=1, keepdims=True)
+        noise = tuning.SMALL_ROUNDING * sums * self.rng.standard_normal(sums.shape)
+        in_small = self.solutions(theta, noise, small=(terms, np.eye(terms.shape[1])))[0]
+        rounding = np.maximum(in_full, self.relative(in_small, np.maximum(space.field_norms(y), self.floors)))
+        if rounding.max() > self.rounding:
+            self.rounding, self.roundest = float(rounding.max()), points[rounding.argmax()]
+
+    def against(self, change: Array, x: Array) -> float:
+        """The size of one vector against that of another, in the worst field."""
         changes, sizes = self.system.unknowns.field_norms(np.array([change, x]))
         return float((changes / np.maximum(sizes, self.floors)).max())

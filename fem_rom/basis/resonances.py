@@ -109,14 +109,15 @@ class Resonances:
         theta, g = space.system.weights(peaks.points[peaks.singular])
         modes = peaks.vectors[peaks.singular]
         sketch = space.sketched(theta, 0 * g, modes)
-        doubtful = np.linalg.norm(sketch, axis=1) > tuning.TRUE_MODE
-        if not was_known and not doubtful.all():
+        residuals = np.linalg.norm(sketch, axis=1)
+        # The extra rows of least squares keep it clear of the poles that only its square part has.
+        doubtful = (residuals > tuning.TRUE_MODE) & (space.is_galerkin | (residuals < tuning.NO_MODE))
+        if not was_known and (residuals <= tuning.TRUE_MODE).any():
             self.gain_limit = float(np.clip(target / rounding, *tuning.GAIN_LIMITS))
             self._start_probing(tuning.PROBES_AT_RESONANCE)
         points = peaks.points[~peaks.singular]
         if self.gain_limit is not None:
             points = np.vstack([points, spectrum.beside(peaks, self.gain_limit)])
-        # The extra rows of least squares keep it clear of the poles of its square part, so doubts may end.
         if not doubtful.any() or (not space.is_galerkin and self.false_poles >= tuning.FALSE_POLES):
             return points, not self.is_probing
         self.false_poles += 1

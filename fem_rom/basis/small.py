@@ -8,7 +8,8 @@ from scipy.linalg import get_lapack_funcs
 from fem_rom.model.projected import combine, solve_at
 from fem_rom.runtime.arrays import Array
 
-_ROUTINES = ("potrf", "geqrt", "trtrs")
+_ROUTINES = ("potrf", "geqrf", "geqrt", "trtrs")
+_BLOCKED = 90  # from this rank on, the blocked QR factorization is the faster
 _AT_ONCE = 2**21  # entries of the matrices that are formed together
 _BATCHED = 24  # below this rank, NumPy's loop over small systems beats one in Python that saves arithmetic
 
@@ -57,7 +58,10 @@ def _least_squares(matrix: Array, b: Array, masks: Array, lapack: dict[str, Any]
     rank = matrix.shape[1]
     joined = np.empty((len(b), rank + 1), matrix.dtype, order="F")
     joined[:, :-1], joined[:, -1] = matrix, b
-    triangle = lapack["geqrt"](min(16, rank // 8), joined, overwrite_a=True)[0]
+    if rank < _BLOCKED:
+        triangle = lapack["geqrf"](joined, overwrite_a=True)[0]
+    else:
+        triangle = lapack["geqrt"](8 if rank < 3 * _BLOCKED else 32, joined, overwrite_a=True)[0]
     both, failed = lapack["trtrs"](triangle[:rank, :-1], (masks * triangle[:rank, -1]).T)
     return None if failed else both
 

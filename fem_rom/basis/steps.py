@@ -29,9 +29,9 @@ def add_residuals(reference: Reference, chosen: Survey, with_rounding: bool) -> 
 
 
 def expansion(reference: Reference, factors: Factorization, found: Survey, lines: int, order: int) -> Array:
-    """The solution at the one point of `found`, where the factors are, and its Taylor coefficients along random lines.
+    """The error at the one point of `found`, where the factors are, and Taylor coefficients along random lines.
 
-    The true error there comes free, and tests the estimate.
+    That error also tests the estimate.
     """
     space, ruler = reference.space, reference.ruler
     x = space.vectors(found.y)
@@ -41,14 +41,14 @@ def expansion(reference: Reference, factors: Factorization, found: Survey, lines
     unit = ruler.to_unit(found.points)
     steps = tuning.TAYLOR_STEP * reference.rng.uniform(-1, 1, (lines, len(ruler.box)))
     ends = ruler.from_unit(unit + np.where(abs(unit + steps - 0.5) > 0.5, -steps, steps))
-    return np.vstack([x + error, taylor_vectors(factors, x[0] + error, ends, order)])
+    return np.vstack([error, taylor_vectors(factors, x[0] + error, ends, order)])
 
 
 def expansion_shape(parameters: int, vectors: float) -> tuple[int, int]:
     """The lines and the order of the highest expansion in at most that many vectors, which is whole but for its top."""
 
     def lines(order: int) -> int:
-        return max(parameters, math.comb(parameters + order - 2, order - 1))
+        return max(min(parameters, tuning.MOST_LINES), math.comb(parameters + order - 2, order - 1))
 
     order = max(p for p in range(1, tuning.MOST_ORDER + 1) if p == 1 or p * lines(p) <= vectors)
-    return min(lines(order), int(vectors)), order
+    return lines(order), order

@@ -25,6 +25,7 @@ from fem_rom.runtime import memory
 from fem_rom.runtime.arrays import Array
 from fem_rom.runtime.parallel import inner, together
 
+_EXTRA_WEIGHT = tuning.EXTRA_ROWS**-0.5  # so that those rows together measure a norm
 _AT_ONCE = 32  # products that are projected together, since each projection reads all test vectors
 
 
@@ -188,7 +189,7 @@ class Subspace:
                     products *= self.units[support]
                 yield list(group), support, products.reshape(len(group) * len(block), length)
 
-    def add(self, block: Array, drop: float = 1e-10) -> Array:
+    def add(self, block: Array, drop: float | Array = 1e-10) -> Array:
         """Extend the basis to span `block`, to within `drop` of its lengths. Returns the new basis vectors."""
         # The new vectors, their test vectors and their work arrays.
         size = (5 * len(block) + _AT_ONCE) * block[:1].nbytes
@@ -242,15 +243,23 @@ class Subspace:
         self._grams = directions.conj() @ self._grams @ directions.T
 
     def projected(self, directions: Array | None = None) -> tuple[Array, Array]:
-        """The small system, terms (q, k, r) and loads (J, k); or that on orthonormal (r', r) `directions`."""
+        """The small system, terms (q, k, r) and loads (J, k); or that on orthonormal (r', r) `directions`.
+
+        Least squares keeps all its equations for fewer directions: with fewer it would be less stable.
+        """
         terms, loads = self._main.terms, self._main.loads
-        if directions is not None:
-            terms, loads = directions.conj() @ terms, loads @ directions.conj().T
         if not self.is_galerkin:
-            weight = tuning.EXTRA_ROWS**-0.5
-            terms = np.concatenate([terms, weight * self._extra.terms], axis=1)
-            loads = np.hstack([loads, weight * self._extra.loads])
+            terms = np.concatenate([terms, _EXTRA_WEIGHT * self._extra.terms], axis=1)
+            loads = np.hstack([loads, _EXTRA_WEIGHT * self._extra.loads])
+        elif directions is not None:
+            terms, loads = directions.conj() @ terms, loads @ directions.conj().T
         return terms if directions is None else terms @ directions.T, loads
+
+    def tested(self, loads: Array) -> Array:
+        """The right sides (J, k) that (J, n) other loads would give the small system."""
+        loads = self._times_scales(loads)
+        main, extra = (inner(self.comm, tests.vectors.rows, loads).T for tests in (self._main, self._extra))
+        return np.hstack([main, _EXTRA_WEIGHT * extra])
 
     def sketched(self, theta: Array, g: Array, y: Array) -> Array:
         """The sketch of P⁻¹ (b - A Q y) at P points, (P, k). Its norm estimates that vector's."""

@@ -2,7 +2,7 @@
 
 # The tolerance, shared out
 
-GOAL = 0.18
+GOAL = 0.21
 """The share of tol that the estimate must reach at the training points."""
 SLACK = 2.0
 """Fresh points may be this far above the goal. Without that, each search would find one more that is just above."""
@@ -12,16 +12,16 @@ OVERSHOOT = 1.5
 """A residual joins a block down to this factor below the goal, since one more vector is cheap."""
 ACCEPTED = 0.9
 """The share of tol that a compressed model may use. The rest is for a worse point than the search has found."""
-DISTANCE_SAFETY = 1.25
-"""Its distance from the reference is known exactly, but only at the points tried. It is taken this many times."""
+DISTANCE_SAFETY = 2.0
+"""A projected model's distance from the reference has narrow peaks, so the largest found is taken this many times."""
 WITHIN_REACH = 2.0
 """A tol of this many times the best error is said to be within reach, since another build differs a little."""
 
 # Compression
 
-TRUNCATIONS = (0.2, 0.04)
+TRUNCATIONS = (0.1, 0.025)
 """The shares of tol at which directions are dropped, in turn. Projection adds to the error of dropping them."""
-WORTH_DROPPING = 0.9
+WORTH_DROPPING = 0.8
 """A projected model is compressed only if it then keeps less than this share of the basis."""
 SEPARATED_RANK, MOST_NODES, MOST_MODES = 32, {1: 513, 2: 2500, 3: 5000}, 200
 """HOPGD is tried up to this rank, these nodes by the number of parameters, and these modes. More would not be faster."""
@@ -55,6 +55,16 @@ REMEMBERED_SOLVES = 3
 """The estimate is raised by the most that it fell short in this many latest direct solves."""
 MOST_DISTRUST = 30.0
 """But by no more than this, since a solution with no correct digit shows nothing about later ones."""
+BLIND_SEARCH, MOST_BLIND_SPOTS = 96, 4
+"""The points among which blind spots are sought; and how many direct solves in a row must find nothing in them."""
+SOFT = 6.0
+"""A direction is soft where it is this many times softer than at σ, and than the estimate allows for."""
+ROUNDING_SEARCH = 48
+"""The points among which the small system looks for that where rounding does most harm."""
+SMALL_ROUNDING = 2e-16
+"""The error of the small system's entries, against the typical entry of their row: about one rounding."""
+ROUNDING_SAMPLES, HARMLESS = 4, 0.03
+"""Direct solves around that point, as rounding differs at random; one, if it is below this share of tol."""
 ROUNDING_POINTS = 24
 """Where the bound on rounding would refuse tol, the rounding that really happens is computed at this many points."""
 VERDICT = 6
@@ -73,7 +83,7 @@ CLIMBERS, GENERATIONS = 10, 3
 
 # A step
 
-FEWEST_WATCHED, WATCHED_WORK = 24, 2.5e5
+FEWEST_WATCHED, WATCHED_WORK = 24, 1.2e5
 """The points that a step surveys, of those that may still be worst: this many, or this over the rank squared."""
 WEAKEST = 3e-3
 """A residual joins the block if its new part is at least this share of the largest. Weaker ones soon change."""
@@ -83,15 +93,17 @@ MOST_GAIN = 3.0
 """No point counts for more decades than this, or one would speak for all."""
 GRACE = 3
 """The factors at σ are not judged in this many steps, in which the basis is too short for a steady estimate."""
-EXPANSION, EXPANSION_PER_FACTORIZATION = (18, 40), 2.0
+EXPANSION, EXPANSION_PER_FACTORIZATION = (25, 40), 2.0
 """The vectors in an expansion: within these, and costing this many times its factorization."""
 MOST_ORDER = 8
 """Its order at most. Higher coefficients all point along the nearest mode."""
+MOST_LINES = 8
+"""Its lines at most. Where there are more parameters, random lines lean towards those that matter."""
 TAYLOR_STEP = 0.05
 """The length of its lines by the ruler: short enough for a polynomial in θ, long enough to show its high orders."""
 BLOCK_PER_VECTOR, APART = 0.08, 0.5
 """A long basis is read once for a block of this share of it, from points whose errors are at least this share new."""
-NEGLIGIBLE, ROUNDED = 0.1, 1e-14
+NEGLIGIBLE, ROUNDED = 0.3, 1e-13
 """A vector's new part is left out below this share of the goal, or where it is no more than rounding."""
 NO_GAIN = 0.5
 """A point that gains fewer decades than this from its own factors has met rounding."""
@@ -102,13 +114,11 @@ PATIENCE = 6
 
 # Keeping the basis short
 
-FIRST_CUT, GROWTH = 56, 1.6
-"""The basis is cut at this rank, and whenever it has grown by this factor. A shorter one costs too little to matter."""
-USEFUL_CUT, SLOW_GROWTH = 0.85, 1.9
-"""After a cut that kept more than this share, the basis may grow by this factor."""
+FIRST_CUT, GROWTH = 56, 2.0
+"""The basis is cut at this rank, and whenever it has grown by this factor. Each cut loses something too."""
 LEAST_GROWTH = 1.1
 """Each cut comes at a rank this much above that of the one before, so that cutting and growing cannot go on for ever."""
-CUT = 0.3
+CUT = 0.1
 """A cut may add this share to a point's error, or to the goal where that is larger."""
 CUT_MARGIN = 4.0
 """Directions are dropped at this factor below that, since projection adds to the error; and again if it adds more."""
@@ -117,16 +127,16 @@ SPARE_RANK, SPARE_VECTORS = 2, 8
 HOPELESS_RANK, HOPELESS = 300, 1.5
 """From this rank on, the build gives up if its rate so far would need this many times max_rank."""
 PLATEAU = 0.05
-"""An error above this shows no rate yet."""
+"""Above this error the solutions show neither which directions matter nor a rate of convergence."""
 
 # Splitting the box
 
-SPLIT_RANK = 150
+SPLIT_RANK = 100
 """From this rank on, products with the basis cost more than the solves, and halving the box is considered."""
 NEARLY_DONE = 30.0
 """Within this factor of the goal, finishing costs less than starting two halves."""
-SPLIT_GAIN = 0.75
-"""The box is halved if the halves need this share of the rank, or less. The work grows as the rank squared."""
+SPLIT_COST = 1.15
+"""The box is halved if the halves cost at most this many times the whole. They also evaluate faster."""
 SPLIT_ROOM = 0.5
 """Pieces repeat some of each other's vectors, so splitting ends when they hold this share of max_rank."""
 
@@ -144,9 +154,11 @@ DEFINITE_POINTS = 32
 """A small system that is definite at this many points, the corners among them, is taken to have no pole."""
 POLE_STARTS, POLE_WORK, POLE_STARTS_AT_RESONANCE = (16, 64), 1e6, 400
 """Starts of Newton's method for poles: within these, this over the rank squared; and more once one is found."""
-TRUE_MODE = 1e-3
-"""A pole is a resonance if the preconditioned residual of its mode is below this."""
+TRUE_MODE, NO_MODE = 1e-3, 0.1
+"""A pole is a resonance if its mode's preconditioned residual is below the first, and none above the second."""
 FALSE_POLES = 6
 """After this many searches that find poles which the full system lacks, Galerkin gives way to least squares."""
+LOST_DIGITS = 100.0
+"""It does so too if it is this many times less accurate than a direct solve, and that matters."""
 GAIN_LIMITS = (300.0, 1e6)
 """Beside a resonance, tol holds up to the response that rounding allows, kept within these factors."""

@@ -31,7 +31,8 @@ def verdict(reference: Reference, found: Survey, factors: Factorization, tol: fl
     """
     if (gain := reference.resonances.gain_limit) is not None:
         return Claim(reference.rounding_at_sigma, least=reference.rounding_at_sigma * gain / tuning.SAFETY)
-    bound, is_confirmed = Claim(reference.rounding), reference.confirmed is not None
+    reference.search_rounding()
+    bound, is_confirmed = Claim(reference.rounding, reference.seen), reference.confirmed is not None
     if (bound(found)[0] <= tol) if is_confirmed else (found.error[0] > tol):
         return bound
 
@@ -39,12 +40,18 @@ def verdict(reference: Reference, found: Survey, factors: Factorization, tol: fl
         factors.factorize(survey.points[0])
         return reference.solve_directly(factors, survey)
 
-    # The bound is where every entry rounds the same way. That happens on regular grids, and there only at some points.
-    roundest = reference.survey(reference.roundest[None])
-    least, x = true_error(roundest), reference.space.vectors(roundest.y)[0]
+    around = reference.ruler.to_unit(reference.roundest[None]).repeat(tuning.ROUNDING_SAMPLES, axis=0)
+    around[1:] += (0.5 - around[1:]) * 1e-3 * reference.rng.random(around[1:].shape)
+    samples, least = reference.survey(reference.ruler.from_unit(around)), reference.seen
+    for row in range(len(around)):
+        if (least := max(least, true_error(samples[[row]]))) < tuning.HARMLESS * tol:
+            break
+    # The bound is for entries that all round the same way. That happens on regular grids, and only at some points.
+    x = reference.space.vectors(samples.y[:1])[0]
+    possible = reference.against(factors.solve(factors.rounding(x))[0], x)
     for theta in reference.system.weights(reference.ruler.sample(tuning.ROUNDING_POINTS, reference.rng))[0]:
-        actual, possible = norms(factors.comm, factors.solve(factors.matrices.rounding_in_sum(theta, x)))
-        least = max(least, bound.rounding * actual / max(possible, tuning.TINY))
+        actual, most = norms(factors.comm, factors.solve(factors.matrices.rounding_in_sum(theta, x)))
+        least = max(least, possible * actual / max(most, tuning.TINY))
     claim = Claim(0.0, least=least)
     if is_confirmed and claim(found)[0] <= tol:
         return claim

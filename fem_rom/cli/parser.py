@@ -19,7 +19,8 @@ Only build and check need DOLFINx; they also run under mpiexec.
 _EXIT_CODES = "Exit codes: 0 done; 1 failed, with the reason on stderr; 2 wrong usage; 130 interrupted."
 _PROBLEM = (
     "FILE.py[:Class], or a name from the gallery: Helmholtz1, Helmholtz2, Helmholtz3, AdvectionDiffusion, "
-    "AdvectionDiffusionFD, ThermalBlock, ElasticBracket, HeatedChannel, Brinkman, AbsorbingHelmholtz, HeatSink"
+    "AdvectionDiffusionFD, ThermalBlock, ElasticBracket, HeatedChannel, Brinkman, AbsorbingHelmholtz, HeatSink, "
+    "ThinPlate, DampedVibration"
 )
 _POINT = "values in the order that info lists, as 1.3,0.2; or by name, as k=1.3,c=0.2"
 
@@ -62,7 +63,11 @@ def parser() -> argparse.ArgumentParser:
     sampling.add_argument("--cross", metavar="N", help="the paper's model, with N nodes on each axis")
     sampling.add_argument("--grid", metavar="N,M", help="the paper's model, on a full grid")
     build.add_argument(
-        "--max-rank", type=int, default=1000, metavar="R", help="give up at R basis vectors (default: 1000)"
+        "--max-rank",
+        type=int,
+        default=1000,
+        metavar="R",
+        help="the most basis vectors that the model may have (default: 1000)",
     )
 
     command("info", "show a model's parameters, fields, outputs and error", "fem-rom info block.h5 --json")

@@ -6,13 +6,15 @@ from fem_rom.runtime.arrays import Array
 from fem_rom.runtime.parallel import Comm, inner, norms
 
 
-def new_directions(basis: Array, block: Array, comm: Comm, drop: float) -> Array:
+def new_directions(basis: Array, block: Array, comm: Comm, drop: float | Array) -> Array:
     """Orthonormal rows that, with `basis`, span the rows of `block` to within `drop` of their lengths.
 
+    `drop` may give each row its own.
     All work is in matrix products. A Gram matrix resolves only half the digits, so weak directions are left
     to a further pass over what remains.
     """
-    lengths = norms(comm, block)
+    least = float(np.min(drop))
+    lengths = norms(comm, block) * drop / least
     remainder = block[lengths > 0]
     remainder /= lengths[lengths > 0, None]
     _remove(basis, remainder, comm)
@@ -20,7 +22,7 @@ def new_directions(basis: Array, block: Array, comm: Comm, drop: float) -> Array
     while len(remainder):
         _remove(found, remainder, comm)
         values, vectors = np.linalg.eigh(inner(comm, remainder, remainder))
-        strong = values > max(drop**2, 1e-10 * values[-1])
+        strong = values > max(least**2, 1e-10 * values[-1])
         if not strong.any():
             break
         fresh = (vectors[:, strong] / np.sqrt(values[strong])).T @ remainder

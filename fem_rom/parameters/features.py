@@ -14,7 +14,7 @@ from fem_rom.parameters.coefficients import Coefficients
 from fem_rom.runtime.arrays import Array
 
 _NODES = chebyshev.nodes(33)
-_MOST_SPIKES = 24
+_MOST_SPIKES, _MOST_SLOPES = 24, 64
 
 
 def narrow_features(f: Callable[[Array], Array], box: Box, sources: Iterable[Coefficients]) -> Array:
@@ -62,11 +62,14 @@ def narrow_features(f: Callable[[Array], Array], box: Box, sources: Iterable[Coe
 def _summits(value: Callable[[Array], Array], flanks: Array, rng: np.random.Generator) -> Array:
     """From each unit point, climb up the coefficient's size and down it. A chord may have touched only a spike's foot."""
     points, signs = np.vstack([flanks, flanks]), np.repeat([1, -1], len(flanks))
-    best = signs * abs(value(points))
+    best, passed = signs * abs(value(points)), []
     for _ in range(40):
         moved = np.clip(
             points + rng.standard_normal(points.shape) * 10 ** rng.uniform(-4, -1.7, (len(points), 1)), 0, 1
         )
         size = signs * abs(value(moved))
         points[size > best], best = moved[size > best], np.maximum(size, best)
-    return points
+        passed.append(moved[(size == best) & (signs > 0)])
+    # The way up shows the spike's slopes.
+    slopes = np.vstack(passed)
+    return np.vstack([points, slopes[:: 1 + len(slopes) // _MOST_SLOPES]])

@@ -30,7 +30,8 @@ def compressed(
     aim = max(tol, own.max() / tuning.GOAL / tuning.SAFETY / tuning.SLACK)
 
     def errors(candidate: Candidate, survey: Survey) -> Array:
-        return tuning.DISTANCE_SAFETY * candidate.distances(survey, reference) + claim(survey)
+        safety = tuning.DISTANCE_SAFETY if isinstance(candidate.coordinates, Projected) else 1
+        return safety * candidate.distances(survey, reference) + claim(survey)
 
     def measured(candidate: Candidate, enough: float) -> tuple[Candidate, float, Array]:
         """The candidate was made from `found`, so the search is a fresh one, with only the worst of those."""
@@ -92,7 +93,7 @@ def _separated(reference: Reference, source: Candidate, smallest: float, tol: fl
     except SingularError:
         return
     sizes = (np.maximum(space.field_norms(y @ source.directions), reference.floors) / space.scales).min(axis=1)
-    directions = dominant(y / (tuning.TRUNCATIONS[0] * tol * sizes[:, None]))
+    directions = dominant(y / (tuning.HOPGD * tol * sizes[:, None]))
     fit = decompose(unit, y @ directions.conj().T / smallest, sizes / smallest, tuning.HOPGD * tol, tuning.MOST_MODES)
     if fit.error <= tuning.HOPGD * tol:
         axes = [box.lower[j] + box.width[j] * (axis + 1) / 2 for j, axis in enumerate(unit.axes)]

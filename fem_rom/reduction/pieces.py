@@ -76,10 +76,8 @@ class PieceBuilder:
 
     def build(self, task: Task, max_rank: int, room: float, report: Callable[[int, float], None]) -> Piece | list[Task]:
         """The model of the task's box, or the tasks that take its place. Halves may begin with `room` vectors."""
-        reference, tol = self._reference(task), self._tol
-        # Least squares needs the factors at σ to the end. Galerkin is done with them once the sketch is drawn.
-        mover = self._factors if reference.space.is_galerkin else self._spare
-        enrichment = Enrichment(reference, mover, is_hard=task.seed is not None)
+        enrichment, tol = self._started(task), self._tol
+        reference = enrichment.reference
         stop = enrichment.run(tuning.GOAL * tol, max_rank, room, report)
         self.steps += enrichment.steps
         self.watch.lap("enrichment")
@@ -91,7 +89,11 @@ class PieceBuilder:
 
         found = reference.confirmed or reference.search(lambda found: found.error)[0]
         claim = verdict(
-            reference, found, mover, tol, is_noisy=stop is Stop.MET and enrichment.noise > tuning.GOAL * tol
+            reference,
+            found,
+            self._mover(reference),
+            tol,
+            is_noisy=stop is Stop.MET and enrichment.noise > tuning.GOAL * tol,
         )
         self.watch.lap("enrichment")
         candidate, error, worst = compressed(reference, found, claim, tol, max_rank, task.box is self._system.box)
@@ -109,7 +111,11 @@ class PieceBuilder:
             gain_limit=reference.resonances.gain_limit,
         )
 
-    def _reference(self, task: Task) -> Reference:
+    def _mover(self, reference: Reference) -> Factorization:
+        """Least squares needs the factors at σ to the end. Galerkin is done with them once the sketch is drawn."""
+        return self._factors if reference.space.is_galerkin else self._spare
+
+    def _started(self, task: Task) -> Enrichment:
         """Factorize in the middle, or beside it if the matrix is singular there or a field may vanish only there."""
         system, factors, rng = self._system.restricted(task.box), self._factors, self._rng
         ruler = Ruler(task.box, lambda points: system.weights(points)[0])
@@ -119,11 +125,12 @@ class PieceBuilder:
                 factors.factorize(sigma)
                 self.watch.lap("factorization")
                 start = started(system, factors, ruler, rng, task.seed, task.stable, is_orthonormal=True)
-                factors.verify()
+                reference = Reference(start, ruler, rng, task.floors)
+                enrichment = Enrichment(reference, self._mover(reference), is_hard=task.seed is not None)
             except SingularError as error:
                 logger.info("The matrix is singular at %s; moving", task.box.describe(sigma))
                 failure = error
                 continue
             if attempt or not (factors.inaccuracy > tuning.POOR_SIGMA or start.vanishing.any()):
-                return Reference(start, ruler, rng, task.floors)
+                return enrichment
         raise failure

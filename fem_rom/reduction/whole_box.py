@@ -102,7 +102,7 @@ def _shortfall(worst: Piece, tol: float, max_rank: int) -> str:
         limit = f"the basis, since max_rank is {max_rank}: raise it, or narrow the box"
     else:
         where = " beside a resonance" if worst.gain_limit else ""
-        limit = f"the system's conditioning: rounding alone puts such an error into any solution{where}, a direct solve's too"
+        limit = f"the system's conditioning: rounding alone leaves an error of that size{where}"
     unit = 10 ** np.floor(np.log10(tuning.WITHIN_REACH * worst.error))
     within_reach = np.ceil(tuning.WITHIN_REACH * worst.error / unit) * unit
     advice = f"tol={within_reach:.1g} is within reach" if within_reach < 1 else "No tol is within reach"
