@@ -14,12 +14,12 @@ from fem_rom import Parameter, Problem
 class ThinPlate(Problem):
     """A 1 m Reissner–Mindlin steel plate under 1 kPa, clamped on two edges, in SI units; n cells a side."""
 
-    def __init__(self, n: int = 20, comm: MPI.Comm = MPI.COMM_WORLD) -> None:
+    def __init__(self, n: int = 20, thinnest: float = 1e-3, comm: MPI.Comm = MPI.COMM_WORLD) -> None:
         msh = mesh.create_unit_square(comm, n, n, mesh.CellType.quadrilateral)
         deflection, rotation = (element("Lagrange", "quadrilateral", 2, shape=shape) for shape in (None, (2,)))
         W = fem.functionspace(msh, mixed_element([deflection, rotation]))
         (w, r), (z, q) = ufl.TrialFunctions(W), ufl.TestFunctions(W)
-        t, nu = Parameter(msh, "thickness", 1e-3, 0.1), Parameter(msh, "nu", 0.2, 0.4)
+        t, nu = Parameter(msh, "thickness", thinnest, 0.1), Parameter(msh, "nu", 0.2, 0.4)
 
         edges = mesh.locate_entities_boundary(msh, 1, lambda x: np.isclose(x[0] * x[1], 0))
         clamp = fem.dirichletbc(fem.Function(W), fem.locate_dofs_topological(W, 1, edges))

@@ -23,7 +23,7 @@ SMALL = {
     "Brinkman": {"n": 4},
     "AbsorbingHelmholtz": {"n": 8},
     "HeatSink": {"degree": 1},
-    "ThinPlate": {"n": 3},
+    "ThinPlate": {"n": 3, "thinnest": 0.02},
     "DampedVibration": {"n": 1},
 }
 COMPLEX = ("AbsorbingHelmholtz", "DampedVibration")

@@ -154,7 +154,7 @@ class Matrices:
         return functools.reduce(lambda a, b: a + b, (w * t for w, t in zip(weights, self.rows, strict=True)))
 
     def padded(self, x: Array) -> Array:
-        """A whole vector, with zeros for other ranks' entries. An estimate can afford that, and need not communicate."""
+        """A whole vector, with zeros for other ranks' entries. An estimate can afford that, to save a message."""
         return np.pad(x, (self.start, self.size - self.start - len(x)))
 
     def rounding_in_sum(self, weights: Array, x: Array) -> Array:

@@ -91,7 +91,7 @@ class Reference:
     def solutions(
         self, theta: Array, g: Array, leading: int = 0, small: tuple[Array, Array] | None = None
     ) -> tuple[Array, Array]:
-        """The coordinates at P points, and those on the `leading` vectors; of the whole basis, or of a `small` system."""
+        """The coordinates at P points, and those on the `leading` vectors; of the basis, or of a `small` system."""
         terms, loads = small or self.space.projected()
         return solve_nested(theta, terms, g @ loads, leading, self.space.is_hermitian and bool(np.isreal(theta).all()))
 
@@ -135,7 +135,7 @@ class Reference:
         return self.climb(self.survey(points if also is None else np.vstack([points, also])), errors, enough)
 
     def climb(self, found: Survey, errors: Callable[[Survey], Array], enough: float = np.inf) -> tuple[Survey, Array]:
-        """Try points near the worst, until an error exceeds `enough`. Gives all with their errors, the largest first."""
+        """Try points near the worst, until an error exceeds `enough`. Gives all and their errors, largest first."""
         s = len(self.box)
         values = errors(found)
         # More parameters need more children to try each axis, and more generations to move along several.

@@ -10,7 +10,7 @@ from fem_rom.runtime.arrays import Array
 
 _ROUTINES = ("potrf", "geqrf", "geqrt", "trtrs")
 _BLOCKED = 90  # from this rank on, the blocked QR factorization is the faster
-_AT_ONCE = 2**21  # entries of the matrices that are formed together
+_AT_ONCE = 2**20  # entries of the matrices that are formed together
 _BATCHED = 24  # below this rank, NumPy's loop over small systems beats one in Python that saves arithmetic
 
 

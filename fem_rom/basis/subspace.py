@@ -30,30 +30,32 @@ _AT_ONCE = 32  # products that are projected together, since each projection rea
 
 
 class _Rows:
-    """Vectors of length n, with room for more."""
+    """Vectors of length n, which grow and shrink in place so that they are never held twice."""
 
-    def __init__(self, length: int, least: int = 0) -> None:
-        self._least = least
-        self._buffer, self.count = np.empty((0, length), SCALAR), 0
+    def __init__(self, length: int) -> None:
+        self.rows = np.empty((0, length), SCALAR)
 
     @property
-    def rows(self) -> Array:
-        return self._buffer[: self.count]
+    def count(self) -> int:
+        return len(self.rows)
+
+    def _resize(self, count: int) -> None:
+        shape = count, self.rows.shape[1]
+        try:
+            self.rows.resize(shape)
+        except ValueError:  # something else refers to them, such as a debugger
+            self.rows = np.resize(self.rows, shape)
 
     def append(self, rows: Array) -> None:
-        start, stop = self.count, self.count + len(rows)
-        if stop > len(self._buffer):
-            # Pages that are never written cost nothing.
-            held, self._buffer = self.rows, np.empty((max(stop + stop // 2, self._least), rows.shape[1]), SCALAR)
-            self._buffer[:start] = held
-        self._buffer[start:stop], self.count = rows, stop
+        start = self.count
+        self._resize(start + len(rows))
+        self.rows[start:] = rows
 
     def combine(self, weights: Array) -> None:
-        """Replace the rows by fewer combinations of them, in place."""
-        for start in range(0, self._buffer.shape[1], 4096):
-            part = self._buffer[:, start : start + 4096]
-            part[: len(weights)] = weights @ part[: self.count]
-        self.count = len(weights)
+        """Replace the rows by fewer combinations of them."""
+        for start in range(0, self.rows.shape[1], 4096):
+            self.rows[: len(weights), start : start + 4096] = weights @ self.rows[:, start : start + 4096]
+        self._resize(len(weights))
 
 
 class _Tests:
@@ -86,7 +88,7 @@ class Subspace:
         self.factors, self.comm, self.scales, self.is_galerkin = factors, system.comm, scales, is_galerkin
         self._rng, self._length = rng, system.unknowns.local_size
         self.units = scales[system.unknowns.fields] if len(scales) > 1 else None
-        self._basis = _Rows(self._length, tuning.FIRST_CUT + tuning.SKETCH)
+        self._basis = _Rows(self._length)
         self._main = self._tests(self._basis if is_galerkin else None)
         self._extra, self._sketch = self._tests(), self._tests()
         self._grams = np.zeros((len(scales) if len(scales) > 1 else 0, 0, 0), SCALAR)  # of each field's part of Q
@@ -169,7 +171,7 @@ class Subspace:
     def _products(
         self, block: Array, which: list[int], transpose: bool = False
     ) -> Iterator[tuple[list[int], Array | slice, Array]]:
-        """Groups of terms; the entries that they can fill; and there, their products with the block, times the scales."""
+        """Groups of terms; the entries that they fill; and there, their products with the block, times the scales."""
         matrices = self.system.matrices
         work = np.empty_like(block)
         for terms, support in matrices.regions(transpose):

@@ -14,8 +14,8 @@ ACCEPTED = 0.9
 """The share of tol that a compressed model may use. The rest is for a worse point than the search has found."""
 DISTANCE_SAFETY = 2.0
 """A projected model's distance from the reference has narrow peaks, so the largest found is taken this many times."""
-WITHIN_REACH = 2.0
-"""A tol of this many times the best error is said to be within reach, since another build differs a little."""
+WITHIN_REACH = 3.0
+"""A tol of this many times the best error is said to be within reach: a build for it aims lower, and differs."""
 
 # Compression
 
@@ -24,7 +24,7 @@ TRUNCATIONS = (0.1, 0.025)
 WORTH_DROPPING = 0.8
 """A projected model is compressed only if it then keeps less than this share of the basis."""
 SEPARATED_RANK, MOST_NODES, MOST_MODES = 32, {1: 513, 2: 2500, 3: 5000}, 200
-"""HOPGD is tried up to this rank, these nodes by the number of parameters, and these modes. More would not be faster."""
+"""HOPGD is tried up to this rank, these nodes by the number of parameters, and these modes. More would be slow."""
 STEADY = 0.2
 """A solution that falls below this share of its largest size, under a load that varies, may pass through zero."""
 FILLING, SERIES_TAIL, HOPGD = 0.003, 0.02, 0.15
@@ -117,7 +117,7 @@ PATIENCE = 6
 FIRST_CUT, GROWTH = 56, 2.0
 """The basis is cut at this rank, and whenever it has grown by this factor. Each cut loses something too."""
 LEAST_GROWTH = 1.1
-"""Each cut comes at a rank this much above that of the one before, so that cutting and growing cannot go on for ever."""
+"""Each cut comes at a rank this much above that of the one before, so that cutting and growing must end."""
 CUT = 0.1
 """A cut may add this share to a point's error, or to the goal where that is larger."""
 CUT_MARGIN = 4.0

@@ -60,7 +60,7 @@ def narrow_features(f: Callable[[Array], Array], box: Box, sources: Iterable[Coe
 
 
 def _summits(value: Callable[[Array], Array], flanks: Array, rng: np.random.Generator) -> Array:
-    """From each unit point, climb up the coefficient's size and down it. A chord may have touched only a spike's foot."""
+    """From each unit point, climb up the coefficient's size and down it. A chord may touch only a spike's foot."""
     points, signs = np.vstack([flanks, flanks]), np.repeat([1, -1], len(flanks))
     best, passed = signs * abs(value(points)), []
     for _ in range(40):
