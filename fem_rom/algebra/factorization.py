@@ -67,10 +67,14 @@ class Factorization:
         if total(self.comm, np.count_nonzero(sizes == 0)):
             self._discard()
             raise self._singular()
-        self._matrix = self._matrix or petsc_matrix(self.matrices.pattern.copy(), self.comm)
-        self._matrix.zeroEntries()
-        self._matrix.setValuesCSR(*csr_arrays(rows))
-        self._matrix.assemble()
+        # The analysis needs the pattern of all terms, which a sum has unless entries cancel.
+        if not self._matrix and not total(self.comm, int(rows.nnz != self.matrices.pattern.nnz)):
+            self._matrix = petsc_matrix(rows, self.comm)
+        else:
+            self._matrix = self._matrix or petsc_matrix(self.matrices.pattern.copy(), self.comm)
+            self._matrix.zeroEntries()
+            self._matrix.setValuesCSR(*csr_arrays(rows))
+            self._matrix.assemble()
         status = self._set_up()
         for _ in range(7):
             if status not in _SHORT_OF_WORKSPACE:

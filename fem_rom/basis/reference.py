@@ -139,10 +139,12 @@ class Reference:
         s = len(self.box)
         values = errors(found)
         # More parameters need more children to try each axis, and more generations to move along several.
-        for _ in range(tuning.GENERATIONS + s // 4):
+        for _ in range(min(tuning.GENERATIONS[0] + s // 4, tuning.GENERATIONS[1])):
             if values.max() > enough:
                 break
-            parents = np.repeat(found.points[np.argsort(-values)[: tuning.CLIMBERS]], 2 + s, axis=0)
+            parents = np.repeat(
+                found.points[np.argsort(-values)[: tuning.CLIMBERS]], np.clip(2 + s, *tuning.CHILDREN), axis=0
+            )
             children = self.ruler.nearby(parents, self.rng)
             more = self.survey(children[(children != parents).any(axis=1)])
             found, values = found.joined(more), np.concatenate([values, errors(more)])

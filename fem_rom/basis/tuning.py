@@ -65,8 +65,8 @@ SMALL_ROUNDING = 2e-16
 """The error of the small system's entries, against the typical entry of their row: about one rounding."""
 ROUNDING_SAMPLES, HARMLESS = 4, 0.03
 """Direct solves around that point, as rounding differs at random; one, if it is below this share of tol."""
-ROUNDING_POINTS = 24
-"""Where the bound on rounding would refuse tol, the rounding that really happens is computed at this many points."""
+ROUNDING_POINTS, ROUNDING_SAFETY = 24, 1.3
+"""Where the bound would refuse tol, the real rounding is computed at this many points, and taken this many times."""
 VERDICT = 6
 """And where the estimate cannot be trusted either, this many direct solves measure the error."""
 
@@ -78,8 +78,8 @@ SEARCH_PER_PARAMETER, FEWEST_SEARCH, MOST_SEARCH = 128, 200, 600
 """Fresh points with which a search starts. Later searches take fewer, since the earlier ones have been trained on."""
 REMEMBERED_POINTS = 32
 """The worst points, which stay when the others are drawn anew."""
-CLIMBERS, GENERATIONS = 10, 3
-"""The worst points, from which it then climbs; and how often at least."""
+CLIMBERS, CHILDREN, GENERATIONS = 10, (3, 12), (3, 7)
+"""The worst points, from which it then climbs; their children and generations, which grow with the parameters."""
 
 # A step
 

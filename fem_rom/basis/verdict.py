@@ -51,7 +51,7 @@ def verdict(reference: Reference, found: Survey, factors: Factorization, tol: fl
     possible = reference.against(factors.solve(factors.rounding(x))[0], x)
     for theta in reference.system.weights(reference.ruler.sample(tuning.ROUNDING_POINTS, reference.rng))[0]:
         actual, most = norms(factors.comm, factors.solve(factors.matrices.rounding_in_sum(theta, x)))
-        least = max(least, possible * actual / max(most, tuning.TINY))
+        least = max(least, tuning.ROUNDING_SAFETY / tuning.SAFETY * possible * actual / max(most, tuning.TINY))
     claim = Claim(0.0, least=least)
     if is_confirmed and claim(found)[0] <= tol:
         return claim
