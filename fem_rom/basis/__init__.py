@@ -1,1 +1,1 @@
-"""The reduced basis: projection, enrichment and error estimates."""
+"""The reduced basis. Read `enrichment` first: it is the algorithm, and `tuning` has all its numbers."""

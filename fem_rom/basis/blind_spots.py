@@ -30,7 +30,8 @@ def blind_spots(reference: Reference, limit: float) -> Iterator[Survey]:
     gains = np.minimum(gains, 1 / tuning.TINY**0.5)
     # The small system may show only a part of the true gain.
     at_most = np.linalg.norm(found.sketch, axis=1) * tuning.SOFT * gains / (found.sizes / space.scales).min(axis=1)
-    rows = np.flatnonzero((gains > tuning.SOFT * np.maximum(found.gain, 1)) & (at_most > limit))
+    is_held = tuning.SOFT * gains < (reference.resonances.gain_limit or np.inf)
+    rows = np.flatnonzero((gains > tuning.SOFT * np.maximum(found.gain, 1)) & (at_most > limit) & is_held)
     if not len(rows):
         return
     rows = rows[np.argsort(-at_most[rows], kind="stable")]

@@ -145,9 +145,8 @@ class Enrichment:
         blocks = [expansion(reference, self._move(p), found[[i]], lines, order) for i, p in enumerate(found.points)]
         # A point's own error is added whole. Beside a resonance its last digits count, and those of the others too.
         drop = tuning.NEGLIGIBLE * self._target / (reference.resonances.gain_limit or 1)
-        self.space.add(
-            np.vstack(blocks), np.maximum(np.tile([0] + [drop] * (lines * order), len(blocks)), tuning.ROUNDED)
-        )
+        drops = np.tile([0] + [drop] * (lines * order), len(blocks))
+        self.space.add(np.vstack(blocks), np.maximum(drops, tuning.ROUNDED))
 
     def _move(self, point: Array) -> Factorization:
         if not self._has_moved:
@@ -185,9 +184,8 @@ class Enrichment:
         if not earlier or rank < min(max_rank, tuning.HOPELESS_RANK if error < tuning.PLATEAU else max_rank):
             return False
         rate = np.log(earlier[-1][1] / max(error, tuning.TINY)) / (rank - earlier[-1][0])
-        return bool(
-            error > tuning.SLACK * self._goal * np.exp(np.clip(rate * (tuning.HOPELESS * max_rank - rank), 0, 99))
-        )
+        to_go = np.log(max(error / (tuning.SLACK * self._goal), 1))
+        return bool(to_go > max(rate * (tuning.HOPELESS * max_rank - rank), 0))
 
     # The stopping rule
 
@@ -221,9 +219,9 @@ class Enrichment:
     def _tested_directly(self, found: Survey, limit: float) -> Iterator[Survey]:
         """The estimate's blind spots; and its worst point, if it is far from σ and has not been tested enough."""
         reference = self.reference
-        if reference.resonances.gain_limit is not None:
-            return  # every mode is soft somewhere, and the review has looked beside each
         yield from itertools.islice(blind_spots(reference, limit), tuning.MOST_BLIND_SPOTS)
+        if reference.resonances.gain_limit is not None:
+            return  # the worst point is beside a resonance, where a direct solve is no better
         is_like_sigma = not self._has_moved and abs(np.log(found.gain)).max() < np.log(tuning.TRUSTED_GAIN)
         if not is_like_sigma and len(reference.visited) < tuning.REMEMBERED_SOLVES:
             yield found[:1]

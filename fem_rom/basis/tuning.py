@@ -23,6 +23,8 @@ TRUNCATIONS = (0.1, 0.025)
 """The shares of tol at which directions are dropped, in turn. Projection adds to the error of dropping them."""
 WORTH_DROPPING = 0.8
 """A projected model is compressed only if it then keeps less than this share of the basis."""
+FIRST_TRIAL = 48
+"""The fresh points at which a compressed model is tried before the whole search."""
 SEPARATED_RANK, MOST_NODES, MOST_MODES = 32, {1: 513, 2: 2500, 3: 5000}, 200
 """HOPGD is tried up to this rank, these nodes by the number of parameters, and these modes. More would be slow."""
 STEADY = 0.2
@@ -152,7 +154,7 @@ PROBE_STEPS, PROBES_AT_RESONANCE = 4, 3
 """Steps in which a random vector finds modes that the load barely excites; more vectors once one has been found."""
 DEFINITE_POINTS = 32
 """A small system that is definite at this many points, the corners among them, is taken to have no pole."""
-POLE_STARTS, POLE_WORK, POLE_STARTS_AT_RESONANCE = (16, 64), 1e6, 400
+POLE_STARTS, POLE_WORK, POLE_STARTS_AT_RESONANCE = (16, 40), 1e6, 400
 """Starts of Newton's method for poles: within these, this over the rank squared; and more once one is found."""
 TRUE_MODE, NO_MODE = 1e-3, 0.1
 """A pole is a resonance if its mode's preconditioned residual is below the first, and none above the second."""

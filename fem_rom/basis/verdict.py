@@ -34,7 +34,7 @@ def verdict(reference: Reference, found: Survey, factors: Factorization, tol: fl
     reference.search_rounding()
     bound, is_confirmed = Claim(reference.rounding, reference.seen), reference.confirmed is not None
     if (bound(found)[0] <= tol) if is_confirmed else (found.error[0] > tol):
-        return bound
+        return bound  # tol is met in spite of it, or missed whatever rounding does
 
     def true_error(survey: Survey) -> float:
         factors.factorize(survey.points[0])

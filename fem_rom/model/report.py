@@ -11,10 +11,10 @@ class Report:
     Attributes:
         method: The sampling or projection, in words.
         tol, error: The tolerance asked for, and the estimated largest error over the box.
-        size, rank: The length n of a solution, and the number r of basis vectors.
+        size, rank: The length n of a solution, and the number r of basis vectors, over all pieces.
         modes: The HOPGD modes; 0 where the model keeps the projected system.
         factorizations, solves: By MUMPS. A block of k right-hand sides counts as k solves.
-        iterations: BiCG steps of the longest line, or rounds of enrichment.
+        iterations: BiCG steps of the longest line, or steps of enrichment.
         worst: The point at which the error is estimated to be largest.
         times: Seconds in each stage, and in "total".
         notes: What else a user of the model should know.

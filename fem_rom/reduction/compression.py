@@ -38,9 +38,10 @@ def compressed(
         tried, values = reference.search(functools.partial(errors, candidate), enough)
         return candidate, max(float(values[0]), float(own.max())), tried.points[0]
 
+    first: Survey | None = None
     for candidate in _candidates(reference, found, aim, may_separate):
-        # The worst points refuse most candidates, at a small part of the cost.
-        first = found[: tuning.REMEMBERED_POINTS]
+        # The worst points and a few fresh ones refuse most candidates, at a small part of the cost.
+        first = first or reference.survey(reference.sample(tuning.FIRST_TRIAL))
         if len(candidate.directions) <= max_rank and errors(candidate, first).max() <= tuning.ACCEPTED * aim:
             result = measured(candidate, tuning.ACCEPTED * aim)
             if result[1] <= tuning.ACCEPTED * aim and (result[1] <= tol or own.max() > tol):

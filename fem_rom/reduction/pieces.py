@@ -88,13 +88,8 @@ class PieceBuilder:
             return [replace(task, seed=reference.space.vectors(np.eye(reference.space.rank)), stable=True)]
 
         found = reference.confirmed or reference.search(lambda found: found.error)[0]
-        claim = verdict(
-            reference,
-            found,
-            self._mover(reference),
-            tol,
-            is_noisy=stop is Stop.MET and enrichment.noise > tuning.GOAL * tol,
-        )
+        is_noisy = stop is Stop.MET and enrichment.noise > tuning.GOAL * tol
+        claim = verdict(reference, found, self._mover(reference), tol, is_noisy)
         self.watch.lap("enrichment")
         candidate, error, worst = compressed(reference, found, claim, tol, max_rank, task.box is self._system.box)
         basis = reference.space.vectors(candidate.directions)
