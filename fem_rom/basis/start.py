@@ -67,10 +67,9 @@ def started(
 
 
 def _suits_galerkin(factors: Factorization) -> bool:
-    """Not a saddle point, whose diagonal has zeros or both signs; nor unsymmetrically coupled; nor with a penalty."""
+    """Not a saddle point, whose diagonal has zeros or both signs; nor with a penalty."""
     diagonal = factors.matrices.diagonal(factors.weights)
     ranges = [abs(diagonal).min(initial=np.inf), -abs(diagonal).max(initial=0)]
     ranges += [diagonal.real.min(initial=0), -diagonal.real.max(initial=0)]
     least, most, lowest, highest = np.min(factors.comm.allgather(ranges), axis=0) * [1, -1, 1, -1]
-    is_coupled = factors.system.unknowns.field_count > 1 and not factors.symmetric
-    return least > tuning.UNBALANCED * most and not lowest < 0 < highest and not is_coupled
+    return least > tuning.UNBALANCED * most and not lowest < 0 < highest

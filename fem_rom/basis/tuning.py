@@ -21,8 +21,8 @@ WITHIN_REACH = 3.0
 
 TRUNCATIONS = (0.1, 0.025)
 """The shares of tol at which directions are dropped, in turn. Projection adds to the error of dropping them."""
-WORTH_DROPPING = 0.8
-"""A projected model is compressed only if it then keeps less than this share of the basis."""
+WORTH_DROPPING, LONG = (0.8, 0.65), 200
+"""A projected model must keep less than this share of the basis; less from this rank on, where a trial is dear."""
 FIRST_TRIAL = 48
 """The fresh points at which a compressed model is tried before the whole search."""
 SEPARATED_RANK, MOST_NODES, MOST_MODES = 32, {1: 513, 2: 2500, 3: 5000}, 200

@@ -71,7 +71,7 @@ def _candidates(reference: Reference, found: Survey, tol: float, may_separate: b
             yield from _separated(reference, source, (found.sizes / space.scales).min(), tol)
     for share in tuning.TRUNCATIONS:
         directions = dominant(in_units(reference, found, share * tol), held_out=True)
-        if len(directions) >= tuning.WORTH_DROPPING * space.rank:
+        if len(directions) >= tuning.WORTH_DROPPING[space.rank >= tuning.LONG] * space.rank:
             return
         if not reference.resonances.has_pole(directions):
             yield _projected(reference, directions)
