@@ -52,6 +52,7 @@ class Enrichment:
         self.reference, self.space, self._mover = reference, reference.space, mover
         self._training = Training(reference, reference.survey(reference.sample(self._training_size)))
         self._target = self.noise = 0.0
+        self._refutations = 0
         self.steps, self._poor_steps, self._has_moved = 0, 0, False
         self._next_cut = float(max(tuning.FIRST_CUT, tuning.GROWTH * self.space.rank))
         self._cuts: list[tuple[int, float]] = []  # the rank and the largest error after each
@@ -194,13 +195,13 @@ class Enrichment:
         reference, resonances = self.reference, self.reference.resonances
         reference.set_floors()
         was_resonant = resonances.gain_limit is not None
-        suspects, is_settled = resonances.review(self._factors, self._target, reference.rounding_at_sigma)
+        reference.peaks, is_settled = resonances.review(self._factors, self._target, reference.rounding_at_sigma)
         if resonances.gain_limit is not None and not was_resonant:
             self.noise = 0.0  # what was taken for noise may have been on a resonance
         if not is_settled:
             return False
         limit = max(tuning.SLACK * self._target, tuning.NOISE_MARGIN * self.noise)
-        found = reference.search(lambda found: found.error, tuning.SLACK * limit, suspects)[0]
+        found = reference.search(lambda found: found.error, tuning.SLACK * limit)[0]
         logger.debug("rank %d: the search found %.1e, at %d points", self.space.rank, found.error[0], len(found.y))
         reference.worst = found.points[: tuning.REMEMBERED_POINTS]
         if found.error[0] > limit:
@@ -209,7 +210,8 @@ class Enrichment:
         seen = [0.0]
         for point in self._tested_directly(found, limit):
             seen.append(reference.solve_directly(self._move(point.points[0]), point))
-            if seen[-1] > limit + tuning.SAFETY * reference.rounding:
+            if seen[-1] > limit + tuning.SAFETY * reference.rounding and self._refutations < tuning.MOST_REFUTATIONS:
+                self._refutations += 1
                 self._expand(point)
                 self._training = Training(reference, reference.survey(found.points))
                 return False
@@ -217,13 +219,13 @@ class Enrichment:
         return True
 
     def _tested_directly(self, found: Survey, limit: float) -> Iterator[Survey]:
-        """The estimate's blind spots; and its worst point, if it is far from σ and has not been tested enough."""
+        """The estimate's blind spots; and its worst point, unless the whole box is like σ."""
         reference = self.reference
         yield from itertools.islice(blind_spots(reference, limit), tuning.MOST_BLIND_SPOTS)
         if reference.resonances.gain_limit is not None:
             return  # the worst point is beside a resonance, where a direct solve is no better
         is_like_sigma = not self._has_moved and abs(np.log(found.gain)).max() < np.log(tuning.TRUSTED_GAIN)
-        if not is_like_sigma and len(reference.visited) < tuning.REMEMBERED_SOLVES:
+        if not is_like_sigma:
             yield found[:1]
 
 

@@ -63,6 +63,7 @@ class Reference:
         rounding, roundest: A bound on the relative error that rounding the matrix causes, and where it is largest.
         resonances: What is known of the poles.
         worst, visited: Points that have had the largest errors; and those at which the true error has been seen.
+        peaks: Points on damped resonances and beside true ones, which every later search takes.
         confirmed: The search that found the goal met, the worst point first.
         seen: The largest true error in the direct solves that agreed with it.
     """
@@ -74,7 +75,7 @@ class Reference:
         self.resonances = Resonances(self.space, ruler, rng)
         self.rounding = self.rounding_at_sigma = float(np.finfo(float).eps)
         self.roundest = self.sigma = self.space.factors.point
-        self.worst = self.visited = np.zeros((0, len(self.box)))
+        self.worst = self.visited = self.peaks = np.zeros((0, len(self.box)))
         self.confirmed: Survey | None = None
         self.seen = 0.0
         self._features = self.system.features(self.box)
@@ -125,14 +126,12 @@ class Reference:
         """`count` fresh points, which have trained nothing; the coefficients' narrow features; those remembered."""
         return np.vstack([self.ruler.sample(count, self.rng), self._features, self.worst, self.visited])
 
-    def search(
-        self, errors: Callable[[Survey], Array], enough: float = np.inf, also: Array | None = None
-    ) -> tuple[Survey, Array]:
-        """Survey fresh points and those in `also`, and `climb` from them."""
+    def search(self, errors: Callable[[Survey], Array], enough: float = np.inf) -> tuple[Survey, Array]:
+        """Survey fresh points and the peaks, and `climb` from them."""
         count = min(max(tuning.SEARCH_PER_PARAMETER * len(self.box), 2 * self.space.rank), tuning.MOST_SEARCH)
         points = self.sample(max(count // (1 + self._searches), tuning.FEWEST_SEARCH))
         self._searches += 1
-        return self.climb(self.survey(points if also is None else np.vstack([points, also])), errors, enough)
+        return self.climb(self.survey(np.vstack([points, self.peaks])), errors, enough)
 
     def climb(self, found: Survey, errors: Callable[[Survey], Array], enough: float = np.inf) -> tuple[Survey, Array]:
         """Try points near the worst, until an error exceeds `enough`. Gives all and their errors, largest first."""

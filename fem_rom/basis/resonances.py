@@ -76,7 +76,10 @@ class Resonances:
 
     @property
     def _starts(self) -> int:
-        return int(np.clip(tuning.POLE_WORK / self._space.rank**2, *tuning.POLE_STARTS))
+        """Damped resonances give no pole to tell that they are there, and each has its own narrow peak of error."""
+        fewest, most = tuning.POLE_STARTS
+        most = most if self._is_undamped() else tuning.POLE_STARTS_AT_RESONANCE
+        return int(np.clip(tuning.POLE_WORK / self._space.rank**2, fewest, most))
 
     def _is_undamped(self) -> bool:
         return all(self._space.system.matrices.real) and bool(np.isreal(self._at_sigma).all())

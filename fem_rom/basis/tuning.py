@@ -59,6 +59,8 @@ MOST_DISTRUST = 30.0
 """But by no more than this, since a solution with no correct digit shows nothing about later ones."""
 BLIND_SEARCH, MOST_BLIND_SPOTS = 96, 4
 """The points among which blind spots are sought; and how many direct solves in a row must find nothing in them."""
+MOST_REFUTATIONS = 12
+"""After this many direct solves have refuted the estimate, what the next one shows goes into `model.error`."""
 SOFT = 6.0
 """A direction is soft where it is this many times softer than at σ, and than the estimate allows for."""
 ROUNDING_SEARCH = 48
