@@ -11,6 +11,8 @@ if TYPE_CHECKING:
     from fem_rom.algebra.system import System
     from fem_rom.analysis.estimation import Estimate, estimate
     from fem_rom.errors import ConvergenceError, FemRomError
+    from fem_rom.fem.loads import point_load
+    from fem_rom.fem.materials import piecewise
     from fem_rom.fem.parameter import Parameter
     from fem_rom.fem.problem import Problem
     from fem_rom.front.model import Model, load
@@ -36,11 +38,15 @@ __all__ = [
     "estimate_successively",
     "hopgd",
     "load",
+    "piecewise",
+    "point_load",
     "reduce",
 ]
 
 _HOMES = {
     "errors": ("ConvergenceError", "FemRomError"),
+    "fem.loads": ("point_load",),
+    "fem.materials": ("piecewise",),
     "fem.parameter": ("Parameter",),
     "fem.problem": ("Problem",),
     "analysis.estimation": ("Estimate", "estimate"),

@@ -19,6 +19,7 @@ from fem_rom.runtime.parallel import gathered
 
 try:
     import matplotlib.pyplot as plt
+    from matplotlib.collections import LineCollection
     from matplotlib.colors import LogNorm
     from matplotlib.patches import Rectangle
 except ImportError as error:
@@ -131,6 +132,7 @@ def field(
     whole = gathered(data.comm, model(data.box.point(mu)) if mu is not None else np.asarray(x))
     if display is None:
         return ax
+    display = display.holder(whole, name)
     if display.points.shape[1] > 2:
         raise FemRomError("This plot is for 1D and 2D. For 3D, use model.write_xdmf or fem-rom view.")
     name, cellwise, values = display.chosen(whole, name)
@@ -146,10 +148,15 @@ def field(
     if cells.shape[1] == 4:
         cells, values = np.vstack([cells[:, :3], cells[:, [0, 2, 3]]]), np.tile(values, 1 + cellwise)
     ax = _axes(ax, xlabel="x", ylabel="y", aspect="equal")
-    colours = {"facecolors": values} if cellwise else {"shading": "gouraud"}
-    drawn = ax.tripcolor(
-        *display.points.T, *([] if cellwise else [values]), triangles=cells, rasterized=True, **colours
-    )
+    if cells.shape[1] == 2:  # bars or facets in the plane
+        bars = LineCollection(list(display.points[cells]), array=values if cellwise else values[cells].mean(axis=1))
+        drawn = ax.add_collection(bars)
+        ax.autoscale()
+    else:
+        colours = {"facecolors": values} if cellwise else {"shading": "gouraud"}
+        drawn = ax.tripcolor(
+            *display.points.T, *([] if cellwise else [values]), triangles=cells, rasterized=True, **colours
+        )
     ax.figure.colorbar(drawn, ax=ax, label=name)
     return ax
 

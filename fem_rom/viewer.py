@@ -32,8 +32,9 @@ class Viewer:
     ) -> None:
         box, display = data_of(model).box, data_of(model).unknowns.display()
         assert display is not None  # a model that was loaded alone has all of its mesh
-        self._model, self._display = model, display
         self.mu = box.centre.copy() if mu is None else box.point(mu)
+        display = display.holder(model(self.mu), field)
+        self._model, self._display = model, display
         self.name, self._cellwise, _ = display.chosen(model(self.mu), field)
         kind = getattr(pyvista.CellType, _CELLS[display.cell])
         self.grid = pyvista.UnstructuredGrid({kind: display.linear_cells}, display.points_3d)

@@ -14,8 +14,9 @@ from mpi4py import MPI
 import numpy as np
 import pytest
 import scipy.sparse as sp
+import scripts
 from dolfinx import graph, mesh
-from pdes import COMM, distance, evaluate, interior_points, on_space, reaction_diffusion
+from pdes import COMM, corners_and_inside, distance, evaluate, interior_points, on_space, reaction_diffusion
 
 import fem_rom
 from fem_rom import FemRomError, problems
@@ -53,6 +54,17 @@ def exchange(folder, action, *sources):
             values = fields(problem, model(mu))
             if COMM.rank == 0:
                 np.save(Path(folder, f"{name} {COMM.size}.npy"), values)
+
+
+def blocks(folder, action):
+    """Block models, saved on some ranks and loaded on others."""
+    for name, script in scripts.SCRIPTS.items():
+        problem, path = script(fem_rom.Parameter, fem_rom.Problem), Path(folder, f"{name}.h5")
+        if action == "save":
+            fem_rom.reduce(problem, tol=1e-6).save(path)
+        else:
+            mu = corners_and_inside(problem)[-1]
+            assert distance(fem_rom.load(path, problem)(mu), problem.solve(mu)) < 1e-6
 
 
 def faults(folder):

@@ -30,6 +30,13 @@ def test_models_move_between_numbers_of_ranks(tmp_path):
 
 
 @pytest.mark.mpi
+def test_block_models_from_two_ranks_load_on_one(tmp_path):
+    processes.python(JOBS, "blocks", tmp_path, "save", ranks=2)
+    processes.python(JOBS, "blocks", tmp_path, "load")
+    assert len(list(tmp_path.glob("*.h5"))) == 6
+
+
+@pytest.mark.mpi
 @pytest.mark.parametrize("job", ["faults", "empty_rank", "small_messages"])
 def test_faults_on_one_rank(job, tmp_path):
     assert processes.python(JOBS, job, tmp_path, ranks=2, timeout=60).returncode == 0

@@ -7,6 +7,7 @@ import numpy as np
 import scipy.sparse
 
 from fem_rom.algebra.matrices import Matrices, scalars
+from fem_rom.algebra.nullspace import NullSpace
 from fem_rom.algebra.options import SolverOptions
 from fem_rom.model.unknowns import Unknowns
 from fem_rom.parameters.box import Box
@@ -34,6 +35,7 @@ class Assembled:
     Attributes:
         theta, matrices: The θ_q and the A_q.
         notes: What a user of any model of this system should know.
+        null: The null space of every A(mu), to which solutions are orthogonal.
     """
 
     box: Box
@@ -44,6 +46,7 @@ class Assembled:
     outputs: Mapping[str, Vectors]
     options: SolverOptions
     notes: tuple[str, ...] = ()
+    null: NullSpace | None = None
 
     @property
     def comm(self) -> Comm:

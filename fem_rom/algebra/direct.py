@@ -18,5 +18,4 @@ class DirectSolver:
         point = system.box.point(agreed_points(system.comm, system.box, mu))
         if self.factors is None:
             self.factors = Factorization(system)
-        self.factors.factorize(point)
-        return self.factors.refined(system.weights(point[None])[1] @ system.load.rows)[0]
+        return self.factors.solution(point)

@@ -16,7 +16,7 @@ from fem_rom.runtime.parallel import norms, total
 
 logger = logging.getLogger(__name__)
 
-_AMF, _AUTOMATIC = 2, 7
+_AMF, _QAMD, _AUTOMATIC = 2, 6, 7
 _SHORT_OF_WORKSPACE = (-8, -9, -11, -12, -14, -15, -17, -20)
 _OUT_OF_MEMORY = (-5, -7, -13, -19)
 _SINGULAR = (-6, -10)
@@ -28,6 +28,8 @@ class Factorization:
     MUMPS reports a singular matrix only for an exactly zero pivot. So a random vector rides along with the
     first solve after each factorization, and its residual with the second: if that correction is not small,
     the matrix is singular to working precision. `verify` forces the test before a result is trusted.
+
+    With a null space, the factors are those of the matrix with its `springs`, and solutions are projected.
     """
 
     def __init__(self, system: Assembled) -> None:
@@ -40,6 +42,7 @@ class Factorization:
         self._options = system.options
         self._matrix = PETSc.Mat()
         self._pc: PETSc.PC | None = None
+        self._springs: Array | None = None
         self._probe: Array | None = None
         self._probe_size: float | None = None
 
@@ -67,6 +70,9 @@ class Factorization:
         if total(self.comm, np.count_nonzero(sizes == 0)):
             self._discard()
             raise self._singular()
+        if self.system.null:
+            rows = rows + (springs := self.system.null.springs(sizes, self.matrices.diagonal(weights), rows.shape))
+            self._springs = springs.diagonal(self.matrices.start)
         # The analysis needs the pattern of all terms, which a sum has unless entries cancel.
         if not self._matrix and not total(self.comm, int(rows.nnz != self.matrices.pattern.nnz)):
             self._matrix = petsc_matrix(rows, self.comm)
@@ -101,7 +107,8 @@ class Factorization:
             self._pc.getFactorMatrix().setOptionsPrefix(self._options.prefix)
             # Nested dissection repays its slow analysis only on large three-dimensional graphs.
             dissect = self.matrices.size > 10_000 and self.matrices.dimension > 2.25
-            self._pc.getFactorMatrix().setMumpsIcntl(7, _AUTOMATIC if dissect else _AMF)
+            local = _QAMD if self.matrices.has_dense_row else _AMF
+            self._pc.getFactorMatrix().setMumpsIcntl(7, _AUTOMATIC if dissect else local)
         factors = self._pc.getFactorMatrix()
         with self._options.in_database() if fresh else contextlib.nullcontext():
             try:
@@ -131,13 +138,22 @@ class Factorization:
     def _singular(self) -> SingularError:
         return SingularError(
             f"The matrix is singular at {self._where}. If it is so for all parameters, it has a null space "
-            "(a pure Neumann problem, a pressure known up to a constant, a body free to move): fix one "
-            "degree of freedom per null vector with a Dirichlet condition. If only there, as where a conductivity "
-            "is zero, keep the parameters' ranges clear of that point."
+            "(a pure Neumann problem, a pressure known up to a constant, a body free to move): pass all its "
+            "vectors as nullspace=[...]. If only there, as where a conductivity is zero, keep the parameters' ranges "
+            "clear of that point."
         )
 
     def solve(self, block: Array, *, transpose: bool = False, testing: bool = False) -> Array:
         """A⁻¹, or its plain transpose, times each vector of a (k, n) block."""
+        if not (null := self.system.null):
+            return self.solve_regular(block, transpose=transpose, testing=testing)
+        if transpose or self.symmetric:
+            block = null.removed(block.conj()).conj()
+        x = self.solve_regular(block, transpose=transpose, testing=testing)
+        return x if transpose and not self.symmetric else null.removed(x)
+
+    def solve_regular(self, block: Array, *, transpose: bool = False, testing: bool = False) -> Array:
+        """The same, with any springs in the matrix and no projection."""
         self.solves += len(block)
         if not len(block) and not testing:
             return block
@@ -166,13 +182,16 @@ class Factorization:
         while self._probe is not None:
             self.solve(self._probe[:0], testing=True)
 
-    def refined(self, block: Array) -> Array:
-        """A⁻¹ times a block, with one step of iterative refinement."""
-        x = self.solve(block)
-        return x + self.solve(self.residual(block, x))
+    def solution(self, point: Array) -> Array:
+        """Factorize at a point, and solve for its load with one step of iterative refinement."""
+        self.factorize(point)
+        b = self.system.weights(point[None])[1] @ self.system.load.rows
+        x = self.solve(b)
+        return (x + self.solve(self.residual(b, x)))[0]
 
     def residual(self, block: Array, x: Array) -> Array:
-        return block - multiply(self._matrix, x)
+        residual = block - multiply(self._matrix, x)
+        return residual if self._springs is None else residual + self._springs * x
 
     def rounding(self, x: Array) -> Array:
         """ε |A| |x| for one vector: the residual that storing the entries of A can cause."""

@@ -92,6 +92,18 @@ def _vectors(entries: Any, owned: range, size: int, box: Box, what: str) -> Vect
     return Vectors(Coefficients(merged, box), block)
 
 
+def null_vectors(given: Any, system: Assembled) -> Array:
+    """This rank's entries, (k, n), of a list of vectors or of a PETSc null space. Collective."""
+    matrices = system.matrices
+    owned = range(matrices.start, matrices.start + matrices.local_size)
+    with together(system.comm):
+        if isinstance(given, PETSc.NullSpace):
+            given = [*given.getVecs(), *[np.ones(len(owned))] * given.hasConstant()]
+        given = given if isinstance(given, list | tuple) or getattr(given, "ndim", 1) == 2 else [given]
+        rows = [vector_rows(vector, owned, system.size, f"null vector {i}") for i, vector in enumerate(given)]
+    return np.array(rows, SCALAR).reshape(len(rows), len(owned))
+
+
 def pairs(entries: Any, what: str, kind: str) -> list[tuple[Expr, Any]]:
     """A list of (coefficient, object) pairs, with the coefficients as trees."""
     if not isinstance(entries, list | tuple) or not all(is_pair(entry) for entry in entries):

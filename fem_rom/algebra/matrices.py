@@ -177,13 +177,24 @@ class Matrices:
         return union
 
     @functools.cached_property
+    def _is_dense(self) -> Array:
+        """For each row, whether it joins a large part of the mesh, as that of a global multiplier does."""
+        return np.diff(self.pattern.indptr) > max(1000, np.sqrt(self.size))
+
+    @property
+    def has_dense_row(self) -> bool:
+        return self._count(self._is_dense) > 0
+
+    @functools.cached_property
     def dimension(self) -> float:
         """The dimension that the matrix graph seems to have: n is about its diameter to this power."""
         graph = self.pattern
         if self.comm.size > 1:
             graph = graph[:, self.start : self.start + self.local_size]
+        if self._is_dense.any():
+            graph = graph[~self._is_dense][:, ~self._is_dense]
         estimate = 0.0
-        if self.local_size:
+        if graph.shape[0]:
             order = breadth_first_order(graph, np.diff(graph.indptr).argmax(), return_predecessors=False)
             order, parents = breadth_first_order(graph, order[-1])
             diameter, node = 2, order[-1]

@@ -30,7 +30,7 @@ class SolverOptions:
             name = str(key).lstrip("-")
             if name.startswith("mat_mumps_"):
                 mumps[name] = value
-            elif name.startswith(("ksp_", "pc_", "mg_", "sub_", "mat_superlu")):
+            elif name.startswith(("ksp_", "pc_", "mg_", "sub_", "fieldsplit_", "mat_superlu")):
                 logger.info("PETSc option %s is not used: the solver is MUMPS", name)
             else:
                 raise FemRomError(f"Unknown PETSc option {key!r}. MUMPS's are named like 'mat_mumps_icntl_14'.")

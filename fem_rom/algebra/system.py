@@ -5,8 +5,9 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from fem_rom.algebra.direct import DirectSolver
-from fem_rom.algebra.inputs import assemble
+from fem_rom.algebra.inputs import assemble, null_vectors
 from fem_rom.algebra.options import SolverOptions
+from fem_rom.algebra.singular import with_null_space
 from fem_rom.front.full_order import FullOrder, assembled
 from fem_rom.parameters.box import Box
 from fem_rom.parameters.checks import checked_mapping
@@ -20,6 +21,7 @@ class System(FullOrder):
         rhs: A vector, or (coefficient, vector) pairs.
         parameters: Maps each name to its (lower, upper).
         outputs: Maps names to vectors l, or to (coefficient, vector) pairs. The output is l · x.
+        nullspace: Vectors that every A(mu) takes to zero. The solution is orthogonal to them.
         petsc_options: MUMPS settings, such as {"mat_mumps_icntl_14": 50}.
         petsc_options_prefix: The prefix under which PETSc's own options database is read.
         comm: The ranks that share the rows of SciPy matrices, each of which passes them whole. The default
@@ -35,12 +37,16 @@ class System(FullOrder):
         *,
         parameters: Mapping[str, tuple[float, float]],
         outputs: Mapping[str, Any] | None = None,
+        nullspace: Sequence[Any] | None = None,
         petsc_options: Mapping[str, Any] | None = None,
         petsc_options_prefix: str = "fem_rom_",
         comm: Any = None,
     ) -> None:
         box, options = Box(parameters), SolverOptions.checked(petsc_options, petsc_options_prefix)
-        super().__init__(DirectSolver(assemble(terms, rhs, checked_mapping("outputs", outputs), box, options, comm)))
+        system = assemble(terms, rhs, checked_mapping("outputs", outputs), box, options, comm)
+        if nullspace is not None:
+            system = with_null_space(system, null_vectors(nullspace, system))
+        super().__init__(DirectSolver(system))
 
     @property
     def parameters(self) -> dict[str, tuple[float, float]]:

@@ -6,7 +6,6 @@ import numpy as np
 
 from fem_rom.algebra.assembled import Assembled
 from fem_rom.algebra.factorization import Factorization
-from fem_rom.algebra.matrices import SCALAR
 from fem_rom.basis import tuning
 from fem_rom.basis.subspace import Subspace
 from fem_rom.parameters.ruler import Ruler
@@ -62,7 +61,7 @@ def started(
             space.append(block) if is_orthonormal and space.units is None else space.add(block, drop=tuning.ROUNDED)
     space.add(solutions, drop=tuning.ROUNDED)
     if not space.rank:  # the load is zero, and any vector will do
-        space.add(np.ones((1, unknowns.local_size), SCALAR))
+        space.add(space.random(1))
     return Start(space, magnitude, vanishing)
 
 

@@ -23,7 +23,7 @@ from fem_rom.basis import tuning
 from fem_rom.model.orthonormal import new_directions
 from fem_rom.runtime import memory
 from fem_rom.runtime.arrays import Array
-from fem_rom.runtime.parallel import inner, together
+from fem_rom.runtime.parallel import inner, norms, together
 
 _EXTRA_WEIGHT = tuning.EXTRA_ROWS**-0.5  # so that those rows together measure a norm
 _AT_ONCE = 32  # products that are projected together, since each projection reads all test vectors
@@ -198,7 +198,12 @@ class Subspace:
         with together(self.comm):
             what = f"Adding {len(block)} vectors to a basis of {self.rank}"
             memory.require(size, what, "Loosen tol, or narrow the box.")
-        return self.append(new_directions(self._basis.rows, self._times_scales(block, -1), self.comm, drop))
+        rows = new_directions(self._basis.rows, self._times_scales(block, -1), self.comm, drop)
+        if null := self.system.null:
+            # A direction that was mostly rounding may lie in the null space, and would make the projection singular.
+            rows = self._times_scales(null.removed(self._times_scales(rows)), -1)
+            rows = new_directions(self._basis.rows, rows[norms(self.comm, rows) > 0.5], self.comm, 0.1)
+        return self.append(rows)
 
     def append(self, rows: Array) -> Array:
         """Extend the basis by rows that are like its own: divided by the scales, and orthonormal to all others."""

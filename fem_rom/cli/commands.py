@@ -67,9 +67,10 @@ def info(arguments: argparse.Namespace) -> Result:
     rows += [("output", name) for name in model.outputs]
     if data_of(model).unknowns.mesh and (display := data_of(model).unknowns.display()):
         data["mesh"] = {"cell": display.cell, "cells": len(display.cells), "element": display.element}
-        data["fields"] = {field.name: field.shape for field in display.fields}
-        rows += [("mesh", f"{len(display.cells):,} {display.cell} cells; {display.element}")]
-        rows += [("field", f"{field.name}, {field.components} component(s)") for field in display.fields]
+        data["fields"] = {field.name: field.shape for field in display.all_fields}
+        for part in display.meshes:
+            rows += [("mesh", f"{len(part.cells):,} {part.cell} cells; {part.element}")]
+            rows += [("field", f"{field.name}, {field.components} component(s)") for field in part.fields]
     return data, "".join(f"{label:<16}{text}\n" for label, text in rows) + str(model.report)
 
 

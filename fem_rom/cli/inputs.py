@@ -131,7 +131,7 @@ def vector(path: str) -> Array:
 def sensors(arguments: argparse.Namespace, display: Display) -> dict[str, Any]:
     """The `observed`, `points` and, if the table has that column, `noise` for `estimate`."""
     axes = list("xyz"[: display.points.shape[1]])
-    fields = display.named(arguments.field)
+    fields = [field for _, field in display.named(arguments.field)]
     count = sum(field.components for field in fields)
     own = [
         f.name + (f"_{'xyz'[i] if f.components <= 3 else i}" if f.components > 1 else "")

@@ -5,82 +5,87 @@ those rows are right whatever the coefficients are, and symmetry is kept. For bo
 lost columns move to the load as -θ_q h_k A_q u_k.
 """
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 from dolfinx import fem
-from petsc4py import PETSc
 
-from fem_rom.algebra.matrices import SCALAR, multiply
+from fem_rom.algebra.matrices import SCALAR, multiply, petsc_matrix
 from fem_rom.errors import FemRomError
-from fem_rom.fem.parameter import parameter_of
-from fem_rom.parameters.box import Box
-from fem_rom.parameters.coefficients import Coefficients
+from fem_rom.fem.blocks import Blocks, owned_size
 from fem_rom.parameters.expressions import ONE, Expr
 from fem_rom.runtime.arrays import Array
-from fem_rom.runtime.parallel import together, total
+from fem_rom.runtime.parallel import offset, total
 
 type Pairs = list[tuple[Expr, Any]]
 
 
-def boundary_values(conditions: Pairs, V: fem.FunctionSpace) -> tuple[Array, Pairs]:
-    """Which owned unknowns are fixed, and their values as (coefficient, vector) pairs.
+def block_of_condition(bc: fem.DirichletBC, blocks: Blocks, number: int) -> int:
+    # A condition knows its space only as the wrapped object.
+    found = [i for i, V in enumerate(blocks.spaces) if V._cpp_object.contains(bc.function_space)]  # noqa: SLF001
+    if not found:
+        raise FemRomError(
+            f"Boundary condition {number} is not on the trial function's space or a subspace of it. For a value in "
+            "a collapsed space, pass the subspace as dirichletbc's last argument."
+        )
+    if len(found) > 1:
+        raise FemRomError(
+            f"Boundary condition {number} fits the blocks {found}, which share a space. Give each its own: V.clone()."
+        )
+    return found[0]
 
-    Where conditions overlap the last one holds, as in DOLFINx.
-    """
-    index_map, block = V.dofmap.index_map, V.dofmap.index_map_bs
-    size = index_map.size_local * block
-    fixed = np.zeros(size, bool)
-    values: dict[Expr, Array] = {}
-    for i, (coefficient, bc) in enumerate(conditions):
-        # A condition knows its space only as the wrapped object.
-        if not V._cpp_object.contains(bc.function_space):  # noqa: SLF001
-            raise FemRomError(
-                f"Boundary condition {i} is not on the trial function's space or a subspace of it. For a value in "
-                "a collapsed space, pass the subspace as dirichletbc's last argument."
-            )
+
+def held_by(bcs: Sequence[fem.DirichletBC], blocks: Blocks) -> Array:
+    """For each owned unknown, the number of its condition, or -1. Of several the last holds, as in DOLFINx."""
+    numbers = np.full(blocks.local_size, -1)
+    for i, bc in enumerate(bcs):
+        block = block_of_condition(bc, blocks, i)
         # DOLFINx's own count of the owned ones is right only if the user sorted them.
         dofs = bc.dof_indices()[0]
-        dofs = dofs[dofs < size]
-        given = np.ones(size + index_map.num_ghosts * block, SCALAR)
-        if (parameter := parameter_of(bc)) is None:
-            bc.set(given)
-        else:
-            coefficient = coefficient * Expr("parameter", data=parameter.name)
-        for vector in values.values():
-            vector[dofs] = 0
-        values.setdefault(coefficient, np.zeros(size, SCALAR))[dofs] = given[dofs]
-        fixed[dofs] = True
-    return fixed, list(values.items())
+        numbers[blocks.own(block)][dofs[dofs < owned_size(blocks.spaces[block])]] = i
+    return numbers
 
 
-def constrained(terms: Pairs, loads: Pairs, conditions: Pairs, V: fem.FunctionSpace, box: Box) -> tuple[Pairs, Pairs]:
-    """The terms and loads with the conditions built in. The matrices are changed in place. Collective."""
-    comm = V.mesh.comm
-    with together(comm):
-        fixed, values = boundary_values(conditions, V)
-        theta = Coefficients([coefficient for coefficient, _ in terms], box)(box.spread(9, np.random.default_rng(0)))
-    values = [(h, u) for h, u in values if total(comm, np.count_nonzero(u))]
-    loads = list(loads)
-    for h, u in values:
-        loads += [(coefficient * h, -multiply(matrix, u[None])[0]) for coefficient, matrix in terms]
+def values_of(bc: fem.DirichletBC, block: int, blocks: Blocks) -> Array:
+    """This rank's entries of a vector with the condition's values, as they are now."""
+    dofmap = blocks.spaces[block].dofmap
+    values = np.zeros((dofmap.index_map.size_local + dofmap.index_map.num_ghosts) * dofmap.index_map_bs, SCALAR)
+    bc.set(values)
+    return blocks.vector(block, values)
+
+
+def diagonal_entry(diagonals: Array, fixed: Array, comm: Any) -> float:
+    """That for the Dirichlet rows, from the (P, n) diagonals of the matrix at some points. Collective.
+
+    It takes their sign and size, so that a definite matrix stays so. As a power of two, it gives the boundary values
+    back exactly.
+    """
+    means = np.sort(total(comm, diagonals[:, fixed].sum(axis=1)).real) / max(1, total(comm, fixed.sum()))
+    mean = means[len(means) // 2] or means[abs(means).argmax()] or 1.0
+    return float(np.copysign(2.0 ** np.round(np.log2(abs(mean))), mean))
+
+
+def constrained(
+    terms: Pairs, loads: Pairs, fixed: Array, values: Pairs, scale: float, comm: Any
+) -> tuple[Pairs, Pairs]:
+    """New PETSc matrices and loads with the conditions built in, from this rank's rows of the terms. Collective."""
+    terms = [(coefficient, petsc_matrix(rows.copy(), comm)) for coefficient, rows in terms]
+    values, loads = [(h, u) for h, u in values if total(comm, np.count_nonzero(u))], list(loads)
+    for coefficient, matrix in terms if values else ():
+        products = multiply(matrix, np.array([u for _, u in values]))
+        loads += [(coefficient * h, -product) for (h, _), product in zip(values, products, strict=True)]
     loads = [(g, np.where(fixed, 0, b)) for g, b in loads]
     if total(comm, np.count_nonzero(fixed)):
         work = terms[0][1].createVecLeft()
-        diagonals = np.array([matrix.getDiagonal(work).array_r.copy() for _, matrix in terms])
-        # The new diagonal takes the sign and size of the old, so that a definite matrix stays so. As a power of
-        # two, it gives the boundary values back exactly.
-        means = np.sort(total(comm, theta @ diagonals[:, fixed].sum(axis=1)).real) / total(comm, fixed.sum())
-        mean = means[len(means) // 2] or means[abs(means).argmax()] or 1.0
-        scale = np.copysign(2.0 ** np.round(np.log2(abs(mean))), mean)
         work.array[:] = ~fixed
         for _, matrix in terms:
             matrix.diagonalScale(work, work)
-        work.array[:] = scale * fixed
-        identity = PETSc.Mat().createAIJ(terms[0][1].getSizes(), nnz=1, comm=comm)
-        identity.setDiagonal(work)
-        identity.assemble()
         work.destroy()
-        terms = [*terms, (ONE, identity)]
+        rows = np.flatnonzero(fixed)
+        entries = np.full(len(rows), scale), (rows, rows + offset(comm, len(fixed)))
+        identity = scipy.sparse.csr_array(entries, shape=terms[0][1].getSizes()[0])
+        terms = [*terms, (ONE, petsc_matrix(identity, comm))]
         loads += [(h, scale * u) for h, u in values]
     return terms, [(g, b) for g, b in loads if total(comm, np.count_nonzero(b))]

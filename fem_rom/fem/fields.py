@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 from mpi4py.util import pkl5
@@ -14,10 +15,11 @@ import ufl
 from dolfinx import fem
 
 from fem_rom.errors import FemRomError
+from fem_rom.fem.blocks import Blocks
 from fem_rom.model.display import DIMENSIONS, Display, Field
 from fem_rom.model.unknowns import Unknowns
 from fem_rom.runtime.arrays import Array
-from fem_rom.runtime.parallel import Comm, together
+from fem_rom.runtime.parallel import together
 
 
 def subspaces(V: fem.FunctionSpace) -> list[fem.FunctionSpace]:
@@ -27,9 +29,15 @@ def subspaces(V: fem.FunctionSpace) -> list[fem.FunctionSpace]:
     return [leaf for i in range(V.num_sub_spaces) for leaf in subspaces(V.sub(i))]
 
 
-def field_names(V: fem.FunctionSpace, names: Sequence[str] | None) -> tuple[str, ...]:
-    count = len(subspaces(V))
+def field_names(
+    blocks: Blocks, names: Sequence[str] | None, functions: Sequence[fem.Function] | None
+) -> tuple[str, ...]:
+    """By default those of the user's functions for the solution, if each is one field and has a name of its own."""
+    count = sum(len(subspaces(V)) for V in blocks.spaces)
     if names is None:
+        own = tuple(u.name for u in functions or ())
+        if len(set(own) - {"f", ""}) == count and all(name.isprintable() for name in own):
+            return own
         return ("u",) if count == 1 else tuple(f"u{i}" for i in range(count))
     names = (names,) if isinstance(names, str) else names
     if isinstance(names, Mapping | ufl.classes.Expr) or any(isinstance(n, ufl.classes.Expr) for n in names):
@@ -44,29 +52,40 @@ def field_names(V: fem.FunctionSpace, names: Sequence[str] | None) -> tuple[str,
         or len(set(names)) != count
         or not all(isinstance(n, str) and n and n.isprintable() for n in names)
     ):
-        raise FemRomError(f"fields must be {count} different name(s), one for each subspace; got {names}.")
+        raise FemRomError(f"fields must be {count} different name(s), one for each block or subspace; got {names}.")
     return names
 
 
-def unknowns_of(V: fem.FunctionSpace, names: Sequence[str], comm: Comm) -> Unknowns:
-    """Those of a space. Its mesh is gathered when it is first needed."""
-    index_map, block = V.dofmap.index_map, V.dofmap.index_map_bs
-    size = index_map.size_local * block
-    labels = np.zeros(size, np.int16)
-    for label, space in enumerate(subspaces(V)[1:], 1):
-        dofs = space.dofmap.list.ravel()
-        labels[dofs[dofs < size]] = label
-    mesh = functools.cache(functools.partial(display, V, names))
-    return Unknowns(comm, index_map.size_global * block, labels, len(names), mesh)
+def unknowns_of(blocks: Blocks, names: Sequence[str]) -> Unknowns:
+    """Those of a problem. Its mesh is gathered when it is first needed."""
+    labels = np.zeros(blocks.local_size, np.int16)
+    fields = [(block, space) for block, V in enumerate(blocks.spaces) for space in subspaces(V)]
+    for label, (block, space) in enumerate(fields):
+        own, dofs = labels[blocks.own(block)], space.dofmap.list.ravel()
+        own[dofs[dofs < len(own)] if space.component() else slice(None)] = label
+    mesh = functools.cache(functools.partial(display, blocks, names))
+    return Unknowns(blocks.comm, blocks.size, labels, len(names), mesh)
 
 
-def display(V: fem.FunctionSpace, names: Sequence[str]) -> Display | None:
+def display(blocks: Blocks, names: Sequence[str]) -> Display | None:
     """Collective; the result is on rank 0."""
-    msh, comm = V.mesh, V.mesh.comm
+    remaining = iter(names)
+    by_mesh: dict[Any, dict[int, list[str]]] = {}
+    for block, V in enumerate(blocks.spaces):
+        by_mesh.setdefault(V.mesh, {})[block] = [next(remaining) for _ in subspaces(V)]
+    first, *others = (_on_one_mesh(blocks, named) for named in by_mesh.values())
+    return first and replace(first, others=tuple(filter(None, others)))
+
+
+def _on_one_mesh(blocks: Blocks, named: Mapping[int, Sequence[str]]) -> Display | None:
+    """The display of some blocks, which come with the names of their fields."""
+    names = [name for own in named.values() for name in own]
+    spaces = [space for block in named for space in subspaces(blocks.spaces[block])]
+    msh, comm = spaces[0].mesh, spaces[0].mesh.comm
     cell = msh.topology.cell_name()
-    elements = [space.ufl_element() for space in subspaces(V)]
+    elements = [space.ufl_element() for space in spaces]
     if cell not in DIMENSIONS or any(element.is_quadrature for element in elements):
-        raise FemRomError(f"Fields of {V.ufl_element()} on {cell} cells cannot be displayed, probed or saved.")
+        raise FemRomError(f"The fields {names} on {cell} cells cannot be displayed, probed or saved: {elements}.")
     degrees = [element.embedded_superdegree for element in elements]
     degree = max(*degrees, msh.ufl_domain().ufl_coordinate_element().embedded_superdegree)
     jumps = any(d > 0 and not element.sobolev_space <= ufl.H1 for d, element in zip(degrees, elements, strict=True))
@@ -86,7 +105,7 @@ def display(V: fem.FunctionSpace, names: Sequence[str]) -> Display | None:
         to_global(nodes),
         W.tabulate_dof_coordinates()[nodes, : msh.geometry.dim],
         to_global(W.dofmap.list[:count].ravel()).reshape(count, len(reference)),
-        _value_matrices(V, reference, first, [d == 0 for d in degrees]),
+        [matrix for block in named for matrix in _value_matrices(blocks, block, reference, first)],
     )
     # pkl5 sends messages of any size; plain pickled ones end at 2 GiB before MPI 4.
     parts, result = pkl5.Intracomm(comm).gather(part), None
@@ -95,7 +114,7 @@ def display(V: fem.FunctionSpace, names: Sequence[str]) -> Display | None:
             # Ranks that share a node each send it.
             _, once = np.unique(np.concatenate([part[0] for part in parts]), return_index=True)
             fields = []
-            for i, (name, space) in enumerate(zip(names, subspaces(V), strict=True)):
+            for i, (name, space) in enumerate(zip(names, spaces, strict=True)):
                 matrix = scipy.sparse.vstack([part[3][i] for part in parts], format="csr")
                 field = Field(name, tuple(map(int, space.value_shape)), degrees[i] == 0, matrix)
                 fields.append(
@@ -117,11 +136,13 @@ def display(V: fem.FunctionSpace, names: Sequence[str]) -> Display | None:
     return result
 
 
-def _value_matrices(V: fem.FunctionSpace, reference: Array, first: Array, cellwise: Sequence[bool]) -> list[Any]:
-    """For each field, the sparse map from the global solution to its values at this rank's nodes or cells.
+def _value_matrices(blocks: Blocks, number: int, reference: Array, first: Array) -> list[Any]:
+    """For each field of a block, the sparse map from the global solution to its values at this rank's nodes or cells.
 
     `first` gives, for each node, one place in the flattened (cell, local node) table at which it stands.
     """
+    V = blocks.spaces[number]
+    cellwise = [space.ufl_element().embedded_superdegree == 0 for space in subspaces(V)]
     msh, index_map, block = V.mesh, V.dofmap.index_map, V.dofmap.index_map_bs
     count, per_cell = msh.topology.index_map(msh.topology.dim).size_local, len(reference)
     # The trial function's values include the Piola map and each cell's orientation.
@@ -134,8 +155,8 @@ def _value_matrices(V: fem.FunctionSpace, reference: Array, first: Array, cellwi
     for start in range(0, count, step):
         cells = np.arange(start, min(start + step, count), dtype=np.int32)
         table = tabulate.eval(msh, cells).reshape(len(cells) * per_cell, sum(sizes), width)
-        blocks = index_map.local_to_global(V.dofmap.list[cells].ravel())
-        columns = (blocks[:, None] * block + np.arange(block)).reshape(len(cells), width)
+        nodes = index_map.local_to_global(V.dofmap.list[cells].ravel())
+        columns = blocks.renumbered(number, nodes[:, None] * block + np.arange(block)).reshape(len(cells), width)
         for found, place, size, offset in zip(entries, places, sizes, np.cumsum([0, *sizes]), strict=False):
             here = np.flatnonzero((place >= start * per_cell) & (place < (start + len(cells)) * per_cell))
             local = place[here] - start * per_cell
@@ -149,6 +170,6 @@ def _value_matrices(V: fem.FunctionSpace, reference: Array, first: Array, cellwi
     for found, place, size in zip(entries, places, sizes, strict=True):
         data, rows, columns = np.hstack(found)
         data[abs(data - 1) < 1e-13] = 1
-        shape = (len(place) * size, index_map.size_global * block)
+        shape = (len(place) * size, blocks.size)
         matrices.append(scipy.sparse.csr_array((data, (rows.astype(int), columns.astype(int))), shape=shape))
     return matrices

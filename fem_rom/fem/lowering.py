@@ -27,6 +27,8 @@ def check_linear(form: ufl.Form, is_complex: bool, what: str) -> None:
     """Raise on every rank what the form compiler would raise on the first alone, leaving the others waiting."""
     try:
         check_form_arity(preprocess_form(form, is_complex), form.arguments(), is_complex)
+    except NotImplementedError as error:
+        raise FemRomError(f"UFL cannot process {what}: {error}") from None
     except (ArityMismatch, ComplexComparisonError, ValueError) as error:
         hint = " On the complex build, write products with inner, and compare only ufl.real values." * is_complex
         raise FemRomError(f"{what} is not a valid linear form in its trial and test functions: {error}{hint}") from None
@@ -35,7 +37,7 @@ def check_linear(form: ufl.Form, is_complex: bool, what: str) -> None:
 
 
 def lowered_integrals(form: ufl.Form, is_complex: bool) -> Iterator[ufl.Integral]:
-    """The form's integrals, each with the quadrature degree that the form compiler would choose for it."""
+    """The form's integrals, each with the quadrature rule that the form compiler would choose for it."""
     data = {i.integral_type(): i.subdomain_data() for i in form.integrals() if i.subdomain_data() is not None}
     # These are the compiler's own first steps.
     grouped = group_form_integrals(preprocess_form(form, is_complex), form.ufl_domains(), False)
@@ -44,6 +46,11 @@ def lowered_integrals(form: ufl.Form, is_complex: bool) -> Iterator[ufl.Integral
         estimated = int(np.max(metadata.pop("estimated_polynomial_degree")))
         if metadata.get("quadrature_degree", -1) < 0:
             metadata["quadrature_degree"] = estimated
+        # A quadrature element sets the rule of the whole integral, also for terms that lack it.
+        for element in ufl.algorithms.extract_elements(integral):
+            if element.has_custom_quadrature:
+                points, weights = element.custom_quadrature()
+                metadata |= {"quadrature_rule": "custom", "quadrature_points": points, "quadrature_weights": weights}
         yield integral.reconstruct(
             subdomain_id=tuple("everywhere" if i == "otherwise" else i for i in integral.subdomain_id()),
             metadata=metadata,

@@ -1,6 +1,8 @@
 """A DOLFINx constant with a name and a range."""
 
+import contextlib
 import weakref
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import ufl
@@ -9,7 +11,9 @@ from dolfinx.mesh import Mesh
 
 from fem_rom.errors import FemRomError
 from fem_rom.fem.uses import Uses
+from fem_rom.parameters.box import Box
 from fem_rom.parameters.checks import checked_range
+from fem_rom.runtime.arrays import Array
 
 _alive: "weakref.WeakValueDictionary[int, Parameter]" = weakref.WeakValueDictionary()
 
@@ -17,7 +21,7 @@ _alive: "weakref.WeakValueDictionary[int, Parameter]" = weakref.WeakValueDiction
 class Parameter(fem.Constant):
     """A `fem.Constant` that varies from `lower` to `upper`. Its value starts in the middle.
 
-    Forms that use it still work in plain DOLFINx, with whatever `value` it is given. fem_rom never changes that.
+    Forms that use it still work in plain DOLFINx, with whatever `value` it is given. `Problem.at` sets that.
     A model follows it only where it stands in the forms themselves. So it notes where its value was copied out,
     and `Problem` warns of those places.
     """
@@ -57,3 +61,29 @@ class Parameter(fem.Constant):
 def parameter_of(bc: fem.DirichletBC) -> Parameter | None:
     """The Parameter that is the condition's value, if one is. DOLFINx keeps only the wrapped constant."""
     return _alive.get(id(bc.g))
+
+
+def parameters_in(item: Any) -> list[Parameter]:
+    """Those of a form or of a UFL expression. Anything else holds none."""
+    if not isinstance(item, ufl.Form | ufl.classes.Expr):
+        return []
+    constants = item.constants() if isinstance(item, ufl.Form) else ufl.algorithms.analysis.extract_constants(item)
+    return [constant for constant in constants if isinstance(constant, Parameter)]
+
+
+def value_of(parameter: Parameter) -> complex:
+    """Unlike `parameter.value`, this is not noted as a use."""
+    return fem.Constant.value.fget(parameter).item()
+
+
+@contextlib.contextmanager
+def holding(parameters: Sequence[Parameter], box: Box, point: Array) -> Iterator[None]:
+    """The Parameters have their values at a point of the box, and afterwards their earlier ones."""
+    earlier = [value_of(parameter) for parameter in parameters]
+    try:
+        for parameter in parameters:
+            parameter.value = point[box.index(parameter.name)]
+        yield
+    finally:
+        for parameter, value in zip(parameters, earlier, strict=True):
+            parameter.value = value

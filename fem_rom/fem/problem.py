@@ -1,49 +1,59 @@
 """A parameterized linear PDE, stated in UFL."""
 
-from collections.abc import Mapping, Sequence
+import contextlib
+import dataclasses
+import functools
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
-import ufl
+import numpy as np
 from dolfinx import fem
 
-from fem_rom.algebra import inputs
 from fem_rom.algebra.direct import DirectSolver
+from fem_rom.algebra.factorization import Factorization
 from fem_rom.algebra.matrices import SCALAR, scalars
 from fem_rom.algebra.options import SolverOptions
 from fem_rom.algebra.system import system_for
 from fem_rom.errors import FemRomError
-from fem_rom.fem import fields as field_data
-from fem_rom.fem import forms
-from fem_rom.fem.dirichlet import Pairs, constrained
-from fem_rom.fem.frozen import frozen_notes
-from fem_rom.fem.parameter import Parameter, parameter_of
-from fem_rom.front.full_order import FullOrder, assembled
-from fem_rom.parameters.box import Box
+from fem_rom.fem import arguments, statement
+from fem_rom.fem.blocks import owned_size
+from fem_rom.fem.discretization import Discretization, Statement
+from fem_rom.fem.fields import field_names, unknowns_of
+from fem_rom.fem.forms import Setting
+from fem_rom.fem.lowering import check_linear
+from fem_rom.fem.notes import notes_on
+from fem_rom.fem.parameter import Parameter, holding, value_of
+from fem_rom.front.full_order import FullOrder
+from fem_rom.parameters.box import Box, Point
 from fem_rom.parameters.checks import checked_mapping, numeric
-from fem_rom.parameters.coefficients import names_used
-from fem_rom.parameters.expressions import ONE, Expr
 from fem_rom.runtime.arrays import Array
-from fem_rom.runtime.parallel import Comm, together
-from fem_rom.runtime.warn import warn
+from fem_rom.runtime.parallel import together
 
 
 class Problem(FullOrder):
     """Find u such that a(u, v; mu) = L(v; mu) for all v, in the manner of DOLFINx's `LinearProblem`.
 
     Args:
-        a, L: Each is one form, which is split automatically, or a list of (coefficient, form) pairs. L may be 0.
+        a: A form, which is split automatically; a list of (coefficient, form) pairs; or rows of such blocks, with
+            None for a zero block. A form on a `ufl.MixedFunctionSpace` is a block system too.
+        L: A form, a nodal vector, 0, or a list of those and of (coefficient, form or vector) pairs. For rows of
+            blocks, a list with one such entry for each.
         bcs: DirichletBCs, whose value may be a Parameter, or (coefficient, bc) pairs.
-        parameters: The Parameters, in the order in which a point lists them.
-        outputs: Maps names to linear forms l. The output is l(u).
-        fields: Names for the fields in exported files, one for each subspace of a mixed space.
+        parameters: The Parameters, in the order in which a point lists them. By default, all that the problem
+            holds, in the order in which they were made.
+        outputs: Maps names to linear forms or vectors l. The output is l(u).
+        fields: Names for the fields in exported files, one for each block and each subspace of a mixed space.
+        nullspace: Functions that the matrix takes to zero for all parameters. The solution is orthogonal to them.
+        u, entity_maps, form_compiler_options, jit_options: As for `LinearProblem`.
+        P, kind: As for `LinearProblem`. They are checked, and do not change the solution.
         petsc_options, petsc_options_prefix: As for `System`.
 
-    Everything is assembled here, once: later changes to constants and functions are not seen.
+    Everything is assembled here, once: only `solve()` without a point sees later changes to constants and functions.
     Construction and the methods are collective. `print(problem)` shows the split.
 
     Attributes:
         system: The assembled `System`.
-        V: The function space.
+        V: The function space; for a block system, the list of them.
         a, L, bcs: As they were given.
     """
 
@@ -53,153 +63,118 @@ class Problem(FullOrder):
         L: Any,
         *,
         bcs: Sequence[Any] | None = (),
-        parameters: Sequence[Parameter],
+        parameters: Sequence[Parameter] | None = None,
         outputs: Mapping[str, Any] | None = None,
         fields: Sequence[str] | None = None,
+        nullspace: Sequence[Any] | None = None,
+        u: Any = None,
+        P: Any = None,
+        kind: Any = None,
+        entity_maps: Sequence[Any] | None = None,
+        form_compiler_options: Mapping[str, Any] | None = None,
+        jit_options: Mapping[str, Any] | None = None,
         petsc_options: Mapping[str, Any] | None = None,
         petsc_options_prefix: str = "fem_rom_",
     ) -> None:
-        self.a, self.L, outputs = a, L, checked_mapping("outputs", outputs)
+        self.a, self.L = a, L
         self.bcs = [bcs] if isinstance(bcs, fem.DirichletBC) else list(bcs or ())
-        self.parameters = _checked_parameters(parameters)
+        matrix, blocks = statement.bilinear(a, "a")
+        self.V = blocks.as_given(blocks.spaces)
+        self._given_u = arguments.solution_functions(u, blocks)
+        self._field_names = field_names(blocks, fields, self._given_u)
+        if P is not None:
+            statement.bilinear(P, "P", blocks)
+        arguments.check_kind(kind)
+        load, conditions = statement.linear(L, "L", blocks), arguments.conditions(self.bcs)
+        functionals = statement.outputs(checked_mapping("outputs", outputs), blocks)
+        sums = statement.by_name(matrix, load, functionals)
+        self.parameters = arguments.parameters(parameters, list(arguments.uses(sums, conditions)))
+        for what, entries in sums.items():
+            for entry in (entry for entry in entries if entry.is_form):
+                check_linear(entry.item, SCALAR.kind == "c", what)
         box = Box({p.name: (p.lower, p.upper) for p in self.parameters})
-        bilinear = self._forms(a, "a", 2, None)
-        if not bilinear:
-            raise FemRomError("a is empty: a problem needs a bilinear form.")
-        self.V = V = bilinear[0][1].arguments()[1].ufl_function_space()
-        names = field_data.field_names(V, fields)
-        given = {"a": self._forms(a, "a", 2, V), "L": self._forms(L, "L", 1, V)}
-        given |= {f"output {name!r}": self._forms(form, f"output {name!r}", 1, V) for name, form in outputs.items()}
-        conditions = self._conditions()
-
-        pieces = {what: forms.pieces(pairs, box, what) for what, pairs in given.items()}
-        self._split = {what: [(p.coefficient, p.form) for p in parts] for what, parts in pieces.items()}
-        terms, loads, *functionals = ([(p.coefficient, p.assembled) for p in parts] for parts in pieces.values())
-        if not terms:
-            raise FemRomError("a is zero, so the matrix is singular.")
-        comm = inputs.lasting_communicator(V.mesh.comm)
-        notes = self._warnings(given, conditions, box, comm)
-        terms, loads = constrained(terms, loads, conditions, V, box)
-        try:
-            unknowns = field_data.unknowns_of(V, names, comm)
-            options = SolverOptions.checked(petsc_options, petsc_options_prefix)
-            named = dict(zip(outputs, functionals, strict=True))
-            solver = DirectSolver(inputs.assemble(terms, loads, named, box, options, comm, unknowns, notes))
-        finally:
-            for _, matrix in terms:
-                matrix.destroy()
-        super().__init__(solver)
+        stated = Statement(
+            Setting(box, blocks, arguments.compiler(form_compiler_options, jit_options, entity_maps)),
+            matrix,
+            load,
+            functionals,
+            conditions,
+            arguments.null_vectors(nullspace, blocks),
+            unknowns_of(blocks, self._field_names),
+            SolverOptions.checked(petsc_options, petsc_options_prefix),
+        )
+        self._statement = dataclasses.replace(stated, notes=notes_on(stated, self.parameters))
+        discretization = Discretization(self._statement)
+        self._split = {
+            what: [(p.coefficient, p.origins) for p in parts] for what, parts in discretization.pieces.items()
+        }
+        super().__init__(solver := DirectSolver(discretization.system()))
         self.system = system_for(solver)
-        self._name = names[0] if len(names) == 1 else "u"
 
-    def _warnings(self, given: Mapping[str, Pairs], conditions: Pairs, box: Box, comm: Comm) -> tuple[str, ...]:
-        """Warn, on every rank, of Parameters that any rank sees to be unused or frozen."""
-        pairs, bcs = [pair for part in given.values() for pair in part], [bc for _, bc in conditions]
-        used = names_used([coefficient for coefficient, _ in pairs + conditions], box)
-        used |= {p.name for _, form in pairs for p in forms.parameters_in(form)}
-        used |= {p.name for p in map(parameter_of, bcs) if p is not None}
-        seen = list(frozen_notes(self.parameters, used, [form for _, form in given["a"] + given["L"]], bcs))
-        notes = tuple(dict.fromkeys(note for part in comm.allgather(seen) for note in part))
-        for note in notes:
-            warn(note)
-        return notes
+    def solve(self, mu: Point | None = None) -> Any:
+        """The full-order solution at one point, by MUMPS: this rank's owned unknowns. Collective.
 
-    def _require_listed(self, used: Sequence[Parameter], what: str) -> None:
-        for parameter in used:
-            if not any(parameter is listed for listed in self.parameters):
-                twin = any(parameter.name == listed.name for listed in self.parameters)
-                raise FemRomError(
-                    f"{what} uses the Parameter '{parameter.name}', which `parameters` omits"
-                    + (": it lists another one of the same name." if twin else ". List it, or make it a fem.Constant.")
-                )
+        Without a point it does what `LinearProblem.solve` does. It assembles the forms with the values that all
+        Parameters, constants and functions have now, and fills and returns `u`.
+        """
+        if mu is not None:
+            return super().solve(mu)
+        point = np.array([value_of(p) for p in self.parameters]).real
+        with Factorization(Discretization(dataclasses.replace(self._statement, outputs={}), point).system()) as factors:
+            x = factors.solution(point)
+        return self._filled(self._solved, x)
 
-    def _pairs(self, entries: Sequence[Any], what: str, kind: str) -> list[tuple[Expr, Any]]:
-        pairs = inputs.pairs(entries, what, kind)
-        for coefficient, _ in entries:
-            if isinstance(coefficient, ufl.classes.Expr):
-                self._require_listed(forms.parameters_in(coefficient), f"A coefficient of {what}")
-        return pairs
+    # Unlike a plain property, this leaves a subclass free to assign it.
+    @functools.cached_property
+    def u(self) -> Any:
+        """The function that `solve()` fills; for a block system, the list of them."""
+        return self._statement.setting.blocks.as_given(self._solved)
 
-    def _forms(self, given: Any, what: str, arity: int, V: Any) -> list[tuple[Expr, ufl.Form]]:
-        """The checked (coefficient, form) pairs, without those that UFL has simplified to nothing."""
-        if isinstance(given, ufl.BaseForm) or given is None or (isinstance(given, int | float) and given == 0):
-            given = [(1, given)]
-        if isinstance(given, fem.Form):
-            raise FemRomError(f"{what} is a compiled form. Pass the UFL form itself, without fem.form.")
-        if not isinstance(given, list | tuple):
-            raise FemRomError(
-                f"{what} must be a UFL form or a list of (coefficient, form) pairs, not {type(given).__name__}."
-            )
-        result = []
-        for coefficient, form in self._pairs(given, what, "form"):
-            if isinstance(form, ufl.Form) and not form.empty():
-                _check_form(form, what, arity, V)
-                self._require_listed(forms.parameters_in(form), what)
-                result.append((coefficient, form))
-            elif not (
-                form is None
-                or isinstance(form, ufl.Form | ufl.ZeroBaseForm)
-                or (isinstance(form, int | float) and form == 0)
-            ):
-                raise FemRomError(
-                    f"{what} holds a {type(form).__name__} where a UFL form belongs. Is a measure such as dx missing?"
-                )
-        return result
+    @functools.cached_property
+    def _solved(self) -> list[fem.Function]:
+        return self._given_u or self._new_functions()
 
-    def _conditions(self) -> list[tuple[Expr, fem.DirichletBC]]:
-        entries = [entry if inputs.is_pair(entry) else (ONE, entry) for entry in self.bcs]
-        for i, (_, bc) in enumerate(entries):
-            if not isinstance(bc, fem.DirichletBC):
-                raise FemRomError(
-                    f"Entry {i} of bcs must be a DirichletBC or a (coefficient, bc) pair, not {type(bc).__name__}."
-                )
-            if (parameter := parameter_of(bc)) is not None:
-                self._require_listed([parameter], f"Boundary condition {i}")
-        return self._pairs(entries, "bcs", "bc")
+    def _new_functions(self) -> list[fem.Function]:
+        spaces, names = self._statement.setting.blocks.spaces, self._field_names
+        names = names if len(names) == len(spaces) else ("u",) * len(spaces)
+        return [fem.Function(V, name=name, dtype=SCALAR) for V, name in zip(spaces, names, strict=True)]
 
-    def function(self, x: Array) -> fem.Function:
-        """A new `fem.Function` with the solution `x`, its ghosts updated."""
-        size = assembled(self).unknowns.local_size
-        with together(self.system.comm):
+    def function(self, x: Array) -> Any:
+        """A `fem.Function` with the solution `x`, its ghosts updated; for a block system, a list of them.
+
+        It is the `u` that was given, or else a new one. To compute with it and with Parameters, use `at`.
+        """
+        blocks = self._statement.setting.blocks
+        with together(blocks.comm):
             values = numeric(x, "A solution")
-            if values.shape != (size,):
+            if values.shape != (blocks.local_size,):
                 raise FemRomError(
-                    f"Mismatched sizes: a solution has shape ({size},) here, not {values.shape}. For a saved "
-                    "model, use load(path, problem)."
+                    f"Mismatched sizes: a solution has shape ({blocks.local_size},) here, not {values.shape}. For a "
+                    "saved model, use load(path, problem)."
                 )
             values = scalars(values, "The solution")
-        u = fem.Function(self.V, name=self._name, dtype=SCALAR)
-        u.x.array[:size] = values
-        u.x.scatter_forward()
-        return u
+        return self._filled(self._given_u or self._new_functions(), values)
+
+    def _filled(self, functions: Sequence[fem.Function], x: Array) -> Any:
+        blocks = self._statement.setting.blocks
+        for block, u in enumerate(functions):
+            u.x.array[: owned_size(u.function_space)] = x[blocks.own(block)]
+            u.x.scatter_forward()
+        return blocks.as_given(functions)
+
+    @contextlib.contextmanager
+    def at(self, mu: Point) -> Iterator[None]:
+        """Within `with problem.at(mu):` the Parameters hold `mu`. Afterwards they have their earlier values again."""
+        box = self._statement.setting.box
+        with holding(self.parameters, box, box.point(mu)):
+            yield
 
     def __str__(self) -> str:
         ranges = ", ".join(f"{p.name} in [{p.lower:g}, {p.upper:g}]" for p in self.parameters)
         lines = [f"{type(self).__name__}: {self.system.size:,} unknowns; {ranges}"]
         for what, pairs in self._split.items():
             lines.append(f"{what}, in {len(pairs)} term(s):")
-            for coefficient, form in pairs:
-                text = " ".join(str(form).split())
+            for coefficient, origins in pairs:
+                text = " ".join(" + ".join(map(str, origins[:4])).split())
                 lines.append(f"  {coefficient}  ×  {text if len(text) <= 160 else text[:157] + '...'}")
         return "\n".join(lines)
-
-
-def _checked_parameters(parameters: Any) -> tuple[Parameter, ...]:
-    listed = tuple(parameters) if isinstance(parameters, list | tuple) else (parameters,)
-    if not listed or not all(isinstance(p, Parameter) for p in listed):
-        raise FemRomError(f"parameters must be a list of one or more fem_rom.Parameter, not {parameters!r:.80}.")
-    names = [p.name for p in listed]
-    if twice := [name for name in names if names.count(name) > 1]:
-        raise FemRomError(f"Duplicate parameter name '{twice[0]}': each Parameter needs its own.")
-    return listed
-
-
-def _check_form(form: ufl.Form, what: str, arity: int, V: Any) -> None:
-    arguments = form.arguments()
-    if len(arguments) != arity:
-        kind = "bilinear, in a trial and a test function" if arity == 2 else "linear, in a test function"
-        raise FemRomError(f"{what} must be {kind}, and has {len(arguments)} argument(s).")
-    for argument in arguments if V is not None else ():
-        space = argument.ufl_function_space()
-        if space.mesh is not V.mesh or space.ufl_element() != V.ufl_element():
-            raise FemRomError(f"Mismatched spaces: {what} is not on the function space of the trial function.")

@@ -95,8 +95,12 @@ def coefficient_of(terms: Iterable[Term]) -> Expr:
 
 
 def ufl_of(terms: Iterable[Term]) -> Any:
-    """The sum of the terms' spatial parts, as a shallow tree: UFL recurses."""
-    parts = [term.spatial() for term in terms] or [ufl.zero()]
+    """The sum of the terms' spatial parts."""
+    return balanced_sum([term.spatial() for term in terms] or [ufl.zero()])
+
+
+def balanced_sum(parts: list[Any]) -> Any:
+    """As a shallow tree, since UFL recurses."""
     while len(parts) > 1:
         parts = [sum(parts[i + 1 : i + 2], parts[i]) for i in range(0, len(parts), 2)]
     return parts[0]

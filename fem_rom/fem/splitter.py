@@ -15,9 +15,10 @@ from dolfinx import fem
 from ufl import classes
 
 from fem_rom.errors import FemRomError
+from fem_rom.fem.branches import applied_on_cut, has_cut, is_on_cut
 from fem_rom.fem.functions import comparison, function
 from fem_rom.fem.lowering import lowered
-from fem_rom.fem.parameter import Parameter
+from fem_rom.fem.parameter import Parameter, holding, parameters_in
 from fem_rom.fem.separation import (
     NotSeparableError,
     Sum,
@@ -34,6 +35,7 @@ from fem_rom.fem.separation import (
 from fem_rom.parameters.box import Box
 from fem_rom.parameters.coefficients import Coefficients, as_expression
 from fem_rom.parameters.expressions import ZERO, Expr, apply, number
+from fem_rom.runtime.arrays import Array
 
 _NAMES = {"Power": "power", "Abs": "abs", "MinValue": "min", "MaxValue": "max", "Atan2": "atan2"}
 _BESSEL = {"BesselJ": "jv", "BesselY": "yv", "BesselI": "iv", "BesselK": "kv"}
@@ -53,12 +55,17 @@ class _Context:
 
 
 class Splitter:
-    """Call it with a scalar expression for its terms. Collective if a cellwise constant function is looked into."""
+    """Call it with a scalar expression for its terms. Collective if a cellwise constant function is looked into.
+
+    Attributes:
+        points_on_cuts: Points at which a root or a logarithm was found on its branch cut.
+    """
 
     def __init__(self, box: Box | None) -> None:
         self._box = box
         self._dependence: dict[Any, int] = {}
         self._done: dict[Any, Sum] = {}
+        self.points_on_cuts: list[Array] = []
 
     def __call__(self, expression: Any) -> Sum:
         try:
@@ -171,11 +178,28 @@ class Splitter:
 
     def _function(self, name: str, operands: Any, component: tuple[int, ...], at: _Context) -> Sum:
         try:
-            return function(name, self._box, *(self._terms(operand, component, at) for operand in operands))
+            sums = [self._terms(operand, component, at) for operand in operands]
+            return self._on_cut(name, sums, operands[0], component, at) or function(name, self._box, *sums)
         except NotSeparableError:
             if at.deep:
                 raise
             return self._function(name, operands, component, replace(at, deep=True))
+
+    def _on_cut(self, name: str, sums: list[Sum], operand: Any, component: tuple[int, ...], at: _Context) -> Sum:
+        """The operation, if it takes a real coefficient to complex values somewhere in the box."""
+        if self._box is None or not all(map(is_uniform, sums)):
+            return []
+        arguments = [coefficient_of(terms) for terms in sums]
+        if not has_cut(name, arguments):
+            return []
+        points = self._box.sample(256, np.random.default_rng(0))
+        points = points[is_on_cut(name, Coefficients(arguments[:1], self._box)(points)[:, 0])]
+        if not len(points):
+            return []
+        self.points_on_cuts += [points[0], *points[-2:]]
+        with holding(parameters_in(operand), self._box, points[-1]):
+            scalar = ufl_of(self._whole(operand, component, at))
+            return constant(applied_on_cut(name, arguments, scalar))
 
     def _conditional(self, node: Any, component: tuple[int, ...], at: _Context) -> Sum:
         yes, no = (self._terms(operand, component, at) for operand in node.ufl_operands[1:])

@@ -31,7 +31,8 @@ from fem_rom.runtime.arrays import Array
 from fem_rom.runtime.files import PathLike, new_hdf5, replacing
 from fem_rom.runtime.parallel import gathered, together
 
-FORMAT, VERSION = b"fem_rom model", 2
+FORMAT, VERSION = b"fem_rom model", 3
+_OPERATIONS_OF_VERSION_3 = {"complex"}
 
 
 def write(path: PathLike, model: ModelData) -> None:
@@ -45,9 +46,17 @@ def write(path: PathLike, model: ModelData) -> None:
         if comm.rank == 0:
             arrays = {"basis": basis.reshape(len(basis), model.report.size)}
             header = _encode(without_callables(model), display, arrays)
-            # The lowest version that can hold the model, so that earlier releases open it too.
-            version = 2 if "pieces" in header else 1
-            _store(path, {"header": np.frombuffer(json.dumps(header).encode(), np.uint8), **arrays}, version)
+            text = np.frombuffer(json.dumps(header).encode(), np.uint8)
+            _store(path, {"header": text, **arrays}, _version(header))
+
+
+def _version(header: dict[str, Any]) -> int:
+    """The lowest that can hold the model, so that earlier releases open it too."""
+    coefficients = [*header.get("projected", {}).values(), *(entry for _, entry in header["outputs"])]
+    operations = {node[0] for entry in coefficients for node in entry["nodes"]}
+    if operations & _OPERATIONS_OF_VERSION_3 or "other_meshes" in header:
+        return 3
+    return 2 if "pieces" in header else 1
 
 
 def _store(path: PathLike, arrays: dict[str, Array], version: int) -> None:
@@ -97,14 +106,21 @@ def _encode(model: ModelData, display: Display | None, arrays: dict[str, Array])
             for k, piece in enumerate(y.pieces):
                 arrays[f"pieces/{k}/terms"], arrays[f"pieces/{k}/loads"] = piece.terms, piece.loads
     if display is not None:
-        fields = [{"name": f.name, "shape": f.shape, "cellwise": f.cellwise} for f in display.fields]
-        header["mesh"] = {"cell": display.cell, "element": display.element, "fields": fields}
-        arrays.update({f"mesh/{name}": getattr(display, name) for name in ("reference", "lattice", "points", "cells")})
-        for i, field in enumerate(display.fields):
-            arrays.update(
-                {f"mesh/field_{i}/{name}": getattr(field.matrix, name) for name in ("data", "indices", "indptr")}
-            )
+        header["mesh"] = _encode_mesh(display, "mesh", arrays)
+        if display.others:
+            header["other_meshes"] = [
+                _encode_mesh(d, f"other_meshes/{k}", arrays) for k, d in enumerate(display.others)
+            ]
     return header
+
+
+def _encode_mesh(display: Display, group: str, arrays: dict[str, Array]) -> dict[str, Any]:
+    arrays.update({f"{group}/{name}": getattr(display, name) for name in ("reference", "lattice", "points", "cells")})
+    for i, field in enumerate(display.fields):
+        for name in ("data", "indices", "indptr"):
+            arrays[f"{group}/field_{i}/{name}"] = getattr(field.matrix, name)
+    fields = [{"name": f.name, "shape": f.shape, "cellwise": f.cellwise} for f in display.fields]
+    return {"cell": display.cell, "element": display.element, "fields": fields}
 
 
 def read(path: PathLike) -> ModelData:
@@ -205,7 +221,11 @@ class _Reader:
             coefficients = self.coefficients(entry)
             outputs[name] = coefficients, self.array(f"outputs/{i}", len(coefficients), len(basis))
         nodes = self.array("nodes", None, len(box), kinds="f") if "nodes" in self.file else None
-        display = self.display(header["mesh"], report.size) if "mesh" in header else None
+        display = None
+        if "mesh" in header:
+            entries = enumerate(header.get("other_meshes", ()))
+            others = tuple(self.display(entry, f"other_meshes/{k}", report.size) for k, entry in entries)
+            display = dataclasses.replace(self.display(header["mesh"], "mesh", report.size), others=others)
         unknowns, floors = Unknowns.whole(report.size, display), np.array(header["floors"], float)
         return ModelData(box, unknowns, basis, coordinates, report, outputs, floors, nodes)
 
@@ -237,19 +257,19 @@ class _Reader:
                 nodes.append(Expr(op, tuple(nodes[i] for i in rest)))
         return Coefficients([nodes[i] for i in entry["results"]], self.box)
 
-    def display(self, entry: dict[str, Any], size: int) -> Display:
-        reference = self.array("mesh/reference", None, DIMENSIONS[entry["cell"]], kinds="f")
-        lattice = self.array("mesh/lattice", *reference.shape, kinds="i")
-        points = self.array("mesh/points", None, None, kinds="f")
-        cells = self.array("mesh/cells", None, len(reference), kinds="i")
+    def display(self, entry: dict[str, Any], group: str, size: int) -> Display:
+        reference = self.array(f"{group}/reference", None, DIMENSIONS[entry["cell"]], kinds="f")
+        lattice = self.array(f"{group}/lattice", *reference.shape, kinds="i")
+        points = self.array(f"{group}/points", None, None, kinds="f")
+        cells = self.array(f"{group}/cells", None, len(reference), kinds="i")
         _expect(cells.min() >= 0 and cells.max() < len(points) and points.shape[1] <= 3, "its mesh is invalid")
         _expect(lattice.min() == 0 and 0 < lattice.max() ** lattice.shape[1] <= 6 * len(lattice), "its cell is invalid")
         fields = []
         for i, field in enumerate(entry["fields"]):
             rows = len(cells if field["cellwise"] else points) * math.prod(field["shape"])
-            indptr = self.array(f"mesh/field_{i}/indptr", rows + 1, kinds="i")
-            indices = self.array(f"mesh/field_{i}/indices", int(indptr[-1]), kinds="i")
-            data = self.array(f"mesh/field_{i}/data", len(indices), kinds="f")
+            indptr = self.array(f"{group}/field_{i}/indptr", rows + 1, kinds="i")
+            indices = self.array(f"{group}/field_{i}/indices", int(indptr[-1]), kinds="i")
+            data = self.array(f"{group}/field_{i}/data", len(indices), kinds="f")
             matrix = scipy.sparse.csr_array((data, indices, indptr), shape=(rows, size))
             matrix.check_format(full_check=True)
             fields.append(Field(str(field["name"]), tuple(field["shape"]), bool(field["cellwise"]), matrix))

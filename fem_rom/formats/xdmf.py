@@ -99,38 +99,51 @@ def _series(path: Path, display: Display) -> Iterator[Callable[[int, Step], None
             item.text = f"{data_name}:/{name}"
             return item
 
-        cells = display.linear_cells.astype(np.int64)
-        kind = "Polyline" if display.cell == "interval" else display.cell.capitalize()
-        topology = Element(
-            "Topology", TopologyType=kind, NumberOfElements=str(len(cells)), NodesPerElement=str(cells.shape[1])
-        )
-        topology.append(stored("mesh/cells", cells))
-        geometry = Element("Geometry", GeometryType="XYZ")
-        geometry.append(stored("mesh/points", display.points_3d))
+        shapes = [_shape(part, f"mesh{k or ''}", stored) for k, part in enumerate(display.meshes)]
 
         def add(number: int, step: Step) -> None:
-            grid = Element("Grid", Name="mesh", GridType="Uniform")
-            SubElement(grid, "Time", Value=str(number))
-            grid.extend([topology, geometry])
-            arrays = {name: a for ending, x in step[0].items() for name, a in display.arrays(x, ending).items()}
-            for i, (name, (cellwise, values)) in enumerate(arrays.items()):
-                kind = {1: "Scalar", 3: "Vector", 9: "Tensor"}[values.shape[1]]
-                centre = "Cell" if cellwise else "Node"
-                attribute = SubElement(grid, "Attribute", Name=name, AttributeType=kind, Center=centre)
-                attribute.append(stored(f"steps/{number}/{i}", values))
-            labels = SubElement(grid, "Information", Name="labels", Value=str(number))
-            labels.set("xml:id", f"labels{number}")
-            SubElement(grid, "xi:include", xpointer=f"xpointer(id('labels{number}')/Attribute)")
-            for name, value in step[1].items():
-                attribute = SubElement(labels, "Attribute", Name=name, AttributeType="Scalar", Center="Grid")
-                item = SubElement(
-                    attribute, "DataItem", Dimensions="1", NumberType="Float", Precision="8", Format="XML"
-                )
-                item.text = repr(float(value))
-            indent(grid)
-            xml.write(tostring(grid, encoding="unicode") + "\n")
+            grids = []
+            for k, (part, shape) in enumerate(zip(display.meshes, shapes, strict=True)):
+                grids.append(grid := Element("Grid", Name=part.fields[0].name if k else "mesh", GridType="Uniform"))
+                grid.extend(shape)
+                arrays = {name: a for ending, x in step[0].items() for name, a in part.arrays(x, ending).items()}
+                for i, (name, (cellwise, values)) in enumerate(arrays.items()):
+                    kind = {1: "Scalar", 3: "Vector", 9: "Tensor"}[values.shape[1]]
+                    centre = "Cell" if cellwise else "Node"
+                    attribute = SubElement(grid, "Attribute", Name=name, AttributeType=kind, Center=centre)
+                    attribute.append(stored(f"steps/{number}/{f'{k}_' if k else ''}{i}", values))
+            _label(grids[0], number, step[1])
+            whole = grids[0]
+            if display.others:
+                whole = Element("Grid", Name="meshes", GridType="Collection", CollectionType="Spatial")
+                whole.extend(grids)
+            whole.insert(0, Element("Time", Value=str(number)))
+            indent(whole)
+            xml.write(tostring(whole, encoding="unicode") + "\n")
             check()
 
         xml.write(_HEAD + _SERIES)
         yield add
         xml.write(_TAIL)
+
+
+def _shape(display: Display, group: str, stored: Callable[[str, Array], Element]) -> tuple[Element, Element]:
+    """The topology and the geometry of one mesh."""
+    cells = display.linear_cells.astype(np.int64)
+    kind = "Polyline" if display.cell == "interval" else display.cell.capitalize()
+    topology = Element("Topology", TopologyType=kind, NumberOfElements=str(len(cells)))
+    topology.set("NodesPerElement", str(cells.shape[1]))
+    topology.append(stored(f"{group}/cells", cells))
+    geometry = Element("Geometry", GeometryType="XYZ")
+    geometry.append(stored(f"{group}/points", display.points_3d))
+    return topology, geometry
+
+
+def _label(grid: Element, number: int, values: dict[str, float]) -> None:
+    labels = SubElement(grid, "Information", Name="labels", Value=str(number))
+    labels.set("xml:id", f"labels{number}")
+    SubElement(grid, "xi:include", xpointer=f"xpointer(id('labels{number}')/Attribute)")
+    for name, value in values.items():
+        attribute = SubElement(labels, "Attribute", Name=name, AttributeType="Scalar", Center="Grid")
+        item = SubElement(attribute, "DataItem", Dimensions="1", NumberType="Float", Precision="8", Format="XML")
+        item.text = repr(float(value))

@@ -46,6 +46,7 @@ class Display:
         reference: (m, tdim), the nodes of the reference cell.
         lattice: (m, tdim), their whole-number positions, from 0 to the degree.
         points, cells: The (N, gdim) coordinates of the nodes, and the (C, m) nodes of each cell.
+        others: The further meshes of a block system, each with its own fields.
     """
 
     cell: str
@@ -55,15 +56,25 @@ class Display:
     points: Array
     cells: Array
     fields: tuple[Field, ...]
+    others: tuple["Display", ...] = ()
+
+    @property
+    def meshes(self) -> tuple["Display", ...]:
+        return self, *self.others
+
+    @property
+    def all_fields(self) -> list[Field]:
+        return [field for display in self.meshes for field in display.fields]
 
     @property
     def is_simplex(self) -> bool:
         return self.cell not in _CORNERS
 
-    def named(self, name: str | None) -> list[Field]:
-        """The field of that name, or all of them."""
-        if not (found := [field for field in self.fields if name in (None, field.name)]):
-            raise FemRomError(f"Unknown field {name!r}. The model has: {', '.join(f.name for f in self.fields)}.")
+    def named(self, name: str | None) -> list[tuple["Display", Field]]:
+        """The field of that name, or all of them, each with its mesh."""
+        found = [(display, f) for display in self.meshes for f in display.fields if name in (None, f.name)]
+        if not found:
+            raise FemRomError(f"Unknown field {name!r}. The model has: {', '.join(f.name for f in self.all_fields)}.")
         return found
 
     @functools.cached_property
@@ -138,11 +149,16 @@ class Display:
                     result[name + suffix + ending] = field.cellwise, part.reshape(len(part), -1)
         return result
 
+    def holder(self, x: Array, name: str | None) -> "Display":
+        """The mesh whose `arrays` have that name, by default the first."""
+        names = [list(display.arrays(x)) for display in self.meshes] if name is not None else []
+        if name is not None and not any(name in own for own in names):
+            raise FemRomError(f"Unknown field {name!r}. The model has: {', '.join(itertools.chain(*names))}.")
+        return next((display for display, own in zip(self.meshes, names, strict=False) if name in own), self)
+
     def chosen(self, x: Array, name: str | None) -> tuple[str, bool, Array]:
         """One of `arrays`, by default the first, as one number a place: a vector gives its length."""
         arrays = self.arrays(x)
         name = next(iter(arrays)) if name is None else name
-        if name not in arrays:
-            raise FemRomError(f"Unknown field {name!r}. The model has: {', '.join(arrays)}.")
         cellwise, values = arrays[name]
         return name, cellwise, values[:, 0] if values.shape[1] == 1 else np.linalg.norm(values, axis=1)

@@ -51,16 +51,19 @@ def matched(model: ModelData | None, unknowns: Unknowns) -> ModelData:
 
 def _carrier(source: Display, target: Display, size: int) -> Callable[[Array], Array]:
     """The map from a vector in the numbering of `source` to the same function in that of `target`."""
-    if source.element != target.element:
-        raise FemRomError(f"The problem has a different space: {target.element}; the model's is {source.element}.")
-    if _is_same(source, target):
+    elements = ["; ".join(part.element for part in display.meshes) for display in (source, target)]
+    if elements[0] != elements[1]:
+        raise FemRomError(f"The problem has a different space: {elements[1]}; the model's is {elements[0]}.")
+    if all(map(_is_same, source.meshes, target.meshes)):
         return np.asarray
-    if len(np.unique(np.concatenate([field.matrix.indices for field in source.fields]))) < size:
+    if len(np.unique(np.concatenate([field.matrix.indices for field in source.all_fields]))) < size:
         _require_same_numbering(source, target)
         return np.asarray
-    cells, nodes = _correspondence(source, target)
-    values = [old.matrix[old.rows(cells if old.cellwise else nodes).ravel()] for old in source.fields]
-    fits = [_Fit(field) for field in target.fields]
+    values = []
+    for part, other in zip(source.meshes, target.meshes, strict=True):
+        cells, nodes = _correspondence(part, other)
+        values += [old.matrix[old.rows(cells if old.cellwise else nodes).ravel()] for old in part.fields]
+    fits = [_Fit(field) for field in target.all_fields]
 
     def carried(x: Array, maps: list[Any] = values) -> Array:
         result = np.zeros_like(x)
@@ -69,7 +72,7 @@ def _carrier(source: Display, target: Display, size: int) -> Callable[[Array], A
         return result
 
     probe = np.random.default_rng(0).uniform(1, 2, size)
-    if lost := np.count_nonzero(abs(carried(probe, [field.matrix for field in target.fields]) - probe) > 1e-6):
+    if lost := np.count_nonzero(abs(carried(probe, [field.matrix for field in target.all_fields]) - probe) > 1e-6):
         raise FemRomError(
             f"The model cannot be matched to the problem: the values of {target.element} at its nodes leave {lost:,} "
             "unknowns undetermined. Load it without the problem, on the number of ranks that built it."
@@ -123,10 +126,12 @@ def _solve(normal: Any, rhs: Array) -> Array:
 
 def _correspondence(source: Display, target: Display) -> tuple[Array, Array]:
     """For each cell and each node of `target`, the same one in `source`."""
+    from scipy.spatial import KDTree  # slow to import
+
     different = FemRomError("The problem has a different mesh from the one that the model was built on.")
     if (source.points.shape, source.cells.shape) != (target.points.shape, target.cells.shape):
         raise different
-    cells = source.tree.query(target.centres)[1]
+    cells = KDTree(_signatures(source), balanced_tree=False, compact_nodes=False).query(_signatures(target))[1]
     old, wanted = source.cells[cells], target.points[target.cells]
     slack = 1e-6 * np.ptp(wanted, axis=1).max(axis=1)
     for c in np.flatnonzero(abs(source.points[old] - wanted).max(axis=(1, 2)) > slack):
@@ -137,3 +142,9 @@ def _correspondence(source: Display, target: Display) -> tuple[Array, Array]:
     nodes = np.zeros(len(target.points), int)
     nodes[target.cells] = old
     return cells, nodes
+
+
+def _signatures(display: Display) -> Array:
+    """Each cell's centre, and its extent along an oblique direction: the crossing bars of a truss share a centre."""
+    oblique = np.sqrt([1.0, 2.0, 3.0])[: display.points.shape[1]]
+    return np.column_stack([display.centres, np.ptp((display.points @ oblique)[display.cells], axis=1)])

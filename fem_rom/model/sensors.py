@@ -16,10 +16,16 @@ def sensor_matrix(display: Display, points: Any, field: str | None) -> tuple[Any
 
     Without `field`, a sensor reads every component of every field.
     """
-    chosen = display.named(field)
-    cells, reference = _locate(display, _checked(points, display))
-    weights = _shape_functions(display, reference)[0]
-    blocks = [_reading(display, f, cells, weights, i) for f in chosen for i in range(f.components)]
+    chosen, blocks = display.named(field), []
+    for own in dict.fromkeys(own for own, _ in chosen):
+        try:
+            cells, reference = _locate(own, _checked(points, own))
+        except FemRomError as error:
+            if own is chosen[0][0]:
+                raise
+            raise FemRomError(f"{error} That is the mesh of {own.fields[0].name}: choose one with `field`.") from None
+        weights = _shape_functions(own, reference)[0]
+        blocks += [_reading(own, f, cells, weights, i) for d, f in chosen if d is own for i in range(f.components)]
     order = np.arange(len(blocks) * len(cells)).reshape(len(blocks), -1).T.ravel()
     return scipy.sparse.vstack(blocks, format="csr")[order], len(blocks)
 

@@ -29,6 +29,7 @@ OPERATIONS: dict[str, tuple[Callable[..., Any], Callable[..., tuple[Any, ...]]]]
     "atan2": (np.arctan2, lambda a, b: (b / (a * a + b * b), -a / (a * a + b * b))),
     "erf": (_erf, lambda a: (2 / np.sqrt(np.pi) * np.exp(-a * a),)),
     "abs": (np.abs, lambda a: (np.where(a == 0, 0, np.conj(a) / np.abs(a)),)),
+    "complex": (lambda a: a + 0j, lambda a: (1,)),
     "conj": (np.conj, lambda a: (1,)),
     "real": (np.real, lambda a: (1,)),
     "imag": (np.imag, lambda a: (1,)),
@@ -56,7 +57,9 @@ class Expr:
         text = repr((op, leaf, [arg.digest for arg in args]))
         self.digest: bytes = hashlib.blake2b(text.encode(), digest_size=16).digest()
         self.is_real: bool = op in ("abs", "real", "imag", "less", "equal") or (
-            op not in ("callable", "series") and not isinstance(data, complex) and all(arg.is_real for arg in args)
+            op not in ("callable", "series", "complex")
+            and not isinstance(data, complex)
+            and all(arg.is_real for arg in args)
         )
 
     def __reduce_ex__(self, protocol: Any) -> Any:
@@ -93,6 +96,8 @@ def _text(node: Expr, outer: int, budget: list[int]) -> str:
         return f"{node.data:.6g}" if node.is_real else f"({node.data:.6g})"
     if node.op == "parameter":
         return node.data
+    if node.op == "complex":
+        return _text(node.args[0], outer, budget)
     if not node.args:
         return f"<{getattr(node.data, '__name__', node.op).strip('<>')}>"
     if budget[0] < 0:
@@ -123,6 +128,8 @@ def apply(op: str, *args: Expr) -> Expr:
         if a == (ZERO if op == "add" else ONE):
             return b
         return ZERO if a == ZERO else Expr(op, (a, b))
+    if op == "where" and args[0].op == "number":
+        return args[2] if args[0] == ZERO else args[1]
     if op == "power" and args[1] == ONE:
         return args[0]
     if op in ("conj", "real", "imag") and args[0].is_real:

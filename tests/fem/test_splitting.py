@@ -11,8 +11,10 @@ from dolfinx import default_scalar_type, fem, mesh
 from pdes import IS_COMPLEX, needs_complex, scalar_space
 from ufl import as_matrix, as_vector, conditional, det, dot, dS, ds, dx, exp, grad, inner, inv, lt, sin, sqrt, sym
 
-from fem_rom import FemRomError, Parameter, Problem
-from fem_rom.fem.forms import split
+from fem_rom import FemRomError, Parameter, Problem, piecewise
+from fem_rom.fem import forms
+from fem_rom.fem.blocks import Blocks
+from fem_rom.fem.compiler import Compiler
 from fem_rom.parameters.box import Box
 from fem_rom.parameters.coefficients import Coefficients
 
@@ -27,7 +29,11 @@ two = fem.Constant(msh, default_scalar_type(2))
 marker = fem.Function(fem.functionspace(msh, ("DG", 0)))
 marker.interpolate(lambda x: 1.0 * (x[1] > 0.5))
 cells = np.arange(msh.topology.index_map(2).size_local, dtype=np.int32)
-tagged = ufl.Measure("dx", msh, subdomain_data=mesh.meshtags(msh, 2, cells, cells % 3))
+tags = mesh.meshtags(msh, 2, cells, cells % 3)
+tagged = ufl.Measure("dx", msh, subdomain_data=tags)
+rule = basix.ufl.quadrature_element("triangle", points=np.array([[0.2, 0.3]]), weights=np.array([0.5]))
+at_points = fem.Function(fem.functionspace(msh, rule))
+at_points.x.array[:] = 1 + np.arange(len(at_points.x.array))
 
 
 def dense(form):
@@ -36,10 +42,14 @@ def dense(form):
     return matrix.to_dense()
 
 
+def split(form, box):
+    setting = forms.Setting(box, Blocks([form.arguments()[0].ufl_function_space()], False), Compiler({}, {}, ()))
+    return [(piece.coefficient, piece.assembled) for piece in forms.split(form, (0, 0), setting, "a")]
+
+
 def assert_splits(form):
     pairs = split(form, BOX)
-    assert not any(isinstance(c, Parameter) for _, part in pairs for c in part.constants())
-    matrices = np.array([dense(part) for _, part in pairs])
+    matrices = np.array([rows.toarray() for _, rows in pairs])
     for point in BOX.sample(6, np.random.default_rng(0)):
         for parameter, value in zip(PARAMETERS, point, strict=True):
             parameter.value = value
@@ -99,6 +109,20 @@ FORMS = {
         ),
         4,
     ),
+    "a quadrature element": (lambda: (p * at_points + q * exp(x[0])) * mass * dx + r * sin(x[1]) * mass * ds, 3),
+    "two schemes of one degree": (
+        lambda: (p + x[0]) * mass * dx(scheme="vertex", degree=1) + (p * x[1] + q) * mass * dx(degree=1),
+        3,
+    ),
+    "materials": (
+        lambda: (
+            piecewise(msh, tags, {0: p, 1: 3, 2: q * x[0]})
+            / (1 + piecewise(msh, tags, {(0, 2): 0.3, 1: r}))
+            * mass
+            * dx
+        ),
+        3,
+    ),
     "Bessel": (lambda: ufl.bessel_J(1, 2 * p) * mass * dx, 1),
 }
 
@@ -119,6 +143,12 @@ def test_conjugated_coefficients():
         )
         <= 4
     )
+
+
+@needs_complex
+def test_each_side_of_a_branch_cut_is_that_of_dolfinx():
+    factors = [sqrt(p**2 - 2), sqrt(1 - q), ufl.ln(r - 1), (1 - p * q) ** 0.3, ufl.asin(r), ufl.acos(-p), sqrt(1 - two)]
+    assert assert_splits(sum(f * x[0] ** i for i, f in enumerate(factors)) * mass * dx) == len(factors)
 
 
 @pytest.mark.parametrize("seed", range(8))
@@ -173,16 +203,15 @@ def test_products_of_many_sums_stay_small():
 )
 def test_what_cannot_be_separated_is_quoted(factor, quoted):
     with pytest.raises(FemRomError, match=f"Cannot separate .*{quoted}"):
-        Problem((stiffness + factor * mass) * dx, inner(1.0, v) * dx, parameters=PARAMETERS)
+        Problem((stiffness + factor * mass) * dx, inner(1.0, v) * dx)
 
 
 def test_a_wrong_split_is_caught_when_the_problem_is_built():
-    # A quadrature element fixes the rule of the whole form, and the term without it loses that rule.
-    rule = basix.ufl.quadrature_element("triangle", points=np.array([[0.2, 0.3]]), weights=np.array([0.5]))
-    f = fem.Function(fem.functionspace(msh, rule))
-    f.x.array[:] = 1
+    class Misread(fem.Constant):
+        value = property(lambda self: np.array(1.0))  # what the split reads, but not what DOLFINx assembles
+
     with pytest.raises(FemRomError, match="differs from the form itself"):
-        Problem((p * f + q * x[0]) * mass * dx, inner(1.0, v) * dx, parameters=PARAMETERS)
+        Problem((p * Misread(msh, default_scalar_type(3)) + q) * mass * dx, inner(1.0, v) * dx)
 
 
 def test_the_split_prints_and_constants_keep_their_values():

@@ -8,18 +8,26 @@ from paraview import servermanager, simple
 from vtkmodules.util.numpy_support import vtk_to_numpy
 
 
+def leaves(grid):
+    if not grid.IsA("vtkMultiBlockDataSet"):
+        return [grid]
+    return [leaf for i in range(grid.GetNumberOfBlocks()) for leaf in leaves(grid.GetBlock(i))]
+
+
+def contents(grid):
+    found = {"points": vtk_to_numpy(grid.GetPoints().GetData()).tolist()}
+    for data in (grid.GetPointData(), grid.GetFieldData()):
+        for i in range(data.GetNumberOfArrays()):
+            found[data.GetArrayName(i)] = vtk_to_numpy(data.GetArray(i)).tolist()
+    return found
+
+
 def steps(reader):
     reader.UpdatePipelineInformation()
     for time in reader.TimestepValues:
         reader.UpdatePipeline(time)
-        grid = servermanager.Fetch(reader)
-        while grid.IsA("vtkMultiBlockDataSet"):
-            grid = grid.GetBlock(0)
-        found = {"points": vtk_to_numpy(grid.GetPoints().GetData()).tolist()}
-        for data in (grid.GetPointData(), grid.GetFieldData()):
-            for i in range(data.GetNumberOfArrays()):
-                found[data.GetArrayName(i)] = vtk_to_numpy(data.GetArray(i)).tolist()
-        yield found
+        first, *others = map(contents, leaves(servermanager.Fetch(reader)))
+        yield {**first, "others": others}
 
 
 folder = Path(sys.argv[1])

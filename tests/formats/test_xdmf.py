@@ -10,9 +10,10 @@ import numpy as np
 import processes
 import pytest
 import pyvista
+import scripts
 from pdes import IS_COMPLEX, SPACES, evaluate, on_space, reaction_diffusion
 
-from fem_rom import FemRomError, hopgd, reduce
+from fem_rom import FemRomError, Parameter, Problem, hopgd, reduce
 from fem_rom.front.model import data_of
 from fem_rom.problems import Brinkman
 
@@ -130,7 +131,29 @@ def test_bad_input_leaves_no_files(tmp_path):
     assert not list(tmp_path.iterdir())
 
 
-@pytest.mark.skipif(not shutil.which("pvpython"), reason="needs ParaView: apt-get install python3-paraview")
+needs_paraview = pytest.mark.skipif(not shutil.which("pvpython"), reason="needs ParaView: apt install python3-paraview")
+
+
+def read_by_paraview(folder):
+    # Debian's pvpython starts whichever python3 comes first on the path.
+    script = Path(__file__).with_name("paraview_dump.py")
+    processes.run("pvpython", script, folder, PATH="/usr/bin:/bin", PYTHONPATH="")
+    return json.loads((folder / "paraview.json").read_text())
+
+
+@needs_paraview
+def test_paraview_reads_each_mesh_of_a_block_system(tmp_path):
+    problem, points = scripts.hybridized(Parameter, Problem), [[0.5], [3.0]]
+    model = reduce(problem)
+    model.write_xdmf(tmp_path / "blocks.xdmf", points)
+    for steps in read_by_paraview(tmp_path)["blocks"].values():
+        for mu, step in zip(points, steps, strict=True):
+            assert step["k"] == mu
+            for name, part, u in zip(("u0", "u1"), (step, *step["others"]), problem.function(model(mu)), strict=True):
+                assert np.sort(part[name + "_real" * IS_COMPLEX]) == pytest.approx(np.sort(u.x.array.real), abs=1e-10)
+
+
+@needs_paraview
 def test_paraview_reads_sweeps_with_both_xdmf3_readers(tmp_path):
     sweeps = {
         "scalar": (on_space("P3 triangle"), POINTS, {"u": None}),
@@ -141,10 +164,7 @@ def test_paraview_reads_sweeps_with_both_xdmf3_readers(tmp_path):
     models = {name: reduce(problem) for name, (problem, _, _) in sweeps.items()}
     for name, (_, points, _) in sweeps.items():
         models[name].write_xdmf(tmp_path / f"{name}.xdmf", points)
-    # Debian's pvpython starts whichever python3 comes first on the path.
-    script = Path(__file__).with_name("paraview_dump.py")
-    processes.run("pvpython", script, tmp_path, PATH="/usr/bin:/bin", PYTHONPATH="")
-    found = json.loads((tmp_path / "paraview.json").read_text())
+    found = read_by_paraview(tmp_path)
     for name, (problem, points, fields) in sweeps.items():
         for reader in ("Xdmf3ReaderS", "Xdmf3ReaderT"):
             for mu, step in zip(points, found[name][reader], strict=True):

@@ -1,0 +1,78 @@
+"""A system with a null space: the checks that the vectors are one, and that the load is compatible."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from fem_rom.algebra.assembled import Assembled, Vectors
+from fem_rom.algebra.factorization import Factorization
+from fem_rom.algebra.nullspace import NullSpace
+from fem_rom.errors import FemRomError
+from fem_rom.runtime.arrays import Array
+from fem_rom.runtime.parallel import norms, total
+
+_NULL = 1e-10  # ‖A z‖ over ‖|A| |z|‖, which is about h² for a smooth vector that is not null
+_UNBALANCED = 1e-5  # the share of a load that may be left over, as by quadrature, and is then removed
+_ROUNDED = 1e-8  # the same where it cannot be removed
+
+
+def with_null_space(system: Assembled, vectors: Array, points: Array | None = None) -> Assembled:
+    """The system with the null `vectors` (k, n), checked at `points` or all over its box. Collective."""
+    if not len(vectors):
+        return system
+    null, box = NullSpace.of(vectors, system.comm), system.box
+    inside = box.spread(3, np.random.default_rng(0)) if points is None else points
+    points = box.sample(200, np.random.default_rng(0)) if points is None else points
+    if (share := _images(system, vectors, inside, transpose=False)).max() > _NULL:
+        row, i = np.unravel_index(share.argmax(), share.shape)
+        raise FemRomError(
+            f"Vector {i} of nullspace is not a null vector at {box.describe(inside[row])}: the matrix leaves "
+            f"{share.max():.1e} of it. It must be one for all parameters, and be zero where there is a Dirichlet "
+            "condition."
+        )
+    system = replace(system, null=null)
+    if _images(system, vectors.conj(), inside, transpose=True).max() > _NULL:
+        _require_balanced(system, inside, _spring_forces(system, null, inside), _ROUNDED)
+        return system
+    g, loads = system.weights(points)[1], system.load.rows
+    left_over = abs(g @ total(system.comm, loads @ null.vectors.conj().T))
+    gross = abs(g) @ total(system.comm, abs(loads) @ abs(null.vectors).T)
+    shares = np.linalg.norm(left_over, axis=1) / _positive(np.linalg.norm(gross, axis=1))
+    _require_balanced(system, points, shares, _UNBALANCED)
+    return replace(system, load=Vectors(system.load.coefficients, null.removed(loads)))
+
+
+def _positive(sizes: Array) -> Array:
+    return np.maximum(sizes, np.finfo(float).tiny)
+
+
+def _images(system: Assembled, vectors: Array, points: Array, transpose: bool) -> Array:
+    """‖A z‖ over ‖|A| |z|‖, with shape (P, k)."""
+    matrices, shares = system.matrices, []
+    magnitudes = np.array([matrices.padded(abs(z)) for z in vectors]).T
+    for theta in system.weights(points)[0]:
+        gross = sum(abs(weight) * (abs(term) @ magnitudes) for weight, term in zip(theta, matrices.rows, strict=True))
+        images = matrices.combined(theta, vectors, transpose=transpose)
+        shares.append(norms(system.comm, images) / _positive(norms(system.comm, np.transpose(gross))))
+    return np.array(shares)
+
+
+def _spring_forces(system: Assembled, null: NullSpace, points: Array) -> Array:
+    """Their share of the load at each point. With convection, only a solve shows whether a load is compatible."""
+    shares = []
+    with Factorization(system) as factors:
+        for point, g in zip(points, system.weights(points)[1], strict=True):
+            factors.factorize(point)
+            b = g[None] @ system.load.rows
+            forces = factors.residual(b, factors.solve_regular(b))[0, null.held]
+            shares.append(total(system.comm, abs(forces).sum()) / _positive(total(system.comm, abs(b).sum())))
+    return np.array(shares)
+
+
+def _require_balanced(system: Assembled, points: Array, shares: Array, limit: float) -> None:
+    if shares.max() > limit:
+        raise FemRomError(
+            f"The load is not compatible with the null space at {system.box.describe(points[shares.argmax()])}: "
+            f"{shares.max():.1e} of it is left over, so there is no solution. Sources and boundary fluxes, or forces "
+            "and moments, must balance for all parameters. Subtract the load's mean, or use a Real multiplier."
+        )

@@ -1,0 +1,67 @@
+"""The spaces of a problem, and the one numbering of their unknowns: on each rank, one block after another."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from dolfinx import fem
+
+from fem_rom.algebra.inputs import lasting_communicator
+from fem_rom.algebra.matrices import SCALAR
+from fem_rom.runtime.arrays import Array
+
+
+def owned_size(V: fem.FunctionSpace) -> int:
+    return V.dofmap.index_map.size_local * V.dofmap.index_map_bs
+
+
+def is_like(V: fem.FunctionSpace, W: fem.FunctionSpace) -> bool:
+    return V.mesh is W.mesh and V.ufl_element() == W.ufl_element()
+
+
+class Blocks:
+    """A problem on one space has one block. Construction is collective.
+
+    Attributes:
+        is_nested: Whether the user stated a block system, and so expects lists.
+    """
+
+    def __init__(self, spaces: Sequence[fem.FunctionSpace], is_nested: bool) -> None:
+        self.spaces, self.is_nested = tuple(spaces), is_nested
+        self.comm = lasting_communicator(spaces[0].mesh.comm)
+        self._sizes = np.array(self.comm.allgather([owned_size(V) for V in spaces]))  # by rank and block
+        self._starts = np.cumsum([0, *self._sizes[self.comm.rank]])
+        self.size, self.local_size = int(self._sizes.sum()), int(self._starts[-1])
+
+    def __len__(self) -> int:
+        return len(self.spaces)
+
+    def own(self, block: int) -> slice:
+        """This rank's entries of a block."""
+        return slice(*self._starts[block : block + 2])
+
+    def renumbered(self, block: int, indices: Array) -> Array:
+        """The global numbers, within the whole system, of unknowns that have these within their space."""
+        if len(self) == 1:
+            return indices
+        sizes, ends = self._sizes, np.cumsum(self._sizes[:, block])
+        shifts = np.cumsum(sizes).reshape(sizes.shape)[:, block] - ends
+        return indices + shifts[np.searchsorted(ends, indices, side="right")]
+
+    def vector(self, block: int, values: Array) -> Array:
+        """This rank's entries of a vector that is zero outside one block. `values` may go on to ghosts."""
+        result, own = np.zeros(self.local_size, SCALAR), self.own(block)
+        result[own] = values[: own.stop - own.start]
+        return result
+
+    def matrix(self, row: int, column: int, rows: scipy.sparse.csr_array) -> scipy.sparse.csr_array:
+        """This rank's rows of a matrix that is zero outside one block."""
+        own = self.own(row)
+        indptr = np.pad(rows.indptr, (own.start, self.local_size - own.stop), mode="edge")
+        arrays = rows.data, self.renumbered(column, rows.indices), indptr
+        return scipy.sparse.csr_array(arrays, shape=(self.local_size, self.size))
+
+    def as_given(self, items: Sequence[Any]) -> Any:
+        """One item for each block, as DOLFINx would give them."""
+        return list(items) if self.is_nested else items[0]

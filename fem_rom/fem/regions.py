@@ -1,0 +1,53 @@
+"""The cells or facets over which an integral runs."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from dolfinx.fem.forms import get_integration_domains
+
+from fem_rom.runtime.arrays import Array
+from fem_rom.runtime.parallel import Comm, total
+
+EVERYWHERE = "everywhere"
+
+
+def _ids(integral: ufl.Integral) -> tuple[Any, ...]:
+    given = integral.subdomain_id()
+    return given if isinstance(given, tuple) else (given,)
+
+
+def tagged_entities(integral: ufl.Integral) -> dict[int, Array]:
+    """For each of its tags, this rank's entities as DOLFINx lists them. Collective."""
+    tags = [int(i) for i in _ids(integral) if i != EVERYWHERE]
+    data = integral.subdomain_data() if tags else None
+    found = dict(get_integration_domains(fem.IntegralType[integral.integral_type()], data, tags))
+    return {tag: np.asarray(found.get(tag, ()), np.int32).ravel() for tag in tags}
+
+
+def untagged(integral: ufl.Integral, integrand: Any) -> ufl.Form:
+    """Another integrand over the same entities. It has no tag of its own, so one compilation serves all tags."""
+    parts = []
+    if EVERYWHERE in _ids(integral):
+        parts.append(integral.reconstruct(integrand=integrand, subdomain_id=EVERYWHERE, subdomain_data=[]))
+    if entities := tagged_entities(integral):
+        data = [(0, np.concatenate(list(entities.values())))]
+        parts = [part.reconstruct(subdomain_data=data) for part in parts]
+        parts.append(integral.reconstruct(integrand=integrand, subdomain_id=0, subdomain_data=data))
+    return ufl.Form(parts)
+
+
+def absent_tags(form: ufl.Form, comm: Comm, what: str) -> Iterator[str]:
+    """A message for each tag whose integral is empty on all ranks. Collective."""
+    # DOLFINx gives a measure without data that of the form's others.
+    data = {i.integral_type(): i.subdomain_data() for i in form.integrals() if i.subdomain_data() is not None}
+    for integral in form.integrals():
+        kind = integral.integral_type()
+        measure = ufl.measure.integral_type_to_measure_name[kind]
+        for tag, entities in tagged_entities(integral.reconstruct(subdomain_data=data.get(kind))).items():
+            if not total(comm, len(entities)):
+                cause = f"no {kind.replace('_', ' ')} has that tag"
+                cause = cause if kind in data else "its measure has no subdomain_data"
+                yield f"The integral over {measure}({tag}) in {what} is zero, since {cause}."
