@@ -11,6 +11,7 @@ import numpy as np
 
 from fem_rom.errors import FemRomError, MissingLibraryError
 from fem_rom.front.model import Model, data_of
+from fem_rom.model.motion import moved
 from fem_rom.model.separated import Separated
 from fem_rom.parameters import chebyshev
 from fem_rom.parameters.box import Box, Point
@@ -123,16 +124,17 @@ def field(
 ) -> Any:
     """A field in 1D or 2D: the model's at `mu`, or that of any solution vector `x`. A vector shows its length.
 
+    A mesh that moves has its shape at `mu`, which may be given beside `x`.
     `name` is one of the arrays that XDMF export writes. Collective; ranks other than 0 draw nothing.
     """
     data = data_of(model)
-    if (mu is None) == (x is None):
+    if mu is None and x is None:
         raise FemRomError("Give either a point mu or a solution vector x.")
     display = data.unknowns.display()
-    whole = gathered(data.comm, model(data.box.point(mu)) if mu is not None else np.asarray(x))
+    whole = gathered(data.comm, model(data.box.point(mu)) if x is None and mu is not None else np.asarray(x))
     if display is None:
         return ax
-    display = display.holder(whole, name)
+    display = moved(display.holder(whole, name), None if mu is None else data.box.point(mu))
     if display.points.shape[1] > 2:
         raise FemRomError("This plot is for 1D and 2D. For 3D, use model.write_xdmf or fem-rom view.")
     name, cellwise, values = display.chosen(whole, name)

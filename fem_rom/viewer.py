@@ -7,6 +7,7 @@ import numpy as np
 
 from fem_rom.errors import MissingLibraryError
 from fem_rom.front.model import Model, data_of
+from fem_rom.model.motion import moved
 from fem_rom.parameters.box import Point
 
 try:
@@ -86,7 +87,10 @@ class Viewer:
         self._update()
 
     def _update(self) -> None:
-        values = self._display.chosen(self._model(self.mu), self.name)[2]
+        display = moved(self._display, self.mu)
+        values = display.chosen(self._model(self.mu), self.name)[2]
+        if display is not self._display:
+            self.grid.points = display.points_3d
         (self.grid.cell_data if self._cellwise else self.grid.point_data)[self.name] = values
         if self._is_graph:
             self.grid.points[:, 1] = self._height * values

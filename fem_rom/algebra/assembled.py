@@ -9,6 +9,7 @@ import scipy.sparse
 from fem_rom.algebra.matrices import Matrices, scalars
 from fem_rom.algebra.nullspace import NullSpace
 from fem_rom.algebra.options import SolverOptions
+from fem_rom.algebra.truth import Truth
 from fem_rom.model.unknowns import Unknowns
 from fem_rom.parameters.box import Box
 from fem_rom.parameters.coefficients import Coefficients
@@ -36,6 +37,7 @@ class Assembled:
         theta, matrices: The θ_q and the A_q.
         notes: What a user of any model of this system should know.
         null: The null space of every A(mu), to which solutions are orthogonal.
+        truth: The problem itself, if the system only interpolates it.
     """
 
     box: Box
@@ -47,6 +49,7 @@ class Assembled:
     options: SolverOptions
     notes: tuple[str, ...] = ()
     null: NullSpace | None = None
+    truth: Truth | None = None
 
     @property
     def comm(self) -> Comm:
@@ -62,6 +65,11 @@ class Assembled:
             theta = scalars(self.theta(points), "A coefficient of the matrix")
             g = scalars(self.load.coefficients(points), "A coefficient of the load")
         return theta, g
+
+    def residual(self, point: Array, x: Array) -> Array:
+        """b - A x at one point, for (k, n) vectors. Collective."""
+        theta, g = self.weights(point[None])
+        return g @ self.load.rows - self.matrices.combined(theta[0], x)
 
     def features(self, box: Box, place: Callable[[Array], Array] = np.asarray) -> Array:
         """Points of `box` on narrow features of θ and g. `place` carries its points to the system's. Collective."""
@@ -81,7 +89,8 @@ class Assembled:
         if norms(self.comm, load) <= 30 * norms(self.comm, scales * load):
             return self
         matrices = Matrices([scipy.sparse.diags_array(scales) @ term for term in self.matrices.rows], self.comm)
-        return replace(self, matrices=matrices, load=Vectors(self.load.coefficients, self.load.rows * scales))
+        truth = self.truth and self.truth.with_rows_times(scales)
+        return replace(self, matrices=matrices, load=replace(self.load, rows=self.load.rows * scales), truth=truth)
 
     def restricted(self, box: Box) -> "Assembled":
         """The same system on a part of its box, sharing the matrices."""

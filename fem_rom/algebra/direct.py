@@ -7,10 +7,10 @@ from fem_rom.runtime.arrays import Array
 
 
 class DirectSolver:
-    """Keeps its factorization between calls, so that each reuses the analysis. Collective."""
+    """A `Source` that is a sum of terms already. It keeps its factorization, to reuse the analysis. Collective."""
 
     def __init__(self, system: Assembled) -> None:
-        self.system = system
+        self.system, self.box, self.unknowns = system, system.box, system.unknowns
         self.factors: Factorization | None = None
 
     def __call__(self, mu: Point) -> Array:
@@ -19,3 +19,6 @@ class DirectSolver:
         if self.factors is None:
             self.factors = Factorization(system)
         return self.factors.solution(point)
+
+    def split(self, accuracy: float) -> Assembled:
+        return self.system

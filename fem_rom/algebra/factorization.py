@@ -20,6 +20,7 @@ _AMF, _QAMD, _AUTOMATIC = 2, 6, 7
 _SHORT_OF_WORKSPACE = (-8, -9, -11, -12, -14, -15, -17, -20)
 _OUT_OF_MEMORY = (-5, -7, -13, -19)
 _SINGULAR = (-6, -10)
+_REGULAR = 1e-3  # a solve that is less accurate shows a singular matrix
 
 
 class Factorization:
@@ -38,7 +39,7 @@ class Factorization:
         self.symmetric = all(self.matrices.symmetric)
         self.factorizations = self.solves = 0
         self.inaccuracy = 0.0  # the relative error of a solve, once the random vector has shown it
-        self.point = np.zeros(0)  # where the factors are
+        self.point = self.weights = np.zeros(0)  # where the factors are, and θ there
         self._options = system.options
         self._matrix = PETSc.Mat()
         self._pc: PETSc.PC | None = None
@@ -58,10 +59,12 @@ class Factorization:
             self._pc.destroy()
             self._pc = None
 
-    def factorize(self, point: Array) -> None:
-        """Factorize A at a point, reusing the analysis."""
-        self.weights = weights = self.system.weights(point[None])[0][0]
-        self.point, self._where = point, self.system.box.describe(point)
+    def factorize(self, point: Array, may_keep: bool = False) -> None:
+        """Factorize A at a point, reusing the analysis. With `may_keep`, factors of the same matrix stay."""
+        earlier, weights = self.weights, self.system.weights(point[None])[0][0]
+        self.weights, self.point, self._where = weights, point, self.system.box.describe(point)
+        if may_keep and self._pc is not None and self.inaccuracy < _REGULAR and np.array_equal(weights, earlier):
+            return
         self.factorizations += 1
         rows = self.matrices.summed(weights)
         self._magnitudes = abs(rows)
@@ -166,7 +169,7 @@ class Factorization:
         else:
             self._probe = None
             self.inaccuracy = size / self._probe_size
-            if not self.inaccuracy < 1e-3:
+            if not self.inaccuracy < _REGULAR:
                 raise self._singular()
         return solutions[:-1]
 
@@ -182,9 +185,9 @@ class Factorization:
         while self._probe is not None:
             self.solve(self._probe[:0], testing=True)
 
-    def solution(self, point: Array) -> Array:
+    def solution(self, point: Array, may_keep: bool = False) -> Array:
         """Factorize at a point, and solve for its load with one step of iterative refinement."""
-        self.factorize(point)
+        self.factorize(point, may_keep)
         b = self.system.weights(point[None])[1] @ self.system.load.rows
         x = self.solve(b)
         return (x + self.solve(self.residual(b, x)))[0]

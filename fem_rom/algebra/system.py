@@ -8,7 +8,7 @@ from fem_rom.algebra.direct import DirectSolver
 from fem_rom.algebra.inputs import assemble, null_vectors
 from fem_rom.algebra.options import SolverOptions
 from fem_rom.algebra.singular import with_null_space
-from fem_rom.front.full_order import FullOrder, assembled
+from fem_rom.front.full_order import FullOrder, Source, source_of
 from fem_rom.parameters.box import Box
 from fem_rom.parameters.checks import checked_mapping
 
@@ -51,22 +51,22 @@ class System(FullOrder):
     @property
     def parameters(self) -> dict[str, tuple[float, float]]:
         """Each parameter's (lower, upper), in order."""
-        return dict(assembled(self).box.ranges)
+        return dict(source_of(self).box.ranges)
 
     # Unlike plain properties, these two leave a subclass free to assign them.
     @functools.cached_property
     def size(self) -> int:
         """The number of unknowns, on all ranks together."""
-        return assembled(self).size
+        return source_of(self).unknowns.size
 
     @functools.cached_property
     def comm(self) -> Any:
         """The ranks that share the rows."""
-        return assembled(self).comm
+        return source_of(self).unknowns.comm
 
 
-def system_for(solver: DirectSolver) -> System:
-    """A `System` in front of one that is assembled already."""
+def system_for(source: Source) -> System:
+    """A `System` in front of one that exists already."""
     system = System.__new__(System)
-    FullOrder.__init__(system, solver)
+    FullOrder.__init__(system, source)
     return system

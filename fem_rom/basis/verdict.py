@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fem_rom.algebra.factorization import Factorization
+from fem_rom.algebra.inexact import effect
 from fem_rom.basis import tuning
 from fem_rom.basis.reference import Reference, Survey
 from fem_rom.runtime.arrays import Array
@@ -59,3 +60,12 @@ def verdict(reference: Reference, found: Survey, factors: Factorization, tol: fl
     rows = np.unique(np.geomspace(1, len(found.y) / 4, tuning.VERDICT).astype(int) - 1)
     true = max(least, *(true_error(found[[row]]) for row in rows))
     return Claim(0.0, least=true, most=true if is_noisy else np.inf)
+
+
+def interpolation_effect(reference: Reference, found: Survey, factors: Factorization, tol: float) -> float:
+    """That of interpolated coefficients, where their error and the system's gain together are largest. Collective."""
+    if not (truth := reference.system.truth):
+        return 0.0
+    # Points on a resonance have been given no error, and are not held to tol.
+    doubts = truth.errors(found.points) * np.maximum(found.gain, 1) * (found.error > 0)
+    return effect(factors, found.points[[doubts.argmax()]], reference.floors, tol)

@@ -14,7 +14,7 @@ import numpy as np
 import fem_rom
 from fem_rom.cli import inputs, sweeps
 from fem_rom.errors import ConvergenceError, FemRomError
-from fem_rom.front.full_order import assembled
+from fem_rom.front.full_order import source_of
 from fem_rom.front.model import Model, data_of, load
 from fem_rom.parameters.checks import checked_tolerance
 from fem_rom.runtime.files import check_writable, replacing
@@ -35,7 +35,7 @@ def build(arguments: argparse.Namespace) -> Result:
             raise FemRomError(f"Give the numbers of nodes as 7 or 11,7; not {counts!r}.")
         sampling = (fem_rom.Cross if arguments.cross else fem_rom.Grid)(*map(int, re.split("[,x]", counts)))
     problem = inputs.problem(arguments.problem, arguments.set)
-    comm = assembled(problem).comm
+    comm = source_of(problem).unknowns.comm
     with together(comm):
         if comm.rank == 0:
             check_writable(arguments.output)

@@ -33,8 +33,9 @@ def conditions(bcs: Sequence[Any]) -> Conditions:
     return pairs
 
 
-def uses(sums: Mapping[str, Sequence[Entry]], pairs: Conditions) -> Iterator[tuple[str, Parameter]]:
+def uses(sums: Mapping[str, Sequence[Entry]], pairs: Conditions, displacement: Any) -> Iterator[tuple[str, Parameter]]:
     """Each Parameter that stands in the problem, after the name of the place."""
+    yield from (("displacement", p) for p in parameters_in(displacement))
     for what, entries in sums.items():
         for entry in entries:
             yield from ((f"A coefficient of {what}", p) for p in parameters_in(entry.coefficient))
@@ -75,6 +76,18 @@ def compiler(form_compiler_options: Any, jit_options: Any, entity_maps: Any) -> 
     if options.get("part", "full") != "full":
         raise FemRomError("form_compiler_options may not choose a part: the whole matrix is needed.")
     return Compiler(dict(options), dict(checked_mapping("jit_options", jit_options)), tuple(maps))
+
+
+def one_mesh(sums: Mapping[str, Sequence[Entry]], blocks: Blocks) -> Any:
+    """The mesh that a displacement moves."""
+    msh = blocks.spaces[0].mesh
+    forms = [entry.item for entries in sums.values() for entry in entries if entry.is_form]
+    spaces = [*blocks.spaces, *(f.function_space for form in forms for f in form.coefficients())]
+    if any(V.mesh is not msh for V in spaces) or any(form.ufl_domain() != msh.ufl_domain() for form in forms):
+        raise FemRomError(
+            "A displacement needs all spaces and integrals on one mesh: submeshes would not move with it."
+        )
+    return msh
 
 
 def check_kind(kind: Any) -> None:

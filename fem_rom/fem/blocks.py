@@ -16,6 +16,10 @@ def owned_size(V: fem.FunctionSpace) -> int:
     return V.dofmap.index_map.size_local * V.dofmap.index_map_bs
 
 
+def size_with_ghosts(V: fem.FunctionSpace) -> int:
+    return owned_size(V) + V.dofmap.index_map.num_ghosts * V.dofmap.index_map_bs
+
+
 def is_like(V: fem.FunctionSpace, W: fem.FunctionSpace) -> bool:
     return V.mesh is W.mesh and V.ufl_element() == W.ufl_element()
 

@@ -6,6 +6,7 @@ lost columns move to the load as -θ_q h_k A_q u_k.
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,15 +15,55 @@ from dolfinx import fem
 
 from fem_rom.algebra.matrices import SCALAR, multiply, petsc_matrix
 from fem_rom.errors import FemRomError
-from fem_rom.fem.blocks import Blocks, owned_size
+from fem_rom.fem.blocks import Blocks, owned_size, size_with_ghosts
+from fem_rom.fem.forms import Part, Piece, merged
+from fem_rom.fem.parameter import parameter_of
+from fem_rom.fem.profiles import Profile, is_profile
+from fem_rom.fem.quoting import shown
+from fem_rom.fem.setting import Setting
+from fem_rom.parameters.coefficients import as_expression
 from fem_rom.parameters.expressions import ONE, Expr
 from fem_rom.runtime.arrays import Array
-from fem_rom.runtime.parallel import offset, total
+from fem_rom.runtime.parallel import offset, together, total
 
 type Pairs = list[tuple[Expr, Any]]
 
 
-def block_of_condition(bc: fem.DirichletBC, blocks: Blocks, number: int) -> int:
+def boundary_values(
+    conditions: Sequence[tuple[Any, fem.DirichletBC]], setting: Setting, point: Array | None
+) -> tuple[Array, list[Part]]:
+    """Which owned unknowns are fixed, and their values: for all parameters, or at a `point`. Collective."""
+    with together(setting.blocks.comm):
+        numbers = _held_by([bc for _, bc in conditions], setting.blocks)
+    values = (_value(i, *condition, numbers == i, setting, point) for i, condition in enumerate(conditions))
+    return numbers >= 0, merged(values)
+
+
+def _value(number: int, given: Any, bc: fem.DirichletBC, own: Array, setting: Setting, point: Array | None) -> Part:
+    """That of one condition, on the unknowns that are its `own`."""
+    blocks, block = setting.blocks, _block_of(bc, setting.blocks, number)
+    V, what = blocks.spaces[block], f"boundary condition {number}"
+    values = np.ones(size_with_ghosts(V), SCALAR)
+    if (parameter := parameter_of(bc)) is None:
+        bc.set(values)
+    values = np.where(own, blocks.vector(block, values), 0)
+    coefficient = ONE if parameter is None else Expr("parameter", data=parameter.name)
+    if not is_profile(given):
+        return Piece(as_expression(given) * coefficient, values)
+    wanted = np.pad(own[blocks.own(block)], (0, size_with_ghosts(V) - owned_size(V)))
+    profile = Profile(given, V, bc.function_space.component(), wanted, setting.compiler, f"The coefficient of {what}")
+
+    def assemble() -> Array:
+        return values * blocks.vector(block, profile())
+
+    if point is not None:
+        with setting.at(point):
+            return Piece(coefficient, assemble())
+    remainder = setting.remainder(assemble, profile.expression, profile.places, f"{shown(given)} in {what}")
+    return replace(remainder, coefficient=coefficient)
+
+
+def _block_of(bc: fem.DirichletBC, blocks: Blocks, number: int) -> int:
     # A condition knows its space only as the wrapped object.
     found = [i for i, V in enumerate(blocks.spaces) if V._cpp_object.contains(bc.function_space)]  # noqa: SLF001
     if not found:
@@ -37,23 +78,15 @@ def block_of_condition(bc: fem.DirichletBC, blocks: Blocks, number: int) -> int:
     return found[0]
 
 
-def held_by(bcs: Sequence[fem.DirichletBC], blocks: Blocks) -> Array:
+def _held_by(bcs: Sequence[fem.DirichletBC], blocks: Blocks) -> Array:
     """For each owned unknown, the number of its condition, or -1. Of several the last holds, as in DOLFINx."""
     numbers = np.full(blocks.local_size, -1)
     for i, bc in enumerate(bcs):
-        block = block_of_condition(bc, blocks, i)
+        block = _block_of(bc, blocks, i)
         # DOLFINx's own count of the owned ones is right only if the user sorted them.
         dofs = bc.dof_indices()[0]
         numbers[blocks.own(block)][dofs[dofs < owned_size(blocks.spaces[block])]] = i
     return numbers
-
-
-def values_of(bc: fem.DirichletBC, block: int, blocks: Blocks) -> Array:
-    """This rank's entries of a vector with the condition's values, as they are now."""
-    dofmap = blocks.spaces[block].dofmap
-    values = np.zeros((dofmap.index_map.size_local + dofmap.index_map.num_ghosts) * dofmap.index_map_bs, SCALAR)
-    bc.set(values)
-    return blocks.vector(block, values)
 
 
 def diagonal_entry(diagonals: Array, fixed: Array, comm: Any) -> float:

@@ -1,5 +1,6 @@
 """From a checked statement to an assembled system."""
 
+import functools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -11,15 +12,18 @@ from fem_rom.algebra import inputs
 from fem_rom.algebra.assembled import Assembled
 from fem_rom.algebra.options import SolverOptions
 from fem_rom.algebra.singular import with_null_space
+from fem_rom.algebra.truth import Truth
 from fem_rom.errors import FemRomError
 from fem_rom.fem import dirichlet
-from fem_rom.fem.forms import Piece, Setting, merged, split
+from fem_rom.fem.dirichlet import Pairs
+from fem_rom.fem.forms import Part, Piece, merged, split
 from fem_rom.fem.loads import nodal_vector
-from fem_rom.fem.parameter import parameter_of
+from fem_rom.fem.remainders import Remainder
+from fem_rom.fem.setting import Setting
 from fem_rom.fem.statement import Entry, by_name
 from fem_rom.model.unknowns import Unknowns
 from fem_rom.parameters.coefficients import Coefficients, as_expression
-from fem_rom.parameters.expressions import ONE, Expr
+from fem_rom.parameters.expressions import ONE
 from fem_rom.runtime.arrays import Array
 from fem_rom.runtime.parallel import offset, together
 
@@ -49,69 +53,86 @@ class Statement:
 
 
 class Discretization:
-    """Everything in a statement, assembled with the data as they are now. Collective.
+    """Everything in a statement, with the data as they are now. Collective.
 
     Args:
-        point: With it nothing is split, and the system holds at that point alone, which the Parameters must have.
+        point: With it nothing is split, and only `system_at` that point may be asked for.
+
+    Attributes:
+        sums: The parts of the matrix, the load and each output.
     """
 
     def __init__(self, statement: Statement, point: Array | None = None) -> None:
         self._statement, self._setting, self._point = statement, statement.setting, point
         self._comm = statement.setting.blocks.comm
-        self.pieces = {what: self._sum(entries, what) for what, entries in statement.sums.items()}
-        if not self.pieces["a"]:
+        self.sums = {what: self._sum(entries, what) for what, entries in statement.sums.items()}
+        if not self.sums["a"]:
             raise FemRomError("a is zero, so the matrix is singular.")
-        with together(self._comm):
-            numbers = dirichlet.held_by([bc for _, bc in statement.conditions], self._setting.blocks)
-        self._fixed = numbers >= 0
-        self._values = merged(self._boundary_value(i, numbers == i) for i in range(len(statement.conditions)))
+        self._fixed, self._values = dirichlet.boundary_values(statement.conditions, self._setting, point)
 
-    def _sum(self, entries: Sequence[Entry], what: str) -> list[Piece]:
+    def _sum(self, entries: Sequence[Entry], what: str) -> list[Part]:
         return merged(
-            replace(piece, coefficient=outer * piece.coefficient)
+            replace(part, coefficient=outer * part.coefficient)
             for entry in entries
             for outer in [as_expression(entry.coefficient)]
-            for piece in self._pieces(entry, what)
+            for part in self._parts(entry, what)
         )
 
-    def _pieces(self, entry: Entry, what: str) -> list[Piece]:
+    def _parts(self, entry: Entry, what: str) -> list[Part]:
         setting = self._setting
         if not entry.is_form:
             return [Piece(ONE, nodal_vector(entry.item, entry.place[0], setting.blocks, what), ("a nodal vector",))]
-        if self._point is not None:
+        if self._point is None:
+            return split(entry.item, entry.place, setting, what)
+        with setting.at(self._point):
             return [Piece(ONE, setting.assemble(entry.item, entry.place, what))]
-        return split(entry.item, entry.place, setting, what)
 
-    def _boundary_value(self, number: int, own: Array) -> Piece:
-        (given, bc), blocks = self._statement.conditions[number], self._setting.blocks
-        coefficient = as_expression(given)
-        if (parameter := parameter_of(bc)) is not None:
-            return Piece(coefficient * Expr("parameter", data=parameter.name), 1.0 * own)
-        values = dirichlet.values_of(bc, dirichlet.block_of_condition(bc, blocks, number), blocks)
-        return Piece(coefficient, np.where(own, values, 0))
+    @property
+    def remainders(self) -> list[Remainder]:
+        """Those that the solution depends on."""
+        return [part for part in (*self.sums["a"], *self.sums["L"], *self._values) if isinstance(part, Remainder)]
 
-    def system(self) -> Assembled:
-        statement, box, comm = self._statement, self._setting.box, self._comm
-        terms, loads, *outputs = (_pairs(pieces) for pieces in self.pieces.values())
-        points = box.spread(9, np.random.default_rng(0)) if self._point is None else self._point[None]
-        scale = dirichlet.diagonal_entry(self._diagonals(terms, points), self._fixed, comm)
-        terms, loads = dirichlet.constrained(terms, loads, self._fixed, _pairs(self._values), scale, comm)
+    @property
+    def output_remainders(self) -> list[Remainder]:
+        return [part for parts in list(self.sums.values())[2:] for part in parts if isinstance(part, Remainder)]
+
+    def system(self, interpolated: Mapping[Remainder, Pairs], truth: Truth | None = None) -> Assembled:
+        """That for the whole box, with the given terms in place of each remainder."""
+        outputs = dict(zip(self._statement.outputs, list(self.sums.values())[2:], strict=True))
+        system = replace(self._assembled(interpolated, outputs), truth=truth)
+        return with_null_space(system, self._statement.null)
+
+    def system_at(self, point: Array) -> Assembled:
+        """One that holds at this point alone, and has no outputs."""
+        system = self._assembled({part: [(part.coefficient, part.at(point))] for part in self.remainders}, {})
+        return with_null_space(system, self._statement.null, point[None])
+
+    def _assembled(self, stand_ins: Mapping[Remainder, Pairs], outputs: Mapping[str, list[Part]]) -> Assembled:
+        statement, comm = self._statement, self._comm
+        terms, loads, values = (_pairs(parts, stand_ins) for parts in (self.sums["a"], self.sums["L"], self._values))
+        terms, loads = dirichlet.constrained(terms, loads, self._fixed, values, self._diagonal_entry, comm)
+        named = {name: _pairs(parts, stand_ins) for name, parts in outputs.items()}
         try:
-            named = dict(zip(statement.outputs, outputs, strict=True))
-            system = inputs.assemble(
+            box = statement.setting.box
+            return inputs.assemble(
                 terms, loads, named, box, statement.options, comm, statement.unknowns, statement.notes
             )
         finally:
             for _, matrix in terms:
                 matrix.destroy()
-        return with_null_space(system, statement.null, None if self._point is None else points)
 
-    def _diagonals(self, terms: dirichlet.Pairs, points: Array) -> Array:
-        start = offset(self._comm, len(self._fixed))
+    @functools.cached_property
+    def _diagonal_entry(self) -> float:
+        """That of the Dirichlet rows, which is the same in all of its systems so that their residuals compare."""
+        box, parts, start = self._setting.box, self.sums["a"], offset(self._comm, len(self._fixed))
+        points = box.spread(9, np.random.default_rng(0)) if self._point is None else self._point[None]
+        matrices = (part.assembled if isinstance(part, Piece) else part.at(points[0]) for part in parts)
+        diagonals = np.array([rows.diagonal(start) for rows in matrices])
         with together(self._comm):
-            theta = Coefficients([coefficient for coefficient, _ in terms], self._setting.box)(points)
-        return theta @ np.array([rows.diagonal(start) for _, rows in terms])
+            theta = Coefficients([part.coefficient for part in parts], box)(points)
+        return dirichlet.diagonal_entry(theta @ diagonals, self._fixed, self._comm)
 
 
-def _pairs(pieces: Sequence[Piece]) -> dirichlet.Pairs:
-    return [(piece.coefficient, piece.assembled) for piece in pieces]
+def _pairs(parts: Sequence[Part], stand_ins: Mapping[Remainder, Pairs]) -> Pairs:
+    each = ([(part.coefficient, part.assembled)] if isinstance(part, Piece) else stand_ins[part] for part in parts)
+    return [pair for pairs in each for pair in pairs]

@@ -1,5 +1,6 @@
 """The fields of a function space, and their values at Lagrange nodes, for use without DOLFINx."""
 
+import contextlib
 import functools
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -16,8 +17,10 @@ from dolfinx import fem
 
 from fem_rom.errors import FemRomError
 from fem_rom.fem.blocks import Blocks
+from fem_rom.fem.setting import Setting
 from fem_rom.model.display import DIMENSIONS, Display, Field
 from fem_rom.model.unknowns import Unknowns
+from fem_rom.parameters.coefficients import Coefficients
 from fem_rom.runtime.arrays import Array
 from fem_rom.runtime.parallel import together
 
@@ -56,29 +59,32 @@ def field_names(
     return names
 
 
-def unknowns_of(blocks: Blocks, names: Sequence[str]) -> Unknowns:
+def unknowns_of(setting: Setting, names: Sequence[str]) -> Unknowns:
     """Those of a problem. Its mesh is gathered when it is first needed."""
+    blocks = setting.blocks
     labels = np.zeros(blocks.local_size, np.int16)
     fields = [(block, space) for block, V in enumerate(blocks.spaces) for space in subspaces(V)]
     for label, (block, space) in enumerate(fields):
         own, dofs = labels[blocks.own(block)], space.dofmap.list.ravel()
         own[dofs[dofs < len(own)] if space.component() else slice(None)] = label
-    mesh = functools.cache(functools.partial(display, blocks, names))
+    mesh = functools.cache(functools.partial(display, setting, names))
     return Unknowns(blocks.comm, blocks.size, labels, len(names), mesh)
 
 
-def display(blocks: Blocks, names: Sequence[str]) -> Display | None:
+def display(setting: Setting, names: Sequence[str]) -> Display | None:
     """Collective; the result is on rank 0."""
     remaining = iter(names)
     by_mesh: dict[Any, dict[int, list[str]]] = {}
-    for block, V in enumerate(blocks.spaces):
+    for block, V in enumerate(setting.blocks.spaces):
         by_mesh.setdefault(V.mesh, {})[block] = [next(remaining) for _ in subspaces(V)]
-    first, *others = (_on_one_mesh(blocks, named) for named in by_mesh.values())
+    with setting.motion.placed_at_mode(None) if setting.motion else contextlib.nullcontext():
+        first, *others = (_on_one_mesh(setting, named) for named in by_mesh.values())
     return first and replace(first, others=tuple(filter(None, others)))
 
 
-def _on_one_mesh(blocks: Blocks, named: Mapping[int, Sequence[str]]) -> Display | None:
+def _on_one_mesh(setting: Setting, named: Mapping[int, Sequence[str]]) -> Display | None:
     """The display of some blocks, which come with the names of their fields."""
+    blocks, motion = setting.blocks, setting.motion
     names = [name for own in named.values() for name in own]
     spaces = [space for block in named for space in subspaces(blocks.spaces[block])]
     msh, comm = spaces[0].mesh, spaces[0].mesh.comm
@@ -101,9 +107,15 @@ def _on_one_mesh(blocks: Blocks, named: Mapping[int, Sequence[str]]) -> Display 
     count = msh.topology.index_map(msh.topology.dim).size_local
     nodes, first = np.unique(W.dofmap.list[:count], return_index=True)
     to_global = W.dofmap.index_map.local_to_global
+    coordinates = [W.tabulate_dof_coordinates()]
+    if motion:
+        for mode in range(len(motion.coefficients)):
+            with motion.placed_at_mode(mode):
+                coordinates.append(W.tabulate_dof_coordinates())
+    piolas = [_piola(element) if motion else None for element in elements]
     part = (
         to_global(nodes),
-        W.tabulate_dof_coordinates()[nodes, : msh.geometry.dim],
+        np.array(coordinates)[:, nodes, : msh.geometry.dim],
         to_global(W.dofmap.list[:count].ravel()).reshape(count, len(reference)),
         [matrix for block in named for matrix in _value_matrices(blocks, block, reference, first)],
     )
@@ -116,10 +128,9 @@ def _on_one_mesh(blocks: Blocks, named: Mapping[int, Sequence[str]]) -> Display 
             fields = []
             for i, (name, space) in enumerate(zip(names, spaces, strict=True)):
                 matrix = scipy.sparse.vstack([part[3][i] for part in parts], format="csr")
-                field = Field(name, tuple(map(int, space.value_shape)), degrees[i] == 0, matrix)
-                fields.append(
-                    field if field.cellwise else Field(name, field.shape, False, matrix[field.rows(once).ravel()])
-                )
+                field = Field(name, tuple(map(int, space.value_shape)), degrees[i] == 0, matrix, piolas[i])
+                fields.append(field if field.cellwise else replace(field, matrix=matrix[field.rows(once).ravel()]))
+            points = np.concatenate([part[1] for part in parts], axis=1)[:, once]
             result = Display(
                 cell,
                 " × ".join(
@@ -128,12 +139,23 @@ def _on_one_mesh(blocks: Blocks, named: Mapping[int, Sequence[str]]) -> Display 
                 ),
                 np.array(reference),
                 np.rint(even.points * degree).astype(int),
-                np.vstack([part[1] for part in parts])[once],
+                points[0],
                 np.vstack([part[2] for part in parts]),
                 tuple(fields),
+                motion=(Coefficients(motion.coefficients, setting.box), points[1:]) if motion else None,
             )
             result = result.halved() if is_macro else result
     return result
+
+
+def _piola(element: Any) -> str | None:
+    """How the element's values change when its cell moves."""
+    kinds = {basix.MapType.covariantPiola: "covariant", basix.MapType.contravariantPiola: "contravariant"}
+    if element.is_real or element.map_type == basix.MapType.identity:
+        return None
+    if element.map_type not in kinds or len(element.reference_value_shape) > 1:
+        raise FemRomError(f"With a displacement, fields of {element} cannot be displayed, probed or saved.")
+    return kinds[element.map_type]
 
 
 def _value_matrices(blocks: Blocks, number: int, reference: Array, first: Array) -> list[Any]:

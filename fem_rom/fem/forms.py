@@ -1,4 +1,4 @@
-"""Forms split into (coefficient, parameter-free form) pairs, assembled, and checked against the unsplit form."""
+"""Forms split into parameter-free pieces and remainders, assembled, and checked against the unsplit form."""
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -7,21 +7,23 @@ from typing import Any
 import numpy as np
 import ufl
 from dolfinx import fem
+from ufl.algorithms.apply_integral_scaling import apply_integral_scaling
 
 from fem_rom.algebra.matrices import SCALAR, multiply, petsc_matrix, scalars
 from fem_rom.errors import FemRomError
-from fem_rom.fem.blocks import Blocks
-from fem_rom.fem.compiler import Assembler, Compiler
 from fem_rom.fem.lowering import lowered_integrals
-from fem_rom.fem.parameter import holding, parameters_in
+from fem_rom.fem.parameter import parameters_in, with_present_data
+from fem_rom.fem.quoting import mixing
 from fem_rom.fem.regions import untagged
+from fem_rom.fem.remainders import Remainder
+from fem_rom.fem.samples import quadrature_points
 from fem_rom.fem.separation import Sum, balanced_sum, grouped, ufl_of
+from fem_rom.fem.setting import Setting
 from fem_rom.fem.splitter import Splitter
-from fem_rom.parameters.box import Box
 from fem_rom.parameters.coefficients import Coefficients
 from fem_rom.parameters.expressions import ONE, Expr
 from fem_rom.runtime.arrays import Array
-from fem_rom.runtime.parallel import norms, together
+from fem_rom.runtime.parallel import norms, together, total
 
 
 @dataclass(frozen=True)
@@ -38,44 +40,45 @@ class Piece:
     origins: tuple[Any, ...] = ()
 
 
-def merged(pieces: Iterable[Piece]) -> list[Piece]:
-    """One piece for each coefficient."""
-    found: dict[Expr, Piece] = {}
-    for piece in pieces:
-        if (same := found.get(piece.coefficient)) is not None:
-            piece = Piece(piece.coefficient, same.assembled + piece.assembled, same.origins + piece.origins)
-        found[piece.coefficient] = piece
+type Part = Piece | Remainder
+
+
+def merged(parts: Iterable[Part]) -> list[Part]:
+    """The same sum, with one piece for each coefficient."""
+    found: dict[Expr | Remainder, Part] = {}
+    for part in parts:
+        key = part.coefficient if isinstance(part, Piece) else part
+        if isinstance(same := found.get(key), Piece) and isinstance(part, Piece):
+            part = Piece(part.coefficient, same.assembled + part.assembled, same.origins + part.origins)
+        found[key] = part
     return list(found.values())
 
 
-@dataclass(frozen=True)
-class Setting:
-    """What all forms of a problem share."""
-
-    box: Box
-    blocks: Blocks
-    compiler: Compiler
-
-    def assembler(self, form: ufl.Form, place: tuple[int, ...], what: str) -> Assembler:
-        return Assembler(form, place, self.blocks, self.compiler, what)
-
-    def assemble(self, form: ufl.Form, place: tuple[int, ...], what: str) -> Any:
-        """With the values that its constants have now. Collective."""
-        assembler = self.assembler(form, place, what)
-        result = assembler()
-        assembler.release()
-        return result
-
-
-def split(form: ufl.Form, place: tuple[int, ...], setting: Setting, what: str) -> list[Piece]:
-    """Pieces whose sum is `form`, each with a different coefficient, and each with its quadrature. Collective."""
-    if not parameters_in(form):
+def split(form: ufl.Form, place: tuple[int, ...], setting: Setting, what: str) -> list[Part]:
+    """Parts whose sum is `form`, each with its quadrature: pieces as far as it separates. Collective."""
+    if not parameters_in(form) and not setting.motion:
         return [Piece(ONE, setting.assemble(form, place, what), (form,))]
-    splitter, integrals = Splitter(setting.box), lowered_integrals(form, SCALAR.kind == "c")
-    pieces = merged(p for i in integrals for p in _pieces(i, splitter(i.integrand()), place, setting, what))
-    points = [*setting.box.spread(1, np.random.default_rng(7)), *splitter.points_on_cuts]
-    _verify(form, place, pieces, points, setting, what)
-    return pieces
+    splitter = Splitter(setting.box)
+    parts: list[Part] = []
+    for integral in lowered_integrals(form, SCALAR.kind == "c"):
+        terms, rest = ([], [integral.integrand()]) if setting.motion else splitter(integral.integrand())
+        parts += _pieces(integral, terms, place, setting, what)
+        if rest:
+            parts.append(_remainder(form, integral.reconstruct(integrand=balanced_sum(rest)), place, setting, what))
+    parts = merged(parts)
+    _verify(
+        form, place, parts, [*setting.box.spread(1, np.random.default_rng(7)), *splitter.points_on_cuts], setting, what
+    )
+    return parts
+
+
+def _remainder(
+    form: ufl.Form, integral: ufl.Integral, place: tuple[int, ...], setting: Setting, what: str
+) -> Remainder:
+    assembler = setting.assembler(untagged(integral, with_present_data(integral.integrand())), place, what)
+    quoted = mixing((i.integrand() for i in form.integrals_by_type(integral.integral_type())), what)
+    integrand = (apply_integral_scaling(integral) if setting.motion else integral).integrand()
+    return setting.remainder(assembler, integrand, quadrature_points(integral), quoted, is_matrix=len(place) == 2)
 
 
 def _pieces(integral: ufl.Integral, terms: Sum, place: tuple[int, ...], setting: Setting, what: str) -> Iterator[Piece]:
@@ -91,28 +94,32 @@ def _pieces(integral: ufl.Integral, terms: Sum, place: tuple[int, ...], setting:
         switches.value[:] = 0
         for term in group:
             switches.value[numbers[term.place]] += scalars(np.array(term.scale), f"A number in {what}")
-        yield Piece(group[0].monomial, assembler(), (integral.reconstruct(integrand=ufl_of(group)),))
+        assembled = assembler()
+        # Conditions that cannot hold together give empty terms, whose coefficients may be undefined.
+        if total(setting.blocks.comm, np.count_nonzero(assembled.data if len(place) == 2 else assembled)):
+            yield Piece(group[0].monomial, assembled, (integral.reconstruct(integrand=ufl_of(group)),))
     assembler.release()
 
 
 def _verify(
-    form: ufl.Form, place: tuple[int, ...], parts: Sequence[Piece], points: Sequence[Array], setting: Setting, what: str
+    form: ufl.Form, place: tuple[int, ...], parts: Sequence[Part], points: Sequence[Array], setting: Setting, what: str
 ) -> None:
     """Compare with the unsplit form; a bilinear one through its action on a random vector."""
     box, blocks, comm = setting.box, setting.blocks, setting.blocks.comm
-    parameters, vectors = parameters_in(form), [part.assembled for part in parts]
     if len(place) == 2:
         w = fem.Function(blocks.spaces[place[1]], dtype=SCALAR)
         w.x.array[:] = np.random.default_rng(comm.rank).standard_normal(len(w.x.array))
         w.x.scatter_forward()
-        vectors = [_product(rows, blocks.vector(place[1], w.x.array), comm) for rows in vectors]
         form = ufl.replace(form, {form.arguments()[1]: w})
     assembler = setting.assembler(form, place[:1], what)
     for point in points:
         with together(comm):
             weights = scalars(Coefficients([part.coefficient for part in parts], box)(point[None])[0], "A coefficient")
-        with holding(parameters, box, point):
+        with setting.at(point):
             expected = assembler()
+        vectors = [part.assembled if isinstance(part, Piece) else part.at(point) for part in parts]
+        if len(place) == 2:
+            vectors = [_product(rows, blocks.vector(place[1], w.x.array), comm) for rows in vectors]
         terms = weights[:, None] * np.reshape(vectors, (len(parts), len(expected)))
         difference, size = norms(comm, terms.sum(axis=0) - expected), norms(comm, terms).sum()
         if not np.isfinite(difference):

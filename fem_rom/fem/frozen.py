@@ -47,7 +47,7 @@ def _faults(parameter: Parameter, data: Sequence[Any], forms: Sequence[ufl.Form]
                 yield (
                     f"went into a fem.Expression at {use.place}, and the problem has a function that can hold its "
                     f"values. If it does, the model will not follow '{name}' there. Write the UFL expression itself "
-                    "into the form; for boundary values, pass (coefficient, bc) pairs."
+                    "into the form; for boundary values, pass (expression, bc) pairs."
                 )
         elif use.form in [form.signature() for form in forms]:
             continue  # the problem's own form, compiled for a comparison with plain DOLFINx

@@ -31,6 +31,10 @@ _IN_UFL: dict[str, Callable[..., Any]] = {
     "power": lambda a, b: 1 / a if b == -1 else a**b,
     "min": ufl.min_value,
     "max": ufl.max_value,
+    "jv": ufl.bessel_J,
+    "yv": ufl.bessel_Y,
+    "iv": ufl.bessel_I,
+    "kv": ufl.bessel_K,
 }
 # f(a + b) as a sum of sign × g(a) × h(b).
 _OF_A_SUM = {

@@ -8,7 +8,7 @@ from petsc4py import PETSc
 
 from fem_rom.algebra.matrices import SCALAR, scalars
 from fem_rom.errors import FemRomError
-from fem_rom.fem.blocks import Blocks, owned_size
+from fem_rom.fem.blocks import Blocks, owned_size, size_with_ghosts
 from fem_rom.parameters.checks import numeric
 from fem_rom.runtime.arrays import Array
 from fem_rom.runtime.parallel import together
@@ -29,10 +29,10 @@ def entries_of(vector: Any) -> Array:
 def nodal_vector(vector: Any, block: int, blocks: Blocks, what: str) -> Array:
     """This rank's entries in the whole system. Ghost entries are ignored. Collective."""
     V = blocks.spaces[block]
-    size, ghosts = owned_size(V), V.dofmap.index_map.num_ghosts * V.dofmap.index_map_bs
+    size = owned_size(V)
     with together(blocks.comm):
         values = numeric(entries_of(vector), f"A vector of {what}").ravel()
-        if len(values) not in (size, size + ghosts):
+        if len(values) not in (size, size_with_ghosts(V)):
             raise FemRomError(
                 f"Mismatched sizes: a vector of {what} has {len(values):,} entries, and its space has {size:,} "
                 "unknowns on this rank."

@@ -7,6 +7,8 @@ import numpy as np
 import ufl
 from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
 from ufl.algorithms.apply_derivatives import apply_derivatives
+from ufl.algorithms.apply_function_pullbacks import apply_function_pullbacks
+from ufl.algorithms.apply_geometry_lowering import apply_geometry_lowering
 from ufl.algorithms.apply_integral_scaling import apply_integral_scaling
 from ufl.algorithms.check_arities import ArityMismatch, check_form_arity
 from ufl.algorithms.comparison_checker import ComplexComparisonError
@@ -57,6 +59,38 @@ def lowered_integrals(form: ufl.Form, is_complex: bool) -> Iterator[ufl.Integral
             subdomain_data=data.get(integral.integral_type()),
         )
     _release(DAGTraverser)
+
+
+def on_reference_cell(expression: Any) -> Any:
+    """A lowered expression, with its geometry in terms of what is linear in the nodes, as the form compiler has it."""
+    expression = apply_function_pullbacks(expression)
+    for _ in range(2):
+        expression = apply_derivatives(apply_geometry_lowering(expression, (ufl.classes.Jacobian,)))
+    _release(DAGTraverser)
+    return expression
+
+
+def in_physical_terms(node: Any) -> Any:
+    """A part of such an expression, in the terms that `fem.Expression` takes, on the mesh at rest."""
+    if not (functions := ufl.algorithms.extract_coefficients(node)):
+        return node
+    operands = [in_physical_terms(operand) for operand in node.ufl_operands]
+    if isinstance(node, ufl.classes.ReferenceGrad):
+        return ufl.dot(ufl.grad(operands[0]), ufl.Jacobian(functions[0].ufl_function_space().ufl_domain()))
+    if isinstance(node, ufl.classes.ReferenceValue):
+        return _reference_value(operands[0])
+    return type(node)(*operands) if operands else node
+
+
+def _reference_value(f: Any) -> Any:
+    pullback, domain = f.ufl_element().pullback, f.ufl_function_space().ufl_domain()
+    if isinstance(pullback, ufl.pullback.ContravariantPiola):
+        return ufl.JacobianDeterminant(domain) * ufl.dot(ufl.JacobianInverse(domain), f)
+    if isinstance(pullback, ufl.pullback.CovariantPiola):
+        return ufl.dot(f, ufl.Jacobian(domain))
+    if not pullback.is_identity:
+        raise FemRomError(f"With a displacement, the function {f} may not be on {f.ufl_element()}. Use Lagrange or DG.")
+    return f
 
 
 def _release(traverser: type) -> None:

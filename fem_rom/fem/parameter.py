@@ -87,3 +87,13 @@ def holding(parameters: Sequence[Parameter], box: Box, point: Array) -> Iterator
     finally:
         for parameter, value in zip(parameters, earlier, strict=True):
             parameter.value = value
+
+
+def with_present_data(expression: Any) -> Any:
+    """The expression with copies of its functions and plain constants, so that later changes do not reach it."""
+    constants = ufl.algorithms.analysis.extract_constants(expression)
+    copies = {c: fem.Constant(c.ufl_domain(), c.value.copy()) for c in constants if not isinstance(c, Parameter)}
+    for f in ufl.algorithms.extract_coefficients(expression):
+        # A part of a mixed function shares the vector of the whole, and cannot be copied as it is.
+        copies[f] = f.collapse() if f.function_space.component() else f.copy()
+    return ufl.replace(expression, copies)

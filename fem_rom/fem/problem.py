@@ -19,13 +19,17 @@ from fem_rom.fem import arguments, statement
 from fem_rom.fem.blocks import owned_size
 from fem_rom.fem.discretization import Discretization, Statement
 from fem_rom.fem.fields import field_names, unknowns_of
-from fem_rom.fem.forms import Setting
+from fem_rom.fem.forms import Part, Piece
 from fem_rom.fem.lowering import check_linear
+from fem_rom.fem.motion import Motion
 from fem_rom.fem.notes import notes_on
-from fem_rom.fem.parameter import Parameter, holding, value_of
+from fem_rom.fem.parameter import Parameter, value_of
+from fem_rom.fem.setting import Setting
+from fem_rom.fem.true_form import TrueForm
 from fem_rom.front.full_order import FullOrder
 from fem_rom.parameters.box import Box, Point
 from fem_rom.parameters.checks import checked_mapping, numeric
+from fem_rom.parameters.expressions import Expr
 from fem_rom.runtime.arrays import Array
 from fem_rom.runtime.parallel import together
 
@@ -38,12 +42,15 @@ class Problem(FullOrder):
             None for a zero block. A form on a `ufl.MixedFunctionSpace` is a block system too.
         L: A form, a nodal vector, 0, or a list of those and of (coefficient, form or vector) pairs. For rows of
             blocks, a list with one such entry for each.
-        bcs: DirichletBCs, whose value may be a Parameter, or (coefficient, bc) pairs.
+        bcs: DirichletBCs, whose value may be a Parameter, or (coefficient, bc) pairs. Here a coefficient may depend on
+            position, and multiplies the condition's values node by node.
         parameters: The Parameters, in the order in which a point lists them. By default, all that the problem
             holds, in the order in which they were made.
         outputs: Maps names to linear forms or vectors l. The output is l(u).
         fields: Names for the fields in exported files, one for each block and each subspace of a mixed space.
         nullspace: Functions that the matrix takes to zero for all parameters. The solution is orthogonal to them.
+        displacement: A UFL vector in Parameters and position, by which the mesh's nodes move. The forms hold on the
+            moved mesh.
         u, entity_maps, form_compiler_options, jit_options: As for `LinearProblem`.
         P, kind: As for `LinearProblem`. They are checked, and do not change the solution.
         petsc_options, petsc_options_prefix: As for `System`.
@@ -67,6 +74,7 @@ class Problem(FullOrder):
         outputs: Mapping[str, Any] | None = None,
         fields: Sequence[str] | None = None,
         nullspace: Sequence[Any] | None = None,
+        displacement: Any = None,
         u: Any = None,
         P: Any = None,
         kind: Any = None,
@@ -88,28 +96,31 @@ class Problem(FullOrder):
         load, conditions = statement.linear(L, "L", blocks), arguments.conditions(self.bcs)
         functionals = statement.outputs(checked_mapping("outputs", outputs), blocks)
         sums = statement.by_name(matrix, load, functionals)
-        self.parameters = arguments.parameters(parameters, list(arguments.uses(sums, conditions)))
+        held = list(arguments.uses(sums, conditions, displacement))
+        self.parameters = arguments.parameters(parameters, held)
         for what, entries in sums.items():
             for entry in (entry for entry in entries if entry.is_form):
                 check_linear(entry.item, SCALAR.kind == "c", what)
         box = Box({p.name: (p.lower, p.upper) for p in self.parameters})
+        compiler, motion = arguments.compiler(form_compiler_options, jit_options, entity_maps), None
+        if displacement is not None:
+            motion = Motion(displacement, arguments.one_mesh(sums, blocks), self.parameters, box, compiler)
         stated = Statement(
-            Setting(box, blocks, arguments.compiler(form_compiler_options, jit_options, entity_maps)),
+            setting := Setting(self.parameters, box, blocks, compiler, motion),
             matrix,
             load,
             functionals,
             conditions,
             arguments.null_vectors(nullspace, blocks),
-            unknowns_of(blocks, self._field_names),
+            unknowns_of(setting, self._field_names),
             SolverOptions.checked(petsc_options, petsc_options_prefix),
         )
-        self._statement = dataclasses.replace(stated, notes=notes_on(stated, self.parameters))
-        discretization = Discretization(self._statement)
-        self._split = {
-            what: [(p.coefficient, p.origins) for p in parts] for what, parts in discretization.pieces.items()
-        }
-        super().__init__(solver := DirectSolver(discretization.system()))
-        self.system = system_for(solver)
+        self._statement = dataclasses.replace(stated, notes=notes_on(stated, held))
+        parts = Discretization(self._statement)
+        self._split = {what: [_described(part) for part in sum_] for what, sum_ in parts.sums.items()}
+        is_exact = not parts.remainders and not parts.output_remainders
+        super().__init__(source := DirectSolver(parts.system({})) if is_exact else TrueForm(self._statement, parts))
+        self.system = system_for(source)
 
     def solve(self, mu: Point | None = None) -> Any:
         """The full-order solution at one point, by MUMPS: this rank's owned unknowns. Collective.
@@ -120,7 +131,8 @@ class Problem(FullOrder):
         if mu is not None:
             return super().solve(mu)
         point = np.array([value_of(p) for p in self.parameters]).real
-        with Factorization(Discretization(dataclasses.replace(self._statement, outputs={}), point).system()) as factors:
+        system = Discretization(dataclasses.replace(self._statement, outputs={}), point).system_at(point)
+        with Factorization(system) as factors:
             x = factors.solution(point)
         return self._filled(self._solved, x)
 
@@ -164,9 +176,12 @@ class Problem(FullOrder):
 
     @contextlib.contextmanager
     def at(self, mu: Point) -> Iterator[None]:
-        """Within `with problem.at(mu):` the Parameters hold `mu`. Afterwards they have their earlier values again."""
-        box = self._statement.setting.box
-        with holding(self.parameters, box, box.point(mu)):
+        """Within `with problem.at(mu):` the Parameters hold `mu`, and a mesh with a displacement has its shape there.
+
+        Afterwards both are as they were.
+        """
+        setting = self._statement.setting
+        with setting.at(setting.box.point(mu)):
             yield
 
     def __str__(self) -> str:
@@ -178,3 +193,8 @@ class Problem(FullOrder):
                 text = " ".join(" + ".join(map(str, origins[:4])).split())
                 lines.append(f"  {coefficient}  ×  {text if len(text) <= 160 else text[:157] + '...'}")
         return "\n".join(lines)
+
+
+def _described(part: Part) -> tuple[Expr, tuple[Any, ...]]:
+    """Without its matrix or vector, of which the system has a copy."""
+    return part.coefficient, part.origins if isinstance(part, Piece) else (f"interpolated: {part.quoted}",)

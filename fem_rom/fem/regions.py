@@ -5,13 +5,18 @@ from typing import Any
 
 import numpy as np
 import ufl
-from dolfinx import fem
+from dolfinx import fem, mesh
 from dolfinx.fem.forms import get_integration_domains
 
 from fem_rom.runtime.arrays import Array
 from fem_rom.runtime.parallel import Comm, total
 
 EVERYWHERE = "everywhere"
+
+
+def mesh_of(domain: ufl.Mesh) -> mesh.Mesh:
+    """UFL keeps only the wrapped mesh."""
+    return mesh.Mesh(domain.ufl_cargo(), domain)
 
 
 def _ids(integral: ufl.Integral) -> tuple[Any, ...]:
@@ -25,6 +30,23 @@ def tagged_entities(integral: ufl.Integral) -> dict[int, Array]:
     data = integral.subdomain_data() if tags else None
     found = dict(get_integration_domains(fem.IntegralType[integral.integral_type()], data, tags))
     return {tag: np.asarray(found.get(tag, ()), np.int32).ravel() for tag in tags}
+
+
+def entities_of(integral: ufl.Integral) -> Array:
+    """All of this rank's, as DOLFINx lists them: cells, or (cell, local entity) for each side, flattened. Collective."""
+    if EVERYWHERE not in _ids(integral):
+        return np.concatenate(list(tagged_entities(integral).values()))
+    msh, kind = mesh_of(integral.ufl_domain()), integral.integral_type()
+    tdim = msh.topology.dim
+    dim = {"cell": tdim, "ridge": tdim - 2, "vertex": 0}.get(kind, tdim - 1)
+    msh.topology.create_connectivity(dim, tdim)
+    entities = np.arange(msh.topology.index_map(dim).size_local, dtype=np.int32)
+    if kind == "cell":
+        return entities
+    if kind == "interior_facet":
+        entities = entities[np.diff(msh.topology.connectivity(dim, tdim).offsets)[entities] == 2]
+    whole = integral.reconstruct(subdomain_id=1, subdomain_data=mesh.meshtags(msh, dim, entities, 1))
+    return tagged_entities(whole)[1]
 
 
 def untagged(integral: ufl.Integral, integrand: Any) -> ufl.Form:

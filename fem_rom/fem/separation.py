@@ -20,7 +20,7 @@ MOST_TERMS = 400
 
 
 class NotSeparableError(Exception):
-    """An operation has no separated result. The argument, if any, says why."""
+    """An operation has no separated result, or one of too many terms."""
 
 
 @dataclass(frozen=True)
@@ -146,7 +146,7 @@ def compact(terms: Sum) -> Sum:
     if len(terms) > 24:
         terms = by_coefficient(terms)
     if len(terms) > MOST_TERMS:
-        raise NotSeparableError(f"it splits into more than {MOST_TERMS} terms")
+        raise NotSeparableError
     return terms
 
 
@@ -179,7 +179,7 @@ def piecewise(f: Callable[..., Sum], *operands: Sum, budget: list[int] | None = 
     budget = budget or [MOST_TERMS]
     budget[0] -= 1
     if not budget[0]:
-        raise NotSeparableError(f"its conditions make more than {MOST_TERMS} regions")
+        raise NotSeparableError
     # The condition that most terms depend on is the outermost of nested ones.
     counts = Counter(condition for terms in operands for term in terms for condition, _ in term.region)
     condition = max(counts, key=counts.__getitem__)

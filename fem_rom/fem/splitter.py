@@ -1,15 +1,13 @@
 """Separation of a UFL expression, one scalar component at a time.
 
-The expression must have been through UFL's algebra lowering and derivative expansion, which leave index notation
-on terminals. Subexpressions without a Parameter are kept whole, unless a nonlinear function needs to see into them.
+The expression must be lowered. Parts without a Parameter are kept whole, unless a nonlinear function needs to see into
+them.
 """
 
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import scipy.special
 import ufl
 from dolfinx import fem
 from ufl import classes
@@ -17,15 +15,16 @@ from ufl import classes
 from fem_rom.errors import FemRomError
 from fem_rom.fem.branches import applied_on_cut, has_cut, is_on_cut
 from fem_rom.fem.functions import comparison, function
+from fem_rom.fem.indices import OPERATION_NAMES, Contents, Context, Holds, selects, summands
 from fem_rom.fem.lowering import lowered
 from fem_rom.fem.parameter import Parameter, holding, parameters_in
+from fem_rom.fem.quoting import shown
 from fem_rom.fem.separation import (
     NotSeparableError,
     Sum,
     coefficient_of,
     compact,
     constant,
-    is_fixed,
     is_uniform,
     product,
     spatial,
@@ -37,22 +36,6 @@ from fem_rom.parameters.coefficients import Coefficients, as_expression
 from fem_rom.parameters.expressions import ZERO, Expr, apply, number
 from fem_rom.runtime.arrays import Array
 
-_NAMES = {"Power": "power", "Abs": "abs", "MinValue": "min", "MaxValue": "max", "Atan2": "atan2"}
-_BESSEL = {"BesselJ": "jv", "BesselY": "yv", "BesselI": "iv", "BesselK": "kv"}
-_PARAMETER, _SPACE = 1, 2
-
-
-@dataclass(frozen=True)
-class _Context:
-    """The values of free indices; the side of a facet; and whether to look into parameter-free parts."""
-
-    indices: Mapping[int, int]
-    side: str | None = None
-    deep: bool = False
-
-    def bound(self, indices: Any, values: Any) -> "_Context":
-        return replace(self, indices={**self.indices, **{i.count(): v for i, v in zip(indices, values, strict=True)}})
-
 
 class Splitter:
     """Call it with a scalar expression for its terms. Collective if a cellwise constant function is looked into.
@@ -63,87 +46,60 @@ class Splitter:
 
     def __init__(self, box: Box | None) -> None:
         self._box = box
-        self._dependence: dict[Any, int] = {}
-        self._done: dict[Any, Sum] = {}
+        self._contents = Contents()
+        self._done: dict[Any, Sum | None] = {}
         self.points_on_cuts: list[Array] = []
 
-    def __call__(self, expression: Any) -> Sum:
+    def __call__(self, expression: Any) -> tuple[Sum, list[Any]]:
+        """The terms of the summands that separate, and the other summands."""
         try:
-            return compact(self._terms(expression, (), _Context({})))
-        except NotSeparableError as error:
-            *_, node = error.args or (expression,)
-            node = node if isinstance(node, classes.Expr) else expression
-            cause = next((arg for arg in error.args if isinstance(arg, str)), "it mixes a Parameter with position")
-            raise FemRomError(
-                f"Cannot separate {node!s:.600} into a sum of (function of the parameters) × (function of position): "
-                f"{cause}. Write it, or approximate it, as such a sum."
-            ) from None
+            return compact(self._terms(expression, (), Context())), []
+        except NotSeparableError:
+            if not isinstance(expression, classes.Sum):
+                return [], [expression]
+        (left, rest), (right, more) = map(self, expression.ufl_operands)
+        try:
+            return compact(left + right), rest + more
+        except NotSeparableError:  # they are too many
+            return [], [expression]
 
-    def depends(self, node: Any) -> int:
-        if node not in self._dependence:
-            flags = _PARAMETER * isinstance(node, Parameter)
-            flags |= _SPACE * isinstance(node, classes.FormArgument | classes.GeometricQuantity)
-            for operand in node.ufl_operands:
-                flags |= self.depends(operand)
-            self._dependence[node] = flags
-        return self._dependence[node]
-
-    def _terms(self, node: Any, component: tuple[int, ...], at: _Context) -> Sum:
-        key = (node, component, tuple(at.indices[i] for i in node.ufl_free_indices), at.side, at.deep)
-        if key not in self._done:
+    def _terms(self, node: Any, component: tuple[int, ...], at: Context) -> Sum:
+        if (key := at.key(node, component)) not in self._done:
             try:
                 self._done[key] = self._separate(node, component, at)
-            except NotSeparableError as error:
-                if not self.depends(node) & _PARAMETER:
-                    return self._whole(node, component, at)
-                if not any(isinstance(arg, classes.Expr) for arg in error.args):
-                    error.args = (*error.args, node)
-                raise
-        return self._done[key]
+            except NotSeparableError:
+                self._done[key] = None if self._depends(node) & Holds.PARAMETER else self._whole(node, component, at)
+        if (terms := self._done[key]) is None:
+            raise NotSeparableError
+        return terms
 
-    def _separate(self, node: Any, component: tuple[int, ...], at: _Context) -> Sum:
+    def _depends(self, node: Any) -> int:
+        return self._contents(node) & (Holds.PARAMETER | Holds.SPACE)
+
+    def _separate(self, node: Any, component: tuple[int, ...], at: Context) -> Sum:
         operands = node.ufl_operands
         if isinstance(node, classes.Terminal):
             return self._terminal(node, component, at)
-        # A mere selection of components is followed, since what it selects may be a plain number.
-        selects = isinstance(node, classes.Indexed | classes.ListTensor | classes.ComponentTensor)
-        if self.depends(node) == _SPACE and not at.deep and not selects:
+        if self._depends(node) == Holds.SPACE and not at.deep and not selects(node):
             return self._whole(node, component, at)
+        if (parts := summands(node, component, at)) is not None:
+            terms = [term for part in parts for term in self._terms(*part)]
+            return compact(terms) if isinstance(node, classes.IndexSum) else terms
         match node:
-            case classes.Sum():
-                return [term for operand in operands for term in self._terms(operand, component, at)]
             case classes.Product():
                 return product(*(self._terms(operand, (), at) for operand in operands))
             case classes.Division():
                 inverse = self._function("power", [operands[1], ufl.as_ufl(-1)], (), at)
                 return product(self._terms(operands[0], component, at), inverse)
-            case classes.Indexed():
-                fixed = (int(i) if isinstance(i, classes.FixedIndex) else at.indices[i.count()] for i in operands[1])
-                return self._terms(operands[0], tuple(fixed), at)
-            case classes.ComponentTensor():
-                return self._terms(operands[0], (), at.bound(operands[1], component))
-            case classes.IndexSum():
-                each = (at.bound(operands[1], [i]) for i in range(node.dimension()))
-                return compact([term for bound in each for term in self._terms(operands[0], component, bound)])
-            case classes.ListTensor():
-                return self._terms(operands[component[0]], component[1:], at)
-            case classes.Variable():
-                return self._terms(operands[0], component, at)
-            case classes.Restricted():
-                return self._terms(operands[0], component, replace(at, side=node.side()))
             case classes.Conditional():
                 return self._conditional(node, component, at)
             case classes.Sqrt():
                 return self._function("power", [operands[0], ufl.as_ufl(0.5)], (), at)
-            case classes.BesselFunction():
-                return self._bessel(node, at)
-            case classes.MathFunction() | classes.Conj() | classes.Real() | classes.Imag():
-                return self._function(type(node).__name__.lower(), operands, component, at)
-        if type(node).__name__ in _NAMES:
-            return self._function(_NAMES[type(node).__name__], operands, component, at)
-        raise NotSeparableError(f"Parameters inside {type(node).__name__} are not supported")
+        if type(node) in OPERATION_NAMES:
+            return self._function(OPERATION_NAMES[type(node)], operands, component, at)
+        raise NotSeparableError
 
-    def _terminal(self, node: Any, component: tuple[int, ...], at: _Context) -> Sum:
+    def _terminal(self, node: Any, component: tuple[int, ...], at: Context) -> Sum:
         if isinstance(node, Parameter):
             return constant(Expr("parameter", data=node.name))
         if isinstance(node, fem.Constant):
@@ -156,15 +112,11 @@ class Splitter:
             return self._steps(node, component, at)
         return self._whole(node, component, at)
 
-    def _whole(self, node: Any, component: tuple[int, ...], at: _Context) -> Sum:
-        scalar = node[component] if component else node
-        if free := scalar.ufl_free_indices:
-            values = tuple(classes.FixedIndex(at.indices[i]) for i in free)
-            tensor = classes.ComponentTensor(scalar, classes.MultiIndex(tuple(classes.Index(i) for i in free)))
-            scalar = classes.Indexed(tensor, classes.MultiIndex(values))
-        return spatial(scalar(at.side) if at.side and self.depends(node) & _SPACE else scalar)
+    def _whole(self, node: Any, component: tuple[int, ...], at: Context) -> Sum:
+        scalar = at.scalar(node, component)
+        return spatial(scalar(at.side) if at.side and self._depends(node) & Holds.SPACE else scalar)
 
-    def _steps(self, f: fem.Function, component: tuple[int, ...], at: _Context) -> Sum:
+    def _steps(self, f: fem.Function, component: tuple[int, ...], at: Context) -> Sum:
         """A cellwise constant function of a few values, such as a material marker, as nested conditionals."""
         whole = self._whole(f, component, at)
         values = np.unique(np.concatenate(f.function_space.mesh.comm.allgather(np.unique(f.x.array)[:33])))
@@ -176,7 +128,7 @@ class Splitter:
             result = within(constant(number(value)), condition, True) + within(result, condition, False)
         return result
 
-    def _function(self, name: str, operands: Any, component: tuple[int, ...], at: _Context) -> Sum:
+    def _function(self, name: str, operands: Any, component: tuple[int, ...], at: Context) -> Sum:
         try:
             sums = [self._terms(operand, component, at) for operand in operands]
             return self._on_cut(name, sums, operands[0], component, at) or function(name, self._box, *sums)
@@ -185,12 +137,12 @@ class Splitter:
                 raise
             return self._function(name, operands, component, replace(at, deep=True))
 
-    def _on_cut(self, name: str, sums: list[Sum], operand: Any, component: tuple[int, ...], at: _Context) -> Sum:
+    def _on_cut(self, name: str, sums: list[Sum], operand: Any, component: tuple[int, ...], at: Context) -> Sum:
         """The operation, if it takes a real coefficient to complex values somewhere in the box."""
         if self._box is None or not all(map(is_uniform, sums)):
             return []
         arguments = [coefficient_of(terms) for terms in sums]
-        if not has_cut(name, arguments):
+        if not arguments[0].is_real or not has_cut(name, arguments[-1]):
             return []
         points = self._box.sample(256, np.random.default_rng(0))
         points = points[is_on_cut(name, Coefficients(arguments[:1], self._box)(points)[:, 0])]
@@ -201,16 +153,16 @@ class Splitter:
             scalar = ufl_of(self._whole(operand, component, at))
             return constant(applied_on_cut(name, arguments, scalar))
 
-    def _conditional(self, node: Any, component: tuple[int, ...], at: _Context) -> Sum:
+    def _conditional(self, node: Any, component: tuple[int, ...], at: Context) -> Sum:
         yes, no = (self._terms(operand, component, at) for operand in node.ufl_operands[1:])
         return self._choice(node.ufl_operands[0], yes, no, at)
 
-    def _choice(self, condition: Any, yes: Sum, no: Sum, at: _Context) -> Sum:
-        operands, depends = condition.ufl_operands, self.depends(condition)
-        if depends == _SPACE:
+    def _choice(self, condition: Any, yes: Sum, no: Sum, at: Context) -> Sum:
+        operands, depends = condition.ufl_operands, self._depends(condition)
+        if depends == Holds.SPACE:
             fixed = self._spatial_condition(condition, replace(at, deep=False))
             return within(yes, fixed, True) + within(no, fixed, False)
-        if not depends & _SPACE:
+        if not depends & Holds.SPACE:
             holds = self._indicator(condition, at)
             if holds.op == "number":
                 return no if holds == ZERO else yes
@@ -226,9 +178,9 @@ class Splitter:
                 return self._choice(operands[0], yes, self._choice(operands[1], yes, no, at), at)
             case classes.NotCondition():
                 return self._choice(operands[0], no, yes, at)
-        raise NotSeparableError("the condition moves with a Parameter", condition)
+        raise NotSeparableError
 
-    def _spatial_condition(self, condition: Any, at: _Context) -> Any:
+    def _spatial_condition(self, condition: Any, at: Context) -> Any:
         return type(condition)(
             *(
                 self._spatial_condition(operand, at)
@@ -238,7 +190,7 @@ class Splitter:
             )
         )
 
-    def _indicator(self, condition: Any, at: _Context) -> Expr:
+    def _indicator(self, condition: Any, at: Context) -> Expr:
         values = [
             self._indicator(operand, at)
             if isinstance(operand, classes.Condition)
@@ -247,29 +199,15 @@ class Splitter:
         ]
         return comparison(type(condition).__name__, values[0], values[-1])
 
-    def _bessel(self, node: Any, at: _Context) -> Sum:
-        terms = self._terms(node.ufl_operands[1], (), at)
-        if not is_uniform(terms):
-            raise NotSeparableError
-        order, argument = float(node.ufl_operands[0]), coefficient_of(terms)
-        f = getattr(scipy.special, _BESSEL[type(node).__name__])
-        if is_fixed(terms):
-            return constant(number(f(order, argument.data)))
-
-        def bessel(mu: Mapping[str, float]) -> complex:
-            names = Box(dict.fromkeys(mu, (0, 1)))
-            return f(order, Coefficients([argument], names)(np.array([list(mu.values())]))[0, 0])
-
-        return constant(as_expression(bessel))
-
 
 @as_expression.register(classes.Expr)
 def _from_ufl(coefficient: Any) -> Expr:
-    splitter = Splitter(None)
     plain = lowered(coefficient)
-    if coefficient.ufl_shape or coefficient.ufl_free_indices or splitter.depends(plain) & _SPACE:
+    is_scalar = not (coefficient.ufl_shape or coefficient.ufl_free_indices or Contents()(plain) & Holds.SPACE)
+    terms, rest = Splitter(None)(plain) if is_scalar else ([], [plain])
+    if rest:
         raise FemRomError(
-            f"The coefficient {coefficient!s:.200} is not a scalar expression in Parameters alone. Whatever "
+            f"The coefficient {shown(coefficient)} is not a scalar expression in Parameters alone. Whatever "
             "depends on position belongs in the form."
         )
-    return coefficient_of(splitter(plain))
+    return coefficient_of(terms)

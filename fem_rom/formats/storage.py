@@ -32,7 +32,7 @@ from fem_rom.runtime.files import PathLike, new_hdf5, replacing
 from fem_rom.runtime.parallel import gathered, together
 
 FORMAT, VERSION = b"fem_rom model", 3
-_OPERATIONS_OF_VERSION_3 = {"complex"}
+_OPERATIONS_OF_VERSION_3 = {"complex", "jv", "yv", "iv", "kv"}
 
 
 def write(path: PathLike, model: ModelData) -> None:
@@ -54,7 +54,7 @@ def _version(header: dict[str, Any]) -> int:
     """The lowest that can hold the model, so that earlier releases open it too."""
     coefficients = [*header.get("projected", {}).values(), *(entry for _, entry in header["outputs"])]
     operations = {node[0] for entry in coefficients for node in entry["nodes"]}
-    if operations & _OPERATIONS_OF_VERSION_3 or "other_meshes" in header:
+    if operations & _OPERATIONS_OF_VERSION_3 or "other_meshes" in header or "motion" in header:
         return 3
     return 2 if "pieces" in header else 1
 
@@ -107,6 +107,8 @@ def _encode(model: ModelData, display: Display | None, arrays: dict[str, Array])
                 arrays[f"pieces/{k}/terms"], arrays[f"pieces/{k}/loads"] = piece.terms, piece.loads
     if display is not None:
         header["mesh"] = _encode_mesh(display, "mesh", arrays)
+        if display.motion:
+            header["motion"], arrays["motion"] = encoded(display.motion[0]), display.motion[1]
         if display.others:
             header["other_meshes"] = [
                 _encode_mesh(d, f"other_meshes/{k}", arrays) for k, d in enumerate(display.others)
@@ -120,6 +122,7 @@ def _encode_mesh(display: Display, group: str, arrays: dict[str, Array]) -> dict
         for name in ("data", "indices", "indptr"):
             arrays[f"{group}/field_{i}/{name}"] = getattr(field.matrix, name)
     fields = [{"name": f.name, "shape": f.shape, "cellwise": f.cellwise} for f in display.fields]
+    fields = [entry | {"piola": f.piola} if f.piola else entry for entry, f in zip(fields, display.fields, strict=True)]
     return {"cell": display.cell, "element": display.element, "fields": fields}
 
 
@@ -226,6 +229,10 @@ class _Reader:
             entries = enumerate(header.get("other_meshes", ()))
             others = tuple(self.display(entry, f"other_meshes/{k}", report.size) for k, entry in entries)
             display = dataclasses.replace(self.display(header["mesh"], "mesh", report.size), others=others)
+            if "motion" in header:
+                weights = self.coefficients(header["motion"])
+                motion = weights, self.array("motion", len(weights), *display.points.shape, kinds="f")
+                display = dataclasses.replace(display, motion=motion)
         unknowns, floors = Unknowns.whole(report.size, display), np.array(header["floors"], float)
         return ModelData(box, unknowns, basis, coordinates, report, outputs, floors, nodes)
 
@@ -272,5 +279,6 @@ class _Reader:
             data = self.array(f"{group}/field_{i}/data", len(indices), kinds="f")
             matrix = scipy.sparse.csr_array((data, indices, indptr), shape=(rows, size))
             matrix.check_format(full_check=True)
-            fields.append(Field(str(field["name"]), tuple(field["shape"]), bool(field["cellwise"]), matrix))
+            _expect((piola := field.get("piola")) in (None, "covariant", "contravariant"), "a field's map is unknown")
+            fields.append(Field(str(field["name"]), tuple(field["shape"]), bool(field["cellwise"]), matrix, piola))
         return Display(entry["cell"], entry["element"], reference, lattice, points, cells, tuple(fields))

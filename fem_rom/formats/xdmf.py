@@ -1,6 +1,6 @@
 """XDMF time series that ParaView, VTK and meshio all read.
 
-The mesh is stored once, and each step names the same datasets. The parameters' values are attributes of a step's whole
+The mesh is stored once, and each step names the same datasets, but for points that move. The parameters' values are attributes of a step's whole
 grid. meshio refuses those but skips XIncludes, so each step includes its own from an element that readers ignore.
 """
 
@@ -9,6 +9,7 @@ import os
 import re
 import zlib
 from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 from xml.etree.ElementTree import Element, SubElement, indent, tostring
@@ -17,13 +18,21 @@ import numpy as np
 
 from fem_rom.errors import FemRomError
 from fem_rom.model.display import Display
+from fem_rom.model.motion import moved
 from fem_rom.runtime.arrays import Array
 from fem_rom.runtime.files import PathLike, new_hdf5, replacing
 from fem_rom.runtime.parallel import Comm, gathered, together
 from fem_rom.runtime.progress import Progress
 
-# Solution vectors by the ending that their fields' names get, and the numbers that label the step.
-type Step = tuple[dict[str, Array], dict[str, float]]
+
+@dataclass(frozen=True)
+class Step:
+    """Solution vectors by the ending that their fields' names get; numbers that label them; and their point, if any."""
+
+    vectors: dict[str, Array]
+    labels: dict[str, float]
+    point: Array | None = None
+
 
 _HEAD = '<?xml version="1.0" encoding="utf-8"?>\n<Xdmf Version="3.0" xmlns:xi="http://www.w3.org/2001/XInclude">\n<Domain>\n'
 _SERIES = '<Grid Name="sweep" GridType="Collection" CollectionType="Temporal">\n'
@@ -39,11 +48,11 @@ def write(path: PathLike, display: Display | None, steps: Iterable[Step], count:
     with contextlib.ExitStack() as stack, Progress(comm, "Writing XDMF", "steps", count) as bar:
         with together(comm):
             add = None if display is None else stack.enter_context(_series(Path(path), display))
-        for number, (vectors, labels) in enumerate(steps):
-            whole = {ending: gathered(comm, x) for ending, x in vectors.items()}
+        for number, step in enumerate(steps):
+            whole = {ending: gathered(comm, x) for ending, x in step.vectors.items()}
             with together(comm):
                 if add is not None:
-                    add(number, (whole, labels))
+                    add(number, replace(step, vectors=whole))
             bar.update()
         with together(comm):
             stack.close()
@@ -103,16 +112,18 @@ def _series(path: Path, display: Display) -> Iterator[Callable[[int, Step], None
 
         def add(number: int, step: Step) -> None:
             grids = []
-            for k, (part, shape) in enumerate(zip(display.meshes, shapes, strict=True)):
+            for k, (at_rest, (topology, geometry)) in enumerate(zip(display.meshes, shapes, strict=True)):
+                if (part := moved(at_rest, step.point)) is not at_rest:
+                    geometry = _geometry(part, f"steps/{number}", stored)
                 grids.append(grid := Element("Grid", Name=part.fields[0].name if k else "mesh", GridType="Uniform"))
-                grid.extend(shape)
-                arrays = {name: a for ending, x in step[0].items() for name, a in part.arrays(x, ending).items()}
+                grid.extend([topology, geometry])
+                arrays = {name: a for ending, x in step.vectors.items() for name, a in part.arrays(x, ending).items()}
                 for i, (name, (cellwise, values)) in enumerate(arrays.items()):
                     kind = {1: "Scalar", 3: "Vector", 9: "Tensor"}[values.shape[1]]
                     centre = "Cell" if cellwise else "Node"
                     attribute = SubElement(grid, "Attribute", Name=name, AttributeType=kind, Center=centre)
                     attribute.append(stored(f"steps/{number}/{f'{k}_' if k else ''}{i}", values))
-            _label(grids[0], number, step[1])
+            _label(grids[0], number, step.labels)
             whole = grids[0]
             if display.others:
                 whole = Element("Grid", Name="meshes", GridType="Collection", CollectionType="Spatial")
@@ -134,9 +145,13 @@ def _shape(display: Display, group: str, stored: Callable[[str, Array], Element]
     topology = Element("Topology", TopologyType=kind, NumberOfElements=str(len(cells)))
     topology.set("NodesPerElement", str(cells.shape[1]))
     topology.append(stored(f"{group}/cells", cells))
+    return topology, _geometry(display, group, stored)
+
+
+def _geometry(display: Display, group: str, stored: Callable[[str, Array], Element]) -> Element:
     geometry = Element("Geometry", GeometryType="XYZ")
     geometry.append(stored(f"{group}/points", display.points_3d))
-    return topology, geometry
+    return geometry
 
 
 def _label(grid: Element, number: int, values: dict[str, float]) -> None:

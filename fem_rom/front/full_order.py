@@ -1,33 +1,51 @@
 """What `Problem` and `System` have in common."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Protocol
 
 from fem_rom.errors import FemRomError
-from fem_rom.parameters.box import Point
+from fem_rom.model.unknowns import Unknowns
+from fem_rom.parameters.box import Box, Point
 from fem_rom.runtime.arrays import Array
 
 if TYPE_CHECKING:  # importing it needs PETSc, and a model works without
     from fem_rom.algebra.assembled import Assembled
-    from fem_rom.algebra.direct import DirectSolver
+
+
+class Source(Protocol):
+    """A problem whose coefficients separate exactly, or by interpolation. Collective."""
+
+    box: Box
+    unknowns: Unknowns
+
+    def __call__(self, mu: Point) -> Array:
+        """The solution of the problem itself."""
+
+    def split(self, accuracy: float) -> "Assembled":
+        """The problem as a sum of terms, with any interpolated coefficients that accurate."""
 
 
 class FullOrder:
-    """A front for an assembled system: what is reduced, and what a model is checked against."""
+    """A front for a `Source`: what is reduced, and what a model is checked against."""
 
-    def __init__(self, solver: "DirectSolver") -> None:
-        self._direct_solver = solver
+    def __init__(self, source: Source) -> None:
+        self._full_order_source = source
 
     def solve(self, mu: Point) -> Array:
         """The full-order solution at one point, by MUMPS: this rank's owned unknowns. Collective.
 
-        The factorization is kept, so that the next call reuses its analysis.
+        Where the coefficients separate, the factorization is kept, so that the next call reuses its analysis.
         """
-        return self._direct_solver(mu)
+        return self._full_order_source(mu)
 
 
-def assembled(problem: FullOrder) -> "Assembled":
-    """The value behind a `Problem` or a `System`."""
+def source_of(problem: FullOrder) -> Source:
+    """What is behind a `Problem` or a `System`."""
     if not isinstance(problem, FullOrder):
         raise FemRomError(f"Expected a Problem or a System, not {type(problem).__name__}.")
     # An attribute would be public, and could clash with those of a user's subclass.
-    return problem._direct_solver.system  # noqa: SLF001
+    return problem._full_order_source  # noqa: SLF001
+
+
+def assembled(problem: FullOrder, accuracy: float = 1e-8) -> "Assembled":
+    """The problem as a sum of terms. Collective."""
+    return source_of(problem).split(accuracy)

@@ -9,7 +9,7 @@ import numpy as np
 from fem_rom.errors import FemRomError
 from fem_rom.formats import storage, xdmf
 from fem_rom.formats.pickling import pickled
-from fem_rom.front.full_order import FullOrder, assembled
+from fem_rom.front.full_order import FullOrder, source_of
 from fem_rom.model.data import ModelData
 from fem_rom.model.matching import matched
 from fem_rom.model.report import Report
@@ -121,7 +121,7 @@ class Model:
             if compare is not None:
                 vectors["_full"] = compare.solve(point)
                 vectors["_difference"] = vectors[""] - vectors["_full"]
-            return vectors, dict(zip(self.parameters, point, strict=True))
+            return xdmf.Step(vectors, dict(zip(self.parameters, point, strict=True)), point)
 
         xdmf.write(path, data.unknowns.display(), map(step, points), len(points), data.comm)
 
@@ -129,7 +129,7 @@ class Model:
         """Write one ParaView step per HOPGD mode; per basis vector, if the model keeps the projected system."""
         data = self._data
         modes = data.coordinates.modes if isinstance(data.coordinates, Separated) else np.eye(len(data.basis))
-        steps = (({"": mode @ data.basis}, {"mode": k + 1.0}) for k, mode in enumerate(modes))
+        steps = (xdmf.Step({"": mode @ data.basis}, {"mode": k + 1.0}) for k, mode in enumerate(modes))
         xdmf.write(path, data.unknowns.display(), steps, len(modes), data.comm)
 
     def save(self, path: PathLike) -> None:
@@ -149,7 +149,7 @@ def _unpickled(data: bytes) -> Model:
 def _aligned(data: ModelData, problem: FullOrder) -> ModelData:
     """The model in the problem's numbering and partition. Collective."""
     _require_alike(data, problem)
-    own, unknowns = data.unknowns, assembled(problem).unknowns
+    own, unknowns = data.unknowns, source_of(problem).unknowns
     if own is unknowns:
         return data
     # Where neither has a mesh, the rows are those of plain matrices, whose numbering does not depend on the ranks.
@@ -162,14 +162,14 @@ def _aligned(data: ModelData, problem: FullOrder) -> ModelData:
 
 def _require_alike(data: ModelData, problem: FullOrder) -> None:
     """Check that the problem can be the one that was reduced."""
-    system = assembled(problem)
+    system = source_of(problem)
     if system.box.names != data.box.names:
         raise FemRomError(
             f"The model's parameters are {list(data.box.names)}, and the problem's {list(system.box.names)}."
         )
-    if system.size != data.report.size:
+    if system.unknowns.size != data.report.size:
         raise FemRomError(
-            f"The problem has a different mesh or space: {system.size:,} unknowns, and the model {data.report.size:,}."
+            f"The problem has a different mesh or space: {system.unknowns.size:,} unknowns, and the model {data.report.size:,}."
         )
 
 
@@ -181,9 +181,9 @@ def load(path: PathLike, problem: FullOrder | None = None) -> Model:
     """
     if problem is None:
         return Model(storage.read(path))
-    system = assembled(problem)
-    with together(system.comm):
-        data = storage.read(path) if system.comm.rank == 0 else None
+    system = source_of(problem)
+    with together(system.unknowns.comm):
+        data = storage.read(path) if system.unknowns.comm.rank == 0 else None
         if data is not None:
             _require_alike(data, problem)
             if (data.unknowns.mesh is None) != (system.unknowns.mesh is None):

@@ -7,6 +7,7 @@ import numpy as np
 
 from fem_rom.algebra.assembled import Assembled
 from fem_rom.algebra.factorization import Factorization
+from fem_rom.algebra.inexact import FIRST_ACCURACY
 from fem_rom.errors import ConvergenceError, FemRomError, SingularError
 from fem_rom.front.full_order import FullOrder, assembled
 from fem_rom.lines.bicg import Krylov, Run, SymmetricRun, advance_together
@@ -136,7 +137,10 @@ def chebyshev_bicg(
     Returns:
         A line: `line(value)` is the solution anywhere on it, at no further large solve.
     """
-    system, tol = assembled(problem).balanced(), checked_tolerance(tol)
+    tol = checked_tolerance(tol)
+    system = assembled(problem, FIRST_ACCURACY * tol).balanced()
+    if system.truth and system.truth.shortfall:
+        raise ConvergenceError(system.truth.shortfall)
     box, axis = system.box, system.box.index(name)
     if not isinstance(at, Mapping) or name in at:
         raise FemRomError(f"at must map every parameter except '{name}', which varies, to its value; got {at!r}.")

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from fem_rom.errors import FemRomError
+from fem_rom.parameters.coefficients import Coefficients
 from fem_rom.runtime.arrays import Array
 
 DIMENSIONS = {"interval": 1, "triangle": 2, "quadrilateral": 2, "tetrahedron": 3, "hexahedron": 3}
@@ -21,12 +22,16 @@ _CORNERS = {"quadrilateral": _SQUARE, "hexahedron": [(*corner, z) for z in (0, 1
 
 @dataclass(frozen=True)
 class Field:
-    """`matrix` @ x, sparse, gives the values: one of `shape` per node, or per cell if `cellwise`."""
+    """`matrix` @ x, sparse, gives the values: one of `shape` per node, or per cell if `cellwise`.
+
+    On a mesh that moves, `piola` is "covariant" or "contravariant" if the values change with the cell's shape.
+    """
 
     name: str
     shape: tuple[int, ...]
     cellwise: bool
     matrix: Any
+    piola: str | None = None
 
     @property
     def components(self) -> int:
@@ -47,6 +52,7 @@ class Display:
         lattice: (m, tdim), their whole-number positions, from 0 to the degree.
         points, cells: The (N, gdim) coordinates of the nodes, and the (C, m) nodes of each cell.
         others: The further meshes of a block system, each with its own fields.
+        motion: If the mesh moves, the coefficients and the (k, N, gdim) modes of the displacement of its `points`.
     """
 
     cell: str
@@ -57,6 +63,7 @@ class Display:
     cells: Array
     fields: tuple[Field, ...]
     others: tuple["Display", ...] = ()
+    motion: tuple[Coefficients, Array] | None = None
 
     @property
     def meshes(self) -> tuple["Display", ...]:

@@ -14,9 +14,12 @@ from fem_rom.runtime.arrays import Array
 def sensor_matrix(display: Display, points: Any, field: str | None) -> tuple[Any, int]:
     """The matrix that gives each sensor's readings in turn, and the number of readings a sensor.
 
-    Without `field`, a sensor reads every component of every field.
+    Without `field`, a sensor reads every component of every field. On a mesh that moves, sensors move with it, and
+    the points are where they are at rest.
     """
     chosen, blocks = display.named(field), []
+    if mapped := [f.name for _, f in chosen if f.piola]:
+        raise FemRomError(f"Sensors cannot read {mapped[0]}, an H(div) or H(curl) field on a mesh that moves.")
     for own in dict.fromkeys(own for own, _ in chosen):
         try:
             cells, reference = _locate(own, _checked(points, own))
@@ -24,7 +27,7 @@ def sensor_matrix(display: Display, points: Any, field: str | None) -> tuple[Any
             if own is chosen[0][0]:
                 raise
             raise FemRomError(f"{error} That is the mesh of {own.fields[0].name}: choose one with `field`.") from None
-        weights = _shape_functions(own, reference)[0]
+        weights = shape_functions(own, reference)[0]
         blocks += [_reading(own, f, cells, weights, i) for d, f in chosen if d is own for i in range(f.components)]
     order = np.arange(len(blocks) * len(cells)).reshape(len(blocks), -1).T.ravel()
     return scipy.sparse.vstack(blocks, format="csr")[order], len(blocks)
@@ -57,7 +60,7 @@ def _outside(sensors: Array, points: Array) -> FemRomError:
     return FemRomError(f"Outside the mesh: {listed}{more}. Sensors are counted from 0.")
 
 
-def _shape_functions(display: Display, reference: Array) -> tuple[Array, Array]:
+def shape_functions(display: Display, reference: Array) -> tuple[Array, Array]:
     """The Lagrange functions at (P, tdim) reference points, (P, m), and their gradients, (tdim, P, m)."""
     powers = display.lattice  # the same whole numbers list the monomials that the cell's functions span
 
@@ -76,7 +79,7 @@ def _pull_back(display: Display, cells: Array, points: Array) -> tuple[Array, Ar
     nodes = display.points[display.cells[cells]] - points[:, None]
     reference = np.tile(display.reference.mean(axis=0), (len(cells), 1))
     for _ in range(12):
-        values, gradients = _shape_functions(display, reference)
+        values, gradients = shape_functions(display, reference)
         miss = np.einsum("pm,pmg->pg", values, nodes)
         step = np.einsum("ptg,pg->pt", np.linalg.pinv(np.einsum("tpm,pmg->pgt", gradients, nodes)), miss)
         reference, before = np.clip(reference - step, -0.5, 1.5), reference

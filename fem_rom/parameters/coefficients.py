@@ -11,9 +11,12 @@ from numpy.polynomial.chebyshev import chebder, chebval
 
 from fem_rom.errors import FemRomError
 from fem_rom.parameters import chebyshev
+from fem_rom.parameters.batches import Batches
 from fem_rom.parameters.box import Box
-from fem_rom.parameters.expressions import AFTER_CHAIN_RULE, OPERATIONS, Expr, in_order, number
+from fem_rom.parameters.expressions import OPERATIONS, Expr, chain_rule, in_order, number
 from fem_rom.runtime.arrays import Array
+
+_NODES_PER_BATCH = 8  # from this many on, gathering like operations saves more than it costs
 
 
 @functools.singledispatch
@@ -56,33 +59,41 @@ class Coefficients:
         """The nodes come first, each after its arguments, or pickle would recurse as deep as the trees are."""
         return {"nodes": self.nodes, **vars(self)}
 
+    @functools.cached_property
+    def _batches(self) -> Batches | None:
+        if len(self) < _NODES_PER_BATCH or any(node.op in ("callable", "series") for node in self.nodes):
+            return None
+        batches = Batches(self.nodes, self.arguments, self.results, self.box)
+        return batches if len(self.nodes) >= _NODES_PER_BATCH * len(batches) > 0 else None
+
     def __call__(self, points: Array) -> Array:
         """The values at (P, s) points, with shape (P, q)."""
+        result = self._batches.values(points) if self._batches else self._one_by_one(points)
+        return self._finite(result, points, "The coefficient")
+
+    def _one_by_one(self, points: Array) -> Array:
         values = self._values(points)
         is_complex = any(np.iscomplexobj(values[i]) for i in self.results)
         result = np.empty((len(points), len(self)), complex if is_complex else float)
         for column, i in enumerate(self.results):
             result[:, column] = values[i]
-        return self._finite(result, points, "The coefficient")
+        return result
 
     def jacobian(self, point: Array) -> Array:
         """The derivatives at one point, with shape (s, q)."""
+        result = self._batches.jacobian(point) if self._batches else self._slopes_one_by_one(point)
+        return self._finite(result, np.tile(point, (len(point), 1)), "The derivative of the coefficient")
+
+    def _slopes_one_by_one(self, point: Array) -> Array:
         values = self._values(point[None])
         slopes: list[Array] = []
         with np.errstate(all="ignore"):
-            for node, arguments in zip(self.nodes, self.arguments, strict=True):
-                if not arguments:
+            for node, own in zip(self.nodes, self.arguments, strict=True):
+                if own:
+                    slopes.append(chain_rule(node.op, [values[i] for i in own], [slopes[i] for i in own]))
+                else:
                     slopes.append(self._leaf_slope(node, point))
-                    continue
-                partials = OPERATIONS[node.op][1](*(np.asarray(values[i]) for i in arguments))
-                # A partial may be undefined where nothing varies, as for the exponent of (-2)**3.
-                slope = sum(
-                    np.where((slopes[i] == 0) | (partial == 0), 0, partial * slopes[i])
-                    for partial, i in zip(partials, arguments, strict=True)
-                )
-                slopes.append(AFTER_CHAIN_RULE.get(node.op, np.asarray)(slope))
-        result = np.array([slopes[i] for i in self.results]).reshape(len(self), len(point)).T
-        return self._finite(result, np.tile(point, (len(point), 1)), "The derivative of the coefficient")
+        return np.array([slopes[i] for i in self.results]).reshape(len(self), len(point)).T
 
     def _finite(self, values: Array, points: Array, what: str) -> Array:
         if not np.isfinite(values).all():

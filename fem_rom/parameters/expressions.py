@@ -1,6 +1,7 @@
 """Scalar functions of the parameters as expression trees: plain data, which a model file can hold."""
 
 import hashlib
+import importlib
 import math
 import pickle
 from collections.abc import Callable, Iterable
@@ -9,6 +10,14 @@ from typing import Any
 import numpy as np
 
 _erf = np.vectorize(math.erf, otypes=[float])
+
+
+def _bessel(name: str) -> tuple[Callable[..., Any], Callable[..., tuple[Any, ...]]]:
+    def special(suffix: str) -> Any:
+        return getattr(importlib.import_module("scipy.special"), name + suffix)  # slow to import
+
+    return lambda n, a: special("")(n, a), lambda n, a: (0, special("p")(n, a))
+
 
 # Each operation's function, and its derivative by each argument.
 OPERATIONS: dict[str, tuple[Callable[..., Any], Callable[..., tuple[Any, ...]]]] = {
@@ -38,17 +47,27 @@ OPERATIONS: dict[str, tuple[Callable[..., Any], Callable[..., tuple[Any, ...]]]]
     "less": (lambda a, b: 1.0 * (np.real(a) < np.real(b)), lambda a, b: (0, 0)),
     "equal": (lambda a, b: 1.0 * (a == b), lambda a, b: (0, 0)),
     "where": (np.where, lambda c, a, b: (0, c != 0, c == 0)),
+    **{name: _bessel(name) for name in ("jv", "yv", "iv", "kv")},
 }
 # These are not holomorphic: the chain rule ends by applying this function to the derivative.
-AFTER_CHAIN_RULE: dict[str, Callable[..., Any]] = {"abs": np.real, "conj": np.conj, "real": np.real, "imag": np.imag}
+_AFTER_CHAIN_RULE: dict[str, Callable[..., Any]] = {"abs": np.real, "conj": np.conj, "real": np.real, "imag": np.imag}
 _INFIX = {"add": (" + ", 1), "multiply": ("*", 2), "power": ("**", 3), "less": (" < ", 0), "equal": (" == ", 0)}
+
+
+def chain_rule(op: str, values: Iterable[Any], slopes: Iterable[Any]) -> Any:
+    """The derivatives of an operation, from the values and the derivatives of its arguments."""
+    partials = OPERATIONS[op][1](*map(np.asarray, values))
+    # A partial may be undefined where nothing varies, as for the exponent of (-2)**3.
+    slope = sum(np.where((s == 0) | (p == 0), 0, p * s) for p, s in zip(partials, slopes, strict=True))
+    return _AFTER_CHAIN_RULE.get(op, np.asarray)(slope)
 
 
 class Expr:
     """A node: an operation on `args`, or a leaf that holds `data`.
 
-    The leaves are "number", "parameter" (a name), "callable" (a Python function of the parameter mapping)
-    and "series" (parameter names and a Chebyshev series in them). Equal structure means equal nodes.
+    The leaves are "number", "parameter" (a name), "callable" (a Python function of the parameter mapping),
+    "series" (parameter names and a Chebyshev series in them) and "datum" (the number of a quantity that varies with
+    position, which only `Factors` has). Equal structure means equal nodes.
     """
 
     def __init__(self, op: str, args: tuple["Expr", ...] = (), data: Any = None) -> None:
@@ -57,7 +76,7 @@ class Expr:
         text = repr((op, leaf, [arg.digest for arg in args]))
         self.digest: bytes = hashlib.blake2b(text.encode(), digest_size=16).digest()
         self.is_real: bool = op in ("abs", "real", "imag", "less", "equal") or (
-            op not in ("callable", "series", "complex")
+            op not in ("callable", "series", "datum", "complex")
             and not isinstance(data, complex)
             and all(arg.is_real for arg in args)
         )
@@ -120,7 +139,7 @@ ZERO, ONE = number(0), number(1)
 
 def apply(op: str, *args: Expr) -> Expr:
     """The node `op(*args)`, with constants folded and commuting arguments in a fixed order."""
-    if all(arg.op == "number" for arg in args):
+    if op != "complex" and all(arg.op == "number" for arg in args):  # a number cannot hold an imaginary zero
         with np.errstate(all="ignore"):
             return number(OPERATIONS[op][0](*(arg.data for arg in args)))
     if op in ("add", "multiply"):

@@ -8,12 +8,13 @@ import numpy as np
 
 from fem_rom.algebra.assembled import Assembled
 from fem_rom.algebra.factorization import Factorization
+from fem_rom.algebra.inexact import first_effect
 from fem_rom.basis import tuning
 from fem_rom.basis.cutting import Split
 from fem_rom.basis.enrichment import Enrichment, Stop
 from fem_rom.basis.reference import Reference
 from fem_rom.basis.start import started
-from fem_rom.basis.verdict import verdict
+from fem_rom.basis.verdict import interpolation_effect, verdict
 from fem_rom.errors import SingularError
 from fem_rom.model.projected import Projected
 from fem_rom.model.separated import Separated
@@ -69,10 +70,13 @@ class Piece:
 class PieceBuilder:
     """Reduces boxes one after another, on the same two factorizations. Collective."""
 
-    def __init__(self, system: Assembled, tol: float, factors: Factorization, spare: Factorization) -> None:
+    def __init__(
+        self, system: Assembled, tol: float, factors: Factorization, spare: Factorization, watch: Stopwatch
+    ) -> None:
         self._system, self._tol, self._factors, self._spare = system, tol, factors, spare
         self._rng = np.random.default_rng(2024)
-        self.watch, self.steps = Stopwatch(), 0
+        self.watch, self.steps = watch, 0
+        self._inexactness = first_effect(factors, tol)
 
     def build(self, task: Task, max_rank: int, room: float, report: Callable[[int, float], None]) -> Piece | list[Task]:
         """The model of the task's box, or the tasks that take its place. Halves may begin with `room` vectors."""
@@ -90,6 +94,8 @@ class PieceBuilder:
         found = reference.confirmed or reference.search(lambda found: found.error)[0]
         is_noisy = stop is Stop.MET and enrichment.noise > tuning.GOAL * tol
         claim = verdict(reference, found, self._mover(reference), tol, is_noisy)
+        inexactness = max(self._inexactness, interpolation_effect(reference, found, self._mover(reference), tol))
+        claim = replace(claim, rounding=claim.rounding + inexactness)
         self.watch.lap("enrichment")
         candidate, error, worst = compressed(reference, found, claim, tol, max_rank, task.box is self._system.box)
         basis = reference.space.vectors(candidate.directions)
@@ -117,7 +123,7 @@ class PieceBuilder:
         shifts = rng.uniform(0.05, 0.25, (3, len(task.box))) * [[1], [-1], [1]]
         for attempt, sigma in enumerate([ruler.middle, *ruler.from_unit(ruler.to_unit(ruler.middle[None]) + shifts)]):
             try:
-                factors.factorize(sigma)
+                factors.factorize(sigma, may_keep=bool(system.truth))
                 self.watch.lap("factorization")
                 start = started(system, factors, ruler, rng, task.seed, task.stable, is_orthonormal=True)
                 reference = Reference(start, ruler, rng, task.floors)

@@ -1,14 +1,21 @@
 """`reduce`: from a problem to a model."""
 
+import logging
+from collections.abc import Callable
 from typing import overload
 
-from fem_rom.front.full_order import FullOrder, assembled
+from fem_rom.algebra.assembled import Assembled
+from fem_rom.algebra.inexact import FIRST_ACCURACY, TooCoarseError
+from fem_rom.front.full_order import FullOrder, Source, source_of
 from fem_rom.front.model import Model
 from fem_rom.parameters.checks import checked_count, checked_tolerance
+from fem_rom.reduction.candidates import Stopwatch
 from fem_rom.reduction.sampled import SampledModel, reduce_sampled
 from fem_rom.reduction.sampling import Cross, Grid
 from fem_rom.reduction.whole_box import reduce_whole_box
 from fem_rom.runtime.parallel import one_thread
+
+logger = logging.getLogger(__name__)
 
 MAX_RANK = 1000
 
@@ -33,8 +40,23 @@ def reduce(
     Raises:
         ConvergenceError: If `tol` is not reached. Its `best` is the best model found.
     """
-    system, max_rank = assembled(problem), checked_count("max_rank", max_rank)
+    source, max_rank = source_of(problem), checked_count("max_rank", max_rank)
+    limit = checked_tolerance((1e-6 if sampling is None else 1e-4) if tol is None else tol)
+    if sampling is None:
+        return built(source, limit, lambda system, watch: reduce_whole_box(system, limit, max_rank, watch))
+    return built(source, limit, lambda system, watch: reduce_sampled(system, sampling, limit, max_rank, watch))
+
+
+def built[T](source: Source, tol: float, build: Callable[[Assembled, Stopwatch], T]) -> T:
+    """What `build` makes of the source, once its coefficients are interpolated finely enough. Collective."""
+    accuracy, watch = FIRST_ACCURACY * tol, Stopwatch()
     with one_thread():
-        if sampling is None:
-            return reduce_whole_box(system, checked_tolerance(1e-6 if tol is None else tol), max_rank)
-        return reduce_sampled(system, sampling, checked_tolerance(1e-4 if tol is None else tol), max_rank)
+        while True:
+            system = source.split(accuracy)
+            if system.truth:
+                watch.lap("interpolation")
+            try:
+                return build(system, watch)
+            except TooCoarseError as error:
+                (accuracy,) = error.args
+                logger.info("Interpolating the coefficients again, to %.0e", accuracy)

@@ -6,11 +6,12 @@ import numpy as np
 
 from fem_rom.algebra.assembled import Assembled
 from fem_rom.algebra.factorization import Factorization
+from fem_rom.algebra.inexact import first_effect
 from fem_rom.algebra.matrices import SCALAR
 from fem_rom.basis.enrichment import Enrichment, Stop
 from fem_rom.basis.reference import Reference
 from fem_rom.basis.start import started
-from fem_rom.basis.verdict import Claim
+from fem_rom.basis.verdict import Claim, interpolation_effect
 from fem_rom.errors import ConvergenceError, FemRomError, SingularError
 from fem_rom.front.model import Model
 from fem_rom.lines.line import Line
@@ -56,9 +57,10 @@ class SampledModel(Model):
 
 
 class _Snapshots:
-    """The lines, and a reference solution whose basis spans them."""
+    """The lines, and a reference solution whose basis spans them. `inexactness` is what interpolation adds."""
 
-    def __init__(self, lines: list[Line], factors: Factorization) -> None:
+    def __init__(self, lines: list[Line], factors: Factorization, inexactness: float) -> None:
+        self.inexactness = inexactness
         system, rng = factors.system, np.random.default_rng(2024)
         ruler, unknowns = Ruler(system.box, lambda points: system.weights(points)[0]), system.unknowns
         seed = np.vstack([line.vectors for line in lines])
@@ -105,7 +107,10 @@ class _Snapshots:
         y = np.pad(y, ((0, 0), (0, reference.space.rank - y.shape[1])))
         own, better = np.linalg.norm([reference.space.sketched(found.theta, found.g, y), found.sketch], axis=2)
         eta = own / (found.sizes / reference.space.scales).min(axis=1)
-        return float(np.maximum(eta, reference.relative(y - found.y, found.sizes) * (better < own)).max())
+        return (
+            float(np.maximum(eta, reference.relative(y - found.y, found.sizes) * (better < own)).max())
+            + self.inexactness
+        )
 
     def fit(self, sampling: Cross | Grid, tol: float) -> tuple[Layout, Decomposition, Candidate]:
         box, vanishing, fields = self.reference.box, self.reference.vanishing, self._fields
@@ -130,7 +135,7 @@ class _Snapshots:
         **costs: Any,
     ) -> SampledModel:
         layout, found, candidate = fitted
-        reference, claim = self.reference, Claim(self.reference.rounding)
+        reference, claim = self.reference, Claim(self.reference.rounding + self.inexactness)
         tried, errors = reference.search(lambda found: candidate.distances(found, reference) + claim(found))
         error = float(errors[0])
         watch.lap("error estimate")
@@ -177,11 +182,14 @@ def _check_size(system: Assembled, sampling: Cross | Grid, new_lines: bool) -> N
         )
 
 
-def reduce_sampled(system: Assembled, sampling: Cross | Grid, tol: float, max_rank: int) -> SampledModel:
+def reduce_sampled(
+    system: Assembled, sampling: Cross | Grid, tol: float, max_rank: int, watch: Stopwatch
+) -> SampledModel:
     _check_size(system, sampling, new_lines=True)
-    watch, nodes = Stopwatch(), sampling.layout(system.box).nodes
+    nodes = sampling.layout(system.box).nodes
     system = system.balanced()
     with Factorization(system) as factors:
+        inexactness = first_effect(factors, tol)
         # A small residual need not mean a small error. Where it does not, the lines run again.
         for residual in (tol / 2, tol * 1e-4, tol * 1e-8):
             try:
@@ -191,13 +199,16 @@ def reduce_sampled(system: Assembled, sampling: Cross | Grid, tol: float, max_ra
                     f"{error} If it is a resonance, {sampling} has a line through it: choose another centre or other "
                     "nodes, or call reduce without sampling."
                 ) from None
-            snapshots = _Snapshots(lines, factors)
+            snapshots = _Snapshots(lines, factors, inexactness)
             if snapshots.error(nodes) <= (1 - _FIT) * tol or not all(line.converged for line in lines):
                 break
         watch.lap("error estimate")
         fitted = snapshots.fit(sampling, tol)
         watch.lap("compression")
-        _refine(snapshots.reference, fitted[2], max_rank)
+        _refine(reference := snapshots.reference, fitted[2], max_rank)
+        if system.truth:
+            found = reference.survey(np.vstack([nodes, reference.sample(128)]))
+            snapshots.inexactness = max(inexactness, interpolation_effect(reference, found, factors, tol))
     return snapshots.model(
         sampling,
         fitted,
@@ -215,7 +226,7 @@ def _solved_lines(
     if isinstance(sampling, Cross):
         centre = sampling.through(system.box)
         solvers = [LineSolver(system, axis, centre, tol) for axis in range(len(centre))]
-        if not factors.factorizations:
+        if not np.array_equal(factors.point, centre):
             factors.factorize(centre)
         watch.lap("factorization")
         solve_lines(solvers, factors)

@@ -1,22 +1,25 @@
 """The paper's successive estimation: a cross model, an estimate, a box half as wide around it, and so on."""
 
+import functools
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from fem_rom.algebra.assembled import Assembled
 from fem_rom.analysis.estimation import Estimate, estimate
 from fem_rom.errors import ConvergenceError
-from fem_rom.front.full_order import FullOrder, assembled
-from fem_rom.front.model import data_of
+from fem_rom.front.full_order import FullOrder, source_of
+from fem_rom.front.model import Model, data_of
 from fem_rom.model.hopgd import Decomposition, Layout, anchored
 from fem_rom.parameters.box import Box
 from fem_rom.parameters.checks import checked_count, checked_tolerance
-from fem_rom.reduction.reduce import MAX_RANK
+from fem_rom.reduction.candidates import Stopwatch
+from fem_rom.reduction.reduce import MAX_RANK, built
 from fem_rom.reduction.sampled import reduce_sampled
 from fem_rom.reduction.sampling import Cross
 from fem_rom.runtime.arrays import Array
-from fem_rom.runtime.parallel import one_thread
 
 _MOST_RUNS = 40
 
@@ -65,14 +68,21 @@ def estimate_successively(
         runs: The number of models; the paper has 3. By default, as many as it takes the estimate to settle.
         observed, points, noise, field: As for `estimate`.
     """
-    system = assembled(problem)
+    source, tol = source_of(problem), checked_tolerance(tol)
+    count = None if runs is None else checked_count("runs", runs)
+    estimator = functools.partial(estimate, observed=observed, points=points, noise=noise, field=field)
+    return built(source, tol, lambda system, _: _scheme(system, estimator, nodes, tol, count))
+
+
+def _scheme(
+    system: Assembled, estimator: Callable[[Model], Estimate], nodes: int, tol: float, runs: int | None
+) -> SuccessiveEstimate:
     whole = box = system.box
     history: list[Run] = []
     escapes = 0
-    for _ in range(_MOST_RUNS if runs is None else checked_count("runs", runs)):
-        with one_thread():
-            model = reduce_sampled(system.restricted(box), _AnchoredCross(nodes), checked_tolerance(tol), MAX_RANK)
-        found = estimate(model, observed, points=points, noise=noise, field=field)
+    for _ in range(runs or _MOST_RUNS):
+        model = reduce_sampled(system.restricted(box), _AnchoredCross(nodes), tol, MAX_RANK, Stopwatch())
+        found = estimator(model)
         history.append(Run(model.parameters, data_of(model).nodes, found))
         result = SuccessiveEstimate(**vars(found), history=tuple(history))
         on_edge = abs(box.to_unit(found.mu) - 0.5) > 0.5 - 1e-6

@@ -14,13 +14,13 @@ from fem_rom.model.data import Coordinates
 from fem_rom.model.piecewise import Piecewise
 from fem_rom.model.projected import Projected
 from fem_rom.model.separated import Separated
-from fem_rom.reduction.candidates import model_data
+from fem_rom.reduction.candidates import Stopwatch, model_data
 from fem_rom.reduction.pieces import Piece, PieceBuilder, Task
 from fem_rom.runtime.arrays import Array
 from fem_rom.runtime.progress import Progress
 
 
-def reduce_whole_box(system: Assembled, tol: float, max_rank: int) -> Model:
+def reduce_whole_box(system: Assembled, tol: float, max_rank: int, watch: Stopwatch) -> Model:
     tasks: list[Task] = [Task(system.box)]
     pieces: list[Piece] = []
 
@@ -33,7 +33,7 @@ def reduce_whole_box(system: Assembled, tol: float, max_rank: int) -> Model:
         Factorization(system) as spare,
         Progress(system.comm, "Reducing") as progress,
     ):
-        builder = PieceBuilder(system, tol, factors, spare)
+        builder = PieceBuilder(system, tol, factors, spare, watch)
         while tasks:
             # Each piece leaves those still to come the vectors that they begin with.
             held = sum(len(piece.basis) for piece in pieces) + sum(task.rank for task in tasks[1:])
@@ -52,7 +52,7 @@ def reduce_whole_box(system: Assembled, tol: float, max_rank: int) -> Model:
             *_joined(system, pieces),
             np.max([piece.floors for piece in pieces], axis=0),
             worst.worst,
-            builder.watch,
+            watch,
             _notes(pieces),
             method=_method(pieces),
             tol=tol,

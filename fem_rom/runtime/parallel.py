@@ -2,7 +2,7 @@
 
 import contextlib
 import functools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -125,6 +125,13 @@ def together(comm: Comm) -> Iterator[None]:
     for rank, message in enumerate(comm.allgather(None)):
         if message is not None:
             raise FemRomError(f"On rank {rank}: {message}")
+
+
+def on_first_rank[T](comm: Comm, work: Callable[[], T]) -> T:
+    """What rank 0 alone computes, on every rank."""
+    with together(comm):
+        result = work() if comm.rank == 0 else None
+    return comm.bcast(result)
 
 
 @functools.cache

@@ -15,6 +15,8 @@ from fem_rom import FemRomError, Parameter, Problem, piecewise
 from fem_rom.fem import forms
 from fem_rom.fem.blocks import Blocks
 from fem_rom.fem.compiler import Compiler
+from fem_rom.fem.parameter import parameters_in
+from fem_rom.fem.setting import Setting
 from fem_rom.parameters.box import Box
 from fem_rom.parameters.coefficients import Coefficients
 
@@ -43,7 +45,8 @@ def dense(form):
 
 
 def split(form, box):
-    setting = forms.Setting(box, Blocks([form.arguments()[0].ufl_function_space()], False), Compiler({}, {}, ()))
+    blocks = Blocks([form.arguments()[0].ufl_function_space()], is_nested=False)
+    setting = Setting(parameters_in(form), box, blocks, Compiler({}, {}, ()))
     return [(piece.coefficient, piece.assembled) for piece in forms.split(form, (0, 0), setting, "a")]
 
 
@@ -191,19 +194,6 @@ def test_products_of_many_sums_stay_small():
     pairs = split(functools.reduce(operator.mul, (1 + k * x[0] for k in many)) * mass * dx, box)
     assert len(pairs) == 25
     assert Coefficients([c for c, _ in pairs], box)(np.ones((1, 24))).sum() == 2**24
-
-
-@pytest.mark.parametrize(
-    ("factor", "quoted"),
-    [
-        (exp(-((x[0] - p) ** 2)), r"exp\(.*x\[0\].*p"),
-        (1 / (p + x[1]), r"1 / \(.*x\[1\]"),
-        (conditional(lt(x[0], ufl.real(q) / 3), 1, 2), r"x\[0\].* < .*q.*moves with a Parameter"),
-    ],
-)
-def test_what_cannot_be_separated_is_quoted(factor, quoted):
-    with pytest.raises(FemRomError, match=f"Cannot separate .*{quoted}"):
-        Problem((stiffness + factor * mass) * dx, inner(1.0, v) * dx)
 
 
 def test_a_wrong_split_is_caught_when_the_problem_is_built():

@@ -9,6 +9,8 @@ from vtkmodules.util.numpy_support import vtk_to_numpy
 
 
 def leaves(grid):
+    if grid.IsA("vtkMultiPieceDataSet"):
+        return [grid.GetPiece(i) for i in range(grid.GetNumberOfPieces())]
     if not grid.IsA("vtkMultiBlockDataSet"):
         return [grid]
     return [leaf for i in range(grid.GetNumberOfBlocks()) for leaf in leaves(grid.GetBlock(i))]

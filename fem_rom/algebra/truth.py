@@ -1,0 +1,28 @@
+"""The problem that a system only approximates, because some of its coefficients are interpolated."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+from fem_rom.runtime.arrays import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Truth:
+    """Its functions are collective.
+
+    Attributes:
+        residual: Takes a point and (k, n) vectors x, and gives b - A x for the true form.
+        errors: The interpolation's scaled errors at (P, s) points.
+        accuracy: The error that was asked for.
+        is_finest: Whether rounding allows no better.
+        shortfall: If the interpolation has not converged, says so.
+    """
+
+    residual: Callable[[Array, Array], Array]
+    errors: Callable[[Array], Array]
+    accuracy: float
+    is_finest: bool
+    shortfall: str | None
+
+    def with_rows_times(self, scales: Array) -> "Truth":
+        return replace(self, residual=lambda point, x: scales * self.residual(point, x))

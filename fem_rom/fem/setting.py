@@ -1,0 +1,58 @@
+"""What all forms of a problem share."""
+
+import contextlib
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import ufl
+
+from fem_rom.fem.blocks import Blocks
+from fem_rom.fem.compiler import Assembler, Compiler
+from fem_rom.fem.motion import Motion
+from fem_rom.fem.parameter import Parameter, holding
+from fem_rom.fem.remainders import Remainder
+from fem_rom.fem.samples import Places, sampled
+from fem_rom.parameters.box import Box
+from fem_rom.runtime.arrays import Array
+
+
+@dataclass(frozen=True)
+class Setting:
+    """Its methods are collective. `what` names a form in messages."""
+
+    parameters: Sequence[Parameter]
+    box: Box
+    blocks: Blocks
+    compiler: Compiler
+    motion: Motion | None = None
+
+    @contextlib.contextmanager
+    def at(self, point: Array) -> Iterator[None]:
+        """Within it the Parameters, and the mesh if it moves, are those of a point."""
+        shape = self.motion.moved(point) if self.motion else contextlib.nullcontext()
+        with shape, holding(self.parameters, self.box, point):
+            yield
+
+    def assembler(self, form: ufl.Form, place: tuple[int, ...], what: str) -> Assembler:
+        return Assembler(form, place, self.blocks, self.compiler, what)
+
+    def assemble(self, form: ufl.Form, place: tuple[int, ...], what: str) -> Any:
+        """With the values that its constants have now."""
+        assembler = self.assembler(form, place, what)
+        result = assembler()
+        assembler.release()
+        return result
+
+    def remainder(
+        self, assemble: Callable[[], Any], expression: Any, places: Places, quoted: str, is_matrix: bool = False
+    ) -> Remainder:
+        """What `assemble` gives, which is linear in a lowered expression's values at the places."""
+
+        def assemble_at(point: Array) -> Any:
+            with self.at(point):
+                return assemble()
+
+        with holding(self.parameters, self.box, self.box.centre):
+            factors = sampled(expression, places, self.box, self.compiler, self.motion, quoted)
+        return Remainder(assemble_at, factors, quoted, self.box, self.blocks.comm, is_matrix)

@@ -1,0 +1,35 @@
+"""A display's mesh in its shape at one point of the box."""
+
+from dataclasses import replace
+
+import numpy as np
+import scipy.sparse
+
+from fem_rom.model.display import Display, Field
+from fem_rom.model.sensors import shape_functions
+from fem_rom.runtime.arrays import Array
+
+
+def moved(display: Display, point: Array | None) -> Display:
+    """The display itself, if its mesh does not move or there is no point."""
+    if display.motion is None or point is None:
+        return display
+    coefficients, modes = display.motion
+    result = replace(display, points=display.points + np.tensordot(coefficients(point[None])[0], modes, 1), motion=None)
+    return replace(result, fields=tuple(_mapped(f, display, result) if f.piola else f for f in display.fields))
+
+
+def _mapped(field: Field, before: Display, after: Display) -> Field:
+    """An H(div) or H(curl) field keeps its values on the reference cell. Its cells share no nodes."""
+    gradients = shape_functions(before, before.reference)[1]
+    old, new = (np.einsum("tpm,cmg->cpgt", gradients, d.points[d.cells]) for d in (before, after))
+    if field.piola == "covariant":
+        maps = (old @ np.linalg.pinv(new)).swapaxes(2, 3)
+    else:
+        volumes = [np.sqrt(np.linalg.det(j.swapaxes(2, 3) @ j)) for j in (old, new)]
+        maps = new @ np.linalg.pinv(old) * (volumes[0] / volumes[1])[..., None, None]
+    count = len(before.points)
+    by_node = np.empty((count, *maps.shape[2:]))
+    by_node[before.cells] = maps
+    blocks = scipy.sparse.bsr_array((by_node, np.arange(count), np.arange(count + 1)))
+    return replace(field, matrix=blocks.tocsr() @ field.matrix)

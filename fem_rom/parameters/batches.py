@@ -1,0 +1,76 @@
+"""Many expressions of one form, as interpolation gives, evaluated with one array operation for all alike."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from fem_rom.parameters.box import Box
+from fem_rom.parameters.expressions import OPERATIONS, Expr, chain_rule
+from fem_rom.runtime.arrays import Array
+
+_AT_ONCE = 2**18  # values in the table of all nodes
+
+
+@dataclass(frozen=True)
+class _Batch:
+    """Nodes of one operation at one depth, with each argument's nodes and whether those are real."""
+
+    op: str
+    nodes: Array
+    arguments: tuple[tuple[Array, bool], ...]
+
+    def inputs(self, table: Array) -> list[Array]:
+        return [table.real[rows] if is_real else table[rows] for rows, is_real in self.arguments]
+
+
+class Batches:
+    """For `nodes` in order, whose leaves are numbers and parameters; `arguments` and `results` index them."""
+
+    def __init__(self, nodes: Sequence[Expr], arguments: list[list[int]], results: list[int], box: Box) -> None:
+        depths: list[int] = []
+        groups: dict[tuple[Any, ...], list[int]] = {}
+        for i, (node, own) in enumerate(zip(nodes, arguments, strict=True)):
+            depths.append(1 + max((depths[j] for j in own), default=-1))
+            if own:
+                groups.setdefault((depths[i], node.op, *(nodes[j].is_real for j in own)), []).append(i)
+        self._batches = [
+            _Batch(op, np.array(rows), tuple(zip(np.array([arguments[i] for i in rows]).T, flags, strict=True)))
+            for (_, op, *flags), rows in sorted(groups.items())
+        ]
+        dtype = float if all(node.is_real for node in nodes) else complex
+        self._numbers = np.array([node.data if node.op == "number" else 0 for node in nodes], dtype)
+        self._parameters = [i for i, node in enumerate(nodes) if node.op == "parameter"]
+        self._axes = [box.index(nodes[i].data) for i in self._parameters]
+        self._results, self._is_real = np.array(results), all(nodes[i].is_real for i in results)
+
+    def __len__(self) -> int:
+        return len(self._batches)
+
+    def _table(self, points: Array) -> Array:
+        table = np.repeat(self._numbers[:, None], len(points), axis=1)
+        table[self._parameters] = points.T[self._axes]
+        for batch in self._batches:
+            table[batch.nodes] = OPERATIONS[batch.op][0](*batch.inputs(table))
+        return table
+
+    def _of_results(self, table: Array) -> Array:
+        return (table.real if self._is_real else table)[self._results].T
+
+    def values(self, points: Array) -> Array:
+        """At (P, s) points, with shape (P, q)."""
+        step = max(16, _AT_ONCE // len(self._numbers))
+        with np.errstate(all="ignore"):
+            parts = [self._of_results(self._table(points[i : i + step])) for i in range(0, max(1, len(points)), step)]
+        return np.concatenate(parts)
+
+    def jacobian(self, point: Array) -> Array:
+        """At one point, with shape (s, q)."""
+        slopes = np.zeros((len(self._numbers), len(point)), self._numbers.dtype)
+        slopes[self._parameters, self._axes] = 1
+        with np.errstate(all="ignore"):
+            table = self._table(point[None])
+            for batch in self._batches:
+                slopes[batch.nodes] = chain_rule(batch.op, batch.inputs(table), batch.inputs(slopes))
+        return self._of_results(slopes)

@@ -1,0 +1,97 @@
+"""Scalar functions s_k(x; mu) that mix parameters with position, known at a sample of places.
+
+Each is an expression whose "datum" leaves stand for parameter-free quantities, such as a coordinate or a
+coefficient function. With one place's numbers put in, it is an ordinary coefficient.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from fem_rom.errors import FemRomError
+from fem_rom.parameters.box import Box
+from fem_rom.parameters.expressions import OPERATIONS, Expr, apply, in_order, number
+from fem_rom.runtime.arrays import Array
+
+_BINS = 64  # of each datum's range. A sample has places from every one that is not empty.
+
+
+@dataclass(frozen=True, eq=False)
+class Factors:
+    """K expressions at R places.
+
+    Attributes:
+        data, places: The (R, D) values of the data, and the (R, gdim) coordinates.
+        quoted: What they are in the user's terms, for messages.
+    """
+
+    expressions: tuple[Expr, ...]
+    box: Box
+    data: Array
+    places: Array
+    quoted: str
+
+    def __getitem__(self, rows: Array | slice) -> "Factors":
+        return replace(self, data=self.data[rows], places=self.places[rows])
+
+    def __call__(self, points: Array) -> Array:
+        """The values at (P, s) points, with shape (P, K, R)."""
+        values = self.of(self.expressions, points[:, None])
+        if not np.isfinite(values).all():
+            _, point, row = np.argwhere(~np.isfinite(values))[0]
+            raise FemRomError(f"{self.quoted} is not finite {self.where(points[point], row)}.")
+        return values.swapaxes(0, 1)
+
+    def where(self, point: Array, row: int) -> str:
+        return f"at {self.box.describe(point)}, near x = ({', '.join(f'{x:.4g}' for x in self.places[row])})"
+
+    def of(self, roots: Sequence[Expr], points: Array) -> Array:
+        """Any expressions in the same data. Points (R, s) go with one place each, and (P, 1, s) with all."""
+        nodes = in_order(roots)
+        last_use = {argument: node for node in nodes for argument in node.args} | dict.fromkeys(roots)
+        values: dict[Expr, Any] = {}
+        with np.errstate(all="ignore"):
+            for node in nodes:
+                if node.args:
+                    values[node] = OPERATIONS[node.op][0](*(values[argument] for argument in node.args))
+                    for argument in {a for a in node.args if last_use[a] is node}:
+                        del values[argument]
+                else:
+                    values[node] = self._leaf(node, points)
+        shape = np.broadcast_shapes(points.shape[:-1], (len(self.data),))
+        return np.array([np.broadcast_to(values[root], shape) for root in roots])
+
+    def _leaf(self, node: Expr, points: Array) -> Any:
+        if node.op == "datum":
+            column = self.data[:, node.data]
+            return np.ascontiguousarray(column if column.imag.any() else column.real)
+        return points[..., self.box.index(node.data)] if node.op == "parameter" else node.data
+
+    def coefficient(self, k: int, row: int) -> Expr:
+        """Expression k at one place."""
+        done: dict[Expr, Expr] = {}
+        for node in in_order([self.expressions[k]]):
+            if node.args:
+                done[node] = apply(node.op, *(done[argument] for argument in node.args))
+            else:
+                done[node] = number(self.data[row, node.data]) if node.op == "datum" else node
+        return done[self.expressions[k]]
+
+
+def thinned(data: Array, count: int, rng: np.random.Generator) -> Array:
+    """About `count` rows of (R, D) data: half at random, and half spread over the values, so that rare ones stay."""
+    if len(data) <= count:
+        return np.arange(len(data))
+    columns = [np.nan_to_num(np.ascontiguousarray(column.real + column.imag)) for column in data.T]
+    columns += [np.log(c) for c in columns if 0 < 100 * c.min() < c.max()]
+    columns = [(c - c.min()) * ((_BINS - 1) / np.ptp(c)) for c in columns if np.ptp(c)]
+    chosen = [rng.choice(len(data), count // 2, replace=False)]
+    each = max(1, count // (2 * _BINS * max(1, len(columns))))
+    slots, rows = rng.integers(each, size=len(data)), np.arange(len(data))
+    for column in columns:
+        table = np.full(_BINS * each, column.argmin())
+        table[column.astype(int) * each + slots] = rows
+        chosen += [table, [column.argmin(), column.argmax()]]
+    return np.unique(np.concatenate(chosen))
