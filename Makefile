@@ -27,6 +27,7 @@ demos: demo
 	$(PY) demos/helmholtz3.py
 	$(PY) demos/advection_diffusion.py
 	$(PY) demos/noisy_estimation.py
+	$(PY) demos/find_the_source.py
 
 # MPI ranks spin while they wait, so their tests run apart from the others.
 test:

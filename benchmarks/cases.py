@@ -10,8 +10,8 @@ import ufl
 from dolfinx import default_scalar_type, fem, mesh
 from ufl import dx, exp, grad, inner
 
-from fem_rom import Parameter, Problem, problems
-from fem_rom.front.full_order import assembled
+from fem_rom import Parameter, Problem, piecewise, problems
+from fem_rom.front.full_order import source_of
 
 TOL = 1e-6
 
@@ -71,4 +71,23 @@ CASES: dict[str, Callable[[], Problem]] = {
 
 
 def test_points(problem: Problem) -> Any:
-    return assembled(problem).box.sample(12, np.random.default_rng(77))
+    return source_of(problem).box.sample(12, np.random.default_rng(77))
+
+
+def twenty_terms() -> dict[str, tuple[ufl.Form, ufl.Form]]:
+    """Quadratic elements in 3D, with E and ν as Parameters in each of ten materials."""
+    msh = mesh.create_unit_cube(MPI.COMM_WORLD, 4, 4, 4)
+    V = fem.functionspace(msh, ("Lagrange", 2, (3,)))
+    u, v, cells = ufl.TrialFunction(V), ufl.TestFunction(V), np.arange(6 * 4**3, dtype=np.int32)
+    tags = mesh.meshtags(msh, 3, cells, cells % 10)
+    E, nu = ({i: Parameter(msh, f"{name}{i}", 0.1, 0.4) for i in range(10)} for name in ("E", "nu"))
+
+    def energy(E: Any, nu: Any) -> Any:
+        strain = ufl.sym(grad(u))
+        return inner(E / (1 + nu) * (strain + nu / (1 - 2 * nu) * ufl.tr(strain) * ufl.Identity(3)), ufl.sym(grad(v)))
+
+    L = inner(1.0, v[0]) * dx
+    return {
+        "an integral for each tag": (sum(energy(E[i], nu[i]) * dx(i, subdomain_data=tags) for i in range(10)), L),
+        "piecewise": (energy(piecewise(msh, tags, E), piecewise(msh, tags, nu)) * dx, L),
+    }

@@ -95,7 +95,7 @@ def greedy(
     if most_seconds:
         sample = ruler.sample(400, np.random.default_rng(0))
     else:
-        grid = itertools.product(np.linspace(0, 1, 10 if len(box) == 2 else 4), repeat=len(box))
+        grid = itertools.product(np.linspace(0, 1, {1: 100, 2: 10}.get(len(box), 4)), repeat=len(box))
         sample = box.from_unit(np.array(list(grid)))
     training = [full.parameters.parse(point) for point in sample]
     found: dict[str, Any] = {"paused": 0.0}

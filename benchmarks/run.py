@@ -6,6 +6,7 @@ import os
 import platform
 import subprocess
 import sys
+import tempfile
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -17,15 +18,17 @@ from mpi4py import MPI  # noqa: F401  before DOLFINx
 
 import numpy as np
 import ufl
-from cases import CASES, TOL, NoPencil, PointSource, test_points
+from cases import CASES, TOL, NoPencil, PointSource, test_points, twenty_terms
 from dolfinx import fem
 from dolfinx.fem import petsc
 from greedy import greedy
 from hard import HARD, IS_COMPLEX
-from timing import beside_direct_solves, race
+from mixed import MIXED, Mixed
+from timing import TrueSolver, beside_direct_solves, race, timed
 
 import fem_rom
 from fem_rom import problems
+from fem_rom.algebra.inexact import FIRST_ACCURACY
 from fem_rom.front.full_order import assembled
 from fem_rom.front.model import data_of
 
@@ -100,6 +103,28 @@ def hard_case(problem: fem_rom.Problem, tol: float) -> tuple[Any, ...]:
     return *ours, cost / solve, 1e3 * field, theirs, their_error, gain
 
 
+def mixed() -> None:
+    names = "n", "terms", "r", "error", "model.error", "solve s", "build s", "÷ solve"
+    header("From forms to model", "case", *names, "pyMOR s", "its error", "pyMOR ÷ build")
+    for name, case in MIXED.items():
+        row(name, *mixed_case(case()))
+
+
+def mixed_case(case: Mixed) -> tuple[Any, ...]:
+    problem = case.problem()
+    model, points = fem_rom.reduce(problem, tol=TOL), test_points(problem)
+    solver = TrueSolver(problem)
+    exact = np.array([solver(mu) for mu in points])
+    error = (np.linalg.norm(model(points) - exact, axis=1) / np.linalg.norm(exact, axis=1)).max()
+    times = race({"solve": lambda: solver(points[-1]), "build": lambda: fem_rom.reduce(case.problem(), tol=TOL)}, 5)
+    cost, system = times["build"], assembled(problem, FIRST_ACCURACY * TOL)
+    before, interpolated = case.interpolated_by_pymor(points, exact, error)
+    after, their_error, _ = greedy(interpolated, points, exact, error)
+    terms, theirs = len(system.theta) + len(system.load.rows), before + after
+    ours = system.size, terms, model.report.rank, error, model.error, times["solve"], cost, cost / times["solve"]
+    return *ours, theirs, their_error, theirs / cost
+
+
 def evaluation(model: fem_rom.Model, points: Any, direct: float) -> tuple[float, ...]:
     basis, mu, batch = data_of(model).basis, points[-1], np.tile(points, (8, 1))
     y = np.ones((len(batch), len(basis)))
@@ -131,6 +156,13 @@ def paper() -> None:
 
 
 def usage() -> None:
+    header("First use of a 20-term elasticity form", "case", "DOLFINx compiles s", "Problem s", "ratio")
+    for name, (a, L) in twenty_terms().items():
+        with tempfile.TemporaryDirectory() as first, tempfile.TemporaryDirectory() as second:
+            plain = timed(functools.partial(fem.form, [a, L], jit_options={"cache_dir": first}))[0]
+            ours = timed(functools.partial(fem_rom.Problem, a, L, jit_options={"cache_dir": second}))[0]
+        row(name, plain, ours, ours / plain)
+
     header("Splitting and assembly", "case", "automatic s", "÷ Problem of a hand split", "÷ plain assembly of it")
     block, waves = problems.ThermalBlock(336), problems.Helmholtz2()
     u, v, x = ufl.TrialFunction(waves.V), ufl.TestFunction(waves.V), ufl.SpatialCoordinate(waves.V.mesh)
@@ -220,7 +252,7 @@ def ranks() -> None:
     row(one, two, one / two, error_one, error_two)
 
 
-SECTIONS: dict[str, Callable[[], None]] = {f.__name__: f for f in (paper, build, hard, usage, ranks, large)}
+SECTIONS: dict[str, Callable[[], None]] = {f.__name__: f for f in (paper, build, hard, mixed, usage, ranks, large)}
 
 if __name__ == "__main__":
     if unknown := set(sys.argv[1:]) - set(SECTIONS):

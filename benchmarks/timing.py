@@ -8,6 +8,7 @@ from typing import Any
 from mpi4py import MPI
 
 import numpy as np
+from dolfinx.fem.petsc import LinearProblem
 from petsc4py import PETSc
 
 from fem_rom import Problem
@@ -71,6 +72,23 @@ class DirectSolver:
         self.pc.setUp()
         self.pc.apply(b, x)
         return x.array
+
+
+class TrueSolver:
+    """Plain DOLFINx: assemble the compiled forms, factorize by LDLᵀ with the analysis reused, solve."""
+
+    def __init__(self, problem: Problem) -> None:
+        options = {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"}
+        self.problem = problem
+        self.plain = LinearProblem(
+            problem.a, problem.L, bcs=problem.bcs, petsc_options_prefix="t_", petsc_options=options
+        )
+        self.plain.solver.getPC().setFactorSetUpSolverType()
+        self.plain.solver.getPC().getFactorMatrix().setMumpsIcntl(7, AMF)
+
+    def __call__(self, point: Any) -> Any:
+        with self.problem.at(point):
+            return self.plain.solve().x.array.copy()
 
 
 def beside_direct_solves(problem: Problem, works: Mapping[str, Callable[[], Any]], rounds: int) -> dict[str, float]:

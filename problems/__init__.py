@@ -13,6 +13,9 @@ from fem_rom.problems.heated_channel import HeatedChannel
 from fem_rom.problems.helmholtz1 import Helmholtz1
 from fem_rom.problems.helmholtz2 import Helmholtz2
 from fem_rom.problems.helmholtz3 import Helmholtz3
+from fem_rom.problems.moving_source import MovingSource
+from fem_rom.problems.perforated_plate import PerforatedPlate
+from fem_rom.problems.scatterer import Scatterer
 from fem_rom.problems.thermal_block import ThermalBlock
 from fem_rom.problems.thin_plate import ThinPlate
 
@@ -28,6 +31,9 @@ __all__ = [
     "Helmholtz1",
     "Helmholtz2",
     "Helmholtz3",
+    "MovingSource",
+    "PerforatedPlate",
+    "Scatterer",
     "ThermalBlock",
     "ThinPlate",
 ]

@@ -38,8 +38,6 @@ def owned(u):
 
 def plain_solve(problem, mu, a=None, L=None, bcs=None):
     """LinearProblem on the unsplit forms."""
-    for parameter, value in zip(problem.parameters, mu, strict=True):
-        parameter.value = value
     solver = LinearProblem(
         problem.a if a is None else a,
         problem.L if L is None else L,
@@ -47,7 +45,8 @@ def plain_solve(problem, mu, a=None, L=None, bcs=None):
         petsc_options_prefix="plain_",
         petsc_options={**MUMPS, "mat_mumps_icntl_14": 200},
     )
-    return owned(solver.solve())
+    with problem.at(mu):
+        return owned(solver.solve())
 
 
 def corners_and_inside(problem, count=3):

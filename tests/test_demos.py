@@ -1,6 +1,7 @@
 """Each demo at a small size."""
 
 import advection_diffusion
+import find_the_source
 import helmholtz1
 import helmholtz2
 import helmholtz3
@@ -39,3 +40,10 @@ def test_noisy_estimation(tmp_path):
         assert found["std"] == pytest.approx(np.sqrt(20) * np.array([0.00206, 0.00374]), rel=0.1)
         assert (found["rms"] < 1.5 * found["bound"]).all()
         assert (abs(found["runs"][-1] - found["whole_box"]) * noisy_estimation.TRUTH < found["std"] / 2).all()
+
+
+def test_find_the_source(tmp_path):
+    found = find_the_source.run(tmp_path, n=16)
+    assert (abs(found.mu - find_the_source.TRUTH) < 4 * found.std).all()
+    assert (found.std[:2] < 0.01).all()
+    assert (tmp_path / "source.png").exists()

@@ -25,8 +25,11 @@ SMALL = {
     "HeatSink": {"degree": 1},
     "ThinPlate": {"n": 3, "thinnest": 0.02},
     "DampedVibration": {"n": 1},
+    "MovingSource": {"n": 6},
+    "Scatterer": {"n": 10},
+    "PerforatedPlate": {"h": 0.1},
 }
-COMPLEX = ("AbsorbingHelmholtz", "DampedVibration")
+COMPLEX = ("AbsorbingHelmholtz", "DampedVibration", "Scatterer")
 
 
 @pytest.mark.any_ranks

@@ -10,9 +10,10 @@ from fem_rom.runtime.arrays import Array
 
 logger = logging.getLogger(__name__)
 
-FIRST_ACCURACY = 1e-2
+FIRST_ACCURACY = 2e-2
 """The share of tol to which coefficients are interpolated at first."""
-_ALLOWED = 0.1  # the share of tol that their effect may take
+ALLOWED = 0.1, 0.3
+"""The share of tol that their effect may always take; and the most, where the reduction has left that much."""
 _SAFETY = 4.0  # on the effect, which is measured at few points
 _SEARCH = 200  # points among which the worst interpolated is taken
 _ROUGH = 6  # points where the interpolation has not converged, so that its error says little of its effect
@@ -29,14 +30,14 @@ def first_effect(factors: Factorization, tol: float) -> float:
         return 0.0
     points = system.box.sample(_SEARCH, np.random.default_rng(3))
     worst = points[np.argsort(-truth.errors(points))[: _ROUGH if truth.shortfall else 1]]
-    return effect(factors, worst, None, tol)
+    return effect(factors, worst, None, ALLOWED[0] * tol)
 
 
-def effect(factors: Factorization, points: Array, floors: Array | None, tol: float) -> float:
+def effect(factors: Factorization, points: Array, floors: Array | None, allowed: float) -> float:
     """The relative error to claim for the interpolation, from the true form at (P, s) points. Collective.
 
-    With `floors` it is that of the worst field, and otherwise that of the whole vector. Raises if it is too large
-    for `tol`.
+    With `floors` it is that of the worst field, and otherwise that of the whole vector. Raises if it is more than
+    `allowed`.
     """
     system, truth, largest = factors.system, factors.system.truth, 0.0
     assert truth is not None
@@ -48,8 +49,8 @@ def effect(factors: Factorization, points: Array, floors: Array | None, tol: flo
             changes, sizes = np.linalg.norm(changes), np.linalg.norm(sizes) or np.inf
         largest = max(largest, _SAFETY * float(np.max(changes / np.maximum(sizes, 0 if floors is None else floors))))
         logger.debug("at %s: interpolation adds up to %.1e", system.box.describe(point), largest)
-    if largest > _ALLOWED * tol and truth.shortfall:
+    if largest > allowed and truth.shortfall:
         raise ConvergenceError(f"{truth.shortfall} Its effect on the solution is up to {largest:.0e}.")
-    if largest > _ALLOWED * tol and not truth.is_finest:
-        raise TooCoarseError(truth.accuracy * _ALLOWED * tol / largest / 10)
+    if largest > allowed and not truth.is_finest:
+        raise TooCoarseError(truth.accuracy * allowed / largest / 10)
     return largest

@@ -12,7 +12,7 @@ class Truth:
 
     Attributes:
         residual: Takes a point and (k, n) vectors x, and gives b - A x for the true form.
-        errors: The interpolation's scaled errors at (P, s) points.
+        errors: The interpolation's errors at (P, s) points, over what was asked for.
         accuracy: The error that was asked for.
         is_finest: Whether rounding allows no better.
         shortfall: If the interpolation has not converged, says so.

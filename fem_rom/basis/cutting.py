@@ -7,23 +7,12 @@ import numpy as np
 
 from fem_rom.basis import tuning
 from fem_rom.basis.costs import work
+from fem_rom.basis.directions import dominant
 from fem_rom.basis.reference import Reference, Survey
 from fem_rom.parameters.box import Box
 from fem_rom.runtime.arrays import Array
 
 logger = logging.getLogger(__name__)
-
-
-def dominant(y: Array, held_out: bool = False) -> Array:
-    """The fewest orthonormal (r', r) directions, the strongest first, that leave at most 1 of each row of `y`.
-
-    With `held_out`, every fourth row has no part in choosing them, and so stands for the points that were not surveyed.
-    """
-    used = y[np.arange(len(y)) % 4 > 0] if held_out else y
-    # The triangle has the same singular vectors, and is much smaller.
-    directions = np.linalg.svd(np.linalg.qr(used, mode="r"), full_matrices=held_out)[2]
-    tails = np.cumsum(abs(y @ directions.conj().T)[:, ::-1] ** 2, axis=1).max(axis=0)
-    return directions[: max(1, int((tails > 1).sum()))]
 
 
 def in_units(reference: Reference, found: Survey, allowed: Array | float) -> Array:

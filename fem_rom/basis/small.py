@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from scipy.linalg import get_lapack_funcs
 
-from fem_rom.model.projected import combine, solve_at
+from fem_rom.model.projected import combine, is_one_matrix, solve_at
 from fem_rom.runtime.arrays import Array
 
 _ROUTINES = ("potrf", "geqrf", "geqrt", "trtrs")
@@ -22,7 +22,7 @@ def solve_nested(theta: Array, terms: Array, rhs: Array, leading: int, hermitian
     """
     rows, rank = terms.shape[1:]
     y, first = np.full((len(rhs), rank), np.nan, terms.dtype), np.full((len(rhs), leading), np.nan, terms.dtype)
-    if rank >= _BATCHED and (hermitian or rows > rank):
+    if rank >= _BATCHED and (hermitian or rows > rank) and not is_one_matrix(theta):
         solve, step = _least_squares if rows > rank else _cholesky, max(8, _AT_ONCE // terms[0].size)
         lapack = dict(zip(_ROUTINES, get_lapack_funcs(_ROUTINES, (terms,)), strict=True))
         # LAPACK takes the transposes. That of a Hermitian matrix is its conjugate, and needs no copy.

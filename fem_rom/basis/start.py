@@ -7,7 +7,9 @@ import numpy as np
 from fem_rom.algebra.assembled import Assembled
 from fem_rom.algebra.factorization import Factorization
 from fem_rom.basis import tuning
+from fem_rom.basis.directions import dominant
 from fem_rom.basis.subspace import Subspace
+from fem_rom.model.orthonormal import orthonormalized
 from fem_rom.parameters.ruler import Ruler
 from fem_rom.runtime.arrays import Array
 
@@ -34,10 +36,12 @@ def started(
     seed: Array | None = None,
     stable: bool = False,
     is_orthonormal: bool = False,
+    negligible: float = tuning.ROUNDED,
 ) -> Start:
     """Collective. `seed` holds vectors to begin with, in order.
 
-    With `stable`, the projection is by least squares even where Galerkin's looks safe.
+    With `stable`, the projection is by least squares even where Galerkin's looks safe. Of many loads, only the
+    combinations that make up more than `negligible` of some solution are taken.
     """
     unknowns = system.unknowns
     g = abs(system.weights(ruler.typical(tuning.TYPICAL_POINTS, rng))[1]).mean(axis=0)
@@ -59,10 +63,24 @@ def started(
         # A block is mixed as it is added, and the estimate needs the leading vectors to stay the important ones.
         for block in np.array_split(seed, 1 + len(seed) // tuning.WIDE_SKETCH):
             space.append(block) if is_orthonormal and space.units is None else space.add(block, drop=tuning.ROUNDED)
-    space.add(solutions, drop=tuning.ROUNDED)
+    if len(solutions) > tuning.MANY_LOADS:
+        solutions = _needed(solutions, space, ruler.sample(tuning.POINTS_PER_LOAD * len(solutions), rng), negligible)
+    for block in np.array_split(solutions, 1 + len(solutions) // (tuning.MANY_LOADS + 1)):
+        space.add(block, drop=tuning.ROUNDED)
     if not space.rank:  # the load is zero, and any vector will do
         space.add(space.random(1))
     return Start(space, magnitude, vanishing)
+
+
+def _needed(solutions: Array, space: Subspace, points: Array, negligible: float) -> Array:
+    """The combinations of the loads' solutions that the loads at these points need, the strongest first."""
+    basis, coordinates = orthonormalized(solutions if space.units is None else solutions / space.units, space.comm)
+    y = space.system.weights(points)[1] @ coordinates
+    sizes = np.linalg.norm(y, axis=1, keepdims=True)
+    if not sizes.any():
+        return solutions[:0]
+    sizes = np.maximum(sizes, tuning.FLOOR * np.quantile(sizes[sizes > 0], tuning.FLOOR_QUANTILE))
+    return dominant(y / (negligible * sizes)) @ (basis if space.units is None else basis * space.units)
 
 
 def _suits_galerkin(factors: Factorization) -> bool:

@@ -118,6 +118,8 @@ PATIENCE = 6
 
 # Keeping the basis short
 
+MANY_LOADS, POINTS_PER_LOAD, NEEDED = 40, 4, 0.005
+"""Of more loads than this, a sample of this size picks the combinations that make up this share of tol."""
 FIRST_CUT, GROWTH = 56, 2.0
 """The basis is cut at this rank, and whenever it has grown by this factor. Each cut loses something too."""
 LEAST_GROWTH = 1.1

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fem_rom.algebra.factorization import Factorization
-from fem_rom.algebra.inexact import effect
+from fem_rom.algebra.inexact import ALLOWED, effect
 from fem_rom.basis import tuning
 from fem_rom.basis.reference import Reference, Survey
 from fem_rom.runtime.arrays import Array
@@ -62,10 +62,21 @@ def verdict(reference: Reference, found: Survey, factors: Factorization, tol: fl
     return Claim(0.0, least=true, most=true if is_noisy else np.inf)
 
 
-def interpolation_effect(reference: Reference, found: Survey, factors: Factorization, tol: float) -> float:
-    """That of interpolated coefficients, where their error and the system's gain together are largest. Collective."""
+def interpolation_effect(
+    reference: Reference, found: Survey, factors: Factorization, first: float, tol: float, spare: float = 0.0
+) -> float:
+    """That of interpolated coefficients, also where their error and the system's gain together are largest. Collective.
+
+    `first` is that on the whole vector where their error alone is largest. `spare` is the part of `tol` that the
+    reduction does not need.
+    """
     if not (truth := reference.system.truth):
         return 0.0
+    errors = truth.errors(found.points)
     # Points on a resonance have been given no error, and are not held to tol.
-    doubts = truth.errors(found.points) * np.maximum(found.gain, 1) * (found.error > 0)
-    return effect(factors, found.points[[doubts.argmax()]], reference.floors, tol)
+    doubts = errors * np.maximum(found.gain, 1) * (found.error > 0)
+    expected = first * float(doubts.max() / max(errors.max(), tuning.TINY))
+    if len(reference.floors) == 1 and 0 < expected < tuning.HARMLESS * ALLOWED[0] * tol:
+        return max(first, expected)
+    allowed = float(np.clip(spare, *np.multiply(ALLOWED, tol)))
+    return max(first, effect(factors, found.points[[doubts.argmax()]], reference.floors, allowed))

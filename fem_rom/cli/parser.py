@@ -20,7 +20,7 @@ _EXIT_CODES = "Exit codes: 0 done; 1 failed, with the reason on stderr; 2 wrong 
 _PROBLEM = (
     "FILE.py[:Class], or a name from the gallery: Helmholtz1, Helmholtz2, Helmholtz3, AdvectionDiffusion, "
     "AdvectionDiffusionFD, ThermalBlock, ElasticBracket, HeatedChannel, Brinkman, AbsorbingHelmholtz, HeatSink, "
-    "ThinPlate, DampedVibration"
+    "ThinPlate, DampedVibration, MovingSource, Scatterer, PerforatedPlate"
 )
 _POINT = "values in the order that info lists, as 1.3,0.2; or by name, as k=1.3,c=0.2"
 

@@ -49,7 +49,10 @@ class Motion:
         if found.error > FINEST:
             raise FemRomError(f"{quoted} has a kink or a narrow feature that moves. Write it as a sum of p * d terms.")
         self.coefficients = [apply("real", coefficient) for coefficient, _ in found.pairs]
-        self._modes = [self._at_nodes(mode) for _, mode in found.pairs]
+        self._modes = np.reshape(
+            [self._at_nodes(mode) for _, mode in found.pairs], (len(found.pairs), *self._rest.shape)
+        )
+        self._theta = Coefficients(self.coefficients, box)
         self._require_no_inversion(compiler)
 
     def _displacement(self, point: Array) -> Array:
@@ -75,7 +78,9 @@ class Motion:
 
     def moved(self, point: Array) -> contextlib.AbstractContextManager[None]:
         """Within it, the mesh has its shape at that point. Collective."""
-        return self._placed(self._rest + self._at_nodes(self._displacement(point)))
+        if (point < self._box.lower).any() or (point > self._box.upper).any():
+            return self._placed(self._rest + self._at_nodes(self._displacement(point)))
+        return self._placed(self._rest + np.tensordot(self._theta(point[None])[0], self._modes, 1))
 
     def placed_at_mode(self, mode: int | None) -> contextlib.AbstractContextManager[None]:
         """Within it, the nodes' coordinates are one mode alone; for None, those at rest."""
@@ -83,7 +88,7 @@ class Motion:
 
     def _require_no_inversion(self, compiler: Compiler) -> None:
         msh, box, rng = self.mesh, self._box, np.random.default_rng(0)
-        if msh.topology.dim < msh.geometry.dim or not self._modes:
+        if msh.topology.dim < msh.geometry.dim or not len(self._modes):
             return  # a cell of a manifold can turn over without being inverted
         points = self._profile.places.points[: 1 if msh.ufl_domain().is_piecewise_linear_simplex_domain() else None]
         jacobian = compiler.expression(ufl.Jacobian(msh), points, msh.comm, "The mesh's Jacobian")
@@ -92,11 +97,11 @@ class Motion:
         for mode in (None, *range(len(self._modes))):
             with self.placed_at_mode(mode):
                 parts.append(jacobian.eval(msh, cells).real.reshape(-1, dim, dim).transpose(1, 2, 0))
-        jacobians, theta = np.array(parts), Coefficients(self.coefficients, box)
+        jacobians = np.array(parts)
 
         def volumes(mus: Array, which: Any) -> Array:
             """Over those at rest, with shape (P, places)."""
-            own, weights = jacobians[..., which], np.column_stack([np.ones(len(mus)), theta(mus)])
+            own, weights = jacobians[..., which], np.column_stack([np.ones(len(mus)), self._theta(mus)])
             at_rest = _determinant(own[0])
             return np.array([_determinant(np.tensordot(w, own, 1)) / at_rest for w in weights])
 

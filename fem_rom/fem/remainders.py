@@ -26,10 +26,11 @@ _GROSS = 1e3  # an assembled entry that is this many times further off than the 
 
 @dataclass(frozen=True, eq=False)
 class Interpolated:
-    """The (coefficient, matrix or vector) `pairs` that stand for a remainder, and their scaled `error`."""
+    """The (coefficient, term) `pairs` for a remainder, their scaled `error`, and the `accuracy` asked for."""
 
     pairs: list[tuple[Expr, Any]]
     error: float
+    accuracy: float
     quoted: str
     comm: Comm
     found: Interpolation | None  # on rank 0
@@ -70,11 +71,11 @@ class Remainder:
 
     def interpolated(self, accuracy: float) -> Interpolated:
         """Collective."""
-        found = None
+        found, accuracy = None, max(accuracy, FINEST)
         with together(self.comm):
             if self.factors is not None:
                 most = MOST_MATRICES if self.is_matrix else MOST_VECTORS
-                found = interpolate(self.factors, max(accuracy, FINEST), most, is_relative=self.is_matrix)
+                found = interpolate(self.factors, accuracy, most, is_relative=self.is_matrix)
         shared = self.comm.bcast(found and (found.points, found.coefficients(), found.system(), found.error))
         points, coefficients, system, error = shared or (np.zeros((0, len(self.box))), [], None, 0.0)
         trial = self.box.spread(1, np.random.default_rng(7))
@@ -90,7 +91,7 @@ class Remainder:
         if len(points):
             _solve_in_place(terms, *system)
         difference, size = np.max(self.comm.allgather([abs(weights @ terms - _entries(true)).max(initial=0), size]), 0)
-        if difference > _GROSS * max(error, accuracy, FINEST) * size:
+        if difference > _GROSS * max(error, accuracy) * size:
             raise FemRomError(
                 f"The interpolation of {self.quoted} differs from the form itself at {self.box.describe(trial[0])}, by "
                 f"{difference / size:.1e}. If a root or a logarithm has a negative argument, add 1e-12j to choose its "
@@ -98,7 +99,7 @@ class Remainder:
             )
         items = self._matrices(terms, true) if self.is_matrix else list(terms)
         pairs = [(self.coefficient * theta, item) for theta, item in zip(coefficients, items, strict=True)]
-        return Interpolated(pairs, error, self.quoted, self.comm, found)
+        return Interpolated(pairs, error, accuracy, self.quoted, self.comm, found)
 
     def _matrices(self, terms: Array, sample: scipy.sparse.csr_array) -> list[scipy.sparse.csr_array]:
         """On the pattern of `sample`. Solving for them magnifies rounding, so symmetry has to be put back."""

@@ -11,7 +11,9 @@ from fem_rom.parameters.box import Point, agreed_points
 from fem_rom.parameters.interpolation import FINEST
 from fem_rom.runtime.arrays import Array
 
-_FOR_OUTPUTS = 1e-2  # they are interpolated this much more finely, since no solve shows the effect on them
+# Factors on the accuracy. A matrix's error is relative at each place and averages out, unlike that of a narrow load.
+# No solve shows the effect on an output.
+_FOR_MATRICES, _FOR_OUTPUTS = 3.0, 1e-2
 
 
 class TrueForm:
@@ -26,22 +28,22 @@ class TrueForm:
             return factors.solution(point)
 
     def split(self, accuracy: float) -> Assembled:
-        discretization, accuracy = self._discretization, max(accuracy, FINEST)
-        found = {remainder: remainder.interpolated(accuracy) for remainder in discretization.remainders}
+        discretization = self._discretization
+        found = {r: r.interpolated(accuracy * (_FOR_MATRICES if r.is_matrix else 1)) for r in discretization.remainders}
         parts = list(found.values())
         for remainder in discretization.output_remainders:
             found[remainder] = remainder.interpolated(_FOR_OUTPUTS * accuracy)
-            if found[remainder].error > accuracy:
+            if found[remainder].error > max(accuracy, FINEST):
                 raise ConvergenceError(found[remainder].shortfall())
         pairs = {remainder: part.pairs for remainder, part in found.items()}
         if not parts:
             return discretization.system(pairs)
-        worst = max(parts, key=lambda part: part.error)
+        worst = max(parts, key=lambda part: part.error / part.accuracy)
         truth = Truth(
             lambda point, x: discretization.system_at(point).residual(point, x),
-            lambda points: np.max([part.errors(points) for part in parts], axis=0),
+            lambda points: np.max([part.errors(points) / part.accuracy for part in parts], axis=0),
             accuracy,
-            is_finest=accuracy == FINEST or worst.error < FINEST / 10,
-            shortfall=worst.shortfall() if worst.error > accuracy else None,
+            is_finest=all(part.accuracy <= FINEST or part.error < FINEST / 10 for part in parts),
+            shortfall=worst.shortfall() if worst.error > worst.accuracy else None,
         )
         return discretization.system(pairs, truth)

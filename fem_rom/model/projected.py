@@ -1,5 +1,6 @@
 """Projected coordinates: y(mu) solves the small system Σ θ_q(mu) A_q y = Σ g_j(mu) b_j."""
 
+import functools
 from dataclasses import dataclass
 
 import numpy as np
@@ -28,9 +29,16 @@ def solve_stack(matrices: Array, rhs: Array) -> Array:
         return np.vstack([solve_stack(a[None], b[None]) for a, b in zip(matrices, rhs, strict=True)])
 
 
+def is_one_matrix(theta: Array) -> bool:
+    """Whether several points all have the same coefficients, as where only the load varies."""
+    return len(theta) > 1 and bool((theta == theta[0]).all())
+
+
 def solve_at(theta: Array, terms: Array, rhs: Array) -> Array:
     """Solve Σ_q θ_q A_q y = rhs at P points: (P, q), (q, k, r) and (P, k) give (P, r)."""
     terms = np.ascontiguousarray(terms)
+    if is_one_matrix(theta):
+        return solve_stack(combine(theta[:1], terms), rhs.T[None])[0].T
     step = max(8, 2**16 // max(1, terms[0].size))
     parts = [
         solve_stack(combine(theta[i : i + step], terms), rhs[i : i + step, :, None])[..., 0]
@@ -48,9 +56,19 @@ class Projected:
     g: Coefficients
     loads: Array
 
+    @functools.cached_property
+    def _responses(self) -> Array | None:
+        """The (J, r) solutions for each load, if the matrix is fixed and there are loads to choose from."""
+        if len(self.loads) < 2 or any(theta.op != "number" for theta in self.theta.expressions):
+            return None
+        return solve_stack(combine(self.theta(self.theta.box.centre[None]), self.terms), self.loads.T[None])[0].T
+
     def __call__(self, points: Array) -> Array:
         """The coordinates at (P, s) points, with shape (P, r)."""
-        y = solve_at(self.theta(points), self.terms, self.g(points) @ self.loads)
+        if self._responses is not None:
+            y = self.g(points) @ self._responses
+        else:
+            y = solve_at(self.theta(points), self.terms, self.g(points) @ self.loads)
         if not np.isfinite(y).all():
             point = points[np.argwhere(~np.isfinite(y))[0, 0]]
             raise SingularError(f"The model's matrix is singular at {self.theta.box.describe(point)}.")
@@ -62,6 +80,8 @@ class Projected:
 
     def jacobian(self, point: Array) -> Array:
         """The derivatives at one point, with shape (s, r)."""
+        if self._responses is not None:
+            return self.g.jacobian(point) @ self._responses
         y = self(point[None])[0]
         matrix = combine(self.theta(point[None]), self.terms)
         slopes = self.theta.jacobian(point)

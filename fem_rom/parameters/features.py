@@ -42,7 +42,8 @@ def narrow_features(f: Callable[[Array], Array], box: Box, sources: Iterable[Coe
         chords = np.flatnonzero(rough[:, q])
         chords = chords[np.argsort(-heights[chords, :, q].max(axis=1))]
         # Mostly the highest, but low ones too: they may be the edges of other spikes.
-        ranks = np.unique(np.geomspace(1, len(chords), max(4, _MOST_SPIKES // len(columns))).round().astype(int)) - 1
+        count = max(4, _MOST_SPIKES // len(columns)) if len(columns) <= _MOST_SPIKES else 1
+        ranks = np.unique(np.geomspace(1, len(chords), count).round().astype(int)) - 1
         picks += [(chord, heights[chord, :, q].argmax(), q) for chord in chords[ranks]]
     if not picks:
         return np.zeros((0, len(box)))

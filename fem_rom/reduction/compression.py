@@ -6,7 +6,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from fem_rom.basis import tuning
-from fem_rom.basis.cutting import dominant, in_units
+from fem_rom.basis.cutting import in_units
+from fem_rom.basis.directions import dominant
 from fem_rom.basis.reference import Reference, Survey
 from fem_rom.basis.verdict import Claim
 from fem_rom.errors import SingularError

@@ -94,7 +94,8 @@ class PieceBuilder:
         found = reference.confirmed or reference.search(lambda found: found.error)[0]
         is_noisy = stop is Stop.MET and enrichment.noise > tuning.GOAL * tol
         claim = verdict(reference, found, self._mover(reference), tol, is_noisy)
-        inexactness = max(self._inexactness, interpolation_effect(reference, found, self._mover(reference), tol))
+        spare = tuning.ACCEPTED * tol - float(claim(found).max())
+        inexactness = interpolation_effect(reference, found, self._mover(reference), self._inexactness, tol, spare)
         claim = replace(claim, rounding=claim.rounding + inexactness)
         self.watch.lap("enrichment")
         candidate, error, worst = compressed(reference, found, claim, tol, max_rank, task.box is self._system.box)
@@ -121,11 +122,14 @@ class PieceBuilder:
         system, factors, rng = self._system.restricted(task.box), self._factors, self._rng
         ruler = Ruler(task.box, lambda points: system.weights(points)[0])
         shifts = rng.uniform(0.05, 0.25, (3, len(task.box))) * [[1], [-1], [1]]
+        negligible = tuning.NEEDED * self._tol
         for attempt, sigma in enumerate([ruler.middle, *ruler.from_unit(ruler.to_unit(ruler.middle[None]) + shifts)]):
             try:
                 factors.factorize(sigma, may_keep=bool(system.truth))
                 self.watch.lap("factorization")
-                start = started(system, factors, ruler, rng, task.seed, task.stable, is_orthonormal=True)
+                start = started(
+                    system, factors, ruler, rng, task.seed, task.stable, is_orthonormal=True, negligible=negligible
+                )
                 reference = Reference(start, ruler, rng, task.floors)
                 enrichment = Enrichment(reference, self._mover(reference), is_hard=task.seed is not None)
             except SingularError as error:

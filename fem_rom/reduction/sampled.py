@@ -208,7 +208,7 @@ def reduce_sampled(
         _refine(reference := snapshots.reference, fitted[2], max_rank)
         if system.truth:
             found = reference.survey(np.vstack([nodes, reference.sample(128)]))
-            snapshots.inexactness = max(inexactness, interpolation_effect(reference, found, factors, tol))
+            snapshots.inexactness = interpolation_effect(reference, found, factors, inexactness, tol)
     return snapshots.model(
         sampling,
         fitted,

@@ -11,7 +11,8 @@ import processes
 import pytest
 import pyvista
 import scripts
-from pdes import IS_COMPLEX, SPACES, evaluate, on_space, reaction_diffusion
+import ufl
+from pdes import IS_COMPLEX, SPACES, evaluate, on_space, reaction_diffusion, scalar_space
 
 from fem_rom import FemRomError, Parameter, Problem, hopgd, reduce
 from fem_rom.front.model import data_of
@@ -151,6 +152,18 @@ def test_paraview_reads_each_mesh_of_a_block_system(tmp_path):
             assert step["k"] == mu
             for name, part, u in zip(("u0", "u1"), (step, *step["others"]), problem.function(model(mu)), strict=True):
                 assert np.sort(part[name + "_real" * IS_COMPLEX]) == pytest.approx(np.sort(u.x.array.real), abs=1e-10)
+
+
+@needs_paraview
+def test_paraview_shows_the_moved_mesh(tmp_path):
+    V, u, v, x = scalar_space(3)
+    stretch = Parameter(V.mesh, "stretch", 0, 1)
+    problem = Problem(ufl.inner(u, v) * ufl.dx, ufl.inner(x[0], v) * ufl.dx, displacement=stretch * x)
+    reduce(problem).write_xdmf(tmp_path / "shape.xdmf", [[0.25], [1]])
+    for steps in read_by_paraview(tmp_path)["shape"].values():
+        assert [np.max(step["points"]) for step in steps] == pytest.approx([1.25, 2])
+        for step in steps:
+            assert step["u" + "_real" * IS_COMPLEX] == pytest.approx(np.array(step["points"])[:, 0], abs=1e-5)
 
 
 @needs_paraview
