@@ -52,7 +52,7 @@ class Mixed(abc.ABC):
         """The problem, from (coefficient, term) pairs."""
 
     def interpolated_by_pymor(self, points: Any, exact: Any, error: float) -> tuple[float, Problem]:
-        """The time for the loosest interpolation that leaves half of `error`, and its system. Finding it is not timed."""
+        """The time for the loosest interpolation that leaves half of `error`, and its system. The search is free."""
         compiled, f = fem.Expression(self.field, self.W.element.interpolation_points), fem.Function(self.W)
         form, training = fem.form(self.term(f)), np.linspace(self.p.lower, self.p.upper, _TRAINING)
 

@@ -24,7 +24,7 @@ class TooCoarseError(FemRomError):
 
 
 def first_effect(factors: Factorization, tol: float) -> float:
-    """The effect where the coefficients are furthest off: cheap to find before anything is built on them. Collective."""
+    """The effect where the coefficients are furthest off, found before anything is built on them. Collective."""
     system = factors.system
     if not (truth := system.truth):
         return 0.0

@@ -33,7 +33,7 @@ def tagged_entities(integral: ufl.Integral) -> dict[int, Array]:
 
 
 def entities_of(integral: ufl.Integral) -> Array:
-    """All of this rank's, as DOLFINx lists them: cells, or (cell, local entity) for each side, flattened. Collective."""
+    """This rank's, as DOLFINx lists them: cells, or (cell, local entity) for each side, flattened. Collective."""
     if EVERYWHERE not in _ids(integral):
         return np.concatenate(list(tagged_entities(integral).values()))
     msh, kind = mesh_of(integral.ufl_domain()), integral.integral_type()

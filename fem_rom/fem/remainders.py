@@ -88,7 +88,7 @@ class Remainder:
         for term, point in zip(terms, points, strict=True):
             term[:] = _entries(self.at(point))
         size = max(abs(terms).max(initial=0), abs(_entries(true)).max(initial=0))
-        if len(points):
+        if system and len(points):
             _solve_in_place(terms, *system)
         difference, size = np.max(self.comm.allgather([abs(weights @ terms - _entries(true)).max(initial=0), size]), 0)
         if difference > _GROSS * max(error, accuracy) * size:

@@ -28,7 +28,7 @@ _CODIMENSIONS = {"cell": 0, "exterior_facet": 1, "interior_facet": 1, "ridge": 2
 class Moving(Protocol):
     """A mesh whose nodes are at their rest plus Σ coefficients_i(mu) mode_i."""
 
-    coefficients: Sequence[Expr]
+    coefficients: list[Expr]
 
     def placed_at_mode(self, mode: int | None) -> contextlib.AbstractContextManager[None]: ...
 
@@ -76,7 +76,7 @@ def quadrature_points(integral: ufl.Integral) -> Places:
 def sampled(
     expression: Any, places: Places, box: Box, compiler: Compiler, motion: Moving | None, quoted: str
 ) -> Factors | None:
-    """The factors of a lowered expression, on rank 0. None elsewhere, and if it has no places or is zero. Collective."""
+    """The factors of a lowered expression, on rank 0. None elsewhere, and if it is empty or zero. Collective."""
     comm, pointwise = places.mesh.comm, Pointwise(motion.coefficients if motion else ())
     expression = on_reference_cell(expression) if motion else expression
     found = (

@@ -1,7 +1,8 @@
 """XDMF time series that ParaView, VTK and meshio all read.
 
-The mesh is stored once, and each step names the same datasets, but for points that move. The parameters' values are attributes of a step's whole
-grid. meshio refuses those but skips XIncludes, so each step includes its own from an element that readers ignore.
+The mesh is stored once, and each step names the same datasets, but for points that move. The parameters' values
+are attributes of a step's whole grid. meshio refuses those but skips XIncludes, so each step includes its own from an
+element that readers ignore.
 """
 
 import contextlib

@@ -169,7 +169,8 @@ def _require_alike(data: ModelData, problem: FullOrder) -> None:
         )
     if system.unknowns.size != data.report.size:
         raise FemRomError(
-            f"The problem has a different mesh or space: {system.unknowns.size:,} unknowns, and the model {data.report.size:,}."
+            f"The problem has a different mesh or space: {system.unknowns.size:,} unknowns, and the model "
+            f"{data.report.size:,}."
         )
 
 

@@ -93,5 +93,5 @@ def thinned(data: Array, count: int, rng: np.random.Generator) -> Array:
     for column in columns:
         table = np.full(_BINS * each, column.argmin())
         table[column.astype(int) * each + slots] = rows
-        chosen += [table, [column.argmin(), column.argmax()]]
+        chosen += [table, np.array([column.argmin(), column.argmax()])]
     return np.unique(np.concatenate(chosen))
