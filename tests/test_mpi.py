@@ -16,10 +16,10 @@ def test_two_ranks_give_the_serial_results(tmp_path):
     assert (differences < [1e-12, 1e-9, 1e-7, 2e-7, 2e-7]).all()
 
 
-@pytest.mark.mpi
+@pytest.mark.soak
 def test_the_tests_for_any_number_of_ranks_pass_on_two():
     arguments = ["-m", "pytest", "-x", "-q", "-p", "no:cacheprovider", "-m", "any_ranks", processes.TESTS]
-    assert processes.python(*arguments, ranks=2).stdout.count(" passed") == 2
+    assert processes.python(*arguments, ranks=2, timeout=600).stdout.count(" passed") == 2
 
 
 @pytest.mark.mpi

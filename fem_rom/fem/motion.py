@@ -59,9 +59,9 @@ class Motion:
         with self._placed(self._rest), holding(self._parameters, self._box, point):
             values = self._profile()
         with together(self.mesh.comm):
-            if values.imag.any():
+            if abs(values.imag).max(initial=0) > _FLAT * abs(values).max(initial=0):  # C's cpow leaves some rounding
                 raise FemRomError(f"The displacement is complex at {self._box.describe(point)}.")
-        return values
+        return values.real
 
     def _at_nodes(self, values: Array) -> Array:
         gdim = self.mesh.geometry.dim

@@ -22,6 +22,7 @@ from fem_rom.runtime.parallel import together
 
 _KEPT, _FEWEST_KEPT = 40_000, 4_000  # places, times the factors; and places, however many factors there are
 _AT_ONCE = 2**23  # values of the data
+_ROUNDED = 1e-14  # an imaginary part this small is left by complex powers of real numbers
 _CODIMENSIONS = {"cell": 0, "exterior_facet": 1, "interior_facet": 1, "ridge": 2}
 
 
@@ -93,6 +94,7 @@ def sampled(
     with together(comm):
         if parts is not None and len(table := np.vstack(parts)):
             table = table[thinned(table[:, : len(data)], count, rng)]
+            table = np.where(abs(table.imag) > _ROUNDED * abs(table), table, table.real)
             factors = Factors(expressions, box, table[:, : len(data)], table[:, len(data) :].real, quoted)
             require_continuous(factors, stepped)
     return factors

@@ -25,7 +25,7 @@ def solve_stack(matrices: Array, rhs: Array) -> Array:
         return np.linalg.solve(matrices, rhs)
     except np.linalg.LinAlgError:
         if len(rhs) == 1:
-            return np.full(rhs.shape, np.nan)
+            return np.full(rhs.shape, np.nan, np.result_type(matrices, rhs))
         return np.vstack([solve_stack(a[None], b[None]) for a, b in zip(matrices, rhs, strict=True)])
 
 

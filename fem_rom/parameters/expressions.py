@@ -16,7 +16,7 @@ def _bessel(name: str) -> tuple[Callable[..., Any], Callable[..., tuple[Any, ...
     def special(suffix: str) -> Any:
         return getattr(importlib.import_module("scipy.special"), name + suffix)  # slow to import
 
-    return lambda n, a: special("")(n, a), lambda n, a: (0, special("p")(n, a))
+    return lambda n, a: special("")(n, a), lambda n, a: (np.nan, special("p")(n, a))  # UFL's order is a number
 
 
 # Each operation's function, and its derivative by each argument.

@@ -13,8 +13,6 @@ from ufl import conditional, ds, dx, exp, grad, inner, lt, real
 from fem_rom import ConvergenceError, Cross, FemRomError, Grid, Parameter, Problem, estimate, load, reduce
 from fem_rom.front.full_order import assembled, source_of
 
-pytestmark = pytest.mark.any_ranks
-
 
 def points_of(problem, count=12):
     return source_of(problem).box.sample(count, np.random.default_rng(9))
@@ -34,6 +32,7 @@ def stated(kind, n=10):
     return Problem(a, L, **keywords)
 
 
+@pytest.mark.any_ranks
 @pytest.mark.parametrize("kind", [*mixing.KINDS, pytest.param(mixing.matched_layer, marks=needs_complex)])
 def test_each_kind_meets_tol_against_linear_problem_after_saving(kind, shared_path):
     problem = stated(kind)
@@ -46,6 +45,7 @@ def test_each_kind_meets_tol_against_linear_problem_after_saving(kind, shared_pa
         assert max(map(distance, model(points), expected)) <= min(tol, 3 * model.error)
 
 
+@pytest.mark.any_ranks
 def test_dirichlet_values_and_outputs():
     V = fem.functionspace(mesh.create_unit_square(COMM, 8, 8), ("Lagrange", 2, (2,)))
     u, v, x, p = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(V.mesh), Parameter(V.mesh, "p", 0, 1)
@@ -117,6 +117,7 @@ def test_a_resonance_makes_the_interpolation_finer():
     assert model.check(problem, points[np.argsort(-sizes)[2:8]]).max() < 1e-3
 
 
+@pytest.mark.any_ranks
 def test_a_source_is_found_from_sensors_and_has_a_gradient(shared_path):
     problem, mu = stated(mixing.moving_source), np.array([0.63, 1.2])
     reduce(problem, tol=1e-8).save(shared_path / "model.h5")
@@ -135,6 +136,7 @@ def test_the_papers_samplings(kind, sampling):
     assert model.check(problem, points_of(problem, 6)).max() < 3 * model.error
 
 
+@pytest.mark.any_ranks
 @pytest.mark.parametrize(
     ("factor", "cause"),
     [

@@ -14,6 +14,8 @@ A, B = Expr("parameter", data="a"), Expr("parameter", data="b")
 @pytest.mark.parametrize("op", OPERATIONS)
 def test_derivatives_match_differences(op):
     arguments = [A * B * number(0.4), B, A][: OPERATIONS[op][1].__code__.co_argcount]
+    if op in ("jv", "yv", "iv", "kv"):
+        arguments = [number(2), A * B]
     f = Coefficients([apply(op, *arguments)], BOX)
     point, steps = np.array([0.37, 1.41]), 1e-6 * np.eye(2)
     assert f.jacobian(point) == pytest.approx((f(point + steps) - f(point - steps)) / 2e-6, abs=1e-7)
