@@ -14,7 +14,7 @@ from fem_rom.parameters.coefficients import Coefficients
 from fem_rom.runtime.arrays import Array
 
 _NODES = chebyshev.nodes(33)
-_MOST_SPIKES, _MOST_SLOPES = 24, 64
+_MOST_SPIKES, _MOST_SLOPES, _MOST_COLUMNS = 24, 64, 48
 
 
 def narrow_features(f: Callable[[Array], Array], box: Box, sources: Iterable[Coefficients]) -> Array:
@@ -24,12 +24,13 @@ def narrow_features(f: Callable[[Array], Array], box: Box, sources: Iterable[Coe
     """
     rng = np.random.default_rng(0)
 
-    def scan(centres: Array) -> tuple[Array, Array, Array]:
+    def scan(centres: Array, own: Array | None = None) -> tuple[Array, Array, Array]:
         """A chord through each of L unit points: its nodes (L, 33, s), how far each stands out (L, 33, q), and
-        whether the series fails to decay (L, q)."""
+        whether the series fails to decay (L, q). With `own`, each chord shows only that coefficient."""
         reach = np.minimum(centres, 1 - centres) * rng.uniform(-1, 1, centres.shape)
         unit = centres[:, None] + _NODES[:, None] * reach[:, None]
         values = f(box.from_unit(unit.reshape(-1, len(box)))).reshape(*unit.shape[:2], -1)
+        values = values if own is None else np.take_along_axis(values, own[:, None, None], axis=2)
         series = chebyshev.transform(values, axis=1)[:, 16:]
         floor = np.maximum(1e-11 * abs(values).max(axis=(0, 1)), 0.01 * abs(series[:, :5]).max(axis=1))
         heights = abs(chebyshev.polynomials(_NODES, len(_NODES))[:, 16:] @ series)
@@ -38,11 +39,13 @@ def narrow_features(f: Callable[[Array], Array], box: Box, sources: Iterable[Coe
     in_python = any(node.op == "callable" for source in sources for node in source.nodes)
     unit, heights, rough = scan(rng.random((40 if in_python else 256, len(box))))
     picks = []
-    for q in (columns := np.flatnonzero(rough.any(axis=0))):
+    columns = np.flatnonzero(rough.any(axis=0))
+    # Interpolation gives hundreds of copies of one feature, side by side, and any sample meets those.
+    for q in columns[:: 1 + len(columns) // _MOST_COLUMNS]:
         chords = np.flatnonzero(rough[:, q])
         chords = chords[np.argsort(-heights[chords, :, q].max(axis=1))]
         # Mostly the highest, but low ones too: they may be the edges of other spikes.
-        count = max(4, _MOST_SPIKES // len(columns)) if len(columns) <= _MOST_SPIKES else 1
+        count = max(4, _MOST_SPIKES // len(columns))
         ranks = np.unique(np.geomspace(1, len(chords), count).round().astype(int)) - 1
         picks += [(chord, heights[chord, :, q].argmax(), q) for chord in chords[ranks]]
     if not picks:
@@ -54,7 +57,7 @@ def narrow_features(f: Callable[[Array], Array], box: Box, sources: Iterable[Coe
     for _ in range(12):
         steps = rng.standard_normal(peaks.shape) * 10 ** rng.uniform(-3.7, -1.7, (len(peaks), 1))
         moved = np.clip(peaks + steps, 0, 1)
-        height = scan(moved)[1][np.arange(len(peaks)), len(_NODES) // 2, column]
+        height = scan(moved, column)[1][:, len(_NODES) // 2, 0]
         peaks[height > best], best = moved[height > best], np.maximum(height, best)
     summits = _summits(lambda unit: f(box.from_unit(unit))[np.arange(len(unit)), np.tile(column, 2)], flanks, rng)
     return box.from_unit(np.unique(np.vstack([flanks, peaks, summits]), axis=0))
