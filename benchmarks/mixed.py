@@ -69,7 +69,7 @@ class Mixed(abc.ABC):
                 petsc.assemble_matrix(form).assemble() if form.rank == 2 else petsc.assemble_vector(form)
             return dofs, basis.to_numpy()
 
-        for rtol in error * 10.0 ** np.arange(2, -4, -0.5):
+        for rtol in error * 10.0 ** np.arange(1.5, -4, -0.5):
             seconds, (dofs, basis) = timed(functools.partial(offline, rtol))
             # The weights are tabulated, so that pyMOR's online phase pays nothing for them.
             needed = np.concatenate([points[:, 0], np.linspace(self.p.lower, self.p.upper, 100)])

@@ -155,7 +155,7 @@ def paper() -> None:
     print(f"\nThe snapshots: {200 * times['LU'] / times['job']:.1f} times faster than direct solves, error {error:.1e}")
 
 
-def usage() -> None:
+def compiling() -> None:
     header("First use of a 20-term elasticity form", "case", "DOLFINx compiles s", "Problem s", "ratio")
     for name, (a, L) in twenty_terms().items():
         with tempfile.TemporaryDirectory() as first, tempfile.TemporaryDirectory() as second:
@@ -163,6 +163,8 @@ def usage() -> None:
             ours = timed(functools.partial(fem_rom.Problem, a, L, jit_options={"cache_dir": second}))[0]
         row(name, plain, ours, ours / plain)
 
+
+def usage() -> None:
     header("Splitting and assembly", "case", "automatic s", "÷ Problem of a hand split", "÷ plain assembly of it")
     block, waves = problems.ThermalBlock(336), problems.Helmholtz2()
     u, v, x = ufl.TrialFunction(waves.V), ufl.TestFunction(waves.V), ufl.SpatialCoordinate(waves.V.mesh)
@@ -252,7 +254,9 @@ def ranks() -> None:
     row(one, two, one / two, error_one, error_two)
 
 
-SECTIONS: dict[str, Callable[[], None]] = {f.__name__: f for f in (paper, build, hard, mixed, usage, ranks, large)}
+SECTIONS: dict[str, Callable[[], None]] = {
+    f.__name__: f for f in (paper, build, hard, mixed, compiling, usage, ranks, large)
+}
 
 if __name__ == "__main__":
     if unknown := set(sys.argv[1:]) - set(SECTIONS):

@@ -11,8 +11,9 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
+from fem_rom.fem.materials import Tabulated
 from fem_rom.fem.parameter import Parameter
-from fem_rom.fem.uses import Interpolation, Solve, address
+from fem_rom.fem.uses import Interpolation, Solve, address, kind_of
 
 
 def frozen_notes(
@@ -20,7 +21,7 @@ def frozen_notes(
 ) -> Iterator[str]:
     """One message for each fault that this rank can see. `used` names the Parameters that the problem holds."""
     functions = [f for form in forms for f in form.coefficients()] + [bc.g for bc in bcs]
-    data = [f for f in functions if address(f) and f.x.array.any()]
+    data = [f for f in functions if address(f) and not isinstance(f, Tabulated) and f.x.array.any()]
     for parameter in parameters:
         name, faults = parameter.name, list(_faults(parameter, data, forms))
         yield from (f"The Parameter '{name}' {fault}" for fault in faults)
@@ -71,4 +72,4 @@ def _could_hold_values(function: Any, use: Interpolation) -> bool:
 
 def _could_hold_solution(function: Any, use: Solve) -> bool:
     values = function.x.array
-    return function.function_space.element.signature in use.elements and bool((values != values[0]).any())
+    return kind_of(function.function_space.element) in use.elements and bool((values != values[0]).any())

@@ -24,6 +24,10 @@ from fem_rom.runtime.warn import warn
 _numberings: "weakref.WeakKeyDictionary[mesh.MeshTags, list[fem.Function]]" = weakref.WeakKeyDictionary()
 
 
+class Tabulated(fem.Function):
+    """A function that `piecewise` filled from its table, and so not from a Parameter."""
+
+
 def piecewise(mesh: Any, cell_tags: Any, values: Mapping[Any, Any]) -> Any:
     """A UFL expression that has each tag's value on its cells. It works in plain DOLFINx too. Collective.
 
@@ -61,7 +65,7 @@ def _tree(numbering: fem.Function, values: list[Any], first: int) -> Any:
 def _cellwise(msh: Any, values: Array, name: str) -> fem.Function:
     """The function with one value on each owned cell. Collective."""
     shape = values.shape[1:]
-    f = fem.Function(fem.functionspace(msh, ("DG", 0, shape)), name=name, dtype=SCALAR)
+    f = Tabulated(fem.functionspace(msh, ("DG", 0, shape)), name=name, dtype=SCALAR)
     f.x.array.reshape(-1, *shape)[f.function_space.dofmap.list[: len(values), 0]] = scalars(values, "A value")
     f.x.scatter_forward()
     return f

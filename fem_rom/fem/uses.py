@@ -25,13 +25,13 @@ class Solve:
     """A compiled form, whose solution may have become the data of a later problem.
 
     Attributes:
-        elements: The signatures of the solution's element and of its parts.
+        elements: The `kind_of` the solution's element and of its parts.
         inputs: The `address` of each function that is known to go into it.
         form: The form's signature, if it was compiled alone and not by a solver that shows the other inputs.
     """
 
     place: Place
-    elements: frozenset[str]
+    elements: frozenset[tuple[str, int]]
     inputs: frozenset[int]
     form: str | None
 
@@ -75,6 +75,11 @@ def address(function: Any) -> int:
     return function.x.array.ctypes.data if hasattr(function, "x") else 0
 
 
+def kind_of(element: Any) -> tuple[str, int]:
+    """Its signature alone is the same for all degrees."""
+    return element.signature, element.space_dimension
+
+
 def _callers() -> tuple[list[FrameType], Place | None]:
     """The libraries' frames that led here, innermost first, and the script's place; None if fem_rom itself asked."""
     frames, frame = [], inspect.currentframe()
@@ -109,5 +114,5 @@ def _functions_in(item: Any) -> Any:
     return [item.g] if isinstance(item, fem.DirichletBC) else []
 
 
-def _elements(V: fem.FunctionSpace) -> Iterator[str]:
-    return itertools.chain([V.element.signature], *(_elements(V.sub(i)) for i in range(V.num_sub_spaces)))
+def _elements(V: fem.FunctionSpace) -> Iterator[tuple[str, int]]:
+    return itertools.chain([kind_of(V.element)], *(_elements(V.sub(i)) for i in range(V.num_sub_spaces)))

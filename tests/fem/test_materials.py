@@ -3,7 +3,7 @@ from mpi4py import MPI  # noqa: F401  before DOLFINx
 import numpy as np
 import pytest
 import ufl
-from dolfinx import mesh
+from dolfinx import fem, mesh
 from pdes import corners_and_inside, distance, plain_solve, scalar_space, zero_on_boundary
 from ufl import dx, grad, inner
 
@@ -62,3 +62,14 @@ def test_tags_without_values_and_values_without_tags():
         Problem(inner(u, v) * dx + k * inner(u, v) * dx(5, subdomain_data=tags), inner(1.0, v) * dx)
     with pytest.warns(UserWarning, match=r"ds\(1\) in L .* no subdomain_data"):
         Problem(k * inner(u, v) * dx, inner(1.0, v) * ufl.ds(1))
+
+
+def test_materials_are_not_taken_for_copies_of_a_parameter():
+    V, u, v, _ = scalar_space()
+    k, marker = Parameter(V.mesh, "k", 1, 3), fem.Function(fem.functionspace(V.mesh, ("DG", 0)))
+    marker.interpolate(lambda x: 1 + x[0])
+    fem.form(k * inner(u, v) * ufl.ds)
+    a = piecewise(V.mesh, tiles(V.mesh, 2), {0: k, (10, 20): 2, 30: 5}) * inner(u, v) * dx
+    assert not assembled(Problem(a, inner(marker, v) * dx)).notes
+    fem.Expression(2 * k * marker, marker.function_space.element.interpolation_points)
+    assert not assembled(Problem(a, inner(1.0, v) * dx)).notes
