@@ -74,7 +74,9 @@ class Assembled:
     def features(self, box: Box, place: Callable[[Array], Array] = np.asarray) -> Array:
         """Points of `box` on narrow features of θ and g. `place` carries its points to the system's. Collective."""
         sources = [self.theta, self.load.coefficients]
-        return narrow_features(lambda points: np.hstack(self.weights(place(points))), box, sources)
+        return narrow_features(
+            lambda points: np.hstack(self.weights(place(points))), box, sources, may_thin=bool(self.truth)
+        )
 
     def balanced(self) -> "Assembled":
         """The same system, with rows of one size if its load lies in rows far larger than most. Collective.

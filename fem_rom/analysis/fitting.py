@@ -62,7 +62,7 @@ class Objective:
         box, y = self._box, self._coordinates
         points = [box.sample(768 * min(len(box), 4), np.random.default_rng(0))]
         if not isinstance(y, Separated):
-            points += [narrow_features(f, box, [f]) for f in (y.theta, y.g) if len(f)]
+            points += [narrow_features(f, box, [f], may_thin=True) for f in (y.theta, y.g) if len(f)]
         unit = box.to_unit(np.vstack(points))
         unit = unit[np.argsort(np.linalg.norm(self.residuals(unit), axis=1))]
         radius = 0.02 if len(box) == 1 else 0.12

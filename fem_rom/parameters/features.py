@@ -14,13 +14,16 @@ from fem_rom.parameters.coefficients import Coefficients
 from fem_rom.runtime.arrays import Array
 
 _NODES = chebyshev.nodes(33)
-_MOST_SPIKES, _MOST_SLOPES, _MOST_COLUMNS = 24, 64, 48
+_MOST_SPIKES, _MOST_SLOPES, _ENOUGH_COPIES = 24, 64, 48
 
 
-def narrow_features(f: Callable[[Array], Array], box: Box, sources: Iterable[Coefficients]) -> Array:
+def narrow_features(
+    f: Callable[[Array], Array], box: Box, sources: Iterable[Coefficients], may_thin: bool = False
+) -> Array:
     """Points (F, s) on the peaks and flanks of the narrow features of `f`; none if it is smooth.
 
     `f` maps (P, s) points to the (P, q) values of `sources`. Those written in Python get a coarser scan.
+    Interpolation gives hundreds of copies of one feature, side by side. With `may_thin`, only some are followed.
     """
     rng = np.random.default_rng(0)
 
@@ -40,8 +43,7 @@ def narrow_features(f: Callable[[Array], Array], box: Box, sources: Iterable[Coe
     unit, heights, rough = scan(rng.random((40 if in_python else 256, len(box))))
     picks = []
     columns = np.flatnonzero(rough.any(axis=0))
-    # Interpolation gives hundreds of copies of one feature, side by side, and any sample meets those.
-    for q in columns[:: 1 + len(columns) // _MOST_COLUMNS]:
+    for q in columns[:: 1 + len(columns) // _ENOUGH_COPIES] if may_thin else columns:
         chords = np.flatnonzero(rough[:, q])
         chords = chords[np.argsort(-heights[chords, :, q].max(axis=1))]
         # Mostly the highest, but low ones too: they may be the edges of other spikes.

@@ -6,6 +6,7 @@ from fem_rom.parameters import chebyshev
 from fem_rom.parameters.box import Box
 from fem_rom.parameters.coefficients import Coefficients, as_expression
 from fem_rom.parameters.expressions import OPERATIONS, Expr, apply, number
+from fem_rom.parameters.features import narrow_features
 
 BOX = Box({"a": (0.1, 0.9), "b": (1.0, 2.0)})
 A, B = Expr("parameter", data="a"), Expr("parameter", data="b")
@@ -73,3 +74,10 @@ def test_points_by_name():
     assert BOX.points({"b": 2, "a": 0.5}).tolist() == [0.5, 2]
     assert BOX.points([{"b": 2, "a": 0.5}, [0.2, 1]]).tolist() == [[0.5, 2], [0.2, 1]]
     assert BOX.points({"b": [2, 1], "a": [0.5, 0.2]}).tolist() == [[0.5, 2], [0.2, 1]]
+
+
+def test_each_of_many_spikes_is_found():
+    box, centres = Box({"a": (0, 1)}), np.linspace(0.1, 0.9, 60)
+    squares = [apply("power", (A + number(-centre)) * number(1e3), number(2)) for centre in centres]
+    f = Coefficients([apply("exp", number(-1) * square) for square in squares], box)
+    assert f(narrow_features(f, box, [f])).max(axis=0).min() > 0.5
