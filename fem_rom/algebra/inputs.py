@@ -1,6 +1,6 @@
 """From users' matrices and vectors to an assembled system: each is checked, and cut to this rank's rows."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from mpi4py import MPI
@@ -97,11 +97,16 @@ def null_vectors(given: Any, system: Assembled) -> Array:
     matrices = system.matrices
     owned = range(matrices.start, matrices.start + matrices.local_size)
     with together(system.comm):
-        if isinstance(given, PETSc.NullSpace):
-            given = [*given.getVecs(), *[np.ones(len(owned))] * given.hasConstant()]
-        given = given if isinstance(given, list | tuple) or getattr(given, "ndim", 1) == 2 else [given]
+        given = given if getattr(given, "ndim", 1) == 2 else listed_null_vectors(given, len(owned))
         rows = [vector_rows(vector, owned, system.size, f"null vector {i}") for i, vector in enumerate(given)]
     return np.array(rows, SCALAR).reshape(len(rows), len(owned))
+
+
+def listed_null_vectors(given: Any, local_size: int) -> Sequence[Any]:
+    """The entries of a list or of a PETSc null space. One vector alone stands for itself."""
+    if isinstance(given, PETSc.NullSpace):
+        return [*given.getVecs(), *([np.ones(local_size)] if given.hasConstant() else [])]
+    return given if isinstance(given, list | tuple) else [given]
 
 
 def pairs(entries: Any, what: str, kind: str) -> list[tuple[Expr, Any]]:

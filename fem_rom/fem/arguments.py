@@ -7,7 +7,7 @@ import numpy as np
 from dolfinx import fem, mesh
 from petsc4py import PETSc
 
-from fem_rom.algebra.inputs import is_pair
+from fem_rom.algebra.inputs import is_pair, listed_null_vectors
 from fem_rom.algebra.matrices import SCALAR
 from fem_rom.errors import FemRomError
 from fem_rom.fem import statement
@@ -115,9 +115,7 @@ def solution_functions(u: Any, blocks: Blocks) -> list[fem.Function] | None:
 
 def null_vectors(given: Any, blocks: Blocks) -> Array:
     """This rank's entries of them, (k, n). Collective."""
-    if isinstance(given, PETSc.NullSpace):
-        given = [*given.getVecs(), *[np.ones(blocks.local_size)] * given.hasConstant()]
-    items = [] if given is None else given if isinstance(given, list | tuple) else [given]
+    items = [] if given is None else listed_null_vectors(given, blocks.local_size)
     rows = [_null_vector(item, blocks, f"nullspace[{i}]") for i, item in enumerate(items)]
     return np.array(rows, SCALAR).reshape(len(rows), blocks.local_size)
 

@@ -9,7 +9,7 @@ from petsc4py import PETSc
 from fem_rom.algebra.matrices import SCALAR, scalars
 from fem_rom.errors import FemRomError
 from fem_rom.fem.blocks import Blocks, owned_size, size_with_ghosts
-from fem_rom.parameters.checks import numeric
+from fem_rom.parameters.checks import holds_ufl, numeric
 from fem_rom.runtime.arrays import Array
 from fem_rom.runtime.parallel import together
 
@@ -81,7 +81,7 @@ def _checked(V: fem.FunctionSpace, point: Any, value: Any) -> tuple[Array, Array
         (point, "For a load that moves, write a narrow Gaussian into the form"),
         (value, "For a size that varies, pass (coefficient, point_load(...)) in L"),
     ):
-        if any(hasattr(item, "ufl_shape") for item in (given if isinstance(given, list | tuple) else [given])):
+        if holds_ufl(given):
             raise FemRomError(f"point_load takes numbers, not UFL objects. {remedy}.")
     x, force = numeric(point, "The point", real=True).ravel(), numeric(value, "The value").ravel()
     if not V.mesh.geometry.dim <= len(x) <= 3 or not np.isfinite(x).all():

@@ -15,7 +15,7 @@ from dolfinx import fem, mesh
 
 from fem_rom.algebra.matrices import SCALAR, scalars
 from fem_rom.errors import FemRomError
-from fem_rom.parameters.checks import numeric
+from fem_rom.parameters.checks import holds_ufl, numeric
 from fem_rom.runtime.arrays import Array
 from fem_rom.runtime.parallel import total
 from fem_rom.runtime.warn import warn
@@ -98,9 +98,6 @@ def _by_tag(values: Any) -> dict[int, Any]:
 
 
 def _value(given: Any, key: Any) -> Any:
-    def holds_ufl(item: Any) -> bool:
-        return any(map(holds_ufl, item)) if isinstance(item, list | tuple) else isinstance(item, ufl.classes.Expr)
-
     if isinstance(given, ufl.classes.ScalarValue):
         given = given.value()
     if holds_ufl(given):

@@ -26,7 +26,8 @@ from fem_rom.parameters.interpolation import FINEST
 from fem_rom.runtime.arrays import Array
 from fem_rom.runtime.parallel import together
 
-_SCAN, _CLOSER_SCAN, _CLOSEST = 16, 4096, 64  # points for all cells, by the parameter; and for this many of the worst
+_SCAN, _CLOSEST = 16, 64  # points for all cells, by the parameter; and the worst cells, which are tried at more
+_ON_A_LINE, _IN_A_BOX = 256, 4096  # those further points, for one parameter and for several
 _FLAT = 1e-10  # a cell that is left with less of its volume counts as inverted
 
 
@@ -108,7 +109,7 @@ class Motion:
         with together(msh.comm):
             mus = box.sample(_SCAN * min(len(box), 4), rng)
             worst = np.argsort(volumes(mus, slice(None)).min(axis=0))[:_CLOSEST]
-            mus = np.vstack([mus, box.sample(_CLOSER_SCAN // (1 + 15 * (len(box) == 1)), rng)])
+            mus = np.vstack([mus, box.sample(_ON_A_LINE if len(box) == 1 else _IN_A_BOX, rng)])
             if (found := volumes(mus, worst)).min(initial=1) < _FLAT:
                 point, place = np.unravel_index(found.argmin(), found.shape)
                 centre = self._rest[msh.geometry.dofmaps[0][worst[place] // len(points)], :dim].mean(axis=0)

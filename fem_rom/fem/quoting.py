@@ -91,7 +91,7 @@ def _text(node: Any, outer: int, budget: list[int]) -> str:
     symbol, rank = _INFIX[type(node)]
     left, right = (
         _text(operands[0], rank + (symbol == "**"), budget),
-        _text(operands[1], rank + (symbol in "/**" and symbol != "*"), budget),
+        _text(operands[1], rank + (symbol in ("/", "**")), budget),
     )
     if symbol == "+" and left.startswith("-") and not right.startswith("-"):
         left, right = right, left

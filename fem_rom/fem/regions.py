@@ -51,14 +51,10 @@ def entities_of(integral: ufl.Integral) -> Array:
 
 def untagged(integral: ufl.Integral, integrand: Any) -> ufl.Form:
     """Another integrand over the same entities. It has no tag of its own, so one compilation serves all tags."""
-    parts = []
-    if EVERYWHERE in _ids(integral):
-        parts.append(integral.reconstruct(integrand=integrand, subdomain_id=EVERYWHERE, subdomain_data=[]))
-    if entities := tagged_entities(integral):
-        data = [(0, np.concatenate(list(entities.values())))]
-        parts = [part.reconstruct(subdomain_data=data) for part in parts]
-        parts.append(integral.reconstruct(integrand=integrand, subdomain_id=0, subdomain_data=data))
-    return ufl.Form(parts)
+    entities = list(tagged_entities(integral).values())
+    data = [(0, np.concatenate(entities))] if entities else []
+    ids: list[Any] = ([EVERYWHERE] if EVERYWHERE in _ids(integral) else []) + [0 for _ in data]
+    return ufl.Form([integral.reconstruct(integrand=integrand, subdomain_id=i, subdomain_data=data) for i in ids])
 
 
 def absent_tags(form: ufl.Form, comm: Comm, what: str) -> Iterator[str]:

@@ -3,7 +3,7 @@
 import contextlib
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import TYPE_CHECKING, Any
 
 import basix
 import numpy as np
@@ -14,24 +14,18 @@ from fem_rom.fem.lowering import in_physical_terms, on_reference_cell
 from fem_rom.fem.pointwise import Datum, Pointwise
 from fem_rom.fem.regions import entities_of, mesh_of
 from fem_rom.parameters.box import Box
-from fem_rom.parameters.expressions import Expr
 from fem_rom.parameters.factors import Factors, thinned
 from fem_rom.parameters.jumps import require_continuous
 from fem_rom.runtime.arrays import Array
 from fem_rom.runtime.parallel import together
 
+if TYPE_CHECKING:  # a motion samples its own displacement
+    from fem_rom.fem.motion import Motion
+
 _KEPT, _FEWEST_KEPT = 40_000, 4_000  # places, times the factors; and places, however many factors there are
 _AT_ONCE = 2**23  # values of the data
 _ROUNDED = 1e-14  # an imaginary part this small is left by complex powers of real numbers
 _CODIMENSIONS = {"cell": 0, "exterior_facet": 1, "interior_facet": 1, "ridge": 2}
-
-
-class Moving(Protocol):
-    """A mesh whose nodes are at their rest plus Σ coefficients_i(mu) mode_i."""
-
-    coefficients: list[Expr]
-
-    def placed_at_mode(self, mode: int | None) -> contextlib.AbstractContextManager[None]: ...
 
 
 @dataclass(frozen=True)
@@ -75,7 +69,7 @@ def quadrature_points(integral: ufl.Integral) -> Places:
 
 
 def sampled(
-    expression: Any, places: Places, box: Box, compiler: Compiler, motion: Moving | None, quoted: str
+    expression: Any, places: Places, box: Box, compiler: Compiler, motion: "Motion | None", quoted: str
 ) -> Factors | None:
     """The factors of a lowered expression, on rank 0. None elsewhere, and if it is empty or zero. Collective."""
     comm, pointwise = places.mesh.comm, Pointwise(motion.coefficients if motion else ())
@@ -101,7 +95,7 @@ def sampled(
 
 
 def _table(
-    data: Sequence[Datum], places: Places, compiler: Compiler, motion: Moving | None, count: int, quoted: str
+    data: Sequence[Datum], places: Places, compiler: Compiler, motion: "Motion | None", count: int, quoted: str
 ) -> Array:
     """The data and then the coordinates, at about `count` places from each batch of this rank's entities."""
     msh, rng, width = places.mesh, np.random.default_rng(0), len(data)

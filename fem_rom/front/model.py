@@ -162,14 +162,14 @@ def _aligned(data: ModelData, problem: FullOrder) -> ModelData:
 
 def _require_alike(data: ModelData, problem: FullOrder) -> None:
     """Check that the problem can be the one that was reduced."""
-    system = source_of(problem)
-    if system.box.names != data.box.names:
+    source = source_of(problem)
+    if source.box.names != data.box.names:
         raise FemRomError(
-            f"The model's parameters are {list(data.box.names)}, and the problem's {list(system.box.names)}."
+            f"The model's parameters are {list(data.box.names)}, and the problem's {list(source.box.names)}."
         )
-    if system.unknowns.size != data.report.size:
+    if source.unknowns.size != data.report.size:
         raise FemRomError(
-            f"The problem has a different mesh or space: {system.unknowns.size:,} unknowns, and the model "
+            f"The problem has a different mesh or space: {source.unknowns.size:,} unknowns, and the model "
             f"{data.report.size:,}."
         )
 
@@ -182,13 +182,13 @@ def load(path: PathLike, problem: FullOrder | None = None) -> Model:
     """
     if problem is None:
         return Model(storage.read(path))
-    system = source_of(problem)
-    with together(system.unknowns.comm):
-        data = storage.read(path) if system.unknowns.comm.rank == 0 else None
+    source = source_of(problem)
+    with together(source.unknowns.comm):
+        data = storage.read(path) if source.unknowns.comm.rank == 0 else None
         if data is not None:
             _require_alike(data, problem)
-            if (data.unknowns.mesh is None) != (system.unknowns.mesh is None):
+            if (data.unknowns.mesh is None) != (source.unknowns.mesh is None):
                 raise FemRomError(
                     "Only one of the model and the problem has a mesh, so their unknowns cannot be matched."
                 )
-    return Model(matched(data, system.unknowns))
+    return Model(matched(data, source.unknowns))

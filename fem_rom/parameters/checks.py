@@ -47,7 +47,7 @@ def checked_mapping(name: str, mapping: Any) -> Mapping[Any, Any]:
 
 def numeric(values: Any, what: str, *, real: bool = False) -> Array:
     """`values` as an array of float64, or of complex128 where they are complex and may be. Masked ones become NaN."""
-    if _holds_ufl(values):
+    if holds_ufl(values):
         raise FemRomError(
             f"{what} must be numbers, not UFL objects. For a Parameter pass its value; for a fem.Function u, "
             "u.x.petsc_vec.array."
@@ -64,8 +64,8 @@ def numeric(values: Any, what: str, *, real: bool = False) -> Array:
     raise FemRomError(f"{what} must be {kind}, in rows of equal length, not {values!r:.80}.")
 
 
-def _holds_ufl(values: Any) -> bool:
+def holds_ufl(values: Any) -> bool:
     """NumPy would index such an object for ever."""
     if not isinstance(values, list | tuple):
         return hasattr(values, "ufl_shape")
-    return any(not isinstance(value, float) and _holds_ufl(value) for value in values)
+    return any(not isinstance(value, float) and holds_ufl(value) for value in values)

@@ -8,6 +8,7 @@ import ufl
 from dolfinx import fem
 from dolfinx.fem.petsc import LinearProblem
 from pdes import COMM, corners_and_inside, distance, owned, scalar_space, zero_on_boundary
+from petsc4py import PETSc
 from ufl import dx, grad, inner
 
 from fem_rom import Cross, FemRomError, Parameter, Problem, System, reduce
@@ -102,3 +103,10 @@ def test_bad_null_vectors():
     ]:
         with pytest.raises(FemRomError, match=cause):
             Problem(a, L, **arguments)
+
+
+def test_a_petsc_null_space():
+    V, u, v, x = scalar_space()
+    a, L = Parameter(V.mesh, "k", 1, 2) * inner(grad(u), grad(v)) * dx, inner(x[0] - 0.5, v) * dx
+    given = (PETSc.NullSpace().create(constant=True, comm=COMM), ones(V))
+    assert distance(*(Problem(a, L, nullspace=null).solve([1.5]) for null in given)) < 1e-12
