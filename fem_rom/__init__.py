@@ -10,6 +10,8 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from fem_rom.algebra.system import System
     from fem_rom.analysis.estimation import Estimate, estimate
+    from fem_rom.analysis.placement import place_sensors
+    from fem_rom.analysis.sensitivity import sensitivity
     from fem_rom.errors import ConvergenceError, FemRomError
     from fem_rom.fem.loads import point_load
     from fem_rom.fem.materials import piecewise
@@ -39,8 +41,10 @@ __all__ = [
     "hopgd",
     "load",
     "piecewise",
+    "place_sensors",
     "point_load",
     "reduce",
+    "sensitivity",
 ]
 
 _HOMES = {
@@ -50,6 +54,8 @@ _HOMES = {
     "fem.parameter": ("Parameter",),
     "fem.problem": ("Problem",),
     "analysis.estimation": ("Estimate", "estimate"),
+    "analysis.placement": ("place_sensors",),
+    "analysis.sensitivity": ("sensitivity",),
     "front.model": ("Model", "load"),
     "front.snapshots": ("hopgd",),
     "reduction.reduce": ("reduce",),

@@ -12,6 +12,7 @@ import numpy as np
 from fem_rom.errors import FemRomError, MissingLibraryError
 from fem_rom.front.model import Model, data_of
 from fem_rom.model.motion import moved
+from fem_rom.model.pictures import Picture
 from fem_rom.model.separated import Separated
 from fem_rom.parameters import chebyshev
 from fem_rom.parameters.box import Box, Point
@@ -26,7 +27,7 @@ try:
 except ImportError as error:
     raise MissingLibraryError("Plots need matplotlib: pip install matplotlib") from error
 
-__all__ = ["convergence", "error_map", "estimation_path", "factors", "field", "map_points", "nodes"]
+__all__ = ["convergence", "error_map", "estimation_path", "factors", "field", "map_points", "nodes", "sensitivity"]
 
 
 def _axes(ax: Any, **labels: str) -> Any:
@@ -42,9 +43,22 @@ def _pair(box: Box, names: Sequence[str] | None) -> list[int]:
     return [box.index(name) for name in names]
 
 
+def _axis(letter: str, box: Box, axis: int) -> dict[str, str]:
+    """The settings for one that shows a parameter."""
+    is_logarithmic = box.is_wide[axis] and box.lower[axis] > 0
+    return {f"{letter}label": box.names[axis], f"{letter}scale": "log" if is_logarithmic else "linear"}
+
+
+def _across(box: Box, count: int) -> Array:
+    """(count, s) values along each range, equally spaced on its scale."""
+    return np.where(
+        box.is_wide, box.from_scale(np.linspace([0] * len(box), 1, count)), np.linspace(box.lower, box.upper, count)
+    )
+
+
 def _plane(box: Box, names: Sequence[str] | None, ax: Any) -> tuple[list[int], Any]:
     pair = _pair(box, names)
-    return pair, _axes(ax, xlabel=box.names[pair[0]], ylabel=box.names[pair[1]])
+    return pair, _axes(ax, **_axis("x", box, pair[0]), **_axis("y", box, pair[1]))
 
 
 def nodes(model: Model, *, names: Sequence[str] | None = None, ax: Any = None) -> Any:
@@ -73,8 +87,8 @@ def factors(model: Model, name: str, modes: int = 3, *, ax: Any = None) -> Any:
     separated, box = data_of(model).coordinates, data_of(model).box
     if not isinstance(separated, Separated):
         raise FemRomError("This model has no factor functions: it keeps the projected system.")
-    axis, ax = box.index(name), _axes(ax, xlabel=name, ylabel="factor")
-    points = np.linspace(box.lower, box.upper, 200)
+    axis, ax = box.index(name), _axes(ax, ylabel="factor", **_axis("x", box, box.index(name)))
+    points = _across(box, 200)
     for k, (curve, dots) in enumerate(
         zip(separated.values(points)[axis].T[:modes], separated.factors[axis].T, strict=False)
     ):
@@ -86,11 +100,11 @@ def factors(model: Model, name: str, modes: int = 3, *, ax: Any = None) -> Any:
 
 
 def map_points(model: Model, count: int = 20, *, names: Sequence[str] | None = None) -> Array:
-    """count × count equally spaced points on a pair of parameters, with the others at the box's centre."""
+    """count × count points on a pair of parameters, with the others at the box's centre. Wide ranges go by decades."""
     box = data_of(model).box
     points = np.tile(box.centre, (count**2, 1))
     pair = _pair(box, names)
-    points[:, pair] = chebyshev.grid([np.linspace(box.lower[j], box.upper[j], count) for j in pair])
+    points[:, pair] = chebyshev.grid(list(_across(box, count).T[pair]))
     return points
 
 
@@ -112,32 +126,53 @@ def error_map(
     pair, ax = _plane(data_of(model).box, names, ax)
     x, y = map_points(model, count, names=names)[:, pair].T.reshape(2, count, count)
     values = np.maximum(np.reshape(errors, (count, count)), 1e-16)
+    # A cell reaches half-way to its neighbours on the axes' own scales.
+    edges = [_edges(line, scale == "log") for line, scale in ((x[:, 0], ax.get_xscale()), (y[0], ax.get_yscale()))]
     norm = LogNorm(*limits or (max(values.min(), values.max() / 1e4), values.max()))
-    ax.figure.colorbar(ax.pcolormesh(x, y, values, norm=norm, shading="nearest"), ax=ax, label="relative error")
+    ax.figure.colorbar(ax.pcolormesh(*edges, values.T, norm=norm), ax=ax, label="relative error")
     if levels := [level for level in (0.015, 0.06) if values.min() < level < values.max()]:
         ax.clabel(ax.contour(x, y, values, levels, colors="red", linewidths=1), fmt=lambda v: f"{100 * v:g} %")
+    return ax
+
+
+def _edges(centres: Array, is_logarithmic: bool) -> Array:
+    if is_logarithmic:
+        return np.exp(_edges(np.log(centres), False))
+    padded = np.pad(centres, 1, "reflect", reflect_type="odd")
+    return (padded[1:] + padded[:-1]) / 2
+
+
+def sensitivity(result: Any, *, ax: Any = None) -> Any:
+    """The Sobol indices that `fem_rom.sensitivity` gives, as bars."""
+    rows, ax = np.arange(len(result.names)), _axes(ax, xlabel="share of the variance", title=result.output)
+    ax.barh(rows - 0.2, result.first, 0.4, label="alone")
+    ax.barh(rows + 0.2, result.total, 0.4, label="with interactions")
+    ax.set_yticks(rows, result.names)
+    ax.set_ylim(len(rows) - 0.4, -0.6)
+    ax.legend(fontsize="small")
     return ax
 
 
 def field(
     model: Model, mu: Point | None = None, *, x: Array | None = None, name: str | None = None, ax: Any = None
 ) -> Any:
-    """A field in 1D or 2D: the model's at `mu`, or that of any solution vector `x`. A vector shows its length.
+    """A field or derived field in 1D or 2D: the model's at `mu`, or that of a solution `x`. Vectors show lengths.
 
     A mesh that moves has its shape at `mu`, which may be given beside `x`.
-    `name` is one of the arrays that XDMF export writes. Collective; ranks other than 0 draw nothing.
+    `name` is a field's, or that of an array in XDMF. Collective; ranks other than 0 draw nothing.
     """
     data = data_of(model)
     if mu is None and x is None:
         raise FemRomError("Give either a point mu or a solution vector x.")
-    display = data.unknowns.display()
-    whole = gathered(data.comm, model(data.box.point(mu)) if x is None and mu is not None else np.asarray(x))
+    display, point = data.display(), None if mu is None else data.box.point(mu)
+    whole = gathered(data.comm, model(point) if x is None and point is not None else np.asarray(x))
     if display is None:
         return ax
-    display = moved(display.holder(whole, name), None if mu is None else data.box.point(mu))
+    picture = Picture(display, name, whole, point)
+    display = moved(picture.display, point)
     if display.points.shape[1] > 2:
         raise FemRomError("This plot is for 1D and 2D. For 3D, use model.write_xdmf or fem-rom view.")
-    name, cellwise, values = display.chosen(whole, name)
+    name, cellwise, values = picture.name, picture.cellwise, picture(whole, point)
     cells = display.linear_cells
     if display.points.shape[1] == 1:
         ends = np.column_stack([values, values]) if cellwise else values[cells]

@@ -5,9 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from fem_rom.errors import MissingLibraryError
+from fem_rom.errors import FemRomError, MissingLibraryError
 from fem_rom.front.model import Model, data_of
+from fem_rom.model.display import Display, Field
+from fem_rom.model.formulas import Formula
 from fem_rom.model.motion import moved
+from fem_rom.model.pictures import Picture, on_mesh
 from fem_rom.parameters.box import Point
 
 try:
@@ -26,26 +29,39 @@ _SLIDERS_A_COLUMN = 6
 
 
 class Viewer:
-    """Shows one field. In 1D it is drawn as a graph; in 3D, as three slices inside the translucent body."""
+    """Shows one field. In 1D it is drawn as a graph; in 3D, as three slices inside the translucent body.
+
+    With `deform`, the body is drawn solid, and moved by `factor` times that vector field. By default a typical
+    displacement is then a tenth of its size.
+    """
 
     def __init__(
-        self, model: Model, mu: Point | None = None, field: str | None = None, off_screen: bool = False
+        self,
+        model: Model,
+        mu: Point | None = None,
+        field: str | None = None,
+        off_screen: bool = False,
+        deform: str | None = None,
+        factor: float | None = None,
     ) -> None:
-        box, display = data_of(model).box, data_of(model).unknowns.display()
-        assert display is not None  # a model that was loaded alone has all of its mesh
-        self.mu = box.centre.copy() if mu is None else box.point(mu)
-        display = display.holder(model(self.mu), field)
-        self._model, self._display = model, display
-        self.name, self._cellwise, _ = display.chosen(model(self.mu), field)
+        box, whole = data_of(model).box, data_of(model).display()
+        assert whole is not None  # a model that was loaded alone has all of its mesh
+        self.mu = box.from_scale(np.full(len(box), 0.5)) if mu is None else box.point(mu)
+        self._model, self._box, self._picture = model, box, Picture(whole, field, model(self.mu), self.mu)
+        display, self.name, self._cellwise = self._picture.display, self._picture.name, self._picture.cellwise
+        # One scale for all parameters, or the picture would hide changes of size.
+        sample = box.sample(24, np.random.default_rng(0))
+        self._deform, self._factor = None if deform is None else _displacement(display, deform), factor or 1.0
+        if self._deform and factor is None:
+            peak = np.median([abs(on_mesh(display, self._deform, model(point), point)).max() for point in sample])
+            self._factor = float(f"{0.1 * np.ptp(display.points, axis=0).max() / (peak or 1):.1g}")
         kind = getattr(pyvista.CellType, _CELLS[display.cell])
         self.grid = pyvista.UnstructuredGrid({kind: display.linear_cells}, display.points_3d)
-        self._is_graph = display.points.shape[1] == 1 and not self._cellwise
-        self._slices = pyvista.PolyData() if display.lattice.shape[1] == 3 else None
+        self._is_graph = display.points.shape[1] == 1 and not self._cellwise and not deform
+        self._slices = pyvista.PolyData() if display.lattice.shape[1] == 3 and not deform else None
         self._mappers: list[Any] = []
         if self._is_graph:
-            # One vertical scale for all parameters, or the graph would hide changes of size.
-            sample = box.sample(24, np.random.default_rng(0))
-            peak = np.median([abs(display.chosen(model(point), self.name)[2]).max() for point in sample])
+            peak = np.median([abs(self._picture(model(point), point)).max() for point in sample])
             self._height = 0.4 * np.ptp(display.points) / (peak or 1)
         self._update()
 
@@ -62,16 +78,18 @@ class Viewer:
         if self._is_graph:
             ends = [(x, 0, 0) for x in (display.points.min(), display.points.max())]
             plotter.add_mesh(pyvista.Line(*ends), color="gray")
+        if deform:
+            plotter.add_text(f"moved by {self._factor:g} × {deform}", "upper_right", font_size=10)
         plotter.view_xy() if display.points.shape[1] < 3 else plotter.view_isometric()
         panel = 240 / (800 + 240 * columns)
         plotter.camera.SetWindowCenter(0.12 - panel * columns, 0)
         self.sliders = []
-        for axis, (name, bounds) in enumerate(box.ranges.items()):
+        for axis, name in enumerate(box.names):
             left, height = panel * (axis // _SLIDERS_A_COLUMN + 0.1), 0.9 - 0.15 * (axis % _SLIDERS_A_COLUMN)
             slider = plotter.add_slider_widget(
                 functools.partial(self._move, axis),
-                bounds,
-                value=self.mu[axis],
+                (0, 1) if box.is_wide[axis] else box.ranges[name],
+                value=box.to_scale(self.mu)[axis] if box.is_wide[axis] else self.mu[axis],
                 title=name,
                 pointa=(left, height),
                 pointb=(left + 0.8 * panel, height),
@@ -81,16 +99,26 @@ class Viewer:
                 fmt="%.4g",
             )
             self.sliders.append(slider)
+            self._label(axis)
 
     def _move(self, axis: int, value: float) -> None:
-        self.mu[axis] = value
+        box = self._box
+        self.mu[axis] = box.from_scale(np.full(len(box), value))[axis] if box.is_wide[axis] else value
+        self._label(axis)
         self._update()
 
+    def _label(self, axis: int) -> None:
+        """A slider that goes by decades would show its position, and not its value."""
+        if self._box.is_wide[axis] and axis < len(self.sliders):
+            self.sliders[axis].GetRepresentation().SetLabelFormat(f"{self.mu[axis]:.4g}")
+
     def _update(self) -> None:
-        display = moved(self._display, self.mu)
-        values = display.chosen(self._model(self.mu), self.name)[2]
-        if display is not self._display:
-            self.grid.points = display.points_3d
+        x, at_rest = self._model(self.mu), self._picture.display
+        values, points = self._picture(x, self.mu), moved(at_rest, self.mu).points_3d
+        if self._deform:
+            moves = self._factor * on_mesh(at_rest, self._deform, x, self.mu).real.reshape(len(points), -1)
+            points[:, : moves.shape[1]] += moves
+        self.grid.points = points
         (self.grid.cell_data if self._cellwise else self.grid.point_data)[self.name] = values
         if self._is_graph:
             self.grid.points[:, 1] = self._height * values
@@ -98,3 +126,13 @@ class Viewer:
             self._slices.copy_from(pyvista.merge(list(self.grid.slice_orthogonal()), merge_points=False))
         for mapper in self._mappers:
             mapper.scalar_range = values.min(), values.max()
+
+
+def _displacement(display: Display, name: str) -> Field | Formula:
+    gdim, every = display.points.shape[1], display.own_fields
+    fit = {f.name: f for f in every if not f.cellwise and len(f.shape) <= 1 and gdim <= f.components <= 3}
+    if name not in fit:
+        raise FemRomError(
+            f"{name!r} is no vector field at the nodes of this mesh. Those are: {', '.join(fit) or 'none'}."
+        )
+    return fit[name]

@@ -27,16 +27,20 @@ class PerforatedPlate(Problem):
         fading = ufl.max_value((0.5 - ufl.real(r)) / (0.5 - radius), 0)
         displacement = fading / r * ufl.as_vector([(a - radius) * y[0], (b - radius) * y[1]])
 
-        nu, strain = 0.3, sym(grad(u))
-        stress = (strain + nu / (1 - nu) * ufl.tr(strain) * ufl.Identity(2)) / (1 + nu)
+        def stress(w: ufl.classes.Expr, nu: float = 0.3) -> ufl.classes.Expr:
+            return (sym(grad(w)) + nu / (1 - nu) * ufl.div(w) * ufl.Identity(2)) / (1 + nu)
+
+        s = stress(uh := fem.Function(V))
         right = mesh.locate_entities_boundary(msh, 1, lambda x: np.isclose(x[0], 1))
         pull = inner(1.0, v[0]) * ufl.ds(1, subdomain_data=mesh.meshtags(msh, 1, right, 1))
         left = fem.locate_dofs_geometrical(V, lambda x: np.isclose(x[0], 0))
         super().__init__(
-            inner(stress, sym(grad(v))) * dx,
+            inner(stress(u), sym(grad(v))) * dx,
             pull,
             bcs=[fem.dirichletbc(np.zeros(2, default_scalar_type), left, V)],
             displacement=displacement,
+            u=uh,
             outputs={"elongation": pull},
+            derived={"stress": s, "von_mises": ufl.sqrt(1.5 * inner(s, s) - 0.5 * abs(ufl.tr(s)) ** 2)},
             fields=["displacement"],
         )

@@ -27,6 +27,8 @@ def test_a_released_file_is_evaluated_estimated_from_and_exported(name, tmp_path
     assert np.linalg.norm(model(known["mu"])) == pytest.approx(known["norm"], rel=1e-5)
     for output, value in known["outputs"].items():
         assert model.output(output, known["mu"]) == pytest.approx(value, rel=1e-5)
+    for field, values in known.get("derived", {}).items():
+        assert model.probe(known["sensors"], known["mu"], field) == pytest.approx(np.array(values), rel=1e-4, abs=1e-6)
     assert model.gradient(known["mu"]).shape == (len(known["mu"]), model.report.size)
 
     found = fem_rom.estimate(model, known["readings"], points=known["sensors"])
@@ -45,6 +47,21 @@ def test_a_released_file_is_evaluated_estimated_from_and_exported(name, tmp_path
 def test_snapshots_are_compressed():
     nodes = np.linspace(1, 2, 9)
     assert fem_rom.hopgd(nodes, np.outer(nodes**2, [1, 2]), tol=1e-8)([1.3]) == pytest.approx([1.69, 3.38])
+
+
+def test_a_model_is_analysed():
+    model = fem_rom.load(DATA / "v4_derived.h5")
+    assert sum(fem_rom.sensitivity(model, "energy").total) == pytest.approx(1, abs=0.2)
+    assert fem_rom.place_sensors(model, 3, field="flux").shape == (3, 2)
+    assert fem_rom.sensitivity(fem_rom.hopgd([0, 1], np.eye(2)), lambda mus: mus[:, 0]).first == pytest.approx(
+        1, abs=0.01
+    )
+
+
+def test_an_output_from_before_errors_were_stored():
+    model = fem_rom.load(DATA / "v1_mixed.h5")
+    with pytest.raises(fem_rom.FemRomError, match="not known.*Build the model again"):
+        model.output_error(model.outputs[0])
 
 
 def test_blas_is_found_and_held_to_one_thread():

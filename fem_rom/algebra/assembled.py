@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.sparse
 
+from fem_rom.algebra.functionals import Functional
 from fem_rom.algebra.matrices import Matrices, scalars
 from fem_rom.algebra.nullspace import NullSpace
 from fem_rom.algebra.options import SolverOptions
@@ -45,7 +46,7 @@ class Assembled:
     theta: Coefficients
     matrices: Matrices
     load: Vectors
-    outputs: Mapping[str, Vectors]
+    outputs: Mapping[str, Functional]
     options: SolverOptions
     notes: tuple[str, ...] = ()
     null: NullSpace | None = None
@@ -98,6 +99,6 @@ class Assembled:
         """The same system on a part of its box, sharing the matrices."""
         if box is self.box:
             return self
-        outputs = {name: vectors.on(box) for name, vectors in self.outputs.items()}
+        outputs = {name: functional.on(box) for name, functional in self.outputs.items()}
         theta = Coefficients(self.theta.expressions, box)
         return replace(self, box=box, theta=theta, load=self.load.on(box), outputs=outputs)

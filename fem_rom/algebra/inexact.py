@@ -1,6 +1,7 @@
 """What interpolating a problem's coefficients does to its solution."""
 
 import logging
+from collections.abc import Callable
 
 import numpy as np
 
@@ -19,6 +20,10 @@ _SEARCH = 200  # points among which the worst interpolated is taken
 _ROUGH = 6  # points where the interpolation has not converged, so that its error says little of its effect
 
 
+type Measure = Callable[[Array, Array, Array], float]
+"""Takes a point, its solution and a change of that, to a relative error."""
+
+
 class TooCoarseError(FemRomError):
     """The coefficients must be interpolated again, to the accuracy that is its argument."""
 
@@ -33,7 +38,9 @@ def first_effect(factors: Factorization, tol: float) -> float:
     return effect(factors, worst, None, ALLOWED[0] * tol)
 
 
-def effect(factors: Factorization, points: Array, floors: Array | None, allowed: float) -> float:
+def effect(
+    factors: Factorization, points: Array, floors: Array | None, allowed: float, also: Measure | None = None
+) -> float:
     """The relative error to claim for the interpolation, from the true form at (P, s) points. Collective.
 
     With `floors` it is that of the worst field, and otherwise that of the whole vector. Raises if it is more than
@@ -48,6 +55,7 @@ def effect(factors: Factorization, points: Array, floors: Array | None, allowed:
         if floors is None:
             changes, sizes = np.linalg.norm(changes), np.linalg.norm(sizes) or np.inf
         largest = max(largest, _SAFETY * float(np.max(changes / np.maximum(sizes, 0 if floors is None else floors))))
+        largest = max(largest, _SAFETY * also(point, x[0], change[0]) if also else 0)
         logger.debug("at %s: interpolation adds up to %.1e", system.box.describe(point), largest)
     if largest > allowed and truth.shortfall:
         raise ConvergenceError(f"{truth.shortfall} Its effect on the solution is up to {largest:.0e}.")

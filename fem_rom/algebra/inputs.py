@@ -10,6 +10,7 @@ import scipy.sparse
 from petsc4py import PETSc
 
 from fem_rom.algebra.assembled import Assembled, Vectors
+from fem_rom.algebra.functionals import Functional, Monomials
 from fem_rom.algebra.matrices import SCALAR, Matrices, local_rows, scalars
 from fem_rom.algebra.options import SolverOptions
 from fem_rom.errors import FemRomError
@@ -21,11 +22,15 @@ from fem_rom.parameters.expressions import ONE, Expr
 from fem_rom.runtime.arrays import Array
 from fem_rom.runtime.parallel import together, total
 
+type Polynomials = Mapping[str, Mapping[tuple[bool, ...], Any]]
+"""Each output's parts, by the flags of `Monomials`. A linear one is as `System` takes it; the others are pairs of a
+coefficient and this rank's share of a number, or its rows of a matrix."""
+
 
 def assemble(
     terms: Any,
     rhs: Any,
-    outputs: Mapping[str, Any],
+    outputs: Polynomials,
     box: Box,
     options: SolverOptions,
     comm: Any,
@@ -51,10 +56,10 @@ def assemble(
             rows = matrix_rows(matrix, owned, size, f"matrix {q}")
             merged[coefficient] = merged[coefficient] + rows if coefficient in merged else rows
         load = _vectors(rhs, owned, size, box, "the right-hand side")
-        functionals = {
-            _output_name(name): _vectors(entries, owned, size, box, f"output {name!r}")
-            for name, entries in outputs.items()
-        }
+    functionals = {
+        name: Functional(tuple(_monomials(*part, name, owned, size, box, comm) for part in parts.items()), comm)
+        for name, parts in outputs.items()
+    }
     # An empty term is dropped, with its coefficient: that of a region which does not exist may be undefined.
     merged = {coefficient: rows for coefficient, rows in merged.items() if total(comm, rows.nnz)} or merged
     return Assembled(
@@ -78,10 +83,17 @@ def lasting_communicator(given: Any, matrix: PETSc.Mat | None = None) -> Any:
     raise FemRomError("The matrices live on a subset of the ranks: pass their communicator as comm.")
 
 
-def _output_name(name: Any) -> str:
+def _monomials(
+    conjugated: tuple[bool, ...], entries: Any, name: Any, owned: range, size: int, box: Box, comm: Any
+) -> Monomials:
     if not isinstance(name, str) or not name.strip() or not name.isprintable():
         raise FemRomError(f"An output's name must be a non-empty, printable string, not {name!r}.")
-    return name
+    if len(conjugated) == 2 and entries:
+        coefficients = Coefficients([coefficient for coefficient, _ in entries], box)
+        return Monomials(coefficients, Matrices([rows.copy() for _, rows in entries], comm), conjugated)
+    with together(comm):
+        vectors = _vectors(entries, *((owned, size) if conjugated else (range(1), 1)), box, f"output {name!r}")
+    return Monomials(vectors.coefficients, vectors.rows, conjugated[:1])
 
 
 def _vectors(entries: Any, owned: range, size: int, box: Box, what: str) -> Vectors:

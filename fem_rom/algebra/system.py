@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from fem_rom.algebra.direct import DirectSolver
+from fem_rom.algebra.functionals import LINEAR
 from fem_rom.algebra.inputs import assemble, null_vectors
 from fem_rom.algebra.options import SolverOptions
 from fem_rom.algebra.singular import with_null_space
@@ -43,7 +44,8 @@ class System(FullOrder):
         comm: Any = None,
     ) -> None:
         box, options = Box(parameters), SolverOptions.checked(petsc_options, petsc_options_prefix)
-        system = assemble(terms, rhs, checked_mapping("outputs", outputs), box, options, comm)
+        linear = {name: {LINEAR: entries} for name, entries in checked_mapping("outputs", outputs).items()}
+        system = assemble(terms, rhs, linear, box, options, comm)
         if nullspace is not None:
             system = with_null_space(system, null_vectors(nullspace, system))
         super().__init__(DirectSolver(system))

@@ -1,1 +1,1 @@
-"""Questions put to a finished model: parameter estimation."""
+"""Questions put to a finished model: estimation, sensitivity, and where to put sensors."""

@@ -1,4 +1,4 @@
-"""Bounded least squares on the unit box, from many starts."""
+"""Bounded least squares from many starts. It works on the box's scale: the unit box, with wide ranges by decades."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -22,19 +22,35 @@ class Fit:
 
 
 class Objective:
-    """The weighted residual in reduced coordinates, as real numbers."""
+    """The weighted residual, as real numbers. A reading has 2 `parts` if the data are complex, and otherwise 1."""
 
-    def __init__(self, model: ModelData, data: Observations) -> None:
-        self._box, self._coordinates, self._data = model.box, model.coordinates, data
+    def __init__(self, model: ModelData, data: Observations, parts: int) -> None:
+        self._model, self._box, self.data, self.parts = model, model.box, data, parts
         self._scale = float(np.linalg.norm(data.target)) or 1.0
+
+    def of(self, data: Observations) -> "Objective":
+        return Objective(self._model, data, self.parts)
 
     def residuals(self, unit: Array) -> Array:
         """At (P, s) points."""
-        return _real(self._coordinates.times(self._box.from_unit(unit), self._data.matrix.T) - self._data.target)
+        return as_real(self.data.source.times(self._box.from_scale(unit), self.data.matrix.T) - self.data.target)
 
     def jacobian(self, unit: Array) -> Array:
-        slopes = self._coordinates.jacobian(self._box.from_unit(unit)) * self._box.width[:, None]
-        return _real(slopes @ self._data.matrix.T).T
+        point = self._box.from_scale(unit)
+        slopes = self.data.source.jacobian(point) * self._box.stretch(point)[:, None]
+        return as_real((slopes @ self.data.matrix.T).astype(np.result_type(slopes, self.data.target))).T
+
+    def field_misfits(self, unit: Array) -> Array:
+        return np.hypot(
+            self.data.by_field(self.data.at(self._box.from_scale(unit)) - self.data.target), self.data.rests
+        )
+
+    def freedoms(self, unit: Array) -> Array:
+        """Each field's real numbers, less its share in determining the parameters."""
+        leverages = (
+            (np.linalg.qr(self.jacobian(unit))[0] ** 2).sum(axis=1).reshape(-1, len(self.data.target)).sum(axis=0)
+        )
+        return self.parts * self.data.counts - self.data.by_field(np.sqrt(leverages)) ** 2
 
     def minimize(self, start: Array, held: Array | None = None) -> Fit:
         """A local minimum. With `held`, a unit vector, the search does not move along it."""
@@ -45,33 +61,33 @@ class Objective:
                 return u[:1]
             return np.append(self.residuals(u[None])[0] / self._scale, tether @ (u - start))
 
-        result = least_squares(
-            residuals,
-            np.clip(start, 1e-3, 1 - 1e-3),  # a start on a face may be a stationary point
-            lambda u: np.vstack([self.jacobian(u) / self._scale, tether]),
-            bounds=(0, 1),
-            ftol=1e-13,
-            xtol=1e-13,
-            gtol=None,
-            max_nfev=200,
-        )
+        with np.errstate(all="ignore"):  # SciPy divides by the gradient, which may be zero
+            result = least_squares(
+                residuals,
+                np.clip(start, 1e-3, 1 - 1e-3),  # a start on a face may be a stationary point
+                lambda u: np.vstack([self.jacobian(u) / self._scale, tether]),
+                bounds=(0, 1),
+                ftol=1e-13,
+                xtol=1e-13,
+                gtol=None,
+                max_nfev=200,
+            )
         return Fit(result.x, float(np.linalg.norm(result.fun[:-1])) * self._scale)
 
     def local_minima(self) -> Iterator[Fit]:
         """One from each of the best-fitting regions of the box, the most promising first."""
-        box, y = self._box, self._coordinates
+        box, y = self._box, self._model.coordinates
         points = [box.sample(768 * min(len(box), 4), np.random.default_rng(0))]
         if not isinstance(y, Separated):
             points += [narrow_features(f, box, [f], may_thin=True) for f in (y.theta, y.g) if len(f)]
-        unit = box.to_unit(np.vstack(points))
-        unit = unit[np.argsort(np.linalg.norm(self.residuals(unit), axis=1))]
+        unit = box.to_scale(np.vstack(points))
+        batches = np.array_split(unit, 1 + len(unit) * len(self.data.target) // 2**22)
+        unit = unit[np.argsort(np.concatenate([np.linalg.norm(self.residuals(part), axis=1) for part in batches]))]
         radius = 0.02 if len(box) == 1 else 0.12
         while len(unit):
-            with np.errstate(all="ignore"):  # SciPy divides by the gradient, which may be zero
-                fit = self.minimize(unit[0])
-            yield fit
+            yield self.minimize(unit[0])
             unit = unit[abs(unit - unit[0]).max(axis=1) > radius]
 
 
-def _real(array: Array) -> Array:
+def as_real(array: Array) -> Array:
     return np.concatenate([array.real, array.imag], axis=-1) if np.iscomplexobj(array) else array

@@ -1,83 +1,181 @@
-"""Observed data, reduced to a least-squares problem whose size does not depend on n."""
+"""Observed data, as a least-squares problem whose size does not depend on n."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 
 from fem_rom.errors import FemRomError
-from fem_rom.model.data import ModelData
-from fem_rom.model.sensors import sensor_matrix
+from fem_rom.model.data import Coordinates, ModelData
+from fem_rom.model.sensors import Sensors
+from fem_rom.model.values import WholeField, root_mean_square
 from fem_rom.parameters.checks import numeric
 from fem_rom.runtime.arrays import Array
-from fem_rom.runtime.parallel import SERIAL, Comm, offset, together, total, triangular_factor
+from fem_rom.runtime.parallel import SERIAL, Comm, together, total, triangular_factor
+
+_STEP = 1e-5  # of central differences, on the box's scale
+
+
+@dataclass(frozen=True)
+class Readings:
+    """What sensors read, as a function on the box. It serves in the place of a model's coordinates."""
+
+    model: ModelData
+    sensors: Sensors
+
+    def times(self, points: Array, vectors: Any) -> Array:
+        return self.sensors(self.model.coordinates(points), points).reshape(len(points), -1) @ vectors
+
+    def jacobian(self, point: Array) -> Array:
+        """(s, readings). If they are not linear, by central differences along the tangent of the coordinates."""
+        box, coordinates = self.model.box, self.model.coordinates
+        slopes = coordinates.jacobian(point)
+        if self.sensors.matrix is not None:
+            return slopes @ self.sensors.matrix.reshape(-1, slopes.shape[1]).T
+        steps = np.diag(_STEP * box.stretch(point))
+        ends = np.clip(np.vstack([point - steps, point + steps]), box.lower, box.upper)
+        values = self.sensors(coordinates(point[None]) + (ends - point) @ slopes, ends).reshape(2, len(box), -1)
+        return (values[1] - values[0]) / np.diag(ends[len(box) :] - ends[: len(box)])[:, None]
 
 
 @dataclass(frozen=True)
 class Observations:
-    """With readings weighted by their noise, ‖model - data‖² = ‖matrix @ y - target‖² + rest².
+    """With readings weighted by their noise, ‖model - data‖² = ‖matrix @ source(mu) - target‖² + ‖rests‖².
 
     Attributes:
-        count, missing: The readings used, and those that were NaN.
-        parts: The real numbers in a reading: 2 if the data are complex.
-        plain: The (r + 1, r + 1) triangle that gives the unweighted misfit as ‖plain @ (y, -1)‖.
-        reach: The weighted norm of the readings of a solution of norm 1 that is spread evenly.
+        fields: For each row, the number of the field that it is made of.
+        rests, counts: For each field, the part of its data that the model cannot reach, and its number of readings.
+        reaches: For each field, the weighted norm of its readings if they were all 1.
+        weights: For each field, the factor that it has been given beyond that of its noise.
     """
 
-    matrix: Array
+    source: Coordinates | Readings
+    matrix: Any
     target: Array
-    rest: float
-    count: int
-    missing: int
-    parts: int
-    plain: Array
-    reach: float
+    fields: Array
+    rests: Array
+    counts: Array
+    reaches: Array
+    weights: Array
+
+    @property
+    def rest(self) -> float:
+        return float(np.linalg.norm(self.rests))
+
+    def by_field(self, rows: Array) -> Array:
+        """The norm of each field's part of one value for each row."""
+        return np.sqrt(np.bincount(self.fields, abs(rows) ** 2, len(self.counts)))
+
+    def weighted(self, weights: Array) -> "Observations":
+        """With those weights in place of its own."""
+        factors = weights / self.weights
+        rows = factors[self.fields]
+        matrix, target = scipy.sparse.diags_array(rows) @ self.matrix, rows * self.target
+        rests, reaches = factors * self.rests, factors * self.reaches
+        return Observations(self.source, matrix, target, self.fields, rests, self.counts, reaches, weights)
+
+    def at(self, point: Array) -> Array:
+        return self.source.times(point[None], self.matrix.T)[0]
 
 
-def observe(model: ModelData, observed: Any, points: Any, noise: Any, field: str | None) -> Observations:
+@dataclass(frozen=True)
+class Data:
+    """Readings as they were given: all of them, or this rank's entries of a solution.
+
+    Attributes:
+        values, deviations, fields: For each reading: its value, NaN if it is missing; its noise; its field.
+        columns: (readings, r), what each basis vector reads, if they are linear in those.
+        sensors: Each reading's sensor, if there are sensors.
+        typical: Gives each field's root mean square at a point. Collective.
+    """
+
+    model: ModelData
+    comm: Comm
+    values: Array
+    deviations: Array
+    fields: Array
+    field_count: int
+    columns: Array | None
+    typical: Callable[[Array], Array]
+    readings: Readings | None = None
+    sensors: Array | None = None
+
+    def count(self, flags: Array) -> int:
+        return int(total(self.comm, np.count_nonzero(flags)))
+
+    @property
+    def is_evenly_noisy(self) -> bool:
+        """Whether one value stands for all, or none was given."""
+        return all(self.comm.allgather(self.deviations.strides == (0,) or not len(self.deviations)))
+
+    def observations(self, is_weighted: bool = True, by_reading: bool = False) -> Observations:
+        """Collective. With `by_reading`, or if they are not linear, there is a row for each that is not missing."""
+        present = ~np.isnan(self.values)
+        weights = 1 / self.deviations if is_weighted else np.ones(len(present))
+        own = [present & (self.fields == field) for field in range(self.field_count)]
+        counts, squares = total(self.comm, [[rows.sum() for rows in own], [(weights[rows] ** 2).sum() for rows in own]])
+        sizes = counts.astype(int), np.sqrt(squares), np.ones(len(own))
+        if by_reading or self.columns is None:
+            assert self.readings
+            matrix = scipy.sparse.diags_array(weights).tocsr()[np.flatnonzero(present)]
+            target = (weights * self.values)[present]
+            return Observations(self.readings, matrix, target, self.fields[present], np.zeros(len(own)), *sizes)
+        table = np.column_stack([self.columns, self.values])
+        table *= weights[:, None]
+        triangles = np.array([triangular_factor(self.comm, table if rows.all() else table[rows]) for rows in own])
+        rows = triangles[:, :-1].reshape(-1, table.shape[1])
+        fields, rests = np.repeat(np.arange(len(own)), table.shape[1] - 1), abs(triangles[:, -1, -1])
+        return Observations(self.model.coordinates, rows[:, :-1], rows[:, -1], fields, rests, *sizes)
+
+
+def observe(model: ModelData, observed: Any, points: Any, noise: Any, field: str | None) -> Data:
     """Collective. A solution vector is distributed like the model; sensor readings are the same on all ranks."""
-    comm: Comm = model.comm if points is None else SERIAL
     if points is None and field is not None:
         raise FemRomError("field chooses what the sensors read, and so needs points.")
-    columns, components = (model.basis.T, 1) if points is None else _at_sensors(model, points, field)
     with together(model.comm):
-        values = _checked_readings(observed, len(columns), components, points is not None)
+        values = numeric(observed, "observed")
+    return _of_solution(model, values, noise) if points is None else _at_sensors(model, values, points, noise, field)
+
+
+def _of_solution(model: ModelData, values: Array, noise: Any) -> Data:
+    with together(model.comm):
+        values = _checked_readings(values, model.basis.shape[1], 1, at_sensors=False)
+        deviations = _checked_noise(noise, values, 1)
+    unknowns = model.unknowns.labelled()
+    counts = np.maximum(total(model.comm, np.bincount(unknowns.fields, minlength=unknowns.field_count)), 1)
+
+    def typical(point: Array) -> Array:
+        norms = unknowns.field_norms(model.coordinates.times(point[None], model.basis))[0]
+        return np.maximum(norms, model.floors if len(model.floors) == len(norms) else 0) / np.sqrt(counts)
+
+    return Data(model, model.comm, values, deviations, unknowns.fields, len(counts), model.basis.T, typical)
+
+
+def _at_sensors(model: ModelData, values: Array, points: Any, noise: Any, field: str | None) -> Data:
+    count = len(np.atleast_1d(numeric(points, "The sensors' coordinates", real=True)))
+    fits = count and values.size and values.size % count == 0
+    sensors = Sensors(model, points, field, ~np.isnan(values.reshape(count, -1)).all(axis=1) if fits else None)
+    count, components = len(sensors.points), sum(sensors.widths)
+    with together(model.comm):
+        values = _checked_readings(values, count * components, components, at_sensors=True)
         deviations = _checked_noise(noise, values, components)
-    present = ~np.isnan(values)
-    count, missing, imaginary = total(comm, [present.sum(), (~present).sum(), np.iscomplex(values[present]).sum()])
-    table = np.column_stack([columns, values])
-    table = table if present.all() else table[present]
-    weights = np.broadcast_to(1 / deviations, present.shape)[present]
-    plain = triangular_factor(comm, table)
-    weighted = triangular_factor(comm, table * weights[:, None]) if deviations.ndim else plain / deviations
-    reach = np.sqrt(total(comm, (weights**2).sum()) / model.report.size)
-    rest = float(abs(weighted[-1, -1]))
-    return Observations(
-        weighted[:-1, :-1],
-        weighted[:-1, -1],
-        rest,
-        int(count),
-        int(missing),
-        2 if imaginary else 1,
-        plain,
-        float(reach),
+    fields = np.tile(np.repeat(np.arange(len(sensors.names)), sensors.widths), count)
+    whole = [WholeField(model, name) for name in sensors.names]
+
+    def typical(point: Array) -> Array:
+        x = model.coordinates.times(point[None], model.basis)[0]
+        return np.array([over(root_mean_square, point, x) for over in whole]) / np.sqrt(sensors.widths)
+
+    columns = None if sensors.matrix is None else sensors.matrix.reshape(len(values), -1)
+    numbers = np.repeat(np.arange(count), components)
+    return Data(
+        model, SERIAL, values, deviations, fields, len(whole), columns, typical, Readings(model, sensors), numbers
     )
 
 
-def _at_sensors(model: ModelData, points: Any, field: str | None) -> tuple[Array, int]:
-    """What each basis vector reads at the sensors, (readings, r); and the number of readings a sensor."""
-    comm, display = model.comm, model.unknowns.display()
-    with together(comm):
-        found = None if display is None else sensor_matrix(display, points, field)
-    matrix, components = comm.bcast(found)
-    start = offset(comm, model.basis.shape[1])
-    own = matrix[:, start : start + model.basis.shape[1]]
-    used = np.unique(own.indices)
-    return total(comm, own[:, used] @ model.basis[:, used].T), components
-
-
-def _checked_readings(observed: Any, count: int, components: int, at_sensors: bool) -> Array:
-    values = numeric(observed, "observed")
+def _checked_readings(values: Array, count: int, components: int, at_sensors: bool) -> Array:
     if values.shape not in ((count,), (count // components, components)):
         expected = (
             f"{count // components} sensor(s) with {components} value(s) each"
@@ -105,4 +203,4 @@ def _checked_noise(noise: Any, values: Array, components: int) -> Array:
     if len(bad := deviations[~(deviations > 0) | np.isinf(deviations)]):
         fault = "negative" if bad[0] < 0 else "not positive and finite"
         raise FemRomError(f"noise is a standard deviation, and {bad[0]} is {fault}. Omit it to have it estimated.")
-    return deviations
+    return np.broadcast_to(deviations, values.shape)

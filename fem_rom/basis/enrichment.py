@@ -76,6 +76,8 @@ class Enrichment:
 
     def run(self, target: float, max_rank: int, room: float, report: Callable[[int, float], None]) -> Stop | Split:
         """Bring the estimate to `target`, unless two halves of the box with `room` vectors in all would do better."""
+        if self.reference.confirmed:  # for a higher target
+            self._training, self.reference.confirmed = Training(self.reference, self.reference.confirmed), None
         self._target = target
         while True:
             report(self.space.rank, self._training.error)
@@ -143,13 +145,16 @@ class Enrichment:
 
     def _expand(self, found: Survey) -> None:
         reference, (lines, order) = self.reference, self._shape()
-        blocks = [expansion(reference, self._move(p), found[[i]], lines, order) for i, p in enumerate(found.points)]
+        blocks = [
+            expansion(reference, self.factorized(p), found[[i]], lines, order) for i, p in enumerate(found.points)
+        ]
         # A point's own error is added whole. Beside a resonance its last digits count, and those of the others too.
         drop = tuning.NEGLIGIBLE * self._target / (reference.resonances.gain_limit or 1)
         drops = np.tile([0] + [drop] * (lines * order), len(blocks))
         self.space.add(np.vstack(blocks), np.maximum(drops, tuning.ROUNDED))
 
-    def _move(self, point: Array) -> Factorization:
+    def factorized(self, point: Array) -> Factorization:
+        """The factors, moved to a point. Those at σ are given up."""
         if not self._has_moved:
             self.space.widen_sketch(tuning.WIDE_SKETCH)  # while the factors are still at σ
         self._has_moved = True
@@ -209,7 +214,7 @@ class Enrichment:
             return False
         seen = [0.0]
         for point in self._tested_directly(found, limit):
-            seen.append(reference.solve_directly(self._move(point.points[0]), point))
+            seen.append(reference.solve_directly(self.factorized(point.points[0]), point))
             if seen[-1] > limit + tuning.SAFETY * reference.rounding and self._refutations < tuning.MOST_REFUTATIONS:
                 self._refutations += 1
                 self._expand(point)

@@ -36,6 +36,7 @@ class Survey:
         theta, g, y: The coefficients (P, q) and (P, J), and the coordinates (P, r).
         sizes: (P, fields), the norms that errors are relative to.
         sketch: (P, k), that of P⁻¹ r.
+        change: (P, r), the coordinates of a vector like the error, of relative size 1.
         gain, error: (P,). The error is relative, and that of the worst field.
     """
 
@@ -45,6 +46,7 @@ class Survey:
     y: Array
     sizes: Array
     sketch: Array
+    change: Array
     gain: Array
     error: Array
 
@@ -111,10 +113,10 @@ class Reference:
         v /= abs(v).max(axis=1, keepdims=True, initial=0)
         sketch, image = space.sketched(theta, g, y), np.linalg.norm(space.sketched(theta, 0 * g, v), axis=1)
         gain = np.linalg.norm(v, axis=1) / np.maximum(image, 1e-100)
-        error = np.linalg.norm(sketch, axis=1) / np.maximum(image, 1e-100) * self.relative(v, sizes)
-        error *= self.distrust
+        size = self.relative(v, sizes)
+        error = np.linalg.norm(sketch, axis=1) / np.maximum(image, 1e-100) * size * self.distrust
         self.resonances.excuse(points, error)
-        return Survey(points, theta, g, y, sizes, sketch, gain, error)
+        return Survey(points, theta, g, y, sizes, sketch, v / np.maximum(size, tuning.TINY)[:, None], gain, error)
 
     def set_floors(self) -> None:
         sizes = self.space.field_norms(self.solutions(*self._typical)[0])

@@ -103,6 +103,11 @@ class Subspace:
         return self._basis.count
 
     @property
+    def basis(self) -> Array:
+        """Q, divided by the scales. Whoever keeps this makes the basis copy itself when it grows."""
+        return self._basis.rows
+
+    @property
     def sketch_width(self) -> int:
         return self._sketch.vectors.count
 

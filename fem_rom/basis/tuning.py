@@ -17,6 +17,21 @@ DISTANCE_SAFETY = 2.0
 WITHIN_REACH = 3.0
 """A tol of this many times the best error is said to be within reach: a build for it aims lower, and differs."""
 
+# Outputs and derived fields
+
+GOAL_SAFETY = 1.5
+"""Their estimate takes this factor more than the fields', since the vector that it is measured on is not the error."""
+GOAL_SHARE, TIGHTENING, MOST_TIGHTENINGS = 0.75, 1.5, 6
+"""Above this share of tol, the fields' goal falls by the excess and by this factor more; at most this many times."""
+NUDGE = 1e-8
+"""A relative change that shows their slope, and is well above rounding."""
+OWN_ROUNDING = 2e-15
+"""That of evaluating them, against the terms that cancel."""
+NO_DIGIT, TRUE_STEPS = 0.1, 3
+"""With this error one may be zero. The solve that tests it takes these steps from an interpolated form to the true."""
+SAMPLED_CELLS, EXAMPLES = 400, 3
+"""A derived field's norm is taken on about this many cells, drawn by its values and its errors at this many points."""
+
 # Compression
 
 TRUNCATIONS = (0.1, 0.025)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fem_rom.algebra.factorization import Factorization
-from fem_rom.algebra.inexact import ALLOWED, effect
+from fem_rom.algebra.inexact import ALLOWED, Measure, effect
 from fem_rom.basis import tuning
 from fem_rom.basis.reference import Reference, Survey
 from fem_rom.runtime.arrays import Array
@@ -14,14 +14,15 @@ from fem_rom.runtime.parallel import norms
 
 @dataclass(frozen=True)
 class Claim:
-    """SAFETY times the estimate, kept within what direct solves have shown, plus the effect of rounding."""
+    """SAFETY times the estimate, kept within what direct solves have shown, plus rounding and interpolation."""
 
     rounding: float
     least: float = 0.0
     most: float = np.inf
+    inexactness: float = 0.0
 
     def __call__(self, found: Survey) -> Array:
-        return tuning.SAFETY * np.clip(found.error, self.least, self.most) + self.rounding
+        return tuning.SAFETY * np.clip(found.error, self.least, self.most) + self.rounding + self.inexactness
 
 
 def verdict(reference: Reference, found: Survey, factors: Factorization, tol: float, is_noisy: bool) -> Claim:
@@ -63,12 +64,18 @@ def verdict(reference: Reference, found: Survey, factors: Factorization, tol: fl
 
 
 def interpolation_effect(
-    reference: Reference, found: Survey, factors: Factorization, first: float, tol: float, spare: float = 0.0
+    reference: Reference,
+    found: Survey,
+    factors: Factorization,
+    first: float,
+    tol: float,
+    spare: float = 0.0,
+    goals: Measure | None = None,
 ) -> float:
     """That of interpolated coefficients, also where their error and the system's gain together are largest. Collective.
 
     `first` is that on the whole vector where their error alone is largest. `spare` is the part of `tol` that the
-    reduction does not need.
+    reduction does not need. `goals` measures it in outputs and derived fields too.
     """
     if not (truth := reference.system.truth):
         return 0.0
@@ -76,7 +83,9 @@ def interpolation_effect(
     # Points on a resonance have been given no error, and are not held to tol.
     doubts = errors * np.maximum(found.gain, 1) * (found.error > 0)
     expected = first * float(doubts.max() / max(errors.max(), tuning.TINY))
-    if len(reference.floors) == 1 and 0 < expected < tuning.HARMLESS * ALLOWED[0] * tol:
+    if not goals and len(reference.floors) == 1 and 0 < expected < tuning.HARMLESS * ALLOWED[0] * tol:
         return max(first, expected)
     allowed = float(np.clip(spare, *np.multiply(ALLOWED, tol)))
-    return max(first, effect(factors, found.points[[doubts.argmax()]], reference.floors, allowed))
+    # An output's error changes sign over the box, and so can be small at any one point.
+    rows = [doubts.argmax(), *(np.argsort(doubts)[[-len(doubts) // 10, -len(doubts) // 4]] if goals else ())]
+    return max(first, effect(factors, found.points[rows], reference.floors, allowed, goals))

@@ -12,11 +12,12 @@ from typing import Any
 import numpy as np
 
 import fem_rom
-from fem_rom.cli import inputs, sweeps
+from fem_rom.cli import inputs, readings, sweeps
 from fem_rom.errors import ConvergenceError, FemRomError
 from fem_rom.front.full_order import source_of
 from fem_rom.front.model import Model, data_of, load
 from fem_rom.parameters.checks import checked_tolerance
+from fem_rom.runtime.arrays import Array
 from fem_rom.runtime.files import check_writable, replacing
 from fem_rom.runtime.parallel import together
 
@@ -55,6 +56,7 @@ def _described(model: Model) -> dict[str, Any]:
     return {
         "parameters": model.parameters,
         "outputs": model.outputs,
+        "output_errors": {name: output.error for name, output in data_of(model).outputs.items()},
         "error": model.error,
         "report": dataclasses.asdict(model.report),
     }
@@ -64,13 +66,15 @@ def info(arguments: argparse.Namespace) -> Result:
     model = load(arguments.model)
     data = _described(model)
     rows = [("parameter", f"{name} in [{lower:g}, {upper:g}]") for name, (lower, upper) in model.parameters.items()]
-    rows += [("output", name) for name in model.outputs]
-    if data_of(model).unknowns.mesh and (display := data_of(model).unknowns.display()):
+    rows += [("output", name + (f", within {e:.2g}" if e else "")) for name, e in data["output_errors"].items()]
+    if data_of(model).unknowns.mesh and (display := data_of(model).display()):
         data["mesh"] = {"cell": display.cell, "cells": len(display.cells), "element": display.element}
         data["fields"] = {field.name: field.shape for field in display.all_fields}
+        data["derived"] = {field.name: field.shape for part in display.meshes for field in part.derived}
         for part in display.meshes:
             rows += [("mesh", f"{len(part.cells):,} {part.cell} cells; {part.element}")]
             rows += [("field", f"{field.name}, {field.components} component(s)") for field in part.fields]
+            rows += [("derived field", f"{field.name}, {field.components} component(s)") for field in part.derived]
     return data, "".join(f"{label:<16}{text}\n" for label, text in rows) + str(model.report)
 
 
@@ -104,6 +108,8 @@ def check(arguments: argparse.Namespace) -> Result:
 def evaluate(arguments: argparse.Namespace) -> Result:
     model = load(arguments.model)
     points = inputs.points(arguments, data_of(model).box)
+    probes = list(map(inputs.coordinates, arguments.probe))
+    quantities = sweeps.Quantities(model, arguments.gradients, arguments.maximum, probes, arguments.field)
     written = [path for path in (arguments.modes, *arguments.output) if path]
     for path in written:
         if os.path.exists(path) and any(
@@ -115,33 +121,69 @@ def evaluate(arguments: argparse.Namespace) -> Result:
     if arguments.modes:
         model.write_modes(arguments.modes)
     for path in arguments.output:
-        sweeps.write(path, model, points)
+        sweeps.write(path, quantities, points)
     if written:
         return {"files": written, "points": len(points)}, "\n".join(f"Wrote {path}" for path in written)
-    sweeps.require_outputs(model)
+    quantities.require_some()
     if not arguments.json:
-        sweeps.write_table(sys.stdout, model, points)
+        sweeps.write_table(sys.stdout, quantities, points)
         return {}, ""
     count = len(model.parameters)
     outputs: dict[str, list[float]] = {}
-    for piece in sweeps.columns(model, points):
+    for piece in quantities.columns(points):
         for name, values in piece[count:]:
             outputs.setdefault(name, []).extend(values.tolist())
     return {"parameters": list(model.parameters), "points": points.tolist(), "outputs": outputs}, ""
 
 
+def _as_data(result: Any) -> dict[str, Any]:
+    return {name: value.tolist() if isinstance(value, np.ndarray) else value for name, value in vars(result).items()}
+
+
 def estimate(arguments: argparse.Namespace) -> Result:
-    model = load(arguments.model)
-    if arguments.data.lower().endswith(".npy"):
-        data: dict[str, Any] = {"observed": inputs.vector(arguments.data).squeeze()}
-    else:
-        display = data_of(model).unknowns.display()
-        assert display is not None  # a model that was loaded alone has all of its mesh
-        data = inputs.sensors(arguments, display)
+    model, given = load(arguments.model), {"field": arguments.field, "discrepancy": arguments.discrepancy}
     if arguments.noise is not None:
-        data["noise"] = arguments.noise
-    result = fem_rom.estimate(model, **data, field=arguments.field)
-    return {name: v.tolist() if isinstance(v, np.ndarray) else v for name, v in vars(result).items()}, str(result)
+        given["noise"] = arguments.noise
+    if arguments.data.lower().endswith(".npy"):
+        result = fem_rom.estimate(model, inputs.vector(arguments.data).squeeze(), **given)
+        return _as_data(result), str(result)
+    found = readings.read(arguments, data_of(model))
+    try:
+        result = fem_rom.estimate(model, **found.keywords | given)
+    except FemRomError as error:
+        raise FemRomError(" ".join([str(error), *found.warnings.values()])) from error
+    warnings, table = found.warnings | result.warnings, found.table
+    if result.outliers:
+        warnings["outlier"] += f" In the table, see line {', '.join(map(str, table.lines[list(result.outliers)]))}."
+    result = dataclasses.replace(result, warnings=warnings)
+    more = {"units": table.units, "unused_columns": list(table.unused)}
+    return _as_data(result) | more, "\n".join([str(result), *table.notes])
+
+
+def sensitivity(arguments: argparse.Namespace) -> Result:
+    model, distributions = load(arguments.model), dict(map(inputs.distribution, arguments.distribution))
+    output: Any = arguments.name
+    if arguments.maximum or arguments.magnitude:
+
+        def output(points: Array) -> Array:
+            return (
+                model.maximum(arguments.name, points)
+                if arguments.maximum
+                else abs(model.output(arguments.name, points))
+            )
+
+    result = dataclasses.replace(fem_rom.sensitivity(model, output, distributions=distributions), output=arguments.name)
+    if arguments.plot:
+        from fem_rom import plots
+
+        with replacing(arguments.plot) as temporary:
+            plots.sensitivity(result).figure.savefig(temporary, format=Path(arguments.plot).suffix[1:] or "png")
+    return _as_data(result), str(result)
+
+
+def sensors(arguments: argparse.Namespace) -> Result:
+    points = fem_rom.place_sensors(load(arguments.model), arguments.count, field=arguments.field).tolist()
+    return {"points": points}, "\n".join(",".join(map(str, row)) for row in ["xyz"[: len(points[0])], *points])
 
 
 def view(arguments: argparse.Namespace) -> Result:
@@ -154,7 +196,7 @@ def view(arguments: argparse.Namespace) -> Result:
         raise FemRomError(f"The screenshot's name must end in .png, not {arguments.screenshot!r}.")
     from fem_rom.viewer import Viewer
 
-    plotter = Viewer(model, mu, arguments.field, off_screen=bool(arguments.screenshot)).plotter
+    plotter = Viewer(model, mu, arguments.field, bool(arguments.screenshot), arguments.deform, arguments.factor).plotter
     if not arguments.screenshot:
         plotter.show()
         return {}, ""

@@ -4,7 +4,6 @@ import argparse
 import ast
 import importlib
 import inspect
-import itertools
 import runpy
 import sys
 import traceback
@@ -13,10 +12,9 @@ from typing import Any
 
 import numpy as np
 
-from fem_rom.cli import tables
+from fem_rom.cli import headers, tables
 from fem_rom.errors import FemRomError
 from fem_rom.front.full_order import FullOrder
-from fem_rom.model.display import Display
 from fem_rom.parameters.box import Box
 from fem_rom.runtime.arrays import Array
 
@@ -104,15 +102,15 @@ def points(arguments: argparse.Namespace, box: Box) -> Array:
 
 
 def _table_of_points(arguments: argparse.Namespace, box: Box) -> Array:
-    keys = [tables.key(name) for name in box.names]
-
     def choose(cells: list[str]) -> tuple[str, ...] | None:
         # Names that differ only in case must be spelled exactly.
-        exact = all(name in cells for name, k in zip(box.names, keys, strict=True) if keys.count(k) > 1)
-        return box.names if exact and set(keys) <= set(map(tables.key, cells)) else None
+        found = [headers.matching(cells, name) for name in box.names]
+        return box.names if all(found) and len({columns[0] for columns in found}) == len(box) else None
 
     expected = f"the parameters {', '.join(box.names)}"
-    table = tables.read(arguments.csv, choose, expected, encoding=arguments.encoding, decimal=arguments.decimal)
+    table = tables.read(arguments.csv, choose, expected, tables.Options.of(arguments))
+    for note in table.notes:
+        print(f"fem-rom: {note}", file=sys.stderr)
     for row in np.flatnonzero(((table.values < box.lower) | (table.values > box.upper)).any(axis=1)):
         try:
             box.point(table.values[row])
@@ -121,60 +119,29 @@ def _table_of_points(arguments: argparse.Namespace, box: Box) -> Array:
     return box.points(table.values)
 
 
+def coordinates(text: str) -> list[float]:
+    try:
+        return [float(value) for value in text.split(",")]
+    except ValueError:
+        raise FemRomError(f"A place is coordinates between commas, as 0.5,0.25; not {text!r}.") from None
+
+
+def distribution(text: str) -> tuple[str, Any]:
+    """`k=norm:2,0.1`: a parameter's name, and one of SciPy's distributions with its arguments."""
+    from scipy import stats  # slow to import
+
+    name, _, rest = text.rpartition("=")
+    kind, _, values = rest.partition(":")
+    try:
+        if name and isinstance(family := getattr(stats, kind, None), stats.rv_continuous):
+            return name, family(*map(float, values.split(",")))
+    except (TypeError, ValueError):
+        pass
+    raise FemRomError(f"A distribution is like k=norm:2,0.1, with SciPy's name and arguments; not {text!r}.")
+
+
 def vector(path: str) -> Array:
     try:
         return np.array(np.lib.format.open_memmap(path, mode="r"))
     except (OSError, ValueError, EOFError) as error:
         raise FemRomError(f"Cannot read {path} as a .npy vector of numbers: {error}") from error
-
-
-def sensors(arguments: argparse.Namespace, display: Display) -> dict[str, Any]:
-    """The `observed`, `points` and, if the table has that column, `noise` for `estimate`."""
-    axes = list("xyz"[: display.points.shape[1]])
-    fields = [field for _, field in display.named(arguments.field)]
-    count = sum(field.components for field in fields)
-    own = [
-        f.name + (f"_{'xyz'[i] if f.components <= 3 else i}" if f.components > 1 else "")
-        for f in fields
-        for i in range(f.components)
-    ]
-    generic = [["value"], ["reading"]] if count == 1 else [[f"value_{axis}" for axis in "xyz"[:count]]]
-    spellings = [arguments.columns.split(",")] if arguments.columns else [own, *generic]
-    spellings += [[f"{name}_{part}" for name in names for part in ("real", "imag")] for names in spellings]
-
-    def choose(cells: list[str]) -> list[str] | None:
-        present = set(map(tables.key, cells))
-        if not present >= set(axes):
-            return None
-        found = [names for names in spellings if present >= set(map(tables.key, names)) and len(names) % count == 0]
-        found = list({tuple(map(tables.key, names)): names for names in found}.values())
-        rest = [cell for cell in cells if cell and tables.key(cell) not in (*"xyz", "noise", "id", "sensor", "name")]
-        if len(found) != 1 and (found or len(rest) != 1 or count != 1 or arguments.columns):
-            raise FemRomError(
-                f"{arguments.data}: cannot tell which {count} column(s) of {rest} hold the readings. Name them "
-                f"{', '.join(own)}, or list them with --columns."
-            )
-        # A coordinate that the mesh lacks is read too, since a sensor off its plane is an error.
-        coordinates = itertools.takewhile(present.__contains__, "xyz")
-        return [*coordinates, *(found[0] if found else rest), *(["noise"] if "noise" in present else [])]
-
-    table = tables.read(
-        arguments.data,
-        choose,
-        f"the coordinates {', '.join(axes)}",
-        may_be_missing=lambda name: name not in ("x", "y", "z"),
-        encoding=arguments.encoding,
-        decimal=arguments.decimal,
-    )
-    has_noise = table.names[-1] == "noise"
-    dimension = len(list(itertools.takewhile(("x", "y", "z").__contains__, table.names)))
-    readings = table.values[:, dimension : len(table.names) - has_noise]
-    if readings.shape[1] == 2 * count:
-        readings = readings[:, ::2] + 1j * readings[:, 1::2]
-    result = {"observed": readings, "points": table.values[:, :dimension]}
-    if has_noise:
-        noise = np.where(np.isnan(readings).all(axis=1), 1, table.values[:, -1])
-        if len(bad := np.flatnonzero(~(noise > 0))):
-            raise FemRomError(f"{table.path}, line {table.lines[bad[0]]}: the noise must be a positive number.")
-        result["noise"] = noise
-    return result

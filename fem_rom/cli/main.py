@@ -19,6 +19,8 @@ _COMMANDS = {
     "check": commands.check,
     "eval": commands.evaluate,
     "estimate": commands.estimate,
+    "sensitivity": commands.sensitivity,
+    "sensors": commands.sensors,
     "view": commands.view,
 }
 

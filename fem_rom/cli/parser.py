@@ -14,6 +14,7 @@ Only build and check need DOLFINx; they also run under mpiexec.
   fem-rom info block.h5
   fem-rom eval block.h5 --at 0.2,0.4,0.6,0.8 -o sweep.xdmf
   fem-rom estimate block.h5 sensors.csv --noise 1e-4
+  fem-rom sensitivity block.h5 mean
   fem-rom view block.h5
 """
 _EXIT_CODES = "Exit codes: 0 done; 1 failed, with the reason on stderr; 2 wrong usage; 130 interrupted."
@@ -107,6 +108,10 @@ def parser() -> argparse.ArgumentParser:
         "(default: print the outputs)",
     )
     evaluate.add_argument("--modes", metavar="FILE.xdmf", help="write the model's modes as fields")
+    evaluate.add_argument("--gradients", action="store_true", help="tabulate the outputs' derivatives too")
+    _add_repeated(evaluate, "--maximum", "FIELD", "tabulate the largest value of a field or a derived field")
+    _add_repeated(evaluate, "--probe", "X,Y", "tabulate the solution, or --field, at these coordinates")
+    evaluate.add_argument("--field", help="the field or derived field that --probe reads")
 
     estimate = command(
         "estimate",
@@ -116,15 +121,38 @@ def parser() -> argparse.ArgumentParser:
     )
     estimate.add_argument(
         "data",
-        help="a .npy solution vector, or a CSV with the columns x, y, z (as the mesh has), value, and "
+        help="a .npy solution vector, or a CSV or .xlsx table with the columns x, y, z (as the mesh has), value, and "
         "optionally noise; an empty value is a missing reading",
     )
     estimate.add_argument(
         "--noise", type=float, help="the standard deviation of every reading (default: the noise column, or estimated)"
     )
-    estimate.add_argument("--field", help="the field of a mixed problem that was measured")
+    estimate.add_argument("--field", help="the field or derived field that was measured")
+    estimate.add_argument(
+        "--discrepancy",
+        type=float,
+        default=0.0,
+        help="the relative error of the mesh and the PDE against reality, such as 0.01 (default: none)",
+    )
     estimate.add_argument("--columns", metavar="A,B", help="the columns of the readings, one for each component")
     _add_table_options(estimate)
+
+    sensitivity = command(
+        "sensitivity",
+        "find an output's mean, deviation and Sobol indices",
+        "fem-rom sensitivity block.h5 mean --distribution k0=norm:0.5,0.05 --plot indices.png",
+    )
+    sensitivity.add_argument("name", help="an output; with --maximum, a field or a derived field")
+    sensitivity.add_argument("--maximum", action="store_true", help="study the largest value of that field")
+    sensitivity.add_argument("--magnitude", action="store_true", help="study the magnitude of a complex output")
+    _add_repeated(
+        sensitivity, "--distribution", "NAME=KIND:A,B", "one of scipy.stats, with its arguments (default: uniform)"
+    )
+    sensitivity.add_argument("--plot", metavar="FILE.png", help="draw the indices")
+
+    sensors = command("sensors", "find where sensors determine the parameters best", "fem-rom sensors block.h5 8")
+    sensors.add_argument("count", type=_positive, help="the number of sensors")
+    sensors.add_argument("--field", help="the field or derived field that they read")
 
     view = command(
         "view",
@@ -134,6 +162,8 @@ def parser() -> argparse.ArgumentParser:
     )
     view.add_argument("--at", metavar="POINT", help=f"where the sliders start: {_POINT}")
     view.add_argument("--field", help="the field to show (default: the first)")
+    view.add_argument("--deform", metavar="FIELD", help="move the mesh by this displacement")
+    view.add_argument("--factor", type=float, help="and by this many times it (default: so that it shows)")
     view.add_argument("--screenshot", metavar="FILE.png", help="save a picture instead of opening a window")
     return top
 
@@ -144,20 +174,30 @@ def _positive(text: str) -> int:
     return int(text)
 
 
+def _pair(text: str) -> tuple[str, str]:
+    name, equals, value = text.rpartition("=")
+    if not equals:
+        raise argparse.ArgumentTypeError(f"{text!r} is not COLUMN=VALUE")
+    return name, value
+
+
+def _factor(text: str) -> tuple[str, float]:
+    name, value = _pair(text)
+    return name, float(value)
+
+
+def _add_repeated(sub: Any, flag: str, metavar: str, summary: str, **more: Any) -> None:
+    sub.add_argument(flag, action="append", default=[], metavar=metavar, help=f"{summary}; may be repeated", **more)
+
+
 def _add_problem(sub: Any) -> None:
     sub.add_argument("problem", help=_PROBLEM)
-    sub.add_argument(
-        "--set",
-        action="append",
-        default=[],
-        metavar="NAME=VALUE",
-        help="an argument of the problem's constructor; may be repeated",
-    )
+    _add_repeated(sub, "--set", "NAME=VALUE", "an argument of the problem's constructor")
 
 
 def _add_points(sub: Any) -> None:
-    sub.add_argument("--at", action="append", default=[], metavar="POINT", help=f"{_POINT}; may be repeated")
-    sub.add_argument("--csv", metavar="FILE", help="a table of points, whose header names the parameters")
+    _add_repeated(sub, "--at", "POINT", _POINT)
+    sub.add_argument("--csv", metavar="FILE", help="a CSV or .xlsx table of points, whose header names the parameters")
     _add_table_options(sub)
 
 
@@ -169,3 +209,6 @@ def _add_table_options(sub: Any) -> None:
         help="the table's decimal mark, '.' or ',', where it cannot be detected",
     )
     sub.add_argument("--encoding", help="the table's encoding, such as cp1251, where it cannot be detected")
+    sub.add_argument("--sheet", help="the sheet of a workbook, if several hold such a table")
+    _add_repeated(sub, "--scale", "COLUMN=FACTOR", "multiply a column, to take it to the model's unit", type=_factor)
+    _add_repeated(sub, "--where", "COLUMN=VALUE", "read only the rows that have this value", type=_pair)

@@ -1,13 +1,15 @@
 """Files of a model's results at many points, written in pieces so that memory stays bounded."""
 
 import csv
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import TextIO
 
 import numpy as np
 
-from fem_rom.cli.tables import as_text
+from fem_rom.cli.headers import as_text
+from fem_rom.cli.readings import component_names
 from fem_rom.errors import FemRomError
 from fem_rom.front.model import Model, data_of
 from fem_rom.runtime.arrays import Array
@@ -23,38 +25,65 @@ def _pieces(points: Array, size: int) -> Iterator[Array]:
             bar.update(count=min(size, len(points) - start))
 
 
-def columns(model: Model, points: Array) -> Iterator[list[tuple[str, Array]]]:
-    """The parameters and outputs by name, for one piece of the points at a time."""
-    for piece in _pieces(points, 4096):
-        found = list(zip(model.parameters, piece.T, strict=True))
-        for name in model.outputs:
-            values = model.output(name, piece)
-            is_complex = np.iscomplexobj(data_of(model).basis)
-            found += [(f"{name}_real", values.real), (f"{name}_imag", values.imag)] if is_complex else [(name, values)]
-        yield found
+@dataclass(frozen=True)
+class Quantities:
+    """A table's columns: the outputs, their `gradients`, the `maxima` of fields, and `field` at the `probes`."""
+
+    model: Model
+    gradients: bool = False
+    maxima: Sequence[str] = ()
+    probes: Sequence[Sequence[float]] = ()
+    field: str | None = None
+
+    def require_some(self) -> None:
+        if not (self.model.outputs or self.maxima or self.probes):
+            raise FemRomError(
+                "This model has no outputs to tabulate. For its fields, use --probe, --maximum, -o FILE.xdmf or -o "
+                "FILE.npy."
+            )
+
+    def columns(self, points: Array) -> Iterator[list[tuple[str, Array]]]:
+        """The parameters and then the quantities, by name, for one piece of the points at a time."""
+        is_complex = np.iscomplexobj(data_of(self.model).basis)
+        for piece in _pieces(points, 4096):
+            found = list(zip(self.model.parameters, piece.T, strict=True))
+            for name, values in self._named(piece):
+                found += (
+                    [(f"{name}_real", values.real), (f"{name}_imag", values.imag)] if is_complex else [(name, values)]
+                )
+            yield found + [(f"max {name}", self.model.maximum(name, piece)) for name in self.maxima]
+
+    def _named(self, points: Array) -> Iterator[tuple[str, Array]]:
+        model = self.model
+        yield from ((name, model.output(name, points)) for name in model.outputs)
+        for name in model.outputs if self.gradients else ():
+            slopes = np.array([model.output_gradient(name, point) for point in points])
+            yield from zip((f"d {name} / d {parameter}" for parameter in model.parameters), slopes.T, strict=True)
+        for place in self.probes:
+            display = data_of(model).display()
+            assert display is not None  # a model that was loaded alone has all of its mesh
+            names = [name for _, f in display.named(self.field) for name in component_names(f.name, f.components)]
+            values, where = model.probe([place], points, self.field), " ".join(f"{x:g}" for x in place)
+            yield from zip((f"{name} at {where}" for name in names), values.reshape(len(points), -1).T, strict=True)
 
 
-def require_outputs(model: Model) -> None:
-    if not model.outputs:
-        raise FemRomError("This model has no outputs to tabulate. For its fields, use -o FILE.xdmf or -o FILE.npy.")
-
-
-def write_table(file: TextIO, model: Model, points: Array) -> None:
+def write_table(file: TextIO, quantities: Quantities, points: Array) -> None:
     writer = csv.writer(file, lineterminator="\n")
-    for i, piece in enumerate(columns(model, points)):
+    for i, piece in enumerate(quantities.columns(points)):
         if i == 0:
             writer.writerow(as_text(name) for name, _ in piece)
         writer.writerows(np.column_stack([values for _, values in piece]).tolist())
 
 
-def write(path: str, model: Model, points: Array) -> None:
+def write(path: str, quantities: Quantities, points: Array) -> None:
+    model = quantities.model
     suffix, basis = Path(path).suffix.lower(), data_of(model).basis
     if suffix in (".xdmf", ".xmf"):
         model.write_xdmf(path, points)
     elif suffix == ".csv":
-        require_outputs(model)
+        quantities.require_some()
         with replacing(path) as temporary, temporary.open("w", encoding="utf-8", newline="") as text:
-            write_table(text, model, points)
+            write_table(text, quantities, points)
     elif suffix == ".npy":
         with replacing(path) as temporary, temporary.open("wb") as file:
             header = {"descr": basis.dtype.str, "fortran_order": False, "shape": (len(points), basis.shape[1])}

@@ -38,7 +38,7 @@ def numbered_lines(path: str, encoding: str | None) -> Iterator[tuple[int, str]]
 
 def _decoded(path: str, data: bytes, encoding: str | None) -> str:
     if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b", b"\x89HDF", b"\x93NUMPY")):
-        raise FemRomError(f"{path} is a workbook, an archive or another binary file. Save it as CSV text.")
+        raise FemRomError(f"{path} is an old or damaged workbook, or another binary file. Save it as .xlsx or CSV.")
     encoding = encoding or next((name for mark, name in _MARKS if data.startswith(mark)), None)
     if encoding is None and (start := data[:400]).count(0) > len(start) / 4:
         encoding = "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"

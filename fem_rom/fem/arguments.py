@@ -33,9 +33,11 @@ def conditions(bcs: Sequence[Any]) -> Conditions:
     return pairs
 
 
-def uses(sums: Mapping[str, Sequence[Entry]], pairs: Conditions, displacement: Any) -> Iterator[tuple[str, Parameter]]:
+def uses(
+    sums: Mapping[str, Sequence[Entry]], pairs: Conditions, expressions: Mapping[str, Any]
+) -> Iterator[tuple[str, Parameter]]:
     """Each Parameter that stands in the problem, after the name of the place."""
-    yield from (("displacement", p) for p in parameters_in(displacement))
+    yield from ((what, p) for what, expression in expressions.items() for p in parameters_in(expression))
     for what, entries in sums.items():
         for entry in entries:
             yield from ((f"A coefficient of {what}", p) for p in parameters_in(entry.coefficient))

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
+import basix
 import numpy as np
 import scipy.sparse
 from dolfinx import fem
@@ -22,6 +23,18 @@ def size_with_ghosts(V: fem.FunctionSpace) -> int:
 
 def is_like(V: fem.FunctionSpace, W: fem.FunctionSpace) -> bool:
     return V.mesh is W.mesh and V.ufl_element() == W.ufl_element()
+
+
+def subspaces(V: fem.FunctionSpace) -> list[fem.FunctionSpace]:
+    """The fields: the subspaces of a mixed space, however nested. A vector field is one."""
+    if not V.ufl_element().is_mixed:
+        return [V]
+    return [leaf for i in range(V.num_sub_spaces) for leaf in subspaces(V.sub(i))]
+
+
+def is_macro(element: Any) -> bool:
+    """Whether it is a polynomial only on each part of a cell whose edges are halved."""
+    return bool(element.polyset_type == basix.PolysetType.macroedge)
 
 
 class Blocks:

@@ -53,7 +53,7 @@ class Assembler:
     """Assembles one form as often as its constants change; its functions count as they are now. Collective.
 
     Args:
-        place: The block of its test function, and of its trial function if it has one.
+        place: The block of each of its arguments: the test function, then the trial function.
     """
 
     def __init__(self, form: ufl.Form, place: tuple[int, ...], blocks: Blocks, compiler: Compiler, what: str) -> None:
@@ -62,7 +62,9 @@ class Assembler:
         self._work: Any = None
 
     def __call__(self) -> Any:
-        """This rank's rows of the system's matrix, or entries of its vector. No boundary condition is applied."""
+        """This rank's rows of a matrix, entries of a vector, or share of a number. No condition is applied."""
+        if not self._place:
+            return np.array([fem.assemble_scalar(self._form, coeffs=self._packed)], SCALAR)
         if len(self._place) == 1:
             return self._vector()
         self._work = self._work or petsc.create_matrix(self._form, "aij")

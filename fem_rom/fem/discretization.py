@@ -20,7 +20,7 @@ from fem_rom.fem.forms import Part, Piece, merged, split
 from fem_rom.fem.loads import nodal_vector
 from fem_rom.fem.remainders import Remainder
 from fem_rom.fem.setting import Setting
-from fem_rom.fem.statement import Entry, by_name
+from fem_rom.fem.statement import Entry, Outputs, by_name
 from fem_rom.model.unknowns import Unknowns
 from fem_rom.parameters.coefficients import Coefficients, as_expression
 from fem_rom.parameters.expressions import ONE
@@ -40,7 +40,7 @@ class Statement:
     setting: Setting
     a: Sequence[Entry]
     L: Sequence[Entry]
-    outputs: Mapping[str, Sequence[Entry]]
+    outputs: Outputs
     conditions: Sequence[tuple[Any, fem.DirichletBC]]
     null: Array
     unknowns: Unknowns
@@ -93,12 +93,20 @@ class Discretization:
         return [part for part in (*self.sums["a"], *self.sums["L"], *self._values) if isinstance(part, Remainder)]
 
     @property
-    def output_remainders(self) -> list[Remainder]:
-        return [part for parts in list(self.sums.values())[2:] for part in parts if isinstance(part, Remainder)]
+    def _outputs(self) -> dict[tuple[str, tuple[bool, ...]], list[Part]]:
+        return dict(zip(self._statement.outputs, list(self.sums.values())[2:], strict=True))
+
+    @property
+    def output_remainders(self) -> dict[Remainder, str]:
+        """With the name of each one's output."""
+        each = self._outputs.items()
+        return {part: name for (name, _), parts in each for part in parts if isinstance(part, Remainder)}
 
     def system(self, interpolated: Mapping[Remainder, Pairs], truth: Truth | None = None) -> Assembled:
         """That for the whole box, with the given terms in place of each remainder."""
-        outputs = dict(zip(self._statement.outputs, list(self.sums.values())[2:], strict=True))
+        outputs: dict[str, dict[tuple[bool, ...], Pairs]] = {}
+        for (name, conjugated), parts in self._outputs.items():
+            outputs.setdefault(name, {})[conjugated] = _pairs(parts, interpolated)
         system = replace(self._assembled(interpolated, outputs), truth=truth)
         return with_null_space(system, self._statement.null)
 
@@ -107,15 +115,14 @@ class Discretization:
         system = self._assembled({part: [(part.coefficient, part.at(point))] for part in self.remainders}, {})
         return with_null_space(system, self._statement.null, point[None])
 
-    def _assembled(self, stand_ins: Mapping[Remainder, Pairs], outputs: Mapping[str, list[Part]]) -> Assembled:
+    def _assembled(self, stand_ins: Mapping[Remainder, Pairs], outputs: inputs.Polynomials) -> Assembled:
         statement, comm = self._statement, self._comm
         terms, loads, values = (_pairs(parts, stand_ins) for parts in (self.sums["a"], self.sums["L"], self._values))
         terms, loads = dirichlet.constrained(terms, loads, self._fixed, values, self._diagonal_entry, comm)
-        named = {name: _pairs(parts, stand_ins) for name, parts in outputs.items()}
         try:
             box = statement.setting.box
             return inputs.assemble(
-                terms, loads, named, box, statement.options, comm, statement.unknowns, statement.notes
+                terms, loads, outputs, box, statement.options, comm, statement.unknowns, statement.notes
             )
         finally:
             for _, matrix in terms:

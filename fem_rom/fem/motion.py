@@ -17,6 +17,7 @@ from fem_rom.fem.compiler import Compiler
 from fem_rom.fem.parameter import Parameter, holding, parameters_in
 from fem_rom.fem.profiles import Profile
 from fem_rom.fem.quoting import shown
+from fem_rom.fem.regions import owned_cells
 from fem_rom.fem.remainders import Remainder
 from fem_rom.fem.samples import sampled
 from fem_rom.parameters.box import Box
@@ -93,7 +94,7 @@ class Motion:
             return  # a cell of a manifold can turn over without being inverted
         points = self._profile.places.points[: 1 if msh.ufl_domain().is_piecewise_linear_simplex_domain() else None]
         jacobian = compiler.expression(ufl.Jacobian(msh), points, msh.comm, "The mesh's Jacobian")
-        cells, dim = np.arange(msh.topology.index_map(msh.topology.dim).size_local, dtype=np.int32), msh.geometry.dim
+        cells, dim = owned_cells(msh), msh.geometry.dim
         parts = []
         for mode in (None, *range(len(self._modes))):
             with self.placed_at_mode(mode):

@@ -17,6 +17,7 @@ from fem_rom.algebra.system import system_for
 from fem_rom.errors import FemRomError
 from fem_rom.fem import arguments, statement
 from fem_rom.fem.blocks import owned_size
+from fem_rom.fem.derived import recipes
 from fem_rom.fem.discretization import Discretization, Statement
 from fem_rom.fem.fields import field_names, unknowns_of
 from fem_rom.fem.forms import Part, Piece
@@ -46,7 +47,8 @@ class Problem(FullOrder):
             position, and multiplies the condition's values node by node.
         parameters: The Parameters, in the order in which a point lists them. By default, all that the problem
             holds, in the order in which they were made.
-        outputs: Maps names to linear forms or vectors l. The output is l(u).
+        outputs: Maps names to functionals of `u`, affine or quadratic; or to linear forms or vectors l, for l(u).
+        derived: Maps names to further fields: UFL expressions in `u`, its derivatives, Parameters and data.
         fields: Names for the fields in exported files, one for each block and each subspace of a mixed space.
         nullspace: Functions that the matrix takes to zero for all parameters. The solution is orthogonal to them.
         displacement: A UFL vector in Parameters and position, by which the mesh's nodes move. The forms hold on the
@@ -72,6 +74,7 @@ class Problem(FullOrder):
         bcs: Sequence[Any] | None = (),
         parameters: Sequence[Parameter] | None = None,
         outputs: Mapping[str, Any] | None = None,
+        derived: Mapping[str, Any] | None = None,
         fields: Sequence[str] | None = None,
         nullspace: Sequence[Any] | None = None,
         displacement: Any = None,
@@ -94,9 +97,11 @@ class Problem(FullOrder):
             statement.bilinear(P, "P", blocks)
         arguments.check_kind(kind)
         load, conditions = statement.linear(L, "L", blocks), arguments.conditions(self.bcs)
-        functionals = statement.outputs(checked_mapping("outputs", outputs), blocks)
+        functionals = statement.outputs(checked_mapping("outputs", outputs), blocks, self._given_u)
+        derived = checked_mapping("derived", derived)
         sums = statement.by_name(matrix, load, functionals)
-        held = list(arguments.uses(sums, conditions, displacement))
+        expressions = {"displacement": displacement} | {f"The derived field {n!r}": e for n, e in derived.items()}
+        held = list(arguments.uses(sums, conditions, expressions))
         self.parameters = arguments.parameters(parameters, held)
         for what, entries in sums.items():
             for entry in (entry for entry in entries if entry.is_form):
@@ -112,7 +117,7 @@ class Problem(FullOrder):
             functionals,
             conditions,
             arguments.null_vectors(nullspace, blocks),
-            unknowns_of(setting, self._field_names),
+            unknowns_of(setting, self._field_names, recipes(derived, self._given_u, setting, self._field_names)),
             SolverOptions.checked(petsc_options, petsc_options_prefix),
         )
         self._statement = dataclasses.replace(stated, notes=notes_on(stated, held))

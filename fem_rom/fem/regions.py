@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from typing import Any
 
+import basix
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
@@ -12,11 +13,23 @@ from fem_rom.runtime.arrays import Array
 from fem_rom.runtime.parallel import Comm, total
 
 EVERYWHERE = "everywhere"
+_CODIMENSIONS = {"cell": 0, "exterior_facet": 1, "interior_facet": 1, "ridge": 2}
 
 
 def mesh_of(domain: ufl.Mesh) -> mesh.Mesh:
     """UFL keeps only the wrapped mesh."""
     return mesh.Mesh(domain.ufl_cargo(), domain)
+
+
+def owned_cells(msh: mesh.Mesh) -> Array:
+    return np.arange(msh.topology.index_map(msh.topology.dim).size_local, dtype=np.int32)
+
+
+def entity_type(integral: ufl.Integral) -> basix.CellType:
+    """That of the cells, facets, edges or vertices over which it runs."""
+    msh = mesh_of(integral.ufl_domain())
+    dimension = msh.topology.dim - _CODIMENSIONS.get(integral.integral_type(), msh.topology.dim)
+    return basix.cell.subentity_types(msh.basix_cell())[dimension][0]
 
 
 def _ids(integral: ufl.Integral) -> tuple[Any, ...]:

@@ -12,7 +12,7 @@ import ufl
 from fem_rom.fem.compiler import Compiler
 from fem_rom.fem.lowering import in_physical_terms, on_reference_cell
 from fem_rom.fem.pointwise import Datum, Pointwise
-from fem_rom.fem.regions import entities_of, mesh_of
+from fem_rom.fem.regions import entities_of, entity_type, mesh_of
 from fem_rom.parameters.box import Box
 from fem_rom.parameters.factors import Factors, thinned
 from fem_rom.parameters.jumps import require_continuous
@@ -25,7 +25,6 @@ if TYPE_CHECKING:  # a motion samples its own displacement
 _KEPT, _FEWEST_KEPT = 40_000, 4_000  # places, times the factors; and places, however many factors there are
 _AT_ONCE = 2**23  # values of the data
 _ROUNDED = 1e-14  # an imaginary part this small is left by complex powers of real numbers
-_CODIMENSIONS = {"cell": 0, "exterior_facet": 1, "interior_facet": 1, "ridge": 2}
 
 
 @dataclass(frozen=True)
@@ -47,9 +46,9 @@ def quadrature_points(integral: ufl.Integral) -> Places:
     """Those of a lowered integral. Collective."""
     msh, kind, metadata = mesh_of(integral.ufl_domain()), integral.integral_type(), integral.metadata()
     cell, entities = msh.basix_cell(), entities_of(integral)
-    dimension = msh.topology.dim - _CODIMENSIONS.get(kind, msh.topology.dim)
+    own = entity_type(integral)
+    dimension = len(basix.topology(own)) - 1
     rule = metadata.get("quadrature_rule", "default")
-    own = basix.cell.subentity_types(cell)[dimension][0]
     if dimension == 0:
         points = np.zeros((1, 0))
     elif rule in ("custom", "vertex"):

@@ -8,9 +8,11 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
+from fem_rom.algebra.functionals import LINEAR
 from fem_rom.algebra.inputs import is_pair
 from fem_rom.errors import FemRomError
 from fem_rom.fem.blocks import Blocks, is_like
+from fem_rom.fem.functionals import monomials
 from fem_rom.fem.loads import is_nodal
 
 
@@ -30,6 +32,10 @@ class Entry:
     @property
     def is_form(self) -> bool:
         return isinstance(self.item, ufl.Form)
+
+
+type Outputs = Mapping[tuple[str, tuple[bool, ...]], Sequence[Entry]]
+"""The parts of each output, by its name and by which of their 0 to 2 factors from the solution are conjugated."""
 
 
 def bilinear(given: Any, what: str, blocks: Blocks | None = None) -> tuple[list[Entry], Blocks]:
@@ -59,13 +65,36 @@ def linear(given: Any, what: str, blocks: Blocks, is_summed: bool = False) -> li
     return [_placed(entry, blocks, what) for entry in _entries(given, what, 1, ())]
 
 
-def outputs(given: Mapping[str, Any], blocks: Blocks) -> dict[str, list[Entry]]:
-    return {name: linear(item, f"output {name!r}", blocks, is_summed=True) for name, item in given.items()}
+def outputs(given: Mapping[str, Any], blocks: Blocks, functions: Sequence[fem.Function] | None) -> Outputs:
+    found: dict[tuple[str, tuple[bool, ...]], list[Entry]] = {}
+    for name, item in given.items():
+        what, parts = f"output {name!r}", [item] if _is_one(item) else item
+        if not any(_is_functional(_weighted(part)[1]) for part in parts):
+            found[name, LINEAR] = linear(item, what, blocks, is_summed=True)
+            continue
+        found[name, LINEAR] = []
+        for coefficient, form in map(_weighted, parts):
+            if not _is_functional(form):
+                found[name, LINEAR] += linear((coefficient, form), what, blocks, is_summed=True)
+                continue
+            for key, monomial in monomials(form, functions, blocks, f"The {what}"):
+                entry = Entry(coefficient, monomial, tuple(block for block, _ in key))
+                found.setdefault((name, tuple(flag for _, flag in key)), []).append(entry)
+    return found
 
 
-def by_name(a: Sequence[Entry], L: Sequence[Entry], named: Mapping[str, Sequence[Entry]]) -> dict[str, Sequence[Entry]]:
-    """The matrix, the load and the outputs, by the names that messages give them."""
-    return {"a": a, "L": L} | {f"output {name!r}": entries for name, entries in named.items()}
+def _is_functional(item: Any) -> bool:
+    return isinstance(item, ufl.Form) and not item.empty() and not ufl.algorithms.extract_type(item, ufl.Argument)
+
+
+def by_name(a: Sequence[Entry], L: Sequence[Entry], named: Outputs) -> dict[str, Sequence[Entry]]:
+    """The matrix, the load and the outputs' parts, by the names that messages give them."""
+
+    def label(name: str, conjugated: tuple[bool, ...]) -> str:
+        factors = " ".join("conj(u)" if flag else "u" for flag in conjugated)
+        return f"output {name!r}" + ("" if conjugated == LINEAR else f" (its part in {factors or 'data alone'})")
+
+    return {"a": a, "L": L} | {label(*key): entries for key, entries in named.items()}
 
 
 def _is_nested(given: Any) -> bool:
@@ -93,15 +122,21 @@ def _is_item(item: Any) -> bool:
     return isinstance(item, ufl.BaseForm | fem.Form) or is_nodal(item)
 
 
+def _is_weighted(entry: Any) -> bool:
+    return is_pair(entry) and not _is_item(entry[0]) and not isinstance(entry[0], list | tuple)
+
+
+def _weighted(entry: Any) -> tuple[Any, Any]:
+    return tuple(entry) if _is_weighted(entry) else (1, entry)
+
+
+def _is_one(given: Any) -> bool:
+    return not isinstance(given, list | tuple) or (isinstance(given, tuple) and _is_weighted(given))
+
+
 def _entries(given: Any, what: str, arity: int, place: tuple[int, ...]) -> Iterator[Entry]:
     """Those of one item, one (coefficient, item) pair, or a list of either."""
-
-    def is_weighted(entry: Any) -> bool:
-        return is_pair(entry) and not _is_item(entry[0]) and not isinstance(entry[0], list | tuple)
-
-    is_one = not isinstance(given, list | tuple) or (isinstance(given, tuple) and is_weighted(given))
-    for entry in [given] if is_one else given:
-        coefficient, item = entry if is_weighted(entry) else (1, entry)
+    for coefficient, item in map(_weighted, [given] if _is_one(given) else given):
         if _is_nothing(item):
             continue
         if isinstance(item, ufl.Form):
@@ -128,7 +163,8 @@ def _by_part(form: ufl.Form, what: str, arity: int, place: tuple[int, ...]) -> I
         ) from None
     if (count := len({argument.number() for argument in arguments})) != arity:
         kind = "bilinear, in a trial and a test function" if arity == 2 else "linear, in a test function"
-        raise FemRomError(f"{what} must be {kind}, and has {count} argument(s).")
+        hint = " For a quadratic output, write it in the function that is passed as u." if "output" in what else ""
+        raise FemRomError(f"{what} must be {kind}, and has {count} argument(s).{hint}")
     if len({argument.part() is None for argument in arguments}) > 1:
         raise FemRomError(f"{what} mixes functions of a MixedFunctionSpace with those of a plain space.")
     if len(arguments) == arity:

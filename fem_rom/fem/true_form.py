@@ -1,5 +1,7 @@
 """A problem whose forms do not all separate: it is solved by assembling them, and reduced by interpolating them."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from fem_rom.algebra.assembled import Assembled
@@ -7,12 +9,13 @@ from fem_rom.algebra.factorization import Factorization
 from fem_rom.algebra.truth import Truth
 from fem_rom.errors import ConvergenceError
 from fem_rom.fem.discretization import Discretization, Statement
+from fem_rom.fem.remainders import Interpolated
 from fem_rom.parameters.box import Point, agreed_points
 from fem_rom.parameters.interpolation import FINEST
 from fem_rom.runtime.arrays import Array
 
 # Factors on the accuracy. A matrix's error is relative at each place and averages out, unlike that of a narrow load.
-# No solve shows the effect on an output.
+# An output may be far smaller than its factors.
 _FOR_MATRICES, _FOR_OUTPUTS = 3.0, 1e-2
 
 
@@ -36,14 +39,18 @@ class TrueForm:
             if found[remainder].error > max(accuracy, FINEST):
                 raise ConvergenceError(found[remainder].shortfall())
         pairs = {remainder: part.pairs for remainder, part in found.items()}
-        if not parts:
-            return discretization.system(pairs)
+        system = discretization.system(pairs, self._truth(parts, accuracy) if parts else None)
+        outputs = dict(system.outputs)
+        for remainder, name in discretization.output_remainders.items():
+            outputs[name] = replace(outputs[name], inexactness=outputs[name].inexactness + found[remainder].error)
+        return replace(system, outputs=outputs)
+
+    def _truth(self, parts: list[Interpolated], accuracy: float) -> Truth:
         worst = max(parts, key=lambda part: part.error / part.accuracy)
-        truth = Truth(
-            lambda point, x: discretization.system_at(point).residual(point, x),
+        return Truth(
+            lambda point, x: self._discretization.system_at(point).residual(point, x),
             lambda points: np.max([part.errors(points) / part.accuracy for part in parts], axis=0),
             accuracy,
             is_finest=all(part.accuracy <= FINEST or part.error < FINEST / 10 for part in parts),
             shortfall=worst.shortfall() if worst.error > worst.accuracy else None,
         )
-        return discretization.system(pairs, truth)

@@ -18,7 +18,7 @@ def pickled(model: ModelData) -> bytes:
         unknowns = dataclasses.replace(unknowns, comm=Detached(comm.rank, comm.size), mesh=None)
     else:
         with contextlib.suppress(FemRomError):  # there is no mesh, or it cannot be displayed
-            display = unknowns.display()
+            display = model.display()
         unknowns = Unknowns.whole(unknowns.size, display)
     model = dataclasses.replace(model, unknowns=unknowns)
     try:

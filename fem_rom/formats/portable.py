@@ -6,6 +6,7 @@ import numpy as np
 
 from fem_rom.errors import FemRomError
 from fem_rom.model.data import ModelData
+from fem_rom.model.outputs import Output
 from fem_rom.model.projected import Projected
 from fem_rom.model.separated import Separated
 from fem_rom.parameters import chebyshev
@@ -31,7 +32,12 @@ def without_callables(model: ModelData) -> ModelData:
                 done[node] = Expr(node.op, tuple(done[arg] for arg in node.args), node.data)
         return Coefficients([done[node] for node in coefficients.expressions], model.box)
 
-    outputs = {name: (converted(coefficients), rows) for name, (coefficients, rows) in model.outputs.items()}
+    outputs = {
+        name: Output(
+            tuple(dataclasses.replace(t, coefficients=converted(t.coefficients)) for t in out.terms), out.error
+        )
+        for name, out in model.outputs.items()
+    }
     coordinates, report = model.coordinates, model.report
     if not isinstance(coordinates, Separated):
         plain = {"theta": converted(coordinates.theta), "g": converted(coordinates.g)}

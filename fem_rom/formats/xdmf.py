@@ -20,6 +20,7 @@ import numpy as np
 from fem_rom.errors import FemRomError
 from fem_rom.model.display import Display
 from fem_rom.model.motion import moved
+from fem_rom.model.pictures import arrays, drawable, on_mesh
 from fem_rom.runtime.arrays import Array
 from fem_rom.runtime.files import PathLike, new_hdf5, replacing
 from fem_rom.runtime.parallel import Comm, gathered, together
@@ -28,11 +29,15 @@ from fem_rom.runtime.progress import Progress
 
 @dataclass(frozen=True)
 class Step:
-    """Solution vectors by the ending that their fields' names get; numbers that label them; and their point, if any."""
+    """A solution, and numbers that label it. Without its `point` it has no derived fields.
 
-    vectors: dict[str, Array]
+    With the `full` solution to compare, each field is written for that too, and as the difference.
+    """
+
+    x: Array
     labels: dict[str, float]
     point: Array | None = None
+    full: Array | None = None
 
 
 _HEAD = '<?xml version="1.0" encoding="utf-8"?>\n<Xdmf Version="3.0" xmlns:xi="http://www.w3.org/2001/XInclude">\n<Domain>\n'
@@ -50,10 +55,10 @@ def write(path: PathLike, display: Display | None, steps: Iterable[Step], count:
         with together(comm):
             add = None if display is None else stack.enter_context(_series(Path(path), display))
         for number, step in enumerate(steps):
-            whole = {ending: gathered(comm, x) for ending, x in step.vectors.items()}
+            x, full = gathered(comm, step.x), None if step.full is None else gathered(comm, step.full)
             with together(comm):
                 if add is not None:
-                    add(number, replace(step, vectors=whole))
+                    add(number, replace(step, x=x, full=full))
             bar.update()
         with together(comm):
             stack.close()
@@ -109,17 +114,17 @@ def _series(path: Path, display: Display) -> Iterator[Callable[[int, Step], None
             item.text = f"{data_name}:/{name}"
             return item
 
-        shapes = [_shape(part, f"mesh{k or ''}", stored) for k, part in enumerate(display.meshes)]
+        meshes = [drawable(part) for part in display.meshes]
+        shapes = [_shape(part, f"mesh{k or ''}", stored) for k, part in enumerate(meshes)]
 
         def add(number: int, step: Step) -> None:
             grids = []
-            for k, (at_rest, (topology, geometry)) in enumerate(zip(display.meshes, shapes, strict=True)):
+            for k, (at_rest, (topology, geometry)) in enumerate(zip(meshes, shapes, strict=True)):
                 if (part := moved(at_rest, step.point)) is not at_rest:
                     geometry = _geometry(part, f"steps/{number}", stored)
                 grids.append(grid := Element("Grid", Name=part.fields[0].name if k else "mesh", GridType="Uniform"))
                 grid.extend([topology, geometry])
-                arrays = {name: a for ending, x in step.vectors.items() for name, a in part.arrays(x, ending).items()}
-                for i, (name, (cellwise, values)) in enumerate(arrays.items()):
+                for i, (name, cellwise, values) in enumerate(_arrays(at_rest, step)):
                     kind = {1: "Scalar", 3: "Vector", 9: "Tensor"}[values.shape[1]]
                     centre = "Cell" if cellwise else "Node"
                     attribute = SubElement(grid, "Attribute", Name=name, AttributeType=kind, Center=centre)
@@ -137,6 +142,18 @@ def _series(path: Path, display: Display) -> Iterator[Callable[[int, Step], None
         xml.write(_HEAD + _SERIES)
         yield add
         xml.write(_TAIL)
+
+
+def _arrays(display: Display, step: Step) -> Iterator[tuple[str, bool, Array]]:
+    """Each one's name, whether it is for cells, and its values."""
+    every = display.own_fields
+    values = {"": [on_mesh(display, field, step.x, step.point) for field in every]}
+    if step.full is not None:
+        values["_full"] = [on_mesh(display, field, step.full, step.point) for field in every]
+        values["_difference"] = list(map(np.subtract, values[""], values["_full"]))
+    for suffix, parts in values.items():
+        for field, part in zip(every, parts, strict=True):
+            yield from ((name, field.cellwise, array) for name, array in arrays(field, part, suffix).items())
 
 
 def _shape(display: Display, group: str, stored: Callable[[str, Array], Element]) -> tuple[Element, Element]:

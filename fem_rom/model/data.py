@@ -4,13 +4,14 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from fem_rom.model.display import Display
+from fem_rom.model.outputs import Output
 from fem_rom.model.piecewise import Piecewise
 from fem_rom.model.projected import Projected
 from fem_rom.model.report import Report
 from fem_rom.model.separated import Separated
 from fem_rom.model.unknowns import Unknowns
 from fem_rom.parameters.box import Box
-from fem_rom.parameters.coefficients import Coefficients
 from fem_rom.runtime.arrays import Array
 from fem_rom.runtime.parallel import Comm
 
@@ -24,9 +25,9 @@ class ModelData:
     Attributes:
         basis: (r, n), this rank's entries.
         coordinates: Maps (P, s) points to (P, r).
-        outputs: For each name, coefficients g and (J, r) rows l: the output is Σ_j g_j(mu) l_j · y(mu).
         floors: For each field, the norm below which its error is no longer taken relative to its own size.
         nodes: The (N, s) points of the snapshots, if the model was sampled.
+        derived: The floor of each derived field, for the root mean square of its values.
     """
 
     box: Box
@@ -34,10 +35,16 @@ class ModelData:
     basis: Array
     coordinates: Coordinates
     report: Report
-    outputs: dict[str, tuple[Coefficients, Array]] = field(default_factory=dict)
+    outputs: dict[str, Output] = field(default_factory=dict)
     floors: Array = field(default_factory=lambda: np.zeros(1))
     nodes: Array | None = None
+    derived: dict[str, float] = field(default_factory=dict)
 
     @property
     def comm(self) -> Comm:
         return self.unknowns.comm
+
+    def display(self) -> Display | None:
+        """The mesh on rank 0, with the derived fields that the model was built for. Collective."""
+        display = self.unknowns.display()
+        return display and display.keeping(self.derived)

@@ -6,12 +6,14 @@ Where a field is discontinuous, cells do not share their nodes. So NumPy alone c
 
 import functools
 import itertools
-from dataclasses import dataclass, replace
+from collections.abc import Container
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
 
 from fem_rom.errors import FemRomError
+from fem_rom.model.formulas import Formula
 from fem_rom.parameters.coefficients import Coefficients
 from fem_rom.runtime.arrays import Array
 
@@ -53,6 +55,7 @@ class Display:
         points, cells: The (N, gdim) coordinates of the nodes, and the (C, m) nodes of each cell.
         others: The further meshes of a block system, each with its own fields.
         motion: If the mesh moves, the coefficients and the (k, N, gdim) modes of the displacement of its `points`.
+        derived: The derived fields on this mesh.
     """
 
     cell: str
@@ -64,6 +67,15 @@ class Display:
     fields: tuple[Field, ...]
     others: tuple["Display", ...] = ()
     motion: tuple[Coefficients, Array] | None = None
+    derived: tuple[Formula, ...] = ()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {item.name: getattr(self, item.name) for item in fields(self)}
+
+    @functools.cached_property
+    def cache(self) -> dict[Any, Any]:
+        """For what other modules work out from the mesh alone."""
+        return {}
 
     @property
     def meshes(self) -> tuple["Display", ...]:
@@ -74,19 +86,56 @@ class Display:
         return [field for display in self.meshes for field in display.fields]
 
     @property
+    def own_fields(self) -> list[Field | Formula]:
+        """Those of this mesh, the derived ones too."""
+        return [*self.fields, *self.derived]
+
+    @property
+    def every_field(self) -> list[tuple["Display", Field | Formula]]:
+        """Those of all meshes, each with its mesh."""
+        return [(display, field) for display in self.meshes for field in display.own_fields]
+
+    @property
     def is_simplex(self) -> bool:
         return self.cell not in _CORNERS
 
-    def named(self, name: str | None) -> list[tuple["Display", Field]]:
-        """The field of that name, or all of them, each with its mesh."""
-        found = [(display, f) for display in self.meshes for f in display.fields if name in (None, f.name)]
-        if not found:
-            raise FemRomError(f"Unknown field {name!r}. The model has: {', '.join(f.name for f in self.all_fields)}.")
+    def named(self, name: str | None) -> list[tuple["Display", Field | Formula]]:
+        """The field or derived field of that name, or all fields of the solution, each with its mesh."""
+        every = self.every_field
+        if not (found := [(d, f) for d, f in every if (isinstance(f, Field) if name is None else f.name == name)]):
+            raise FemRomError(f"Unknown field {name!r}. The model has: {', '.join(f.name for _, f in every)}.")
         return found
+
+    def keeping(self, names: Container[str]) -> "Display":
+        """With those derived fields alone."""
+        if all(formula.name in names for display in self.meshes for formula in display.derived):
+            return self
+        derived = tuple(formula for formula in self.derived if formula.name in names)
+        return replace(self, derived=derived, others=tuple(other.keeping(names) for other in self.others))
+
+    def patch(self, cells: Array) -> "Display":
+        """Those cells of this mesh alone, which then share no nodes."""
+        nodes = self.cells[cells].ravel()
+        return replace(
+            self,
+            points=self.points[nodes],
+            cells=np.arange(len(nodes)).reshape(len(cells), len(self.reference)),
+            fields=tuple(
+                replace(f, matrix=f.matrix[f.rows(cells if f.cellwise else nodes).ravel()]) for f in self.fields
+            ),
+            others=(),
+            motion=self.motion and (self.motion[0], self.motion[1][:, nodes]),
+            derived=tuple(formula.on(cells) for formula in self.derived),
+        )
 
     @functools.cached_property
     def centres(self) -> Array:
         return sum(self.points[column] for column in self.cells.T) / self.cells.shape[1]
+
+    @functools.cached_property
+    def half_widths(self) -> Array:
+        """(C, gdim), of a box around each cell's centre that holds its nodes."""
+        return functools.reduce(np.maximum, (abs(self.points[column] - self.centres) for column in self.cells.T))
 
     @functools.cached_property
     def tree(self) -> Any:
@@ -114,12 +163,17 @@ class Display:
         """Each cell cut in two along every edge, into cells of half the degree. The nodes must be equally spaced."""
         degree = int(self.lattice.max()) // 2
         lattice = self.lattice[(self.lattice.sum(axis=1) if self.is_simplex else self.lattice.max(axis=1)) <= degree]
+        inside = self._local_nodes(self.in_halves(lattice, degree))
+        cells = self.cells[:, inside].reshape(-1, len(lattice))
+        parents = np.arange(len(cells)) // len(inside)
+        own = [replace(f, matrix=f.matrix[f.rows(parents).ravel()]) if f.cellwise else f for f in self.fields]
+        return replace(self, reference=lattice / degree, lattice=lattice, cells=cells, fields=tuple(own))
+
+    def in_halves(self, points: Array, size: int = 1) -> Array:
+        """(p, tdim) points of a cell of that size, in each part of a cell of twice the size: (parts, p, tdim)."""
         corners = self._cut(2)
-        edges = corners[:, 1:] - corners[:, :1] if self.is_simplex else np.eye(lattice.shape[1], dtype=int)
-        cells = self.cells[:, self._local_nodes(degree * corners[:, :1] + lattice @ edges)].reshape(-1, len(lattice))
-        parents = np.arange(len(cells)) // len(corners)
-        fields = [replace(f, matrix=f.matrix[f.rows(parents).ravel()]) if f.cellwise else f for f in self.fields]
-        return replace(self, reference=lattice / degree, lattice=lattice, cells=cells, fields=tuple(fields))
+        edges = corners[:, 1:] - corners[:, :1] if self.is_simplex else np.eye(points.shape[1], dtype=int)
+        return size * corners[:, :1] + points @ edges
 
     def _cut(self, degree: int) -> Array:
         """The whole-number corners, (pieces, corners, tdim), of a cell that is cut into `degree` along every edge."""
@@ -137,35 +191,3 @@ class Display:
     def _local_nodes(self, positions: Array) -> Array:
         """The numbers within a cell of the nodes at (..., tdim) whole-number positions."""
         return (positions[..., None, :] == self.lattice).all(axis=-1).argmax(axis=-1)
-
-    def arrays(self, x: Array, suffix: str = "") -> dict[str, tuple[bool, Array]]:
-        """The fields of a solution as VTK takes them: real, with 1, 3 or 9 columns; and whether each is per cell."""
-        result = {}
-        for field in self.fields:
-            values = (field.matrix @ x).reshape(-1, *field.shape)
-            if field.cellwise:
-                values = np.repeat(values, len(self.linear_cells) // len(self.cells), axis=0)
-            if field.components > 1 and len(field.shape) <= 2 and max(field.shape) <= 3:
-                named = {field.name: np.pad(values, [(0, 0)] + [(0, 3 - size) for size in field.shape])}
-            else:
-                columns = values.reshape(len(values), -1).T
-                named = {field.name + f"_{i}" * (len(columns) > 1): column for i, column in enumerate(columns)}
-            for name, array in named.items():
-                parts = {"_real": array.real, "_imag": array.imag} if np.iscomplexobj(array) else {"": array}
-                for ending, part in parts.items():
-                    result[name + suffix + ending] = field.cellwise, part.reshape(len(part), -1)
-        return result
-
-    def holder(self, x: Array, name: str | None) -> "Display":
-        """The mesh whose `arrays` have that name, by default the first."""
-        names = [list(display.arrays(x)) for display in self.meshes] if name is not None else []
-        if name is not None and not any(name in own for own in names):
-            raise FemRomError(f"Unknown field {name!r}. The model has: {', '.join(itertools.chain(*names))}.")
-        return next((display for display, own in zip(self.meshes, names, strict=False) if name in own), self)
-
-    def chosen(self, x: Array, name: str | None) -> tuple[str, bool, Array]:
-        """One of `arrays`, by default the first, as one number a place: a vector gives its length."""
-        arrays = self.arrays(x)
-        name = next(iter(arrays)) if name is None else name
-        cellwise, values = arrays[name]
-        return name, cellwise, values[:, 0] if values.shape[1] == 1 else np.linalg.norm(values, axis=1)

@@ -14,6 +14,7 @@ import scipy.sparse
 from fem_rom.errors import FemRomError
 from fem_rom.model.data import ModelData
 from fem_rom.model.display import Display, Field
+from fem_rom.model.locating import located
 from fem_rom.model.sensors import sensor_matrix
 from fem_rom.model.unknowns import Unknowns
 from fem_rom.runtime.arrays import Array
@@ -92,7 +93,7 @@ def _require_same_numbering(source: Display, target: Display) -> None:
     """A file may hold a macro element's values at the cells' corners alone. That shows the numbering, at most."""
     for old, new in zip(source.fields, target.fields, strict=True):
         places = source.centres if old.cellwise else source.points
-        if abs(sensor_matrix(target, places, new.name)[0] - old.matrix).max() > 1e-6:
+        if abs(sensor_matrix(target, new, *located(target, places)) - old.matrix).max() > 1e-6:
             raise FemRomError(
                 "The model's mesh does not place all of its unknowns, and the problem numbers them differently. Load "
                 "it with the problem on the number of ranks that built it, and save it again."

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse
 
 from fem_rom.model.display import Display, Field
-from fem_rom.model.sensors import shape_functions
+from fem_rom.model.lagrange import gradients
 from fem_rom.runtime.arrays import Array
 
 
@@ -19,16 +19,24 @@ def moved(display: Display, point: Array | None) -> Display:
     return replace(result, fields=tuple(_mapped(f, display, result) if f.piola else f for f in display.fields))
 
 
+def piola_maps(display: Display, kind: str, before: Array, after: Array) -> Array:
+    """An H(div) or H(curl) field keeps its values on the reference cell.
+
+    From the (..., m, gdim) nodes of cells before and after they move, this gives the (..., m, gdim, gdim) maps of
+    its values there.
+    """
+    table = gradients(display, display.reference)
+    old, new = (np.einsum("tpm,...mg->...pgt", table, nodes) for nodes in (before, after))
+    if kind == "covariant":
+        return (old @ np.linalg.pinv(new)).swapaxes(-1, -2)
+    volumes = [np.sqrt(np.linalg.det(j.swapaxes(-1, -2) @ j)) for j in (old, new)]
+    return new @ np.linalg.pinv(old) * (volumes[0] / volumes[1])[..., None, None]
+
+
 def _mapped(field: Field, before: Display, after: Display) -> Field:
-    """An H(div) or H(curl) field keeps its values on the reference cell. Its cells share no nodes."""
-    gradients = shape_functions(before, before.reference)[1]
-    old, new = (np.einsum("tpm,cmg->cpgt", gradients, d.points[d.cells]) for d in (before, after))
-    if field.piola == "covariant":
-        maps = (old @ np.linalg.pinv(new)).swapaxes(2, 3)
-    else:
-        volumes = [np.sqrt(np.linalg.det(j.swapaxes(2, 3) @ j)) for j in (old, new)]
-        maps = new @ np.linalg.pinv(old) * (volumes[0] / volumes[1])[..., None, None]
-    count = len(before.points)
+    """Its cells share no nodes."""
+    assert field.piola
+    maps, count = piola_maps(before, field.piola, *(d.points[d.cells] for d in (before, after))), len(before.points)
     by_node = np.empty((count, *maps.shape[2:]))
     by_node[before.cells] = maps
     blocks = scipy.sparse.bsr_array((by_node, np.arange(count), np.arange(count + 1)))

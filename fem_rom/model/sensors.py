@@ -1,115 +1,126 @@
-"""Field values at given coordinates, as a sparse matrix on the solution vector."""
+"""What sensors at given coordinates read, as a function of a model's coordinates."""
 
+from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 
 from fem_rom.errors import FemRomError
+from fem_rom.model.data import ModelData
 from fem_rom.model.display import Display, Field
-from fem_rom.parameters.checks import numeric
+from fem_rom.model.formulas import Formula, Input
+from fem_rom.model.lagrange import tabulated
+from fem_rom.model.locating import checked_points, located
+from fem_rom.model.places import Places
+from fem_rom.parameters.coefficients import Coefficients
+from fem_rom.parameters.expressions import Expr
+from fem_rom.runtime import memory
 from fem_rom.runtime.arrays import Array
+from fem_rom.runtime.parallel import offset, together, total
+
+_AT_ONCE = 2**18  # readings
+
+type _Reader = Callable[[Array, Array], Array]
 
 
-def sensor_matrix(display: Display, points: Any, field: str | None) -> tuple[Any, int]:
-    """The matrix that gives each sensor's readings in turn, and the number of readings a sensor.
+@dataclass(frozen=True)
+class _Plan:
+    """How one field is read: by one matrix on the solution; or by a formula, on a patch with a cell for each sensor."""
 
-    Without `field`, a sensor reads every component of every field. On a mesh that moves, sensors move with it, and
-    the points are where they are at rest.
+    field: Field | Formula
+    matrices: dict[int, Any]
+    patch: Display | None = None
+    reference: Array | None = None
+
+
+class Sensors:
+    """Construction is collective. Without `field`, a sensor reads every component of every field of the solution.
+
+    On a mesh that moves, sensors move with it, and the points are where they are at rest.
+
+    Args:
+        needed: Flags the sensors that have to be in the mesh. The others read something arbitrary.
+
+    Attributes:
+        names, widths: The fields that are read, and the components of each.
+        matrix: (m, components, r), if the readings are linear in the coordinates alone.
     """
-    chosen, blocks = display.named(field), []
-    if mapped := [f.name for _, f in chosen if f.piola]:
-        raise FemRomError(f"Sensors cannot read {mapped[0]}, an H(div) or H(curl) field on a mesh that moves.")
+
+    def __init__(self, model: ModelData, points: Any, field: str | None, needed: Array | None = None) -> None:
+        display = model.display()
+        with together(model.comm):
+            found = None if display is None else _planned(display, points, field, needed)
+        self.points, plans = model.comm.bcast(found)
+        self.names, self.widths = [plan.field.name for plan in plans], [plan.field.components for plan in plans]
+        reduced = [{i: _times_basis(matrix, model) for i, matrix in plan.matrices.items()} for plan in plans]
+        self._readers = [_reader(plan, rows) for plan, rows in zip(plans, reduced, strict=True)]
+        self.matrix: Array | None = None
+        if not any(plan.patch for plan in plans):
+            shapes = [(len(self.points), width, len(model.basis)) for width in self.widths]
+            self.matrix = np.hstack([rows[0].reshape(shape) for rows, shape in zip(reduced, shapes, strict=True)])
+
+    def __call__(self, y: Array, points: Array) -> Array:
+        """The (P, m, components) readings for (P, r) coordinates at (P, s) points."""
+        step = max(1, _AT_ONCE // (len(self.points) * sum(self.widths)))
+        parts = (slice(i, i + step) for i in range(0, max(1, len(y)), step))
+        return np.concatenate([np.dstack([read(y[rows], points[rows]) for read in self._readers]) for rows in parts])
+
+
+def _planned(display: Display, points: Any, name: str | None, needed: Array | None) -> tuple[Array, list[_Plan]]:
+    chosen, plans = display.named(name), []
     for own in dict.fromkeys(own for own, _ in chosen):
         try:
-            cells, reference = _locate(own, _checked(points, own))
+            checked = checked_points(points, own, needed)
+            cells, reference = located(own, checked)
         except FemRomError as error:
             if own is chosen[0][0]:
                 raise
             raise FemRomError(f"{error} That is the mesh of {own.fields[0].name}: choose one with `field`.") from None
-        weights = shape_functions(own, reference)[0]
-        blocks += [_reading(own, f, cells, weights, i) for d, f in chosen if d is own for i in range(f.components)]
-    order = np.arange(len(blocks) * len(cells)).reshape(len(blocks), -1).T.ravel()
-    return scipy.sparse.vstack(blocks, format="csr")[order], len(blocks)
+        for field in (field for holder, field in chosen if holder is own):
+            if isinstance(field, Field) and not field.piola:
+                plans.append(_Plan(field, {0: sensor_matrix(own, field, cells, reference)}))
+                continue
+            patch = own.patch(cells)
+            formula = field.on(cells) if isinstance(field, Formula) else _as_formula(own, field)
+            plans.append(_Plan(formula, {i: patch.fields[i].matrix for i in formula.fields}, patch, reference))
+    return checked, plans
 
 
-def _reading(display: Display, field: Field, cells: Array, weights: Array, component: int) -> Any:
+def _as_formula(display: Display, field: Field) -> Formula:
+    """A field whose values change with the shape of the mesh."""
+    assert display.motion
+    number, components = [f.name for f in display.fields].index(field.name), range(field.components)
+    expressions = Coefficients([Expr("datum", data=i) for i in components], display.motion[0].box)
+    return Formula(field.name, field.shape, "broken", expressions, tuple(Input("field", number, i) for i in components))
+
+
+def sensor_matrix(display: Display, field: Field, cells: Array, reference: Array) -> Any:
+    """The sparse map from a solution to the field's components at one point in each of the cells, point by point."""
     if field.cellwise:
-        return field.matrix[field.rows(cells)[:, component]]
-    at_nodes = field.matrix[field.rows(display.cells[cells])[..., component].ravel()]
-    starts = np.arange(len(cells) + 1) * weights.shape[1]
+        return field.matrix[field.rows(cells).ravel()]
+    at_nodes = field.matrix[field.rows(display.cells[cells]).swapaxes(1, 2).ravel()]
+    weights = np.repeat(tabulated(display, reference), field.components, axis=0)
+    starts = np.arange(len(weights) + 1) * weights.shape[1]
     return scipy.sparse.csr_array((weights.ravel(), np.arange(weights.size), starts)) @ at_nodes
 
 
-def _checked(points: Any, display: Display) -> Array:
-    gdim = display.points.shape[1]
-    given = numeric(points, "The sensors' coordinates", real=True)
-    array = given[:, None] if given.ndim == 1 and gdim == 1 else np.atleast_2d(given)
-    if array.ndim != 2 or not gdim <= array.shape[1] <= 3 or not len(array):
-        raise FemRomError(f"points must have shape (sensors, {gdim}) on this mesh; got shape {given.shape}.")
-    if len(bad := np.flatnonzero(~np.isfinite(array).all(axis=1))):
-        raise FemRomError(f"Sensor {bad[0]} has a coordinate that is NaN or infinite: {array[bad[0]].tolist()}.")
-    if len(bad := np.flatnonzero((abs(array[:, gdim:]) > 1e-12).any(axis=1))):
-        raise _outside(bad, array)
-    return array[:, :gdim]
+def _times_basis(matrix: Any, model: ModelData) -> Array:
+    """What a sparse matrix on whole solutions gives for each basis vector, (rows, r). Collective."""
+    with together(model.comm):
+        size = 2 * matrix.shape[0] * len(model.basis) * model.basis.itemsize
+        memory.require(size, "Reading the basis at so many sensors", "Take them in groups.")
+    start = offset(model.comm, model.basis.shape[1])
+    own = matrix[:, start : start + model.basis.shape[1]]
+    used = np.unique(own.indices)
+    return total(model.comm, own[:, used] @ model.basis[:, used].T)
 
 
-def _outside(sensors: Array, points: Array) -> FemRomError:
-    listed = ", ".join(f"sensor {i} at {tuple(points[i].tolist())}" for i in sensors[:5])
-    more = f", and {len(sensors) - 5} more" if len(sensors) > 5 else ""
-    return FemRomError(f"Outside the mesh: {listed}{more}. Sensors are counted from 0.")
-
-
-def shape_functions(display: Display, reference: Array) -> tuple[Array, Array]:
-    """The Lagrange functions at (P, tdim) reference points, (P, m), and their gradients, (tdim, P, m)."""
-    powers = display.lattice  # the same whole numbers list the monomials that the cell's functions span
-
-    def monomials(x: Array, exponents: Array) -> Array:
-        return ((x[:, None] - 0.4) ** np.maximum(exponents, 0)).prod(axis=2)
-
-    inverse = np.linalg.inv(monomials(display.reference, powers))
-    lowered = [
-        powers[:, j] * monomials(reference, powers - e) for j, e in enumerate(np.eye(powers.shape[1], dtype=int))
-    ]
-    return monomials(reference, powers) @ inverse, np.array(lowered) @ inverse
-
-
-def _pull_back(display: Display, cells: Array, points: Array) -> tuple[Array, Array]:
-    """Each point's reference coordinates in its cell, by Newton's method; and whether it is inside."""
-    nodes = display.points[display.cells[cells]] - points[:, None]
-    reference = np.tile(display.reference.mean(axis=0), (len(cells), 1))
-    for _ in range(12):
-        values, gradients = shape_functions(display, reference)
-        miss = np.einsum("pm,pmg->pg", values, nodes)
-        step = np.einsum("ptg,pg->pt", np.linalg.pinv(np.einsum("tpm,pmg->pgt", gradients, nodes)), miss)
-        reference, before = np.clip(reference - step, -0.5, 1.5), reference
-        if abs(reference - before).max(initial=0) < 1e-12:
-            break
-    upper = reference.sum(axis=1) if display.is_simplex else reference.max(axis=1)
-    reached = np.linalg.norm(miss, axis=1) <= 1e-8 * np.ptp(nodes, axis=1).max(axis=1)
-    return reference, reached & (reference.min(axis=1) >= -1e-8) & (upper <= 1 + 1e-8)
-
-
-def _locate(display: Display, points: Array) -> tuple[Array, Array]:
-    """The cell of each point, and its reference coordinates there."""
-    cells, reference = np.full(len(points), -1), np.zeros((len(points), display.reference.shape[1]))
-
-    def attempt(sensors: Array, candidates: Array) -> None:
-        found, inside = _pull_back(display, candidates, points[sensors])
-        cells[sensors[inside]], reference[sensors[inside]] = candidates[inside], found[inside]
-
-    nearest = display.tree.query(points, k=min(16, len(display.cells)))[1].reshape(len(points), -1)
-    for candidates in nearest.T:
-        if len(open_ := np.flatnonzero(cells < 0)):
-            attempt(open_, candidates[open_])
-    if (cells < 0).any():
-        # Among stretched cells the nearest centres may all be wrong.
-        nodes = display.points[display.cells]
-        reach = 1.5 * abs(nodes - display.centres[:, None]).max(axis=1)
-        reach += 1e-8 * reach.max(axis=1, keepdims=True)
-        for i in np.flatnonzero(cells < 0):
-            candidates = np.flatnonzero((abs(display.centres - points[i]) <= reach).all(axis=1))
-            attempt(np.full(len(candidates), i), candidates)
-    if (cells < 0).any():
-        raise _outside(np.flatnonzero(cells < 0), points)
-    return cells, reference
+def _reader(plan: _Plan, rows: dict[int, Array]) -> _Reader:
+    field = plan.field
+    if isinstance(field, Field):
+        return lambda y, _: (y @ rows[0].T).reshape(len(y), len(rows[0]) // field.components, field.components)
+    assert plan.patch and plan.reference is not None
+    places = Places(plan.patch, slice(None), plan.reference[None])
+    return lambda y, points: places(field, {i: values @ y.T for i, values in rows.items()}, points)[:, :, 0]

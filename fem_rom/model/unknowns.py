@@ -2,14 +2,14 @@
 
 import functools
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from fem_rom.errors import FemRomError
 from fem_rom.model.display import Display
 from fem_rom.runtime.arrays import Array
-from fem_rom.runtime.parallel import SERIAL, Comm, norms
+from fem_rom.runtime.parallel import SERIAL, Comm, Serial, norms
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,6 +21,8 @@ class Unknowns:
         fields: For each one on this rank, the number of its field.
         field_count: The same on every rank.
         mesh: Collectively gives the mesh on rank 0, and None elsewhere. Itself None without a mesh.
+        derived: The names of the derived fields.
+        own_cells: For a `Problem`, collectively gives this rank's cells of each mesh, on whole solutions.
     """
 
     comm: Comm
@@ -28,6 +30,8 @@ class Unknowns:
     fields: Array
     field_count: int = 1
     mesh: Callable[[], Display | None] | None = None
+    derived: tuple[str, ...] = ()
+    own_cells: Callable[[], Display] | None = None
 
     @classmethod
     def plain(cls, comm: Comm, local_size: int) -> "Unknowns":
@@ -58,6 +62,15 @@ class Unknowns:
             self.comm.allgather(None)  # a rank that pickling has detached says so here
             raise FemRomError("This model has no mesh: it was made from matrices or snapshots, not a Problem.")
         return self.mesh()
+
+    def labelled(self) -> "Unknowns":
+        """With the fields that its mesh shows, if it is from a file."""
+        if not isinstance(self.comm, Serial) or not self.mesh or not (display := self.mesh()):
+            return self
+        labels = self.fields.copy()
+        for label, field in enumerate(display.all_fields):
+            labels[field.matrix.indices] = label
+        return replace(self, fields=labels, field_count=len(display.all_fields))
 
     def field_norms(self, vectors: Array) -> Array:
         """The norm of each field of (k, n) vectors, with shape (k, fields). Collective."""

@@ -59,6 +59,24 @@ class Box:
     def to_unit(self, points: Array) -> Array:
         return (points - self.lower) / self.width
 
+    def from_scale(self, unit: Array) -> Array:
+        """As `from_unit`, with wide ranges taken by decades."""
+        points, wide = self.from_unit(unit), self.is_wide
+        if wide.any():
+            points[..., wide] = self.lower[wide] * (self.upper[wide] / self.lower[wide]) ** unit[..., wide]
+        return np.clip(points, self.lower, self.upper)
+
+    def to_scale(self, points: Array) -> Array:
+        unit, wide = self.to_unit(points), self.is_wide
+        unit[..., wide] = np.log(points[..., wide] / self.lower[wide]) / np.log(self.upper[wide] / self.lower[wide])
+        return np.clip(unit, 0, 1)
+
+    def stretch(self, point: Array) -> Array:
+        """The derivative of `from_scale` on each axis, at a point of the box."""
+        result, wide = self.width.copy(), self.is_wide
+        result[wide] = point[wide] * np.log(self.upper[wide] / self.lower[wide])
+        return result
+
     def point(self, mu: Point) -> Array:
         """One checked point, of shape (s,)."""
         point = self.points(mu)
@@ -125,9 +143,8 @@ class Box:
         """Quasi-random points, (count, s). Along a wide range, every other one is placed logarithmically."""
         unit = self.unit_sequence(count, rng)
         points = self.from_unit(unit)
-        for j in np.flatnonzero(self.is_wide):
-            points[::2, j] = self.lower[j] * (self.upper[j] / self.lower[j]) ** unit[::2, j]
-        return np.clip(points, self.lower, self.upper)
+        points[::2] = self.from_scale(unit[::2])
+        return points
 
     def corners(self, most: int, rng: np.random.Generator) -> Array:
         """All corners, or `most` random ones where there are more."""

@@ -3,7 +3,7 @@
 import contextlib
 import functools
 import numbers
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -71,6 +71,11 @@ class Coefficients:
         result = self._batches.values(points) if self._batches else self._one_by_one(points)
         return self._finite(result, points, "The coefficient")
 
+    def with_data(self, points: Array, data: Sequence[Array]) -> list[Any]:
+        """The values of expressions with "datum" leaves, unchecked. Each datum has the P points on its last axis."""
+        values = self._values(points, data)
+        return [values[i] for i in self.results]
+
     def _one_by_one(self, points: Array) -> Array:
         values = self._values(points)
         is_complex = any(np.iscomplexobj(values[i]) for i in self.results)
@@ -104,14 +109,14 @@ class Coefficients:
             )
         return values
 
-    def _values(self, points: Array) -> list[Any]:
+    def _values(self, points: Array, data: Sequence[Array] = ()) -> list[Any]:
         values: list[Any] = []
         with np.errstate(all="ignore"):
             for node, arguments in zip(self.nodes, self.arguments, strict=True):
                 if arguments:
                     values.append(OPERATIONS[node.op][0](*[values[i] for i in arguments]))
                 else:
-                    values.append(self._leaf(node, points))
+                    values.append(data[node.data] if node.op == "datum" else self._leaf(node, points))
         return values
 
     def _leaf(self, node: Expr, points: Array) -> Any:

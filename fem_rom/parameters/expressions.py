@@ -67,7 +67,7 @@ class Expr:
 
     The leaves are "number", "parameter" (a name), "callable" (a Python function of the parameter mapping),
     "series" (parameter names and a Chebyshev series in them) and "datum" (the number of a quantity that varies with
-    position, which only `Factors` has). Equal structure means equal nodes.
+    position, which only `Factors` and derived fields have). Equal structure means equal nodes.
     """
 
     def __init__(self, op: str, args: tuple["Expr", ...] = (), data: Any = None) -> None:

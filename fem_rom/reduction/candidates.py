@@ -1,35 +1,12 @@
-"""From a function in the reference basis to a model's data."""
+"""A model in the making: a function of the parameters in the reference basis."""
 
-import time
 from dataclasses import dataclass
-from typing import Any
 
-import numpy as np
-
-from fem_rom.algebra.assembled import Assembled
 from fem_rom.basis.reference import Reference, Survey
-from fem_rom.model.data import Coordinates, ModelData
 from fem_rom.model.projected import Projected
-from fem_rom.model.report import Report
 from fem_rom.model.separated import Separated
 from fem_rom.runtime.arrays import Array
-from fem_rom.runtime.parallel import together, total
-
-
-class Stopwatch:
-    """Seconds per stage of a build."""
-
-    def __init__(self) -> None:
-        self._start = self._last = time.perf_counter()
-        self._stages: dict[str, float] = {}
-
-    def lap(self, stage: str) -> None:
-        now = time.perf_counter()
-        self._stages[stage] = self._stages.get(stage, 0) + now - self._last
-        self._last = now
-
-    def times(self) -> dict[str, float]:
-        return {**self._stages, "total": self._last - self._start}
+from fem_rom.runtime.parallel import together
 
 
 @dataclass(frozen=True)
@@ -45,41 +22,12 @@ class Candidate:
             y = self.coordinates(points)
         return y
 
-    def distances(self, found: Survey, reference: Reference) -> Array:
-        """The relative distance from the reference at each surveyed point, in the worst field."""
+    def difference(self, found: Survey, reference: Reference) -> Array:
+        """Its coordinates in the reference basis at each surveyed point, less those of the reference."""
         if isinstance(self.coordinates, Projected):
             y = reference.solutions(found.theta, found.g, small=(self.coordinates.terms, self.coordinates.loads))[0]
         else:
             y = self.at(found.points, reference)
         difference = -found.y
         difference[:, : self.directions.shape[1]] += y @ self.directions
-        return reference.relative(difference, found.sizes)
-
-
-def model_data(
-    system: Assembled,
-    basis: Array,
-    coordinates: Coordinates,
-    floors: Array,
-    worst: Array,
-    watch: Stopwatch,
-    notes: list[str],
-    nodes: Array | None = None,
-    **report: Any,
-) -> ModelData:
-    """Collective. `report` holds the report's other attributes."""
-    outputs = {
-        name: (vectors.coefficients, total(system.comm, vectors.rows @ basis.T))
-        for name, vectors in system.outputs.items()
-    }
-    watch.lap("compression")
-    described = Report(
-        size=system.size,
-        rank=len(basis),
-        modes=len(coordinates.modes) if isinstance(coordinates, Separated) else 0,
-        worst=dict(zip(system.box.names, np.asarray(worst).tolist(), strict=True)),
-        times=system.comm.bcast(watch.times()),
-        notes=(*system.notes, *notes),
-        **report,
-    )
-    return ModelData(system.box, system.unknowns, basis, coordinates, described, outputs, floors, nodes)
+        return difference

@@ -1,6 +1,5 @@
 """The smallest model that the reference solution allows: separated if it is smooth enough, else projected."""
 
-import functools
 from collections.abc import Iterator
 
 import numpy as np
@@ -9,48 +8,54 @@ from fem_rom.basis import tuning
 from fem_rom.basis.cutting import in_units
 from fem_rom.basis.directions import dominant
 from fem_rom.basis.reference import Reference, Survey
-from fem_rom.basis.verdict import Claim
 from fem_rom.errors import SingularError
 from fem_rom.model.hopgd import decompose, grid_layout
 from fem_rom.model.projected import Projected
 from fem_rom.model.separated import Separated
 from fem_rom.parameters import chebyshev
+from fem_rom.reduction.accuracy import Accuracy, Judge
 from fem_rom.reduction.candidates import Candidate
 from fem_rom.runtime.arrays import Array
 
 
 def compressed(
-    reference: Reference, found: Survey, claim: Claim, tol: float, max_rank: int, may_separate: bool
-) -> tuple[Candidate, float, Array]:
-    """A model of at most `max_rank` vectors, its largest error and where that is. Collective.
+    judge: Judge, found: Survey, tol: float, max_rank: int, may_separate: bool
+) -> tuple[Candidate, Accuracy]:
+    """A model of at most `max_rank` vectors. Collective.
 
     `found` is a search of the reference. Where that misses `tol`, the aim is a model that is not much worse.
     """
+    reference = judge.reference
     reference.worst = found.points[: tuning.REMEMBERED_POINTS]
-    rank, own = reference.space.rank, claim(found)
+    rank, own = reference.space.rank, judge.errors(None, found)
     aim = max(tol, own.max() / tuning.GOAL / tuning.SAFETY / tuning.SLACK)
 
-    def errors(candidate: Candidate, survey: Survey) -> Array:
-        safety = tuning.DISTANCE_SAFETY if isinstance(candidate.coordinates, Projected) else 1
-        return safety * candidate.distances(survey, reference) + claim(survey)
-
-    def measured(candidate: Candidate, enough: float) -> tuple[Candidate, float, Array]:
+    def measured(candidate: Candidate, enough: float) -> tuple[Array, Array]:
         """The candidate was made from `found`, so the search is a fresh one, with only the worst of those."""
-        tried, values = reference.search(functools.partial(errors, candidate), enough)
-        return candidate, max(float(values[0]), float(own.max())), tried.points[0]
+        points, errors = judge.searched(candidate, enough)
+        return np.vstack([points, found.points]), np.vstack([errors, own])
 
     first: Survey | None = None
-    for candidate in _candidates(reference, found, aim, may_separate):
+    accepted, level, may_refine = tuning.ACCEPTED * aim, aim * own[:, 0].max() / own.max(), True
+    candidates = _candidates(reference, found, level, may_separate)
+    while candidate := next(candidates, None):
+        if len(candidate.directions) > max_rank:
+            continue
         # The worst points and a few fresh ones refuse most candidates, at a small part of the cost.
         first = first or reference.survey(reference.sample(tuning.FIRST_TRIAL))
-        if len(candidate.directions) <= max_rank and errors(candidate, first).max() <= tuning.ACCEPTED * aim:
-            result = measured(candidate, tuning.ACCEPTED * aim)
-            if result[1] <= tuning.ACCEPTED * aim and (result[1] <= tol or own.max() > tol):
-                return result
+        if (errors := judge.errors(candidate, first)).max() <= accepted:
+            points, errors = measured(candidate, accepted)
+            if errors.max() <= accepted and (errors.max() <= tol or own.max() > tol):
+                return candidate, judge.accuracy(points, errors)
+        if may_refine and errors[:, 0].max() <= accepted < errors.max():
+            # Only a goal has missed, so a finer candidate of the same kind may do.
+            level *= (accepted - own.max()) / (tuning.TIGHTENING * errors.max())
+            candidates, may_refine = _candidates(reference, found, level, may_separate), False
     if rank <= max_rank:
-        return _projected(reference, np.eye(rank)), float(own.max()), found.points[own.argmax()]
+        return _projected(reference, np.eye(rank)), judge.accuracy(found.points, own)
     strongest = dominant(in_units(reference, found, tuning.TINY**0.5), held_out=True)[:max_rank]
-    return measured(_projected(reference, strongest), np.inf)
+    candidate = _projected(reference, strongest)
+    return candidate, judge.accuracy(*measured(candidate, np.inf))
 
 
 def _projected(reference: Reference, directions: Array) -> Candidate:

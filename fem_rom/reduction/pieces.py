@@ -12,16 +12,18 @@ from fem_rom.algebra.inexact import first_effect
 from fem_rom.basis import tuning
 from fem_rom.basis.cutting import Split
 from fem_rom.basis.enrichment import Enrichment, Stop
+from fem_rom.basis.goals import Goals
 from fem_rom.basis.reference import Reference
 from fem_rom.basis.start import started
-from fem_rom.basis.verdict import interpolation_effect, verdict
+from fem_rom.basis.verdict import Claim, interpolation_effect, verdict
 from fem_rom.errors import SingularError
 from fem_rom.model.projected import Projected
 from fem_rom.model.separated import Separated
 from fem_rom.parameters.box import Box
 from fem_rom.parameters.ruler import Ruler
-from fem_rom.reduction.candidates import Stopwatch
+from fem_rom.reduction.accuracy import Accuracy, Judge
 from fem_rom.reduction.compression import compressed
+from fem_rom.reduction.handover import Stopwatch
 from fem_rom.runtime.arrays import Array
 
 logger = logging.getLogger(__name__)
@@ -49,7 +51,7 @@ class Task:
 
 @dataclass(frozen=True, eq=False)
 class Piece:
-    """The model of a box, with its largest error and where that is.
+    """The model of a box.
 
     Attributes:
         needs_rank: Whether more vectors would have made the error smaller. If not, rounding is the limit.
@@ -59,8 +61,7 @@ class Piece:
     box: Box
     basis: Array
     coordinates: Separated | Projected
-    error: float
-    worst: Array
+    accuracy: Accuracy
     floors: Array
     is_galerkin: bool
     needs_rank: bool
@@ -76,16 +77,21 @@ class PieceBuilder:
         self._system, self._tol, self._factors, self._spare = system, tol, factors, spare
         self._rng = np.random.default_rng(2024)
         self.watch, self.steps = watch, 0
+        self.notes: list[str] = []
+        self._least_sizes: dict[str, float] = {}
         self._inexactness = first_effect(factors, tol)
 
     def build(self, task: Task, max_rank: int, room: float, report: Callable[[int, float], None]) -> Piece | list[Task]:
         """The model of the task's box, or the tasks that take its place. Halves may begin with `room` vectors."""
         enrichment, tol = self._started(task), self._tol
         reference = enrichment.reference
-        stop = enrichment.run(tuning.GOAL * tol, max_rank, room, report)
+        stop, goals = self._enriched(enrichment, lambda target: enrichment.run(target, max_rank, room, report))
         self.steps += enrichment.steps
         self.watch.lap("enrichment")
         if isinstance(stop, Split):
+            if reference.system.outputs and task.box is self._system.box:
+                found = reference.survey(reference.sample(tuning.TRAINING))
+                Goals(reference, found, self._least_sizes).note_sizes(found)
             halves = zip(stop.boxes, stop.seeds, strict=True)
             return [Task(box, seed, reference.floors, task.stable) for box, seed in halves]
         if stop is Stop.UNSTABLE:
@@ -94,24 +100,43 @@ class PieceBuilder:
         found = reference.confirmed or reference.search(lambda found: found.error)[0]
         is_noisy = stop is Stop.MET and enrichment.noise > tuning.GOAL * tol
         claim = verdict(reference, found, self._mover(reference), tol, is_noisy)
-        spare = tuning.ACCEPTED * tol - float(claim(found).max())
-        inexactness = interpolation_effect(reference, found, self._mover(reference), self._inexactness, tol, spare)
-        claim = replace(claim, rounding=claim.rounding + inexactness)
+        judge = Judge(reference, claim, Goals(reference, found, self._least_sizes) if goals is None else goals)
+        if reference.system.truth:
+            spare = tuning.ACCEPTED * tol - float(judge.errors(None, found).max())
+            also = judge.goals.of_vectors if len(judge.goals) else None
+            effect = interpolation_effect(reference, found, self._mover(reference), self._inexactness, tol, spare, also)
+            judge = replace(judge, claim=replace(claim, inexactness=effect))
         self.watch.lap("enrichment")
-        candidate, error, worst = compressed(reference, found, claim, tol, max_rank, task.box is self._system.box)
+        candidate, accuracy = compressed(judge, found, tol, max_rank, task.box is self._system.box)
         basis = reference.space.vectors(candidate.directions)
         self.watch.lap("compression")
         return Piece(
             task.box,
             basis,
             candidate.coordinates,
-            error,
-            worst,
+            accuracy,
             reference.floors,
             reference.space.is_galerkin,
             needs_rank=stop is Stop.RANK or len(basis) == max_rank,
             gain_limit=reference.resonances.gain_limit,
         )
+
+    def _enriched(
+        self, enrichment: Enrichment, run: Callable[[float], Stop | Split]
+    ) -> tuple[Stop | Split, Goals | None]:
+        """Lower the fields' target until the goals meet tol too. Gives them, if the last target was met."""
+        reference, target, goals = enrichment.reference, tuning.GOAL * self._tol, None
+        for _ in range(tuning.MOST_TIGHTENINGS):
+            if (stop := run(target)) is not Stop.MET or (found := reference.confirmed) is None:
+                return stop, None
+            goals = Goals(reference, found, self._least_sizes)
+            self.notes += goals.find_vanishing(found, enrichment.factorized)
+            excess = goals.estimated(found, Claim(0.0, reference.seen)).max(initial=0) / (tuning.GOAL_SHARE * self._tol)
+            if excess <= 1 or enrichment.noise > target or target <= reference.rounding * tuning.HARMLESS:
+                break
+            reached = min(target, max(found.error[0], reference.seen) / tuning.SLACK)
+            target = max(reached / (tuning.TIGHTENING * excess), reference.rounding * tuning.HARMLESS)
+        return stop, goals
 
     def _mover(self, reference: Reference) -> Factorization:
         """Least squares needs the factors at σ to the end. Galerkin is done with them once the sketch is drawn."""

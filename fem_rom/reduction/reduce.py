@@ -9,7 +9,7 @@ from fem_rom.algebra.inexact import FIRST_ACCURACY, TooCoarseError
 from fem_rom.front.full_order import FullOrder, Source, source_of
 from fem_rom.front.model import Model
 from fem_rom.parameters.checks import checked_count, checked_tolerance
-from fem_rom.reduction.candidates import Stopwatch
+from fem_rom.reduction.handover import Stopwatch
 from fem_rom.reduction.sampled import SampledModel, reduce_sampled
 from fem_rom.reduction.sampling import Cross, Grid
 from fem_rom.reduction.whole_box import reduce_whole_box

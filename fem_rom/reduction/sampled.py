@@ -9,6 +9,7 @@ from fem_rom.algebra.factorization import Factorization
 from fem_rom.algebra.inexact import first_effect
 from fem_rom.algebra.matrices import SCALAR
 from fem_rom.basis.enrichment import Enrichment, Stop
+from fem_rom.basis.goals import Goals
 from fem_rom.basis.reference import Reference
 from fem_rom.basis.start import started
 from fem_rom.basis.verdict import Claim, interpolation_effect
@@ -22,7 +23,9 @@ from fem_rom.model.orthonormal import new_directions
 from fem_rom.model.separated import Separated
 from fem_rom.parameters.checks import checked_tolerance
 from fem_rom.parameters.ruler import Ruler
-from fem_rom.reduction.candidates import Candidate, Stopwatch, model_data
+from fem_rom.reduction.accuracy import Judge
+from fem_rom.reduction.candidates import Candidate
+from fem_rom.reduction.handover import Stopwatch, model_data
 from fem_rom.reduction.sampling import MOST_MODES, Cross, Grid
 from fem_rom.runtime import memory
 from fem_rom.runtime.arrays import Array
@@ -30,6 +33,7 @@ from fem_rom.runtime.parallel import inner, one_thread, together
 from fem_rom.runtime.progress import Progress
 
 _MOST_LINES = 5000
+_RESOLVED = 1e-3  # an output with no correct digit may be zero, if the solution is this accurate
 _FIT = 0.7  # HOPGD's share of tol; the snapshots have the rest
 
 
@@ -112,6 +116,22 @@ class _Snapshots:
             + self.inexactness
         )
 
+    def finish(self, factors: Factorization, nodes: Array, tol: float) -> None:
+        """Take the measurements that need other factors, once the basis is complete."""
+        reference, system = self.reference, self.reference.system
+        found = reference.survey(np.vstack([nodes, reference.sample(128)]))
+        self._goals = goals = Goals(reference, found, {})
+
+        def factorized(point: Array) -> Factorization:
+            factors.factorize(point)
+            return factors
+
+        # A coarse sampling may leave the solution itself without a correct digit.
+        self.notes = list(goals.find_vanishing(found, factorized)) if found.error.max() < _RESOLVED else []
+        if system.truth:
+            also = goals.of_vectors if len(goals) else None
+            self.inexactness = interpolation_effect(reference, found, factors, self.inexactness, tol, goals=also)
+
     def fit(self, sampling: Cross | Grid, tol: float) -> tuple[Layout, Decomposition, Candidate]:
         box, vanishing, fields = self.reference.box, self.reference.vanishing, self._fields
         layout = sampling.layout(box)
@@ -135,9 +155,9 @@ class _Snapshots:
         **costs: Any,
     ) -> SampledModel:
         layout, found, candidate = fitted
-        reference, claim = self.reference, Claim(self.reference.rounding + self.inexactness)
-        tried, errors = reference.search(lambda found: candidate.distances(found, reference) + claim(found))
-        error = float(errors[0])
+        reference = self.reference
+        judge = Judge(reference, Claim(reference.rounding, inexactness=self.inexactness), self._goals)
+        accuracy = judge.accuracy(*judge.searched(candidate))
         watch.lap("error estimate")
         note = f"tol holds at the {len(layout.index)} nodes only; reduce without sampling meets it everywhere."
         data = model_data(
@@ -145,13 +165,12 @@ class _Snapshots:
             reference.space.vectors(candidate.directions),
             candidate.coordinates,
             reference.floors,
-            tried.points[0],
+            accuracy,
             watch,
-            [note] if error > tol else [],
+            [*self.notes, *([note] if accuracy.error > tol else [])],
             layout.nodes,
             method=f"Chebyshev BiCG and HOPGD on {sampling}",
             tol=tol,
-            error=error,
             **costs,
         )
         model = SampledModel(data, self)
@@ -205,10 +224,8 @@ def reduce_sampled(
         watch.lap("error estimate")
         fitted = snapshots.fit(sampling, tol)
         watch.lap("compression")
-        _refine(reference := snapshots.reference, fitted[2], max_rank)
-        if system.truth:
-            found = reference.survey(np.vstack([nodes, reference.sample(128)]))
-            snapshots.inexactness = interpolation_effect(reference, found, factors, inexactness, tol)
+        _refine(snapshots.reference, fitted[2], max_rank)
+        snapshots.finish(factors, nodes, tol)
     return snapshots.model(
         sampling,
         fitted,
@@ -245,7 +262,7 @@ def _refine(reference: Reference, candidate: Candidate, max_rank: int) -> None:
     points, enrichment = reference.sample(128), None
     for _ in range(6):
         found = reference.survey(points)
-        target = min(candidate.distances(found, reference).max(), 1) / 50
+        target = min(reference.relative(candidate.difference(found, reference), found.sizes).max(), 1) / 50
         if found.error.max() <= max(2 * target, 1e-12):
             return
         enrichment = enrichment or Enrichment(reference, mover=None)

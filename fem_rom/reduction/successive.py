@@ -15,7 +15,7 @@ from fem_rom.front.model import Model, data_of
 from fem_rom.model.hopgd import Decomposition, Layout, anchored
 from fem_rom.parameters.box import Box
 from fem_rom.parameters.checks import checked_count, checked_tolerance
-from fem_rom.reduction.candidates import Stopwatch
+from fem_rom.reduction.handover import Stopwatch
 from fem_rom.reduction.reduce import MAX_RANK, built
 from fem_rom.reduction.sampled import reduce_sampled
 from fem_rom.reduction.sampling import Cross
@@ -57,6 +57,7 @@ def estimate_successively(
     points: Any = None,
     noise: Any = None,
     field: str | None = None,
+    discrepancy: float = 0.0,
 ) -> SuccessiveEstimate:
     """Estimate on ever smaller `Cross(nodes)` models, each at the cost of one factorization. Collective.
 
@@ -66,11 +67,13 @@ def estimate_successively(
     Args:
         tol: The scheme stops at the latest when a model's error on its box is about this.
         runs: The number of models; the paper has 3. By default, as many as it takes the estimate to settle.
-        observed, points, noise, field: As for `estimate`.
+        observed, points, noise, field, discrepancy: As for `estimate`.
     """
     source, tol = source_of(problem), checked_tolerance(tol)
     count = None if runs is None else checked_count("runs", runs)
-    estimator = functools.partial(estimate, observed=observed, points=points, noise=noise, field=field)
+    estimator = functools.partial(
+        estimate, observed=observed, points=points, noise=noise, field=field, discrepancy=discrepancy
+    )
     return built(source, tol, lambda system, _: _scheme(system, estimator, nodes, tol, count))
 
 
@@ -85,8 +88,8 @@ def _scheme(
         found = estimator(model)
         history.append(Run(model.parameters, data_of(model).nodes, found))
         result = SuccessiveEstimate(**vars(found), history=tuple(history))
-        on_edge = abs(box.to_unit(found.mu) - 0.5) > 0.5 - 1e-6
-        escaped = (on_edge & (abs(whole.to_unit(found.mu) - 0.5) < 0.5 - 1e-6)).any()
+        on_edge = abs(box.to_scale(found.mu) - 0.5) > 0.5 - 1e-6
+        escaped = (on_edge & (abs(whole.to_scale(found.mu) - 0.5) < 0.5 - 1e-6)).any()
         escapes = escapes + 1 if escaped else 0
         if runs is None and not escaped and _settled(history, model.error, tol, whole):
             return result

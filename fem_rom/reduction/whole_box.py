@@ -14,7 +14,8 @@ from fem_rom.model.data import Coordinates
 from fem_rom.model.piecewise import Piecewise
 from fem_rom.model.projected import Projected
 from fem_rom.model.separated import Separated
-from fem_rom.reduction.candidates import Stopwatch, model_data
+from fem_rom.reduction.accuracy import Accuracy
+from fem_rom.reduction.handover import Stopwatch, model_data
 from fem_rom.reduction.pieces import Piece, PieceBuilder, Task
 from fem_rom.runtime.arrays import Array
 from fem_rom.runtime.progress import Progress
@@ -45,24 +46,24 @@ def reduce_whole_box(system: Assembled, tol: float, max_rank: int, watch: Stopwa
                 tasks[:0] = result
             del result  # so that a seed goes when its task is done
 
-    worst = max(pieces, key=lambda piece: piece.error)
+    accuracy = Accuracy.of_all([piece.accuracy for piece in pieces])
     model = Model(
         model_data(
             system,
             *_joined(system, pieces),
             np.max([piece.floors for piece in pieces], axis=0),
-            worst.worst,
+            accuracy,
             watch,
-            _notes(pieces),
+            [*builder.notes, *_notes(pieces)],
             method=_method(pieces),
             tol=tol,
-            error=worst.error,
             factorizations=factors.factorizations + spare.factorizations,
             solves=factors.solves + spare.solves,
             iterations=builder.steps,
         )
     )
-    if worst.error > tol:
+    if accuracy.overall > tol:
+        worst = max(pieces, key=lambda piece: piece.accuracy.overall)
         raise ConvergenceError(_shortfall(worst, tol, max_rank), model)
     return model
 
@@ -103,10 +104,11 @@ def _shortfall(worst: Piece, tol: float, max_rank: int) -> str:
     else:
         where = " beside a resonance" if worst.gain_limit else ""
         limit = f"the system's conditioning: rounding alone leaves an error of that size{where}"
-    unit = 10 ** np.floor(np.log10(tuning.WITHIN_REACH * worst.error))
-    within_reach = np.ceil(tuning.WITHIN_REACH * worst.error / unit) * unit
+    error, (culprit, point) = worst.accuracy.overall, worst.accuracy.weakest
+    unit = 10 ** np.floor(np.log10(tuning.WITHIN_REACH * error))
+    within_reach = np.ceil(tuning.WITHIN_REACH * error / unit) * unit
     advice = f"tol={within_reach:.1g} is within reach" if within_reach < 1 else "No tol is within reach"
     return (
-        f"tol={tol:g} was not reached: the best model's error is {worst.error:.1e}, near "
-        f"{worst.box.describe(worst.worst)}. The limit is {limit}. {advice}, and this error's `best` is that model."
+        f"tol={tol:g} was not reached: the best model's error is {error:.1e}{culprit and ' in '}{culprit}, near "
+        f"{worst.box.describe(point)}. The limit is {limit}. {advice}, and this error's `best` is that model."
     )

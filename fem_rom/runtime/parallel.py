@@ -24,6 +24,7 @@ class Comm(Protocol):
     def gather(self, value: Any, /) -> Any: ...
     def scatter(self, values: Any, /) -> Any: ...
     def bcast(self, value: Any, /) -> Any: ...
+    def alltoall(self, values: Any, /) -> list[Any]: ...
 
 
 class Serial:
@@ -46,6 +47,8 @@ class Serial:
     def bcast(self, value: Any, /) -> Any:
         return value
 
+    alltoall = bcast
+
 
 SERIAL = Serial()
 
@@ -63,7 +66,7 @@ class Detached:
             "only be evaluated. To pass on a whole model, save it and load it."
         )
 
-    Allreduce = allgather = gather = scatter = bcast = _refuse
+    Allreduce = allgather = gather = scatter = bcast = alltoall = _refuse
 
 
 def total(comm: Comm, local: Any) -> Array:
@@ -103,6 +106,13 @@ def gathered(comm: Comm, local: Array) -> Array:
 def offset(comm: Comm, size: int) -> int:
     """The global index of this rank's first entry."""
     return sum(comm.allgather(size)[: comm.rank])
+
+
+def fetcher(comm: Comm, local_size: int, wanted: Array) -> Callable[[Array], Array]:
+    """A collective function that gives the `wanted` entries, in rising global order, of (k, n) distributed vectors."""
+    starts = np.cumsum([0, *comm.allgather(local_size)])
+    asked = comm.alltoall(np.split(wanted, np.searchsorted(wanted, starts[1:-1])))
+    return lambda block: np.hstack(comm.alltoall([block[:, entries - starts[comm.rank]] for entries in asked]))
 
 
 def triangular_factor(comm: Comm, columns: Array) -> Array:

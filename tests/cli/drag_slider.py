@@ -7,6 +7,7 @@ import numpy as np
 import fem_rom
 from fem_rom.cli.main import main
 from fem_rom.front.model import data_of
+from fem_rom.model.pictures import Picture
 from fem_rom.viewer import Viewer
 
 for path in sys.argv[1:]:
@@ -32,7 +33,7 @@ for path in sys.argv[1:]:
         event()
 
     assert slider.GetValue() > 3.3
-    expected = data_of(model).unknowns.display().chosen(model([0.2, slider.GetValue()]), None)[2]
+    expected = Picture(data_of(model).display(), None, x := model([0.2, slider.GetValue()]), None)(x, None)
     assert np.allclose(viewer.grid[viewer.name], expected, rtol=1e-12, atol=0)
     assert not np.allclose(before, expected, rtol=1e-2)
     assert (plotter.screenshot()[:, 260:] != picture[:, 260:]).any()

@@ -14,7 +14,6 @@ import processes
 import pytest
 
 import fem_rom
-from fem_rom.cli.main import main
 
 DATA = Path(__file__).parents[1] / "data"
 FLOW, KNOWN = DATA / "v1_mixed.h5", json.loads((DATA / "expected.json").read_text())["v1_mixed.h5"]
@@ -33,19 +32,6 @@ class Rod(fem_rom.Problem):
         a = (ufl.inner(u.dx(0), v.dx(0)) + (3 + k) * ufl.inner(u, v)) * ufl.dx
         super().__init__(a, L, parameters=[k], outputs={"@sum, total": ufl.inner(1.0, v) * ufl.dx})
 """
-
-
-@pytest.fixture
-def cli(capsys, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(sys, "path", list(sys.path))
-
-    def call(*arguments, code=0):
-        assert main(list(map(str, arguments))) == code, capsys.readouterr()
-        printed = capsys.readouterr()
-        return printed.err if code else json.loads(printed.out) if "--json" in arguments else printed.out
-
-    return call
 
 
 def test_a_users_file_from_build_to_export(cli):

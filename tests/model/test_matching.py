@@ -17,9 +17,7 @@ from ufl import dx, grad, inner
 from fem_rom import FemRomError, Parameter, Problem, load, reduce
 from fem_rom.front.model import data_of
 from fem_rom.model.matching import matched
-from fem_rom.model.sensors import sensor_matrix
 from fem_rom.model.unknowns import Unknowns
-from fem_rom.runtime.parallel import gathered
 
 MU = [0.2, 3]
 
@@ -58,9 +56,9 @@ def test_check_compare_and_load_match_the_numbering(name, cell, shared_path):
 def test_sensors_read_macro_elements(name):
     problem = on_space(name)
     model, points = reduce(problem), interior_points(problem.V.mesh, 60)
-    expected, x = evaluate(problem.function(model(MU)), points), gathered(COMM, model(MU))
-    if (display := data_of(model).unknowns.display()) is not None:
-        assert sensor_matrix(display, points, None)[0] @ x == pytest.approx(expected.ravel(), rel=1e-11)
+    assert model.probe(points, MU).ravel() == pytest.approx(
+        evaluate(problem.function(model(MU)), points).ravel(), rel=1e-11
+    )
 
 
 @pytest.mark.any_ranks

@@ -1,0 +1,150 @@
+"""The uncertainty of a fit, and warnings of what limits it."""
+
+import numpy as np
+from scipy.special import chdtri, fdtri
+
+from fem_rom.analysis.fitting import Fit, Objective
+from fem_rom.analysis.observations import Data, Observations
+from fem_rom.analysis.outliers import FALSE_ALARM
+from fem_rom.parameters.box import Box
+from fem_rom.runtime.arrays import Array
+
+
+class Quality:
+    """How well the best fit explains the data. Sizes are those of weighted readings, unless they are called plain."""
+
+    def __init__(
+        self,
+        data: Data,
+        objective: Objective,
+        plain: Observations,
+        best: Fit,
+        noise_given: bool,
+        error: float,
+        discrepancy: float,
+    ) -> None:
+        own, point = objective.data, data.model.box.from_scale(best.unit)
+        self._data, self._parts, self._best, self._given = own, objective.parts, best, noise_given
+        self._freedom = int(own.counts.sum()) * objective.parts - len(point)
+        self._error, self._discrepancy = data.model.report.error, discrepancy
+        self.residual = float(np.hypot(best.distance, own.rest))
+        self.noise = 1.0 if noise_given else self.residual / float(np.sqrt(self._freedom))
+        sizes = np.maximum(np.maximum(own.by_field(own.at(point)), data.typical(point) * own.reaches), 1e-150)
+        # Bounds on the norm of the model's error. Unlike noise, it does not average out over many readings.
+        self.biases = (error + discrepancy) * sizes
+        self.bias, self.own_bias = float(np.linalg.norm(self.biases)), float(error * np.linalg.norm(sizes))
+        self.spread = float(np.hypot(self.noise, self.bias))
+        residual = float(np.hypot(np.linalg.norm(plain.at(point) - plain.target), plain.rest))
+        self.misfit = residual / (float(np.hypot(np.linalg.norm(plain.target), plain.rest)) or 1)
+        self.plain_noise = residual / float(np.sqrt(max(self._freedom, 1)))
+
+    def as_good(self, distance: float, deviations: float, bias: float) -> bool:
+        return bool(distance <= np.hypot(self._best.distance, deviations * self.noise) + 2 * bias)
+
+    def unexplained(self) -> str | None:
+        data, start = (
+            self._data,
+            f"No point of the box explains the data: the best relative misfit is {self.misfit:.2g}",
+        )
+        if self._given:
+            if self.residual <= np.sqrt(chdtri(max(self._freedom, 1), FALSE_ALARM)) + self.bias:
+                return None
+            ratio = self.residual / np.sqrt(max(self._freedom, 1))
+            remedy = "Check the noise, the ranges and the model, or state a discrepancy."
+            return f"{start}, {ratio:.3g} times what the noise allows. {remedy}"
+        # Noise spreads over all directions alike. A misfit that is mostly within the model's basis is not noise.
+        outside = int(np.maximum(data.counts - np.bincount(data.fields, None, len(data.counts)), 0).sum()) * self._parts
+        inside = self._freedom - outside
+        if min(inside, outside) > 0:
+            allowed = data.rest * np.sqrt(fdtri(inside, outside, 1 - FALSE_ALARM) * inside / outside)
+            if self._best.distance > allowed + self.bias:
+                return f"{start}, and it is systematic, unlike noise. Check the ranges and the model."
+        if self.misfit > 0.2 + (self._error or 0) + self._discrepancy:
+            return f"{start}. If the noise is really that large, give it as noise."
+        return None
+
+    def limited_by_model(self) -> str | None:
+        if self._error is None or self.own_bias <= max(self.noise, self.bias / 2):
+            return None
+        return (
+            f"The model's own error ({self._error:.1e}), not the noise, limits this estimate, and std includes it. "
+            "A model with a smaller tol would do better."
+        )
+
+
+def uncertainty(objective: Objective, best: Fit, quality: Quality, box: Box) -> tuple[Array, Array]:
+    """The covariance; and the (k, s) directions, on the box's scale, along which the fit does not change."""
+    jacobian = objective.jacobian(best.unit)
+    _, singular, directions = np.linalg.svd(np.vstack([jacobian, np.zeros((len(best.unit),) * 2)]), full_matrices=False)
+    deviations = quality.spread / np.maximum(singular, 1e-6 * quality.spread)
+    flat, steps = [], directions * box.stretch(box.from_scale(best.unit))
+    # A small slope proves nothing: it may be a turning point, or the model's error. So take a real step.
+    for i in np.flatnonzero(singular < max(2 * quality.noise, 1e3 * quality.own_bias, 1e-8 * singular[0])):
+        for step in (0.1 * directions[i], -0.1 * directions[i]):
+            start = np.clip(best.unit + step, 0, 1)
+            fit = objective.minimize(start, held=directions[i])
+            if abs((fit.unit - best.unit) @ directions[i]) > 0.05 and quality.as_good(
+                fit.distance, 1, quality.own_bias
+            ):
+                flat.append(directions[i])
+                deviations[i] = max(deviations[i], 1 / np.linalg.norm(steps[i] / box.width))
+                break
+    return (steps.T * deviations**2) @ steps, np.reshape(flat, (-1, len(best.unit)))
+
+
+def equally_good(fits: list[Fit], quality: Quality) -> Array:
+    found = [fits[0].unit]
+    for fit in fits[1:]:
+        if (
+            quality.as_good(fit.distance, 2.5, quality.bias)
+            and abs(np.array(found) - fit.unit).max(axis=1).min() > 0.03
+        ):
+            found.append(fit.unit)
+    return np.array(found)[1:]
+
+
+def _combination(box: Box, point: Array, weights: Array) -> str:
+    """A linear form on the box's scale, written in the parameters near a point."""
+    used = abs(weights) > 0.02 * abs(weights).max()
+    scaled = weights / box.stretch(point) * used
+    scaled = scaled / scaled[abs(scaled).argmax()]
+    terms = [name if w == 1 else f"{w:.3g}·{name}" for w, name, u in zip(scaled, box.names, used, strict=True) if u]
+    return " + ".join(terms).replace("+ -", "- ")
+
+
+def unidentifiable(box: Box, point: Array, flat: Array) -> str | None:
+    if not len(flat):
+        return None
+    involved = np.linalg.norm(flat, axis=0) > 0.02
+    names = [name for name, used in zip(box.names, involved, strict=True) if used]
+    if len(names) <= len(flat):
+        return f"The data do not determine {', '.join(names)}: other values cannot be told apart from this one."
+    fixed = np.linalg.svd(flat[:, involved])[2][len(flat) :] @ np.eye(len(box))[involved]
+    return (
+        f"{', '.join(names)} cannot be told apart: near this estimate, the data determine only the combination "
+        f"{' and '.join(_combination(box, point, weights) for weights in fixed)}."
+    )
+
+
+def ambiguous(box: Box, alternatives: Array) -> str | None:
+    listed = "; ".join(box.describe(point) for point in alternatives[:4])
+    return f"Several distant points fit equally well, and std does not cover the others: {listed}." if listed else None
+
+
+def outlying(data: Data, suspects: list[int], without: Array) -> str | None:
+    if not suspects or data.readings is None:
+        return None
+    listed = ", ".join(f"sensor {i} at {tuple(data.readings.sensors.points[i].tolist())}" for i in suspects)
+    return (
+        f"Dead or outlying, against all the others: {listed}. Sensors are counted from 0. Those readings distort mu "
+        f"and std. Mark them as missing, and the estimate becomes {data.model.box.describe(without)}."
+    )
+
+
+def on_edge(box: Box, unit: Array, deviations: Array) -> str | None:
+    ends = [
+        f"{name} at its {'lower' if u < 0.5 else 'upper'} bound"
+        for name, u, deviation in zip(box.names, unit, deviations, strict=True)
+        if min(u, 1 - u) < np.clip(3 * deviation, 1e-10, 1e-6)
+    ]
+    return f"The estimate is on the edge of the box ({', '.join(ends)}): the truth may lie outside." if ends else None

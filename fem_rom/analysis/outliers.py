@@ -1,0 +1,100 @@
+"""Sensors that disagree with all others.
+
+The most suspect is left out and the rest are fitted again, several times over, since one outlier can hide another.
+The last to differ significantly from what the rest predict, and all before it, are outliers (as in Rosner's
+generalized test, Technometrics 25, 1983).
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.special import chdtri, fdtri
+
+from fem_rom.analysis.fitting import Fit, Objective
+from fem_rom.analysis.observations import Data
+from fem_rom.runtime.arrays import Array
+
+FALSE_ALARM = 1e-4
+"""How often honest noise may be mistaken for an outlier, or for data that no point explains."""
+
+_SUSPICION = 0.05  # the same for the linearized test, which only decides whether to fit again
+_MOST, _TRIED = 5, 3  # outliers; and the suspects that are tried for each
+
+
+@dataclass(frozen=True)
+class _State:
+    """The fit without some sensors' readings of some fields."""
+
+    data: Data
+    objective: Objective
+    fit: Fit
+
+
+def outliers(data: Data, objective: Objective, best: Fit, biases: Array, noise_given: bool) -> tuple[list[int], Array]:
+    """Their numbers, and the estimate without them. `biases` bound the model's error in each field, before weighing."""
+    if data.sensors is None:
+        return [], best.unit
+    groups, weights = data.sensors * data.field_count + data.fields, objective.data.weights
+
+    def fitted(values: Array, start: Fit, minimize: bool = True) -> _State:
+        own = replace(data, values=values)
+        by_reading = objective.of(own.observations(by_reading=True).weighted(weights))
+        return _State(own, by_reading, by_reading.minimize(start.unit) if minimize else start)
+
+    def is_outlier(after: _State, group: int, drop: float, alarm: float, misfits: Array | None = None) -> bool:
+        field, size = group % data.field_count, objective.parts * np.count_nonzero(groups == group)
+        misfit = (after.objective.field_misfits(after.fit.unit) if misfits is None else misfits)[field]
+        freedom = after.objective.freedoms(after.fit.unit)[field] - (0 if misfits is None else size)
+        chance, bias = alarm / len(np.unique(groups)), biases[field] * weights[field]
+        if noise_given and misfit <= weights[field] * np.sqrt(chdtri(max(freedom, 1), FALSE_ALARM)) + bias:
+            return bool(drop > weights[field] * np.sqrt(chdtri(size, chance)) + 2 * bias)
+        return bool(
+            freedom >= 1 and drop > misfit * np.sqrt(fdtri(size, freedom, 1 - chance) * size / freedom) + 2 * bias
+        )
+
+    first = fitted(data.values, best, minimize=False)
+    most = min(_MOST, (len(np.unique(groups[~np.isnan(data.values)])) - 1) // 3)
+    if not any(
+        is_outlier(first, group, fall, _SUSPICION, rest) for group, fall, rest in _linearized(first, groups, most)
+    ):
+        return [], best.unit
+    state, left_out, count, without = first, [], 0, best.unit
+    for _ in range(most):
+        suspects = _suspects(*_linear_problem(state, groups))[0][:_TRIED]
+        trials = [fitted(np.where(groups == group, np.nan, state.data.values), state.fit) for group in suspects]
+        after, group = min(zip(trials, suspects, strict=True), key=lambda trial: trial[0].fit.distance)
+        if after.objective.freedoms(after.fit.unit).sum() < (0.5 if noise_given else 1.5):
+            break
+        before = np.linalg.norm(state.objective.residuals(state.fit.unit[None]))
+        left_out.append(int(group) // data.field_count)
+        if is_outlier(after, group, np.sqrt(max(before**2 - after.fit.distance**2, 0)), FALSE_ALARM):
+            count, without = len(left_out), after.fit.unit
+        state = after
+    return sorted(set(left_out[:count])), without
+
+
+def _linear_problem(state: _State, groups: Array) -> tuple[Array, Array, Array]:
+    """The Jacobian, the residuals, and the group of each row."""
+    residuals, own = state.objective.residuals(state.fit.unit[None])[0], groups[~np.isnan(state.data.values)]
+    return state.objective.jacobian(state.fit.unit), residuals, np.tile(own, len(residuals) // len(own))
+
+
+def _suspects(jacobian: Array, residuals: Array, groups: Array) -> tuple[Array, Array]:
+    """The groups, by how much the linearized misfit would fall without each; and the roots of those falls."""
+    q = np.linalg.qr(jacobian)[0]
+    residuals = residuals - q @ (q.T @ residuals)
+    distinct, index = np.unique(groups, return_inverse=True)
+    falls = np.bincount(index, residuals**2 / np.maximum(1 - (q**2).sum(axis=1), 1e-6))
+    order = np.argsort(-falls)
+    return distinct[order], np.sqrt(falls[order])
+
+
+def _linearized(state: _State, groups: Array, most: int) -> list[tuple[int, float, Array]]:
+    """For each suspect in turn: its group, its fall, and each field's misfit without it and those before."""
+    (jacobian, residuals, own), count, steps = _linear_problem(state, groups), state.data.field_count, []
+    for _ in range(most):
+        suspects, falls = _suspects(jacobian, residuals, own)
+        jacobian, residuals, own = (part[own != suspects[0]] for part in (jacobian, residuals, own))
+        residuals = residuals - jacobian @ np.linalg.lstsq(jacobian, residuals, rcond=None)[0]
+        steps.append((int(suspects[0]), float(falls[0]), np.sqrt(np.bincount(own % count, residuals**2, count))))
+    return steps

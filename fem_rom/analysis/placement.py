@@ -1,0 +1,108 @@
+"""Where sensors determine the parameters best.
+
+With J the derivatives of the readings, the error of an estimate is about √trace (JᵀJ)⁻¹ times the noise. Its logarithm,
+averaged over the box, is lowered by adding sensors one at a time and then exchanging them (Fedorov's algorithm).
+"""
+
+from typing import Any
+
+import numpy as np
+
+from fem_rom.analysis.fitting import as_real
+from fem_rom.analysis.observations import Readings
+from fem_rom.errors import FemRomError
+from fem_rom.front.model import Model, checked_model
+from fem_rom.model.data import ModelData
+from fem_rom.model.display import Display
+from fem_rom.model.lagrange import tabulated
+from fem_rom.model.sensors import Sensors
+from fem_rom.parameters.checks import checked_count
+from fem_rom.runtime.arrays import Array
+from fem_rom.runtime.parallel import on_first_rank, one_thread
+
+_POINTS, _CANDIDATES, _SWEEPS = 24, 1500, 3
+_INSET = 0.02  # the least share of the way from a node to its cell's centre at which a candidate is
+_APART = 0.3  # the least distance between sensors, against that if they were spread evenly
+_PRIOR = 1e-7  # information that every parameter has without sensors, against that of the best one
+
+
+def place_sensors(model: Model, count: int, *, field: str | None = None, candidates: Any = None) -> Array:
+    """The (count, gdim) coordinates at which readings determine the parameters best, over the whole box. Collective.
+
+    The sensors are taken to have one noise level, relative to each field's size if they read several. They are kept
+    apart, so that they differ from each other in more than their noise.
+
+    Args:
+        field: The field or derived field that they read. By default they read all of the solution.
+        candidates: (m, gdim) coordinates to choose from, such as those on a surface. By default, all of the mesh.
+    """
+    data, count = checked_model(model, "place_sensors"), checked_count("count", count)
+    if candidates is None:
+        display = data.display()
+        candidates = on_first_rank(data.comm, lambda: display and _spread(display.named(field)[0][0], count))
+    with one_thread():
+        sensors = Sensors(data, candidates, field)
+        if len(sensors.points) < count:
+            raise FemRomError(f"{count} sensors cannot be chosen from {len(sensors.points)} places.")
+        return sensors.points[_chosen(_slopes(data, sensors), sensors.points, count)]
+
+
+def _spread(display: Display, count: int) -> Array:
+    """Places in cells that are drawn alike, so that a refined region has more."""
+    rng, size = np.random.default_rng(0), max(_CANDIDATES, 20 * count)
+    centre, cells = display.reference.mean(axis=0), np.resize(rng.permutation(len(display.cells)), size)
+    reference = display.reference[rng.integers(len(display.reference), size=size)]
+    # Every other one is beside a node, and so may be at the boundary. On a facet itself a field may jump.
+    reference += np.where(np.arange(size) % 2, _INSET, rng.uniform(_INSET, 1, size))[:, None] * (centre - reference)
+    return np.einsum("cm,cmg->cg", tabulated(display, reference), display.points[display.cells[cells]])
+
+
+def _slopes(data: ModelData, sensors: Sensors) -> Array:
+    """The derivatives of the readings on the box's scale, as real numbers: (points, places, readings, s)."""
+    box, readings = data.box, Readings(data, sensors)
+    points = box.from_scale(box.unit_sequence(_POINTS, np.random.default_rng(0)))
+    values = abs(sensors(data.coordinates(points), points)) ** 2
+    sizes = [np.sqrt(part.mean()) or 1 for part in np.dsplit(values, np.cumsum(sensors.widths)[:-1])]
+    slopes = np.array([readings.jacobian(point) * box.stretch(point)[:, None] for point in points])
+    slopes = slopes.reshape(len(points), len(box), *values.shape[1:]) / np.repeat(sizes, sensors.widths)
+    return np.ascontiguousarray(as_real(slopes).transpose(0, 2, 3, 1))
+
+
+def _chosen(slopes: Array, places: Array, count: int) -> list[int]:
+    strongest = (slopes**2).sum(axis=(2, 3)).max(axis=1)
+    if not strongest.any():
+        raise FemRomError("That field does not change with the parameters, so no sensor can determine them.")
+    slopes = slopes[strongest > 0] / np.sqrt(strongest[strongest > 0])[:, None, None, None]
+    distance = _APART * _spacing(places, count)
+
+    def best_with(others: list[int]) -> int:
+        known = slopes[:, others].reshape(len(slopes), -1, slopes.shape[3])
+        covariance = np.linalg.inv(known.swapaxes(1, 2) @ known + _PRIOR * np.eye(slopes.shape[3]))
+        # Woodbury's identity gives the fall of the trace for every candidate at once.
+        gains = (slopes.reshape(len(slopes), -1, slopes.shape[3]) @ covariance).reshape(slopes.shape)
+        inner = np.eye(slopes.shape[2]) + np.einsum("pcis,pcjs->pcij", gains, slopes)
+        solved = gains / inner if slopes.shape[2] == 1 else np.linalg.solve(inner, gains)
+        before = np.trace(covariance, axis1=1, axis2=2)[:, None]
+        after = np.maximum(before - np.einsum("pcis,pcis->pc", gains, solved), 1e-15 * before)
+        gaps = np.linalg.norm(places[:, None] - places[others], axis=2).min(axis=1, initial=np.inf)
+        gaps[others] = -1
+        return int(np.where(gaps >= min(distance, gaps.max()), np.log(after).mean(axis=0), np.inf).argmin())
+
+    chosen: list[int] = []
+    for _ in range(count):
+        chosen.append(best_with(chosen))
+    for _ in range(_SWEEPS):
+        before = list(chosen)
+        for i in range(count):
+            chosen[i] = best_with(chosen[:i] + chosen[i + 1 :])
+        if chosen == before:
+            break
+    return chosen
+
+
+def _spacing(places: Array, count: int) -> float:
+    """The distance between that many places that are as far from each other as a greedy choice gets."""
+    gaps = np.linalg.norm(places - places[0], axis=1)
+    for _ in range(count - 1):
+        gaps = np.minimum(gaps, np.linalg.norm(places - places[gaps.argmax()], axis=1))
+    return float(gaps.max())

@@ -1,0 +1,82 @@
+"""The derived fields of distributed solutions: on every cell, and for a whole basis on a sample of cells."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+import scipy.sparse
+
+from fem_rom.basis import tuning
+from fem_rom.model.display import Display
+from fem_rom.model.formulas import Formula
+from fem_rom.model.unknowns import Unknowns
+from fem_rom.model.values import from_fields
+from fem_rom.runtime.arrays import Array
+from fem_rom.runtime.parallel import fetcher, together, total
+
+
+class OwnCells:
+    """One derived field on this rank's cells. Collective."""
+
+    def __init__(self, display: Display, formula: Formula, unknowns: Unknowns) -> None:
+        self._display, self._formula, self._unknowns, self._comm = display, formula, unknowns, unknowns.comm
+        self._count = int(total(self._comm, len(display.cells)))
+        self._read = self._reader(display)
+
+    def _reader(self, display: Display) -> Callable[[Array], dict[int, Array]]:
+        """Takes (k, n) vectors to the (rows, k) values of each field that the formula reads."""
+        matrices = {i: display.fields[i].matrix for i in self._formula.fields}
+        if self._comm.size == 1 and display is self._display:
+            return lambda x: {i: matrix @ x.T for i, matrix in matrices.items()}
+        used = np.unique(np.concatenate([np.zeros(0, int), *(matrix.indices for matrix in matrices.values())]))
+        fetch = fetcher(self._comm, self._unknowns.local_size, used)
+        matrices = {
+            i: scipy.sparse.csr_array((m.data, np.searchsorted(used, m.indices), m.indptr), (m.shape[0], len(used)))
+            for i, m in matrices.items()
+        }
+        return lambda x: {i: matrix @ entries for entries in [fetch(x).T] for i, matrix in matrices.items()}
+
+    def __call__(self, x: Array, point: Array) -> Array:
+        """The (C, p, components) values of one solution."""
+        values = self._read(x[None])
+        with together(self._comm):
+            result = from_fields(self._display, self._formula, values, point[None])[0]
+        return result
+
+    def size(self, values: Array) -> float:
+        """Their root mean square over the whole mesh."""
+        return float(np.sqrt(total(self._comm, _squares(values).sum()) / self._count))
+
+    def sampled(self, examples: list[Array], basis: Array, units: Array | None) -> Callable[[Array, Array], Array]:
+        """A function of (P, r) coordinates and their points, whose result's rows have about the `size` of the field.
+
+        Cells are drawn as often as they count in the `examples`, which are values of the field and of its errors.
+        """
+        comm, shares = self._comm, [np.full(len(self._display.cells), 1 / self._count)]
+        for squares in map(_squares, examples):
+            shares.append(squares / (total(comm, squares.sum()) or 1))
+        chances = np.minimum(tuning.SAMPLED_CELLS * np.mean(shares, axis=0), 1)
+        if self._count <= tuning.SAMPLED_CELLS:
+            chances[:] = 1
+        cells = np.flatnonzero(np.random.default_rng([5, comm.rank]).random(len(chances)) < chances)
+        patch = replace(self._display, derived=(self._formula,)).patch(cells)
+        read = self._reader(patch)
+        reduced = read(basis) if units is None else _in_blocks(read, basis, units)
+        weights = (chances[cells] * self._count) ** -0.5
+
+        def sample(y: Array, points: Array) -> Array:
+            with together(comm):
+                values = from_fields(patch, patch.derived[0], {i: rows @ y.T for i, rows in reduced.items()}, points)
+            return (values * (weights / values.shape[2] ** 0.5)[:, None, None]).reshape(len(y), values[:1].size)
+
+        return sample
+
+
+def _in_blocks(read: Callable[[Array], dict[int, Array]], basis: Array, units: Array) -> dict[int, Array]:
+    parts = [read(basis[i : i + 16] * units) for i in range(0, len(basis), 16)]
+    return {i: np.hstack([part[i] for part in parts]) for i in parts[0]}
+
+
+def _squares(values: Array) -> Array:
+    """The mean square in each cell."""
+    return np.einsum("cpk,cpk->c", values.conj(), values).real / values.shape[1]

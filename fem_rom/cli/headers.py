@@ -1,0 +1,49 @@
+"""The names of a table's columns, and the units that stand beside them."""
+
+import re
+import unicodedata
+
+from fem_rom.errors import FemRomError
+
+_WITH_UNIT = re.compile(r"(.+?)\s*(?:\[([^\[\]]*)\]|\((.*)\)|/\s*(\S+)|\sin\s+(\S+))")
+_PLAIN_SI = re.compile(r"(m|kg|s|K|A|N|Pa|J|W|V|T|Hz|rad|[-\d\s/*·^.()−])*")
+
+
+def key(name: str) -> str:
+    """A column's name without its case, padding and the apostrophe that keeps spreadsheets from running it."""
+    return " ".join(unicodedata.normalize("NFKC", name).casefold().split()).removeprefix("'")
+
+
+def split(cell: str) -> tuple[str, str]:
+    """The name and the unit of `x [mm]`, `x (mm)`, `x / mm` or `x in mm`."""
+    match = _WITH_UNIT.fullmatch(cell)
+    return (match[1], "".join(filter(None, match.groups()[1:])).strip()) if match else (cell, "")
+
+
+def matching(header: list[str], name: str) -> list[int]:
+    """The columns with exactly that name; or else with it in any case; or else with it before a unit."""
+    tests = (lambda c: c == name, lambda c: key(c) == key(name), lambda c: split(c)[0] == name)
+    each = ([i for i, cell in enumerate(header) if test(cell)] for test in tests)
+    return next(filter(None, each), None) or [i for i, cell in enumerate(header) if key(split(cell)[0]) == key(name)]
+
+
+def column(path: str, header: list[str], name: str) -> int:
+    found = matching(header, name)
+    if not found:
+        raise FemRomError(f"{path} has no column '{name}'. It has: {', '.join(filter(None, header))}.")
+    if len(found) > 1:
+        raise FemRomError(
+            f"{path}: columns {found[0] + 1} and {found[1] + 1} of the header are both '{name}'. Rename one."
+        )
+    return found[0]
+
+
+def is_plain_si(unit: str) -> bool:
+    """Whether it has no prefix and no offset. Twice the same letter is a prefix, as in mm; and so is m before most."""
+    unit = unicodedata.normalize("NFKC", unit)
+    return bool(_PLAIN_SI.fullmatch(unit)) and not re.search(r"(?<![/(·*])m[A-Za-z]", unit)
+
+
+def as_text(name: str) -> str:
+    """A name for a header that we write. The apostrophe keeps a spreadsheet from running it as a formula."""
+    return "'" + name if name.lstrip().startswith(("=", "+", "-", "@")) else name

@@ -1,0 +1,138 @@
+"""A table of sensors and their readings."""
+
+import argparse
+import itertools
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from fem_rom.cli import headers, tables
+from fem_rom.errors import FemRomError
+from fem_rom.model.data import ModelData
+from fem_rom.model.values import is_real
+
+_LABELS = "id", "sensor", "name"
+_EXPERIMENTS = (
+    "experiment",
+    "run",
+    "test",
+    "trial",
+    "case",
+    "load case",
+    "specimen",
+    "sample",
+    "step",
+    "time",
+    "t",
+    "date",
+)
+_KELVINS = "K", "°C", "C", "degC"  # a difference is the same in all
+
+
+@dataclass(frozen=True)
+class Readings:
+    """The `keywords` for `estimate`, and `warnings` like its own."""
+
+    keywords: dict[str, Any]
+    warnings: dict[str, str]
+    table: tables.Table
+
+
+def read(arguments: argparse.Namespace, model: ModelData) -> Readings:
+    display = model.display()
+    assert display is not None  # a model that was loaded alone has all of its mesh
+    axes, fields = list("xyz"[: display.points.shape[1]]), [field for _, field in display.named(arguments.field)]
+    own = [name for field in fields for name in component_names(field.name, field.components)]
+    spellings = _spellings(own, arguments.columns, model)
+
+    def choose(cells: list[str]) -> list[str] | None:
+        def has(name: str) -> bool:
+            return bool(headers.matching(cells, name))
+
+        if not all(map(has, axes)):
+            return None
+        found = list({tuple(map(headers.key, names)): names for names in spellings if all(map(has, names))}.values())
+        rest = [cell for cell in cells if cell and _bare(cell) not in (*"xyz", "noise", *_LABELS)]
+        rest = [cell for cell in rest if _bare(cell) not in _EXPERIMENTS or cell.startswith("T") or len(rest) == 1]
+        if len(found) != 1 and (found or len(rest) != 1 or len(own) != 1 or arguments.columns):
+            raise FemRomError(
+                f"{arguments.data}: cannot tell which {len(own)} column(s) of {rest} hold the readings. Name them "
+                f"{', '.join(own)}, or list them with --columns."
+            )
+        # A coordinate that the mesh lacks is read too, since a sensor off its plane is an error.
+        return [*itertools.takewhile(has, "xyz"), *(found[0] if found else rest), *(["noise"] if has("noise") else [])]
+
+    expected, options = f"the coordinates {', '.join(axes)}", tables.Options.of(arguments)
+    table = tables.read(arguments.data, choose, expected, options, may_be_missing=True)
+    dimension = len(list(itertools.takewhile(("x", "y", "z").__contains__, table.names)))
+    end = len(table.names) - (table.names[-1] == "noise")
+    points, readings = table.values[:, :dimension], table.values[:, dimension:end]
+    _require_one_unit(table, range(dimension))
+    if readings.shape[1] == 2 * len(own):
+        readings = readings[:, ::2] + 1j * readings[:, 1::2]
+    keywords, is_read = {"observed": readings, "points": points}, ~np.isnan(readings).all(axis=1)
+    _require(table, ~is_read | np.isfinite(points).all(axis=1), "a coordinate is missing")
+    if end < len(table.names):
+        _require_one_unit(table, range(dimension, end + 1))
+        _require(table, ~is_read | (table.values[:, -1] > 0), "the noise must be a positive number")
+        keywords["noise"] = np.where(is_read, table.values[:, -1], 1)
+    warnings = {"units": _doubtful_units(table), "pooled": _pooled(table, points, is_read)}
+    return Readings(keywords, {kind: text for kind, text in warnings.items() if text}, table)
+
+
+def component_names(name: str, count: int) -> list[str]:
+    return [name] if count == 1 else [f"{name}_{'xyz'[i] if count <= 3 else i}" for i in range(count)]
+
+
+def _bare(cell: str) -> str:
+    return headers.key(headers.split(cell)[0])
+
+
+def _spellings(own: list[str], columns: str | None, model: ModelData) -> list[list[str]]:
+    """The lists of names that the readings' columns may have. A complex reading takes two."""
+    generic = [["value"], ["reading"]] if len(own) == 1 else [[f"value_{axis}" for axis in "xyz"]]
+    plain = [columns.split(",")] if columns else [own, *(names[: len(own)] for names in generic if len(own) <= 3)]
+    if len(plain[0]) == 2 * len(own) and not is_real(model.coordinates.times(model.box.centre[None], model.basis)):
+        return plain
+    if len(plain[0]) != len(own):
+        raise FemRomError(
+            f"--columns lists {len(plain[0])} column(s), and a sensor reads {len(own)}: {', '.join(own)}. Repeated "
+            "readings go in further rows; only a complex model takes two columns for each."
+        )
+    return plain + [[f"{name}_{part}" for name in names for part in ("real", "imag")] for names in plain]
+
+
+def _require(table: tables.Table, holds: Any, fault: str) -> None:
+    if not holds.all():
+        raise FemRomError(f"{table.path}, line {table.lines[holds.argmin()]}: {fault}.")
+
+
+def _require_one_unit(table: tables.Table, columns: range) -> None:
+    stated = {table.names[i]: table.units[table.names[i]] for i in columns if table.names[i] in table.units}
+    if stated.get("noise") == "%":
+        raise FemRomError(f"{table.path}: the noise is in %. Give it in the unit of the readings.")
+    if len({"K" if unit in _KELVINS else unit for unit in stated.values()}) > 1:
+        listed = ", ".join(f"{name} in {unit}" for name, unit in stated.items())
+        raise FemRomError(f"{table.path} has {listed}. These must share a unit, and none is converted. {tables.SCALE}")
+
+
+def _doubtful_units(table: tables.Table) -> str | None:
+    listed = ", ".join(f"{name} is in {unit}" for name, unit in table.units.items() if not headers.is_plain_si(unit))
+    return f"In the table {listed}, and nothing was converted. {tables.SCALE}" if listed else None
+
+
+def _pooled(table: tables.Table, points: Any, is_read: Any) -> str | None:
+    count = np.count_nonzero(is_read)
+    places = len(np.unique(points[is_read], axis=0))
+    varying = {name: cells for name, cells in table.unused.items() if len(set(itertools.compress(cells, is_read))) > 1}
+    named = [name for name in varying if _bare(name) in _EXPERIMENTS]
+    if not named and places == count:
+        return None
+    column = next(iter(named or [name for name in varying if _bare(name) not in _LABELS]), None)
+    cause = f"The column {column!r} has several values" if named else f"The {count} rows are at {places} places"
+    choice = f"--where '{column}={varying[column][0]}'" if column else "a table for each"
+    return (
+        f"{cause}, and all rows were pooled as one experiment. That is right for repeated readings. If the parameters "
+        f"may differ between them, use {choice}."
+    )

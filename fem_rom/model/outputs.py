@@ -1,0 +1,59 @@
+"""Outputs in reduced coordinates: polynomials of degree at most 2 in y and its conjugate."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fem_rom.parameters.coefficients import Coefficients
+from fem_rom.runtime.arrays import Array
+
+_AT_ONCE = 2**20  # values of a partly contracted term
+
+
+@dataclass(frozen=True, eq=False)
+class Term:
+    """Σ_j g_j(mu) T_j(y, ..), with as many arguments as `conjugated` has flags. `tensors` is (J, r, ..)."""
+
+    coefficients: Coefficients
+    tensors: Array
+    conjugated: tuple[bool, ...] = (False,)
+
+    def _parts(self, *ys: Array) -> Array:
+        """Each T_j of (P, r) arguments, with shape (P, J)."""
+        ys = tuple(y.conj() if flag else y for y, flag in zip(ys, self.conjugated, strict=True))
+        if len(ys) < 2:
+            return ys[0] @ self.tensors.T if ys else self.tensors
+        return np.einsum("jpr,pr->pj", ys[0] @ self.tensors, ys[1])
+
+    def __call__(self, y: Array, points: Array) -> Array:
+        return (self._parts(*[y] * len(self.conjugated)) * self.coefficients(points)).sum(axis=1)
+
+    def slopes(self, y: Array, jacobian: Array, point: Array) -> Array:
+        same = [np.broadcast_to(y, jacobian.shape)] * len(self.conjugated)
+        result = (self.coefficients.jacobian(point) * self._parts(*same)).sum(axis=1)
+        for i in range(len(same)):
+            result = result + self._parts(*same[:i], jacobian, *same[i + 1 :]) @ self.coefficients(point[None])[0]
+        return result
+
+
+@dataclass(frozen=True, eq=False)
+class Output:
+    """The sum of its terms. `error` is the estimated largest absolute error over the box, if that is known."""
+
+    terms: tuple[Term, ...]
+    error: float | None = None
+
+    def __call__(self, y: Array, points: Array) -> Array:
+        """At P points with (P, r) coordinates."""
+        step = max(1, _AT_ONCE // self.width)
+        parts = (slice(i, i + step) for i in range(0, max(1, len(y)), step))
+        return np.concatenate([sum(term(y[rows], points[rows]) for term in self.terms) for rows in parts])
+
+    @property
+    def width(self) -> int:
+        """The values that one point needs room for."""
+        return max(1, *(int(np.prod(term.tensors.shape[:2])) for term in self.terms))
+
+    def slopes(self, y: Array, jacobian: Array, point: Array) -> Array:
+        """The (s,) derivatives at one point, where the coordinates are y, (r,), with the (s, r) `jacobian`."""
+        return np.sum([term.slopes(y, jacobian, point) for term in self.terms], axis=0)

@@ -1,0 +1,68 @@
+"""Fields as arrays on a mesh of first-order cells, as VTK and matplotlib take them."""
+
+import numpy as np
+
+from fem_rom.errors import FemRomError
+from fem_rom.model.display import Display, Field
+from fem_rom.model.formulas import Formula
+from fem_rom.model.values import values_of
+from fem_rom.runtime.arrays import Array
+
+
+def drawable(display: Display) -> Display:
+    """One mesh, whose cells share no nodes if a derived field jumps between them."""
+    is_broken = any(formula.kind == "broken" for formula in display.derived)
+    return display.patch(np.arange(len(display.cells))) if is_broken else display
+
+
+def on_mesh(display: Display, field: Field | Formula, x: Array, point: Array | None) -> Array:
+    """One field on a `drawable` display: (nodes, *shape), or one for each first-order cell."""
+    values = values_of(display, field, x, point)
+    if field.cellwise:
+        values = np.repeat(values, len(display.linear_cells) // len(display.cells), axis=0)
+    elif isinstance(field, Formula):
+        values, by_cell = np.empty((len(display.points), field.components), values.dtype), values
+        values[display.cells.ravel()] = by_cell
+    return values.reshape(-1, *field.shape)
+
+
+def arrays(field: Field | Formula, values: Array, suffix: str = "") -> dict[str, Array]:
+    """What `on_mesh` gives, as real arrays of 1, 3 or 9 columns."""
+    if field.components > 1 and len(field.shape) <= 2 and max(field.shape) <= 3:
+        named = {field.name: np.pad(values, [(0, 0)] + [(0, 3 - size) for size in field.shape])}
+    else:
+        columns = values.reshape(len(values), -1).T
+        named = {field.name + (f"_{i}" if len(columns) > 1 else ""): column for i, column in enumerate(columns)}
+    result: dict[str, Array] = {}
+    for name, array in named.items():
+        parts = {"_real": array.real, "_imag": array.imag} if np.iscomplexobj(array) else {"": array}
+        result |= {name + suffix + ending: part.reshape(len(part), -1) for ending, part in parts.items()}
+    return result
+
+
+class Picture:
+    """One of the `arrays` of a display's meshes, by default the first. A field's own name stands for its first.
+
+    `x` and `point` are any solution and its point. Without a point there are no derived fields.
+    """
+
+    def __init__(self, display: Display, name: str | None, x: Array, point: Array | None) -> None:
+        known: list[str] = []
+        for part, field in display.every_field:
+            if isinstance(field, Formula) and point is None:
+                if name is not None and name.startswith(field.name):
+                    raise FemRomError(f"{field.name!r} is a derived field, and needs the point mu beside the vector x.")
+                continue
+            own = list(arrays(field, values_of(part, field, x, point)[:1].reshape(1, *field.shape)))
+            if name in (None, field.name, *own):
+                self.name = name if name in own else own[0]
+                self.display, self.cellwise = drawable(part), field.cellwise
+                self._field = next(f for f in self.display.own_fields if f.name == field.name)
+                return
+            known += own
+        raise FemRomError(f"Unknown field {name!r}. The model has: {', '.join(known)}.")
+
+    def __call__(self, x: Array, point: Array | None) -> Array:
+        """One number for each node or cell: a vector gives its length."""
+        values = arrays(self._field, on_mesh(self.display, self._field, x, point))[self.name]
+        return values[:, 0] if values.shape[1] == 1 else np.linalg.norm(values, axis=1)

@@ -1,0 +1,86 @@
+"""How accurate a candidate is: in its fields, its derived fields and its outputs."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from fem_rom.basis import tuning
+from fem_rom.basis.goals import Goals
+from fem_rom.basis.reference import Reference, Survey
+from fem_rom.basis.verdict import Claim
+from fem_rom.model.projected import Projected
+from fem_rom.reduction.candidates import Candidate
+from fem_rom.runtime.arrays import Array
+
+
+@dataclass(frozen=True)
+class Accuracy:
+    """The largest errors over a box.
+
+    Attributes:
+        error, worst: That of the fields and derived fields, relative; and where it is.
+        outputs: That of each output, absolute.
+        derived: The floor of each derived field.
+        overall, weakest: The largest relative error of them all; and, in words, what has it and where.
+    """
+
+    error: float
+    worst: Array
+    outputs: dict[str, float]
+    derived: dict[str, float]
+    overall: float
+    weakest: tuple[str, Array]
+
+    @staticmethod
+    def of_all(parts: Sequence["Accuracy"]) -> "Accuracy":
+        """That of the box which the parts' boxes make up."""
+        fields, weakest = max(parts, key=lambda part: part.error), max(parts, key=lambda part: part.overall)
+        outputs = {name: max(part.outputs[name] for part in parts) for name in fields.outputs}
+        derived = {name: max(part.derived[name] for part in parts) for name in fields.derived}
+        return Accuracy(fields.error, fields.worst, outputs, derived, weakest.overall, weakest.weakest)
+
+
+@dataclass(frozen=True)
+class Judge:
+    """Measures candidates against a reference solution and what is claimed for that. Collective."""
+
+    reference: Reference
+    claim: Claim
+    goals: Goals
+
+    def errors(self, candidate: Candidate | None, found: Survey) -> Array:
+        """The relative errors, (P, 1 + G): of the worst field, and of each goal. None is the reference itself."""
+        goals = self.goals
+        fields, others = self.claim(found), goals.estimated(found, self.claim) + goals.inherent(self.claim)
+        if candidate is not None:
+            difference = candidate.difference(found, self.reference)
+            safety = tuning.DISTANCE_SAFETY if isinstance(candidate.coordinates, Projected) else 1
+            fields = fields + safety * self.reference.relative(difference, found.sizes)
+            others += tuning.DISTANCE_SAFETY * goals.errors(found, difference)
+        return np.column_stack([fields, others])
+
+    def searched(self, candidate: Candidate, enough: float = np.inf) -> tuple[Array, Array]:
+        """Fresh points, from which it has climbed until an error exceeds `enough`; and their `errors`."""
+        seen: list[tuple[Array, Array]] = []
+
+        def worst(found: Survey) -> Array:
+            seen.append((found.points, self.errors(candidate, found)))
+            return seen[-1][1].max(axis=1)
+
+        self.reference.search(worst, enough)
+        return np.vstack([points for points, _ in seen]), np.vstack([errors for _, errors in seen])
+
+    def accuracy(self, points: Array, errors: Array) -> Accuracy:
+        goals, largest = self.goals, errors.max(axis=0)
+        of_fields = errors[:, np.append(True, ~goals.is_output)].max(axis=1)
+        each = list(zip(goals.names, goals.is_output, goals.floors.tolist(), largest[1:].tolist(), strict=True))
+        row, column = np.unravel_index(errors.argmax(), errors.shape)
+        return Accuracy(
+            float(of_fields.max()),
+            points[of_fields.argmax()],
+            {name: floor * error for name, is_output, floor, error in each if is_output},
+            {name: floor for name, is_output, floor, _ in each if not is_output},
+            float(largest.max()),
+            (goals.described(int(column) - 1) if column else "", points[row]),
+        )

@@ -1,0 +1,60 @@
+"""The end of a build: a model's data, with its report."""
+
+import time
+from dataclasses import replace
+from typing import Any
+
+from fem_rom.algebra.assembled import Assembled
+from fem_rom.model.data import Coordinates, ModelData
+from fem_rom.model.report import Report
+from fem_rom.model.separated import Separated
+from fem_rom.reduction.accuracy import Accuracy
+from fem_rom.runtime.arrays import Array
+
+
+class Stopwatch:
+    """Seconds per stage of a build."""
+
+    def __init__(self) -> None:
+        self._start = self._last = time.perf_counter()
+        self._stages: dict[str, float] = {}
+
+    def lap(self, stage: str) -> None:
+        now = time.perf_counter()
+        self._stages[stage] = self._stages.get(stage, 0) + now - self._last
+        self._last = now
+
+    def times(self) -> dict[str, float]:
+        return {**self._stages, "total": self._last - self._start}
+
+
+def model_data(
+    system: Assembled,
+    basis: Array,
+    coordinates: Coordinates,
+    floors: Array,
+    accuracy: Accuracy,
+    watch: Stopwatch,
+    notes: list[str],
+    nodes: Array | None = None,
+    **report: Any,
+) -> ModelData:
+    """Collective. `report` holds the report's other attributes."""
+    outputs = {
+        name: replace(functional.projected(basis), error=accuracy.outputs[name])
+        for name, functional in system.outputs.items()
+    }
+    watch.lap("compression")
+    described = Report(
+        error=accuracy.error,
+        size=system.size,
+        rank=len(basis),
+        modes=len(coordinates.modes) if isinstance(coordinates, Separated) else 0,
+        worst=dict(zip(system.box.names, accuracy.worst.tolist(), strict=True)),
+        times=system.comm.bcast(watch.times()),
+        notes=(*system.notes, *notes),
+        **report,
+    )
+    return ModelData(
+        system.box, system.unknowns, basis, coordinates, described, outputs, floors, nodes, accuracy.derived
+    )

@@ -1,0 +1,250 @@
+"""Outputs, derived fields and probes, against DOLFINx's own `assemble_scalar` and `Expression`."""
+
+from mpi4py import MPI  # noqa: F401  before DOLFINx
+
+import basix.ufl
+import numpy as np
+import pytest
+import ufl
+from dolfinx import default_scalar_type, fem, la, mesh
+from pdes import (
+    COMM,
+    IS_COMPLEX,
+    corners_and_inside,
+    evaluate,
+    interior_points,
+    scalar_space,
+    unit_mesh,
+    zero_on_boundary,
+)
+from ufl import conditional, div, dS, ds, dx, grad, inner, lt, sym
+
+from fem_rom import ConvergenceError, Cross, FemRomError, Parameter, Problem, load, piecewise, reduce
+
+pytestmark = pytest.mark.any_ranks
+DAMPING = 1 + 0.5j if IS_COMPLEX else 1.0
+
+
+def heat():
+    msh = unit_mesh("triangle", 5)
+    V = fem.functionspace(msh, ("Lagrange", 2))
+    u, v, x, uh = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(msh), fem.Function(V)
+    k, c = Parameter(msh, "k", 0.2, 5), Parameter(msh, "c", 0, 3)
+    f = fem.Function(fem.functionspace(msh, ("Lagrange", 3)))
+    f.interpolate(lambda x: 1 + x[0] ** 3 * x[1])
+    kappa = conditional(lt(x[0], 0.5), k, 1)
+    a = (kappa * inner(grad(u), grad(v)) + DAMPING * c * inner(u, v)) * dx
+    outputs = {
+        "energy": kappa * inner(grad(uh), grad(uh)) * dx,
+        "misfit": (uh - f) ** 2 * dx + ufl.exp(c) * abs(uh) ** 2 * dx(degree=2),
+        "affine": c * (ufl.real(uh) - 2) * dx + inner(f, uh.dx(0)) * ds,
+        "jumps": ufl.jump(grad(uh), ufl.FacetNormal(msh)) ** 2 * dS,
+        "window": ufl.exp(-k * x[0] * x[1]) * (uh + 1) ** 2 * dx,
+    }
+    derived = {
+        "flux": -kappa * grad(uh),
+        "odd": ufl.sin(k * x[0]) * uh**3 + f.dx(0) * div(grad(uh)) * ufl.CellDiameter(msh),
+        "warm": uh + c,
+    }
+    return a, inner(f, v) * dx, {"u": uh, "bcs": [zero_on_boundary(V)], "outputs": outputs, "derived": derived}
+
+
+def solid(cell="hexahedron"):
+    msh = unit_mesh(cell, 3)
+    msh.geometry.x[:, 0] += 0.2 * np.sin(np.pi * msh.geometry.x[:, 0]) * msh.geometry.x[:, 1] ** 2
+    d = msh.geometry.dim
+    V = fem.functionspace(msh, ("Lagrange", 1, (d,)))
+    u, v, uh = ufl.TrialFunction(V), ufl.TestFunction(V), fem.Function(V)
+    cells = np.arange(msh.topology.index_map(d).size_local, dtype=np.int32)
+    tags = mesh.meshtags(msh, d, cells, (mesh.compute_midpoints(msh, d, cells)[:, 0] > 0.6).astype(np.int32))
+    E, nu = piecewise(msh, tags, {0: 2e11, 1: Parameter(msh, "E", 1e10, 1e11)}), Parameter(msh, "nu", 0.1, 0.4)
+
+    def stress(w):
+        return E / (1 + nu) * (sym(grad(w)) + nu / (1 - 2 * nu) * div(w) * ufl.Identity(d))
+
+    s = ufl.dev(stress(uh))
+    clamp = fem.dirichletbc(np.zeros(d, default_scalar_type), fem.locate_dofs_geometrical(V, lambda x: x[0] < 1e-9), V)
+    derived = {"stress": stress(uh), "von_mises": ufl.sqrt(1.5 * inner(s, s)), "bending": uh[0].dx(0).dx(1)}
+    outputs = {"energy": inner(stress(uh), grad(uh)) * dx, "sag": uh.sub(1) * ds}
+    more = {"u": uh, "bcs": [clamp], "outputs": outputs, "derived": derived}
+    return inner(stress(u), grad(v)) * dx, inner(1e5, v[1]) * dx, more
+
+
+def moving_darcy():
+    msh = unit_mesh("triangle", 4)
+    elements = [basix.ufl.element("RT", "triangle", 1), basix.ufl.element("DG", "triangle", 0)]
+    W, x = fem.functionspace(msh, basix.ufl.mixed_element(elements)), ufl.SpatialCoordinate(msh)
+    (q, p), (r, s), wh = ufl.TrialFunctions(W), ufl.TestFunctions(W), fem.Function(W)
+    bulge, k = Parameter(msh, "bulge", 0, 0.3), Parameter(msh, "k", 1, 2)
+    qh, ph = wh.split()
+    return (
+        (inner(q / k, r) - inner(p, div(r)) - inner(div(q), s)) * dx,
+        inner(-1 - x[0], s) * dx,
+        {
+            "u": wh,
+            "displacement": bulge * ufl.as_vector([0, x[1] * x[0] * (1 - x[0])]),
+            "outputs": {"area": 1 * dx(msh), "power": inner(qh, qh) * dx + ph * qh[0] * dx},
+            "derived": {"source": div(qh) * x[1], "carried": ph * qh},
+        },
+    )
+
+
+def blocks():
+    msh = unit_mesh("triangle", 3)
+    V, Q = fem.functionspace(msh, basix.ufl.element("iso", "triangle", 1)), fem.functionspace(msh, ("Lagrange", 1))
+    u, p, v, q = ufl.TrialFunction(V), ufl.TrialFunction(Q), ufl.TestFunction(V), ufl.TestFunction(Q)
+    uh, ph, k, g = fem.Function(V), fem.Function(Q), Parameter(msh, "k", 0.1, 1), fem.Function(Q)
+    g.interpolate(lambda x: x[0] + x[1] ** 2)
+    a = [[(k * inner(grad(u), grad(v)) + inner(u, v)) * dx, None], [inner(1e-6 * u, q) * dx, inner(p, q) * dx]]
+    more = {"u": [uh, ph], "outputs": {"both": inner(ph, uh) * dx}, "derived": {"mixed": g * ph * grad(uh)}}
+    return a, [inner(g, v) * dx, None], more
+
+
+def by_dolfinx(expression, msh, reference):
+    """The values at one reference point of every cell, (cells, components), and those points at rest; on every rank."""
+    cells = np.arange(msh.topology.index_map(msh.topology.dim).size_local, dtype=np.int32)
+    values = fem.Expression(expression, reference, comm=COMM).eval(msh, cells)
+    return np.concatenate(COMM.allgather(values.reshape(len(cells) * len(reference), -1)))
+
+
+@pytest.mark.parametrize("case", [heat, solid, moving_darcy, blocks])
+def test_agreement_with_dolfinx_after_saving(case, shared_path):
+    a, L, more = case()
+    problem, tol = Problem(a, L, **more), 1e-5
+    reduce(problem, tol=tol).save(shared_path / "model.h5")
+    msh, mus = np.ravel(np.array(problem.V, object))[0].mesh, corners_and_inside(problem)
+    reference = np.array([[0.21, 0.33, 0.17], [0.6, 0.1, 0.12]])[:, : msh.topology.dim]
+    sensors = by_dolfinx(ufl.SpatialCoordinate(msh), msh, reference).real
+    forms = {name: fem.form(form) for name, form in more["outputs"].items()}
+    outputs, fields = [], []
+    for mu in mus:
+        problem.function(problem.solve(mu))
+        with problem.at(mu):
+            outputs.append([COMM.allreduce(fem.assemble_scalar(form)) for form in forms.values()])
+            fields.append([by_dolfinx(expression, msh, reference) for expression in more["derived"].values()])
+    for model in (load(shared_path / "model.h5"), matched := load(shared_path / "model.h5", problem)):
+        for name, exact in zip(forms, np.transpose(outputs), strict=True):
+            assert abs(model.output(name, mus) - exact).max() <= model.output_error(name)
+            assert (
+                model.output_error(name) <= tol * abs(model.output(name, corners_and_inside(problem, 99))).max() * 1.2
+            )
+            step = 1e-6 * np.diag(mus[1] - mus[0])
+            slopes = (model.output(name, mus[2] + step) - model.output(name, mus[2] - step)) / 2e-6
+            assert model.output_gradient(name, mus[2]) * (mus[1] - mus[0]) == pytest.approx(
+                slopes, abs=1e-7 * abs(exact).max()
+            )
+        for name, exact in zip(more["derived"], zip(*fields, strict=True), strict=True):
+            for found, expected in zip(model.probe(sensors, mus, name), exact, strict=True):
+                assert np.linalg.norm(found.reshape(expected.shape) - expected) <= tol * np.linalg.norm(expected)
+    assert matched.check(problem, mus).max() <= min(tol, 3 * matched.error)
+
+
+def test_maxima_and_probes_of_the_solution_itself():
+    a, L, more = solid("triangle")
+    del more["derived"]["bending"]
+    problem, mu = Problem(a, L, fields=["displacement"], **more), [3e10, 0.3]
+    model, msh = reduce(problem), problem.V.mesh
+    uh, corners = problem.function(problem.solve(mu)), basix.geometry(basix.CellType.triangle)
+    with problem.at(mu):
+        for name, expression in {"displacement": uh, **more["derived"]}.items():
+            expected = np.linalg.norm(by_dolfinx(expression, msh, corners), axis=1).max()
+            assert model.maximum(name, mu) == pytest.approx(expected, rel=1e-5)
+    assert model.maximum("von_mises", [mu, mu]).shape == (2,)
+    points = interior_points(msh, 7)
+    assert model.probe(points, mu) == pytest.approx(evaluate(uh, points), rel=1e-4)
+    assert (model.probe(points, mu, "von_mises").shape, model.probe(points, [mu] * 3, "stress").shape) == (
+        (7,),
+        (3, 7, 4),
+    )
+
+
+def test_a_cell_keeps_its_own_material_at_an_interface():
+    V = fem.functionspace(msh := mesh.create_unit_interval(COMM, 6), ("Lagrange", 2))
+    u, v, x, uh = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(msh), fem.Function(V)
+    kappa = conditional(lt(x[0], 0.5), Parameter(msh, "k", 0.01, 0.1), 1)
+    bc = fem.dirichletbc(default_scalar_type(0), fem.locate_dofs_geometrical(V, lambda x: x[0] < 1e-9), V)
+    derived = {"flux": kappa * uh.dx(0), "negative": -1 - uh}
+    model = reduce(Problem(kappa * inner(grad(u), grad(v)) * dx, inner(1.0, v) * ds, bcs=[bc], u=uh, derived=derived))
+    assert (model.maximum("flux", 0.02), model.maximum("negative", 0.02)) == pytest.approx((1, -1))
+
+
+@pytest.mark.parametrize(("tol", "largest_k"), [(1e-3, 200), (1e-6, 200), (1e-6, 20)])
+def test_the_tip_of_a_long_fin(tol, largest_k):
+    """It is up to 1e-9 of the root's temperature; with the smaller k, never more than 1e-4 of it."""
+    V, u, v, x = scalar_space(msh=mesh.create_rectangle(COMM, [[0, 0], [0.3, 0.01]], [120, 4]))
+    k, h = Parameter(V.mesh, "k", 15, largest_k), Parameter(V.mesh, "h", 100, 400)
+    a = k * inner(grad(u), grad(v)) * dx + h * inner(u, v) * ds
+    tip = inner(conditional(lt(0.3 - 1e-9, x[0]), 100, 0), v) * ds
+    problem = Problem(a, inner(conditional(lt(x[0], 1e-9), 1e5, 0), v) * ds, outputs={"tip": tip})
+    model, mus, row = (
+        reduce(problem, tol=tol),
+        [*corners_and_inside(problem, 25), [15, 400], [largest_k, 100]],
+        fem.assemble_vector(fem.form(tip)),
+    )
+    row.scatter_reverse(la.InsertMode.add)
+    exact = np.array([COMM.allreduce(row.array[: len(x := problem.solve(mu))] @ x) for mu in mus])
+    assert abs(model.output("tip", mus) - exact).max() <= model.output_error("tip") <= tol * abs(exact).max()
+
+
+def test_what_is_zero_by_symmetry_does_not_stop_a_build():
+    V, u, v, x = scalar_space(msh=mesh.create_unit_square(COMM, 8, 8, mesh.CellType.quadrilateral))
+    k, uh = Parameter(V.mesh, "k", 0.1, 1), fem.Function(V)
+    a = (k * inner(grad(u), grad(v)) + (1 + x[0]) * inner(u, v)) * dx
+    more = {"outputs": {"moment": (x[1] - 0.5) * uh * dx}, "derived": {"across": uh.dx(1)}}
+    model = reduce(Problem(a, inner(ufl.exp(x[0]), v) * dx, u=uh, **more))
+    assert abs(model.output("moment", 0.3)) <= model.output_error("moment") < 1e-7
+    assert ["is zero" in note for note in model.report.notes] == [True, True]
+
+
+def test_a_goal_that_misses_tol_is_named():
+    a, L, more = heat()
+    problem = Problem(a, L, u=more["u"], bcs=more["bcs"], derived={"curvature": grad(grad(more["u"]))})
+    with pytest.raises(ConvergenceError, match="in the derived field 'curvature'.*max_rank") as caught:
+        reduce(problem, max_rank=4)
+    assert caught.value.best.check(problem, corners_and_inside(problem)).max() <= 3 * caught.value.best.error
+
+
+def test_the_papers_sampling_gives_honest_errors_too():
+    a, L, more = heat()
+    problem = Problem(a, L, **more)
+    coarse, fine, mus = reduce(problem, sampling=Cross(5)), reduce(problem), corners_and_inside(problem, 20)
+    for name in more["outputs"]:
+        assert abs(coarse.output(name, mus) - fine.output(name, mus)).max() <= coarse.output_error(name)
+    assert coarse.check(problem, mus[:4]).max() <= coarse.error
+
+
+def test_bad_input(shared_path):
+    a, L, more = heat()
+    uh, V = more["u"], more["u"].function_space
+    stray = Parameter(V.mesh, "stray", 0, 1)
+    for given, cause in [
+        ({"outputs": {"cube": uh**3 * dx}}, "output 'cube' must be affine or quadratic in u"),
+        ({"outputs": {"cube": uh * inner(grad(uh), grad(uh)) * dx}}, "affine or quadratic"),
+        ({"outputs": {"norm": abs(uh) * dx}}, "affine or quadratic"),
+        ({"outputs": {"mean": uh * dx}, "u": None}, "does not hold the solution.*Pass that function as u"),
+        ({"derived": {"flux": grad(uh.copy())}}, "does not hold the solution"),
+        ({"derived": {"flux": grad(ufl.TrialFunction(V))}}, "trial or test function"),
+        ({"derived": {"flux": inner(grad(uh), ufl.FacetNormal(V.mesh))}}, "quantity of facets"),
+        ({"derived": {"mean": uh * dx}}, "integral belongs in outputs"),
+        ({"derived": {"u": 2 * uh}}, "other than those of the fields"),
+        ({"derived": [uh]}, "derived must be a mapping"),
+        (
+            {"derived": {"f": stray * uh}, "parameters": list(Problem(a, L).parameters)},
+            "'stray', which `parameters` omits",
+        ),
+    ]:
+        with pytest.raises(FemRomError, match=cause):
+            Problem(a, L, **{"u": uh, **given})
+    with pytest.raises(FemRomError, match="'ratio' is not finite near x"):
+        reduce(
+            Problem(a, L, u=uh, bcs=more["bcs"], derived={"ratio": 1 / conditional(lt(ufl.real(uh), 1e9), 0 * uh, uh)})
+        )
+    model = reduce(Problem(a, L, u=uh, bcs=more["bcs"], derived={"flux": grad(uh)}), tol=1e-3)
+    model.save(shared_path / "model.h5")
+    for work, cause in [
+        (lambda: model.maximum("stress", [1, 1]), "Unknown field 'stress'. The model has: u, flux"),
+        (lambda: model.probe([[2, 0]], [1, 1], "flux"), "Outside the mesh"),
+        (lambda: load(shared_path / "model.h5", Problem(a, L)), "lacks the model's derived field 'flux'"),
+    ]:
+        with pytest.raises(FemRomError, match=cause):
+            work()
