@@ -198,6 +198,31 @@ def usage() -> None:
     for name, problem in {"Helmholtz 2": waves, "thermal block": block}.items():
         row(name, *estimation(problem))
 
+    header(
+        "Questions to the thermal block, ÷ LDLT",
+        "Sobol indices",
+        "8 sensors placed",
+        "build with its flux",
+        "its maximum",
+    )
+    row(*questions(block, model))
+
+
+def questions(block: fem_rom.Problem, model: fem_rom.Model) -> list[float]:
+    x, uh, k = ufl.SpatialCoordinate(block.V.mesh), fem.Function(block.V), block.parameters
+    lower, upper = (ufl.conditional(ufl.lt(x[0], 0.5), k[i], k[i + 1]) for i in (0, 2))
+    flux = -ufl.conditional(ufl.lt(x[1], 0.5), lower, upper) * ufl.grad(uh)
+    problem = fem_rom.Problem(block.a, block.L, bcs=block.bcs, u=uh, derived={"flux": flux})
+    with_flux, mu = fem_rom.reduce(problem, tol=TOL), test_points(block)[-1]
+    works = {
+        "indices": lambda: fem_rom.sensitivity(model, "mean"),
+        "sensors": lambda: fem_rom.place_sensors(model, 8),
+        "build": lambda: fem_rom.reduce(problem, tol=TOL),
+        "maximum": lambda: with_flux.maximum("flux", mu),
+    }
+    times = beside_direct_solves(block, works, 5)
+    return [times[name] / times["LDLT"] for name in works]
+
 
 def splitting(name: str, problem: fem_rom.Problem, by_hand: list[Any]) -> None:
     def construct(a: Any) -> None:

@@ -79,7 +79,7 @@ class Viewer:
             ends = [(x, 0, 0) for x in (display.points.min(), display.points.max())]
             plotter.add_mesh(pyvista.Line(*ends), color="gray")
         if deform:
-            plotter.add_text(f"moved by {self._factor:g} × {deform}", "upper_right", font_size=10)
+            plotter.add_text(f"moved by {self._factor:g} × {deform}", position="upper_right", font_size=10)
         plotter.view_xy() if display.points.shape[1] < 3 else plotter.view_isometric()
         panel = 240 / (800 + 240 * columns)
         plotter.camera.SetWindowCenter(0.12 - panel * columns, 0)

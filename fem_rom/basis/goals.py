@@ -50,6 +50,7 @@ class Goals:
         self._reference, self._comm, self._least = reference, reference.system.comm, least
         self._goals = [_output(reference, *item) for item in reference.system.outputs.items()]
         self._goals += _derived(reference, found)
+        self._worst = max(float(found.error.max()), tuning.TINY)
         self.names = [goal.name for goal in self._goals]
         self.is_output = np.array([goal.is_output for goal in self._goals], bool)
         # Points on a resonance have been given no error, and are not held to tol.
@@ -75,8 +76,8 @@ class Goals:
     def described(self, goal: int) -> str:
         return self._keys[goal]
 
-    def _values(self, y: Array, points: Array) -> list[Array]:
-        return [goal.reduced(y, points) for goal in self._goals]
+    def _values(self, y: Array, points: Array, outputs_only: bool = False) -> list[Array]:
+        return [goal.reduced(y, points) if goal.is_output or not outputs_only else y[:, :0] for goal in self._goals]
 
     def _sizes(self, values: list[Array], count: int) -> Array:
         return np.reshape([norms(self._comm, part) for part in values], (len(self), count)).T
@@ -91,9 +92,9 @@ class Goals:
         changes = goal.full(at.points[0], np.vstack([x, tuning.NUDGE * x * space.random(1 + 2 * goal.is_output)]))[1:]
         return float(changes.max()) / tuning.NUDGE
 
-    def errors(self, found: Survey, change: Array) -> Array:
+    def errors(self, found: Survey, change: Array, outputs_only: bool = False) -> Array:
         """The (P, G) relative errors that a (P, r) change of the coordinates makes."""
-        before, after = (self._values(y, found.points) for y in (found.y, found.y + change))
+        before, after = (self._values(y, found.points, outputs_only) for y in (found.y, found.y + change))
         differences = self._sizes(list(map(np.subtract, after, before)), len(change))
         return differences / self._scales(self._sizes(before, len(change)))
 
@@ -104,9 +105,20 @@ class Goals:
 
     def estimated(self, found: Survey, claim: Claim) -> Array:
         """The (P, G) errors of the reference solution that more vectors would lower."""
-        level = tuning.SAFETY * np.clip(found.error, claim.least, claim.most)[:, None]
+        shortfall = max(1.0, claim.least / self._worst)  # where direct solves have shown more than the estimate
+        level = tuning.SAFETY * np.minimum(shortfall * found.error, claim.most)[:, None]
         step = np.clip(level, tuning.NUDGE, 1)
-        return tuning.GOAL_SAFETY * self.errors(found, step * found.change) * level / step
+        errors = self.errors(found, step * found.change)
+        for other in self._like_the_error(found) if self.is_output.any() else ():
+            errors = np.maximum(errors, self.errors(found, step * other, outputs_only=True))
+        return tuning.GOAL_SAFETY * errors * level / step
+
+    def _like_the_error(self, found: Survey) -> list[Array]:
+        """Further vectors, for an output that lies on a node of the first: it with random signs, and late ones."""
+        rng, rank = np.random.default_rng(0), found.change.shape[1]
+        late = rng.standard_normal(found.change.shape) * (np.arange(rank) >= int(tuning.LEADING * rank))
+        pairs = (1, found.change * rng.choice([-1, 1], late.shape)), (tuning.LATE_SHARE, late)
+        return [c * v / np.maximum(self._reference.relative(v, found.sizes), tuning.TINY)[:, None] for c, v in pairs]
 
     def inherent(self, claim: Claim) -> Array:
         """The (G,) errors that they would not: of rounding, and of interpolation."""

@@ -19,8 +19,10 @@ WITHIN_REACH = 3.0
 
 # Outputs and derived fields
 
-GOAL_SAFETY = 1.5
+GOAL_SAFETY = 2.0
 """Their estimate takes this factor more than the fields', since the vector that it is measured on is not the error."""
+LATE_SHARE = 0.5
+"""The weight of the latest basis vectors as stand-ins for it. They were errors once, at other points."""
 GOAL_SHARE, TIGHTENING, MOST_TIGHTENINGS = 0.75, 1.5, 6
 """Above this share of tol, the fields' goal falls by the excess and by this factor more; at most this many times."""
 NUDGE = 1e-8

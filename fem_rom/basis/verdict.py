@@ -1,5 +1,6 @@
 """The error that is claimed for a finished reference solution."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -25,9 +26,17 @@ class Claim:
         return tuning.SAFETY * np.clip(found.error, self.least, self.most) + self.rounding + self.inexactness
 
 
-def verdict(reference: Reference, found: Survey, factors: Factorization, tol: float, is_noisy: bool) -> Claim:
+def verdict(
+    reference: Reference,
+    found: Survey,
+    factors: Factorization,
+    tol: float,
+    is_noisy: bool,
+    largest: Callable[[Claim], float],
+) -> Claim:
     """The claim, from a search `found` with the worst point first. Collective.
 
+    `largest` gives the largest error that follows from a claim, outputs and derived fields included.
     Where rounding may matter, the bound on it is often far too cautious, and the estimate may be noise. Then direct
     solves measure the error itself. They do so too where the search has not been confirmed.
     """
@@ -35,7 +44,7 @@ def verdict(reference: Reference, found: Survey, factors: Factorization, tol: fl
         return Claim(reference.rounding_at_sigma, least=reference.rounding_at_sigma * gain / tuning.SAFETY)
     reference.search_rounding()
     bound, is_confirmed = Claim(reference.rounding, reference.seen), reference.confirmed is not None
-    if (bound(found)[0] <= tol) if is_confirmed else (found.error[0] > tol):
+    if (largest(bound) <= tol) if is_confirmed else (found.error[0] > tol):
         return bound  # tol is met in spite of it, or missed whatever rounding does
 
     def true_error(survey: Survey) -> float:
@@ -55,7 +64,7 @@ def verdict(reference: Reference, found: Survey, factors: Factorization, tol: fl
         actual, most = norms(factors.comm, factors.solve(factors.matrices.rounding_in_sum(theta, x)))
         least = max(least, tuning.ROUNDING_SAFETY / tuning.SAFETY * possible * actual / max(most, tuning.TINY))
     claim = Claim(0.0, least=least)
-    if is_confirmed and claim(found)[0] <= tol:
+    if is_confirmed and largest(claim) <= tol:
         return claim
     # Climbing leaves the worst points in clusters, so they are taken ever further down the list.
     rows = np.unique(np.geomspace(1, len(found.y) / 4, tuning.VERDICT).astype(int) - 1)

@@ -15,7 +15,7 @@ def pickled(model: ModelData) -> bytes:
     """The model without its communicator and its problem. Under MPI it is this rank's part. It does not communicate."""
     unknowns, comm, display = model.unknowns, model.comm, None
     if comm.size > 1:
-        unknowns = dataclasses.replace(unknowns, comm=Detached(comm.rank, comm.size), mesh=None)
+        unknowns = dataclasses.replace(unknowns, comm=Detached(comm.rank, comm.size), mesh=None, own_cells=None)
     else:
         with contextlib.suppress(FemRomError):  # there is no mesh, or it cannot be displayed
             display = model.display()

@@ -85,7 +85,7 @@ class PieceBuilder:
         """The model of the task's box, or the tasks that take its place. Halves may begin with `room` vectors."""
         enrichment, tol = self._started(task), self._tol
         reference = enrichment.reference
-        stop, goals = self._enriched(enrichment, lambda target: enrichment.run(target, max_rank, room, report))
+        stop, met = self._enriched(enrichment, lambda target: enrichment.run(target, max_rank, room, report))
         self.steps += enrichment.steps
         self.watch.lap("enrichment")
         if isinstance(stop, Split):
@@ -99,10 +99,15 @@ class PieceBuilder:
 
         found = reference.confirmed or reference.search(lambda found: found.error)[0]
         is_noisy = stop is Stop.MET and enrichment.noise > tuning.GOAL * tol
-        claim = verdict(reference, found, self._mover(reference), tol, is_noisy)
-        judge = Judge(reference, claim, Goals(reference, found, self._least_sizes) if goals is None else goals)
+        goals = Goals(reference, found, self._least_sizes) if met is None else met
+
+        def largest(claim: Claim) -> float:
+            return float(Judge(reference, claim, goals).errors(None, found).max())
+
+        claim = verdict(reference, found, self._mover(reference), tol, is_noisy, largest)
+        judge = Judge(reference, claim, goals)
         if reference.system.truth:
-            spare = tuning.ACCEPTED * tol - float(judge.errors(None, found).max())
+            spare = tuning.ACCEPTED * tol - largest(claim)
             also = judge.goals.of_vectors if len(judge.goals) else None
             effect = interpolation_effect(reference, found, self._mover(reference), self._inexactness, tol, spare, also)
             judge = replace(judge, claim=replace(claim, inexactness=effect))

@@ -40,4 +40,13 @@ for path in sys.argv[1:]:
     plotter.close()
     print("the field followed")
 
+viewer = Viewer(model, [0.1, 2], deform="u", factor=0.2, off_screen=True)
+moves = viewer.grid.points - data_of(model).display().points
+assert np.allclose(moves, 0.2 * model.probe(data_of(model).display().points, [0.1, 2]).real)
+
+viewer = Viewer(fem_rom.load("wide.h5"), off_screen=True)
+viewer.sliders[0].GetRepresentation().SetValue(0.25)
+viewer.sliders[0].InvokeEvent("InteractionEvent")
+assert np.allclose(viewer.mu, [1e-3, 1e-2])
+
 sys.exit(main(["view", sys.argv[-1], "--at", "k=0.1,c=2", "--screenshot", "view.png"]))

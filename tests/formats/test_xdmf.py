@@ -12,6 +12,7 @@ import pytest
 import pyvista
 import scripts
 import ufl
+from dolfinx import fem
 from pdes import IS_COMPLEX, SPACES, evaluate, on_space, reaction_diffusion, scalar_space
 
 from fem_rom import FemRomError, Parameter, Problem, hopgd, reduce
@@ -80,6 +81,23 @@ def test_a_mixed_problem_has_one_field_per_subspace(shared_path):
     model.write_xdmf(shared_path / "flow.xdmf", [0.2, 30])
     for name, part in zip(("velocity", "pressure"), problem.function(model([0.2, 30])).split(), strict=True):
         assert_shows(read(shared_path / "flow.xdmf", 0), name, part.collapse())
+
+
+@pytest.mark.any_ranks
+def test_derived_fields_are_written_and_compared(shared_path):
+    plain = on_space("P3 triangle")
+    uh, (k, c), x = fem.Function(plain.V), plain.parameters, ufl.SpatialCoordinate(plain.V.mesh)
+    flux = -k * (1 + c * x[0]) * ufl.grad(uh)
+    problem = Problem(plain.a, plain.L, u=uh, derived={"flux": flux})
+    model = reduce(problem, tol=1e-3)
+    model.write_xdmf(shared_path / "flux.xdmf", POINTS, compare=problem)
+    grid, exact = read(shared_path / "flux.xdmf", 1), fem.Function(fem.functionspace(plain.V.mesh, ("DG", 3, (2,))))
+    for name, solution in {"flux": model(POINTS[1]), "flux_full": problem.solve(POINTS[1])}.items():
+        problem.function(solution)
+        with problem.at(POINTS[1]):
+            exact.interpolate(fem.Expression(flux, exact.function_space.element.interpolation_points))
+        assert_shows(grid, name, exact)
+    assert array(grid, "flux_difference") == pytest.approx(array(grid, "flux") - array(grid, "flux_full"), abs=1e-14)
 
 
 @pytest.mark.any_ranks
