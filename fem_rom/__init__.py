@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from fem_rom.fem.materials import piecewise
     from fem_rom.fem.parameter import Parameter
     from fem_rom.fem.problem import Problem
+    from fem_rom.fem.transient import TransientProblem
     from fem_rom.front.model import Model, load
     from fem_rom.front.snapshots import hopgd
     from fem_rom.lines.solving import chebyshev_bicg
@@ -35,6 +36,7 @@ __all__ = [
     "Parameter",
     "Problem",
     "System",
+    "TransientProblem",
     "chebyshev_bicg",
     "estimate",
     "estimate_successively",
@@ -53,6 +55,7 @@ _HOMES = {
     "fem.materials": ("piecewise",),
     "fem.parameter": ("Parameter",),
     "fem.problem": ("Problem",),
+    "fem.transient": ("TransientProblem",),
     "analysis.estimation": ("Estimate", "estimate"),
     "analysis.placement": ("place_sensors",),
     "analysis.sensitivity": ("sensitivity",),

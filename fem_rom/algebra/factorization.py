@@ -59,9 +59,12 @@ class Factorization:
             self._pc.destroy()
             self._pc = None
 
-    def factorize(self, point: Array, may_keep: bool = False) -> None:
-        """Factorize A at a point, reusing the analysis. With `may_keep`, factors of the same matrix stay."""
-        earlier, weights = self.weights, self.system.weights(point[None])[0][0]
+    def factorize(self, point: Array, may_keep: bool = False, weights: Array | None = None) -> None:
+        """Factorize A at a point, reusing the analysis. With `may_keep`, factors of the same matrix stay.
+
+        `weights` stand in for θ there.
+        """
+        earlier, weights = self.weights, self.system.weights(point[None])[0][0] if weights is None else weights
         self.weights, self.point, self._where = weights, point, self.system.box.describe(point)
         if may_keep and self._pc is not None and self.inaccuracy < _REGULAR and np.array_equal(weights, earlier):
             return

@@ -5,7 +5,9 @@ from collections.abc import Callable
 
 import numpy as np
 
+from fem_rom.algebra.assembled import Assembled
 from fem_rom.algebra.factorization import Factorization
+from fem_rom.algebra.truth import Truth
 from fem_rom.errors import ConvergenceError, FemRomError
 from fem_rom.runtime.arrays import Array
 
@@ -30,12 +32,14 @@ class TooCoarseError(FemRomError):
 
 def first_effect(factors: Factorization, tol: float) -> float:
     """The effect where the coefficients are furthest off, found before anything is built on them. Collective."""
-    system = factors.system
-    if not (truth := system.truth):
-        return 0.0
+    return effect(factors, worst_points(factors.system), None, ALLOWED[0] * tol) if factors.system.truth else 0.0
+
+
+def worst_points(system: Assembled) -> Array:
+    """Where the interpolated coefficients are furthest off. Collective."""
+    assert system.truth
     points = system.box.sample(_SEARCH, np.random.default_rng(3))
-    worst = points[np.argsort(-truth.errors(points))[: _ROUGH if truth.shortfall else 1]]
-    return effect(factors, worst, None, ALLOWED[0] * tol)
+    return points[np.argsort(-system.truth.errors(points))[: _ROUGH if system.truth.shortfall else 1]]
 
 
 def effect(
@@ -54,9 +58,15 @@ def effect(
         changes, sizes = system.unknowns.field_norms(np.vstack([change, x]))
         if floors is None:
             changes, sizes = np.linalg.norm(changes), np.linalg.norm(sizes) or np.inf
-        largest = max(largest, _SAFETY * float(np.max(changes / np.maximum(sizes, 0 if floors is None else floors))))
-        largest = max(largest, _SAFETY * also(point, x[0], change[0]) if also else 0)
-        logger.debug("at %s: interpolation adds up to %.1e", system.box.describe(point), largest)
+        largest = max(largest, float(np.max(changes / np.maximum(sizes, 0 if floors is None else floors))))
+        largest = max(largest, also(point, x[0], change[0]) if also else 0)
+        logger.debug("at %s: interpolation adds %.1e", system.box.describe(point), largest)
+    return claimed(truth, largest, allowed)
+
+
+def claimed(truth: Truth, measured: float, allowed: float) -> float:
+    """The error to claim for an effect that was measured. Raises if it is more than `allowed`."""
+    largest = _SAFETY * measured
     if largest > allowed and truth.shortfall:
         raise ConvergenceError(f"{truth.shortfall} Its effect on the solution is up to {largest:.0e}.")
     if largest > allowed and not truth.is_finest:

@@ -42,6 +42,15 @@ def with_null_space(system: Assembled, vectors: Array, points: Array | None = No
     return replace(system, load=Vectors(system.load.coefficients, null.removed(loads)))
 
 
+def require_null(system: Assembled, what: str) -> None:
+    """Raise unless another matrix, and its adjoint, take the null space to zero too. Collective."""
+    assert system.null
+    vectors, points = system.null.vectors, system.box.spread(3, np.random.default_rng(0))
+    shares = _images(system, vectors, points, transpose=False), _images(system, vectors.conj(), points, transpose=True)
+    if np.max(shares) > _NULL:
+        raise FemRomError(f"The vectors of nullspace must be null vectors of {what} too, and of their transposes.")
+
+
 def _positive(sizes: Array) -> Array:
     return np.maximum(sizes, np.finfo(float).tiny)
 

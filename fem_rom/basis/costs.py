@@ -15,17 +15,35 @@ _PRODUCT, _PRODUCT_PER_ENTRY = 2.0, 0.65  # a term times a vector, and each of i
 _PASS = 0.11  # a vector times each basis vector
 _PASSES = 5  # for a residual and for orthogonalization, besides those for the terms
 _SMALL_SOLVES = 0.15  # the surveys that a vector brings, by the rank cubed
+_ALONE = 3.0  # a solve by itself, against one within a block
+_FULL_STEP, _SMALL_STEP, _PER_ENTRY = 3e5, 4e3, 0.3  # Python's share in a time step; each entry of a reduced one
 _BALANCE = 400.0  # the rank at which solves, products with the basis and surveys cost about the same
 
 
-def vectors_per_factorization(space: Subspace, factors: Factorization) -> float:
-    """How many vectors can be found and added to the basis for the price of one factorization."""
+def vector_cost(space: Subspace, factors: Factorization) -> float:
+    """That of finding one vector and adding it to the basis, for each unknown."""
     matrices, rank, sides = factors.matrices, space.rank, 1 if space.is_hermitian else 2
-    entries, operations = factors.counts()
-    vector = (_SOLVE + _SOLVE_PER_ENTRY * entries) * (1 if space.is_galerkin else 2)
+    vector = (_SOLVE + _SOLVE_PER_ENTRY * factors.counts()[0]) * (1 if space.is_galerkin else 2)
     vector += (1 + sides) * (_PRODUCT * len(matrices) + _PRODUCT_PER_ENTRY * matrices.entries_per_row)
-    vector += _PASS * rank * (_PASSES + sides * matrices.coverage) + _SMALL_SOLVES * sides * rank**3 / matrices.size
-    return (_FACTORIZATION + _PER_OPERATION * operations) / vector
+    return vector + _PASS * rank * (_PASSES + sides * matrices.coverage)
+
+
+def vectors_per_factorization(space: Subspace, factors: Factorization) -> float:
+    """How many vectors can be found, added to the basis and surveyed for the price of one factorization."""
+    surveys = _SMALL_SOLVES * (1 if space.is_hermitian else 2) * space.rank**3 / factors.matrices.size
+    return (_FACTORIZATION + _PER_OPERATION * factors.counts()[1]) / (vector_cost(space, factors) + surveys)
+
+
+def simulation_cost(space: Subspace, factors: Factorization, steps: int) -> float:
+    """That of a full simulation, each step compared with the basis; for all unknowns together."""
+    entries, operations = factors.counts()
+    step = _ALONE * (_SOLVE + _SOLVE_PER_ENTRY * entries) + _PASS * _PASSES * space.rank
+    return factors.matrices.size * (_FACTORIZATION + _PER_OPERATION * operations + steps * step) + steps * _FULL_STEP
+
+
+def survey_cost(rank: int, steps: int, recalled: int) -> float:
+    """That of a reduced history and its estimate."""
+    return (1 + recalled) * _SMALL_SOLVES * rank**3 + steps * (_SMALL_STEP + recalled * _PER_ENTRY * rank**2)
 
 
 def work(rank: Array | int) -> Array:

@@ -24,7 +24,7 @@ from fem_rom.basis.costs import vectors_per_factorization
 from fem_rom.basis.cutting import Split, best_split, shortened
 from fem_rom.basis.reference import Reference, Survey
 from fem_rom.basis.steps import add_residuals, expansion, expansion_shape
-from fem_rom.basis.training import Training, distinct
+from fem_rom.basis.training import Training, distinct, is_hopeless
 from fem_rom.runtime.arrays import Array
 
 logger = logging.getLogger(__name__)
@@ -50,7 +50,7 @@ class Enrichment:
     def __init__(self, reference: Reference, mover: Factorization | None, is_hard: bool = False) -> None:
         """Takes the first step, which also ends the test for a singular A(σ). With `is_hard`, it is the last at σ."""
         self.reference, self.space, self._mover = reference, reference.space, mover
-        self._training = Training(reference, reference.survey(reference.sample(self._training_size)))
+        self._training = Training(reference.survey, reference.survey(reference.sample(self._training_size)))
         self._target = self.noise = 0.0
         self._refutations = 0
         self.steps, self._poor_steps, self._has_moved = 0, 0, False
@@ -77,14 +77,14 @@ class Enrichment:
     def run(self, target: float, max_rank: int, room: float, report: Callable[[int, float], None]) -> Stop | Split:
         """Bring the estimate to `target`, unless two halves of the box with `room` vectors in all would do better."""
         if self.reference.confirmed:  # for a higher target
-            self._training, self.reference.confirmed = Training(self.reference, self.reference.confirmed), None
+            self._training, self.reference.confirmed = Training(self.reference.survey, self.reference.confirmed), None
         self._target = target
         while True:
             report(self.space.rank, self._training.error)
             if self._mover and self.space.rank >= self._next_cut:
                 if split := self._cut(room):
                     return split
-                if self._is_hopeless(max_rank):
+                if is_hopeless(self._cuts, self._goal, max_rank):
                     return Stop.RANK
             if self.space.rank >= tuning.SPARE_RANK * max_rank + tuning.SPARE_VECTORS:
                 return Stop.RANK
@@ -105,7 +105,8 @@ class Enrichment:
     def _step(self) -> bool:
         """Add one block to the basis. Returns False if no training point needs that."""
         is_probing = self.reference.resonances.is_probing and not self._has_moved
-        rows, found = self._training.worst(self._goal)
+        watched = max(tuning.FEWEST_WATCHED, int(tuning.WATCHED_WORK / self.space.rank**2))
+        rows, found = self._training.worst(self._goal, watched)
         if not len(rows) and not is_probing:
             return False
         if self._mover is None or is_probing or not (self._has_moved or self._poor_steps):
@@ -119,7 +120,7 @@ class Enrichment:
 
     def _step_at_sigma(self, rows: Array, found: Survey) -> None:
         """With perfect factors the chosen points would have no error left, so their gain shows what these are worth."""
-        picked = distinct(found, self._goal / tuning.OVERSHOOT, self.space.sketch_width)
+        picked = distinct(found.sketch, found.error, self._goal / tuning.OVERSHOOT, self.space.sketch_width)
         add_residuals(self.reference, found[picked], with_rounding=not self.steps)
         if len(picked) and self.steps >= tuning.GRACE:
             gain = np.minimum(_gains(found[picked], self._training.survey(rows[picked])), tuning.MOST_GAIN).mean()
@@ -131,7 +132,7 @@ class Enrichment:
         """Expand at the worst point; at several where the basis is so long that a block should be larger."""
         lines, order = self._shape()
         count = round(tuning.BLOCK_PER_VECTOR * self.space.rank / (1 + lines * order))
-        picked = distinct(found, self._goal, max(1, count), tuning.APART)
+        picked = distinct(found.sketch, found.error, self._goal, max(1, count), tuning.APART)
         self._expand(found[picked])
         after = self._training.survey(rows[picked])
         left = after.error[_gains(found[picked], after) < tuning.NO_GAIN].max(initial=0)
@@ -168,7 +169,7 @@ class Enrichment:
         reference, space, before = self.reference, self.space, self.space.rank
         reference.set_floors()
         found = reference.survey(reference.sample(self._training_size))
-        self._training, error = Training(reference, found), float(found.error.max())
+        self._training, error = Training(reference.survey, found), float(found.error.max())
         allowed = tuning.CUT * np.clip(found.error, self._goal, 1)
         may_split = before >= tuning.SPLIT_RANK and error > tuning.NEARLY_DONE * self._goal
         if may_split and (split := best_split(reference, found, allowed, room)):
@@ -181,17 +182,6 @@ class Enrichment:
         self._next_cut = max(tuning.GROWTH * space.rank, tuning.LEAST_GROWTH * before)
         self._cuts.append((space.rank, error))
         return None
-
-    def _is_hopeless(self, max_rank: int) -> bool:
-        """Whether the goal is far beyond max_rank, even if the error goes on falling at its present rate."""
-        rank, error = self._cuts[-1]
-        earlier = [cut for cut in self._cuts if cut[0] <= rank / 2]
-        # Waves have no correct digit until the basis holds all their modes, and so no rate to go by.
-        if not earlier or rank < min(max_rank, tuning.HOPELESS_RANK if error < tuning.PLATEAU else max_rank):
-            return False
-        rate = np.log(earlier[-1][1] / max(error, tuning.TINY)) / (rank - earlier[-1][0])
-        to_go = np.log(max(error / (tuning.SLACK * self._goal), 1))
-        return bool(to_go > max(rate * (tuning.HOPELESS * max_rank - rank), 0))
 
     # The stopping rule
 
@@ -210,7 +200,7 @@ class Enrichment:
         logger.debug("rank %d: the search found %.1e, at %d points", self.space.rank, found.error[0], len(found.y))
         reference.worst = found.points[: tuning.REMEMBERED_POINTS]
         if found.error[0] > limit:
-            self._training, self._poor_steps = Training(reference, found), 0
+            self._training, self._poor_steps = Training(reference.survey, found), 0
             return False
         seen = [0.0]
         for point in self._tested_directly(found, limit):
@@ -218,7 +208,7 @@ class Enrichment:
             if seen[-1] > limit + tuning.SAFETY * reference.rounding and self._refutations < tuning.MOST_REFUTATIONS:
                 self._refutations += 1
                 self._expand(point)
-                self._training = Training(reference, reference.survey(found.points))
+                self._training = Training(reference.survey, reference.survey(found.points))
                 return False
         reference.confirmed, reference.seen = found, max(seen)
         return True

@@ -19,6 +19,7 @@ import numpy as np
 from fem_rom.algebra.factorization import Factorization
 from fem_rom.algebra.matrices import ROUNDING
 from fem_rom.basis import tuning
+from fem_rom.basis.measures import floors_of
 from fem_rom.basis.resonances import Resonances
 from fem_rom.basis.small import solve_nested
 from fem_rom.basis.start import Start
@@ -120,8 +121,7 @@ class Reference:
 
     def set_floors(self) -> None:
         sizes = self.space.field_norms(self.solutions(*self._typical)[0])
-        small = [np.quantile(size[size > 0], tuning.FLOOR_QUANTILE) if size.any() else 0 for size in sizes.T]
-        floors = np.minimum(tuning.FLOOR * np.array(small), self._highest_floors)
+        floors = np.minimum(floors_of(sizes), self._highest_floors)
         self.floors = np.maximum(np.maximum(floors, self.vanishing), tuning.TINY)
 
     def sample(self, count: int) -> Array:

@@ -53,10 +53,8 @@ def started(
     else:
         solutions = factors.solve(system.load.rows)
         magnitude = g @ abs(solutions)
-        noises, sizes = unknowns.field_norms(np.vstack([factors.solve(factors.rounding(magnitude)), magnitude]))
-        vanishing = (sizes < tuning.VANISHING * noises) * noises / np.finfo(float).eps
-        scales = np.maximum(sizes, vanishing)
-        space = Subspace(system, factors, np.where(scales > 0, scales / (scales.max() or 1), 1), is_galerkin, rng)
+        scales, vanishing = field_scales(factors, magnitude)
+        space = Subspace(system, factors, scales, is_galerkin, rng)
         space.widen_sketch(tuning.SKETCH)
     if seed is not None:
         space.widen_sketch(tuning.WIDE_SKETCH if len(seed) > tuning.FIRST_CUT else 0)
@@ -70,6 +68,15 @@ def started(
     if not space.rank:  # the load is zero, and any vector will do
         space.add(space.random(1))
     return Start(space, magnitude, vanishing)
+
+
+def field_scales(factors: Factorization, magnitude: Array) -> tuple[Array, Array]:
+    """Each field's size over that of the largest, and `Start.vanishing`. Collective."""
+    vectors = np.vstack([factors.solve(factors.rounding(magnitude)), magnitude])
+    noises, sizes = factors.system.unknowns.field_norms(vectors)
+    vanishing = (sizes < tuning.VANISHING * noises) * noises / np.finfo(float).eps
+    scales = np.maximum(sizes, vanishing)
+    return np.where(scales > 0, scales / (scales.max() or 1), 1), vanishing
 
 
 def _needed(solutions: Array, space: Subspace, points: Array, negligible: float) -> Array:

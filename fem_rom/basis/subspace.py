@@ -273,6 +273,10 @@ class Subspace:
         main, extra = (inner(self.comm, tests.vectors.rows, loads).T for tests in (self._main, self._extra))
         return np.hstack([main, _EXTRA_WEIGHT * extra])
 
+    def sketch(self, rank: int) -> tuple[Array, Array]:
+        """The sketches of P⁻¹ times the terms on the leading vectors, (q, k, rank), and times the loads, (J, k)."""
+        return np.ascontiguousarray(self._sketch.terms[:, :, :rank]), self._sketch.loads
+
     def sketched(self, theta: Array, g: Array, y: Array) -> Array:
         """The sketch of P⁻¹ (b - A Q y) at P points, (P, k). Its norm estimates that vector's."""
         terms = self._sketch.terms[:, :, : y.shape[1]]

@@ -34,10 +34,10 @@ def conditions(bcs: Sequence[Any]) -> Conditions:
 
 
 def uses(
-    sums: Mapping[str, Sequence[Entry]], pairs: Conditions, expressions: Mapping[str, Any]
+    sums: Mapping[str, Sequence[Entry]], pairs: Conditions, expressions: Sequence[tuple[str, Any]]
 ) -> Iterator[tuple[str, Parameter]]:
     """Each Parameter that stands in the problem, after the name of the place."""
-    yield from ((what, p) for what, expression in expressions.items() for p in parameters_in(expression))
+    yield from ((what, p) for what, expression in expressions for p in parameters_in(expression))
     for what, entries in sums.items():
         for entry in entries:
             yield from ((f"A coefficient of {what}", p) for p in parameters_in(entry.coefficient))

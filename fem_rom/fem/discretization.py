@@ -1,7 +1,7 @@
 """From a checked statement to an assembled system."""
 
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,6 +10,7 @@ from dolfinx import fem
 
 from fem_rom.algebra import inputs
 from fem_rom.algebra.assembled import Assembled
+from fem_rom.algebra.matrices import SCALAR, Matrices, scalars
 from fem_rom.algebra.options import SolverOptions
 from fem_rom.algebra.singular import with_null_space
 from fem_rom.algebra.truth import Truth
@@ -25,7 +26,7 @@ from fem_rom.model.unknowns import Unknowns
 from fem_rom.parameters.coefficients import Coefficients, as_expression
 from fem_rom.parameters.expressions import ONE
 from fem_rom.runtime.arrays import Array
-from fem_rom.runtime.parallel import offset, together
+from fem_rom.runtime.parallel import offset, together, total
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,17 +61,18 @@ class Discretization:
 
     Attributes:
         sums: The parts of the matrix, the load and each output.
+        fixed: Flags this rank's Dirichlet unknowns.
     """
 
     def __init__(self, statement: Statement, point: Array | None = None) -> None:
         self._statement, self._setting, self._point = statement, statement.setting, point
         self._comm = statement.setting.blocks.comm
-        self.sums = {what: self._sum(entries, what) for what, entries in statement.sums.items()}
+        self.sums = {what: self.sum_of(entries, what) for what, entries in statement.sums.items()}
         if not self.sums["a"]:
             raise FemRomError("a is zero, so the matrix is singular.")
-        self._fixed, self._values = dirichlet.boundary_values(statement.conditions, self._setting, point)
+        self.fixed, self._values = dirichlet.boundary_values(statement.conditions, self._setting, point)
 
-    def _sum(self, entries: Sequence[Entry], what: str) -> list[Part]:
+    def sum_of(self, entries: Sequence[Entry], what: str) -> list[Part]:
         return merged(
             replace(part, coefficient=outer * part.coefficient)
             for entry in entries
@@ -106,7 +108,7 @@ class Discretization:
         """That for the whole box, with the given terms in place of each remainder."""
         outputs: dict[str, dict[tuple[bool, ...], Pairs]] = {}
         for (name, conjugated), parts in self._outputs.items():
-            outputs.setdefault(name, {})[conjugated] = _pairs(parts, interpolated)
+            outputs.setdefault(name, {})[conjugated] = pairs_of(parts, interpolated)
         system = replace(self._assembled(interpolated, outputs), truth=truth)
         return with_null_space(system, self._statement.null)
 
@@ -115,10 +117,40 @@ class Discretization:
         system = self._assembled({part: [(part.coefficient, part.at(point))] for part in self.remainders}, {})
         return with_null_space(system, self._statement.null, point[None])
 
+    @property
+    def has_values(self) -> bool:
+        """Whether a Dirichlet value may be other than zero."""
+        return any(not isinstance(p, Piece) or total(self._comm, np.count_nonzero(p.assembled)) for p in self._values)
+
+    def load_near(self, point: Array) -> Callable[[Array], Array]:
+        """Gives the true load, with the conditions built in, at any point that has the matrix of this one."""
+
+        def summed(parts: Sequence[Part]) -> Callable[[Array], Any]:
+            coefficients = Coefficients([part.coefficient for part in parts], self._setting.box)
+
+            def at(own: Array) -> Any:
+                with together(self._comm):
+                    weights = scalars(coefficients(own[None])[0], "A coefficient")
+                items = (part.assembled if isinstance(part, Piece) else part.at(own) for part in parts)
+                return sum(weight * item for weight, item in zip(weights, items, strict=True))
+
+            return at
+
+        matrix, (loads, values) = (
+            Matrices([summed(self.sums["a"])(point)], self._comm),
+            map(summed, (self.sums["L"], self._values)),
+        )
+
+        def load(own: Array) -> Array:
+            fixed = values(own) + np.zeros(len(self.fixed), SCALAR)
+            return np.where(self.fixed, self._diagonal_entry * fixed, loads(own) - matrix.apply(0, fixed[None])[0])
+
+        return load
+
     def _assembled(self, stand_ins: Mapping[Remainder, Pairs], outputs: inputs.Polynomials) -> Assembled:
         statement, comm = self._statement, self._comm
-        terms, loads, values = (_pairs(parts, stand_ins) for parts in (self.sums["a"], self.sums["L"], self._values))
-        terms, loads = dirichlet.constrained(terms, loads, self._fixed, values, self._diagonal_entry, comm)
+        terms, loads, values = (pairs_of(parts, stand_ins) for parts in (self.sums["a"], self.sums["L"], self._values))
+        terms, loads = dirichlet.constrained(terms, loads, self.fixed, values, self._diagonal_entry, comm)
         try:
             box = statement.setting.box
             return inputs.assemble(
@@ -131,15 +163,15 @@ class Discretization:
     @functools.cached_property
     def _diagonal_entry(self) -> float:
         """That of the Dirichlet rows, which is the same in all of its systems so that their residuals compare."""
-        box, parts, start = self._setting.box, self.sums["a"], offset(self._comm, len(self._fixed))
+        box, parts, start = self._setting.box, self.sums["a"], offset(self._comm, len(self.fixed))
         points = box.spread(9, np.random.default_rng(0)) if self._point is None else self._point[None]
         matrices = (part.assembled if isinstance(part, Piece) else part.at(points[0]) for part in parts)
         diagonals = np.array([rows.diagonal(start) for rows in matrices])
         with together(self._comm):
             theta = Coefficients([part.coefficient for part in parts], box)(points)
-        return dirichlet.diagonal_entry(theta @ diagonals, self._fixed, self._comm)
+        return dirichlet.diagonal_entry(theta @ diagonals, self.fixed, self._comm)
 
 
-def _pairs(parts: Sequence[Part], stand_ins: Mapping[Remainder, Pairs]) -> Pairs:
+def pairs_of(parts: Sequence[Part], stand_ins: Mapping[Remainder, Pairs]) -> Pairs:
     each = ([(part.coefficient, part.assembled)] if isinstance(part, Piece) else stand_ins[part] for part in parts)
     return [pair for pairs in each for pair in pairs]

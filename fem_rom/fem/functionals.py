@@ -1,6 +1,6 @@
 """A functional of the solution, as a number plus linear forms plus bilinear forms."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import basix
@@ -26,14 +26,8 @@ def monomials(
     form: ufl.Form, functions: Sequence[fem.Function] | None, blocks: Blocks, what: str
 ) -> Iterator[tuple[Key, ufl.Form]]:
     """Forms that sum to the functional, with the solution for their arguments. Each keeps its quadrature."""
-    expansion = _Expansion(functions or (), blocks, what)
-    found: dict[Key, list[ufl.Integral]] = {}
-    for integral in lowered_integrals(in_whole_functions(form, functions, blocks, what), SCALAR.kind == "c"):
-        integral = _with_plain_rule(integral, blocks)
-        for key, integrand in expansion(integral.integrand(), False, 0).items():
-            own = (integral.reconstruct(integrand=integrand, subdomain_id=i) for i in integral.subdomain_id())
-            found.setdefault(key, []).extend(() if isinstance(integrand, classes.Zero) else own)
-    return ((key, ufl.Form(integrals)) for key, integrals in found.items() if integrals)
+    integrals = lowered_integrals(in_whole_functions(form, functions, blocks, what), SCALAR.kind == "c")
+    return Expansion(functions or (), blocks.spaces, what).forms((_with_plain_rule(i, blocks) for i in integrals), 0)
 
 
 def _with_plain_rule(integral: ufl.Integral, blocks: Blocks) -> ufl.Integral:
@@ -49,14 +43,26 @@ def _with_plain_rule(integral: ufl.Integral, blocks: Blocks) -> ufl.Integral:
     return integral.reconstruct(metadata=metadata | rule)
 
 
-class _Expansion:
-    """Call it with a lowered expression, whether to conjugate that, and which argument a lone factor becomes."""
+class Expansion:
+    """Call it with a lowered expression, whether to conjugate that, and which argument a lone factor becomes.
 
-    def __init__(self, functions: Sequence[fem.Function], blocks: Blocks, what: str) -> None:
+    Each of the functions becomes an argument on its entry of `spaces`.
+    """
+
+    def __init__(self, functions: Sequence[fem.Function], spaces: Sequence[fem.FunctionSpace], what: str) -> None:
         self._blocks = {u: block for block, u in enumerate(functions)}
-        self._spaces, self._what = blocks.spaces, what
+        self._spaces, self._what = spaces, what
         self._done: dict[Any, Parts] = {}
         self._holding: dict[Any, bool] = {}
+
+    def forms(self, integrals: Iterable[ufl.Integral], number: int) -> Iterator[tuple[Key, ufl.Form]]:
+        """Those of some lowered integrals, one for each product of the functions."""
+        found: dict[Key, list[ufl.Integral]] = {}
+        for integral in integrals:
+            for key, integrand in self(integral.integrand(), False, number).items():
+                own = (integral.reconstruct(integrand=integrand, subdomain_id=i) for i in integral.subdomain_id())
+                found.setdefault(key, []).extend(() if isinstance(integrand, classes.Zero) else own)
+        return ((key, ufl.Form(own)) for key, own in found.items() if own)
 
     def _holds(self, node: Any) -> bool:
         if node not in self._holding:
@@ -103,7 +109,7 @@ class _Expansion:
                 return {key: classes.ListTensor(*own) for key, own in self._aligned(operands, flag, number)}
         if isinstance(node, _WRAPPERS):
             return {key: type(node)(part, *operands[1:]) for key, part in self(operands[0], flag, number).items()}
-        raise self._refusal(node)
+        raise self.refusal(node)
 
     def _aligned(self, operands: Sequence[Any], flag: bool, number: int) -> Iterator[tuple[Key, list[Any]]]:
         """For each key, every operand's part, or zero."""
@@ -123,13 +129,13 @@ class _Expansion:
         terms = []
         for i, j in ((i, j) for i in self(*left, number) for j in self(*right, number)):
             if len(i + j) > 2:
-                raise self._refusal(node)
+                raise self.refusal(node)
             numbers = ((0, 1) if i <= j else (1, 0)) if i and j else (number, number)
             product = classes.Product(self(*left, numbers[0])[i], self(*right, numbers[1])[j])
             terms.append({tuple(sorted(i + j)): product})
         return _sum(*terms)
 
-    def _refusal(self, node: Any) -> FemRomError:
+    def refusal(self, node: Any) -> FemRomError:
         return FemRomError(
             f"{self._what} must be affine or quadratic in u, and {shown(node)} is neither. For a norm or a ratio, make "
             "its square or its two parts the outputs. Any expression at points can be a derived field."

@@ -79,7 +79,8 @@ class Motion:
             self.mesh.geometry.x[:] = earlier
 
     def moved(self, point: Array) -> contextlib.AbstractContextManager[None]:
-        """Within it, the mesh has its shape at that point. Collective."""
+        """Within it, the mesh has its shape at that point, which may go on to a time. Collective."""
+        point = point[: len(self._box)]
         if (point < self._box.lower).any() or (point > self._box.upper).any():
             return self._placed(self._rest + self._at_nodes(self._displacement(point)))
         return self._placed(self._rest + np.tensordot(self._theta(point[None])[0], self._modes, 1))

@@ -64,7 +64,9 @@ def parameter_of(bc: fem.DirichletBC) -> Parameter | None:
 
 
 def parameters_in(item: Any) -> list[Parameter]:
-    """Those of a form or of a UFL expression. Anything else holds none."""
+    """Those of a form or of a UFL expression, or of nested lists of them. Anything else holds none."""
+    if isinstance(item, list | tuple):
+        return [parameter for part in item for parameter in parameters_in(part)]
     if not isinstance(item, ufl.Form | ufl.classes.Expr):
         return []
     constants = item.constants() if isinstance(item, ufl.Form) else ufl.algorithms.analysis.extract_constants(item)

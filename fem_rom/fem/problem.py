@@ -27,7 +27,7 @@ from fem_rom.fem.notes import notes_on
 from fem_rom.fem.parameter import Parameter, value_of
 from fem_rom.fem.setting import Setting
 from fem_rom.fem.true_form import TrueForm
-from fem_rom.front.full_order import FullOrder
+from fem_rom.front.full_order import FullOrder, Source
 from fem_rom.parameters.box import Box, Point
 from fem_rom.parameters.checks import checked_mapping, numeric
 from fem_rom.parameters.expressions import Expr
@@ -100,8 +100,8 @@ class Problem(FullOrder):
         functionals = statement.outputs(checked_mapping("outputs", outputs), blocks, self._given_u)
         derived = checked_mapping("derived", derived)
         sums = statement.by_name(matrix, load, functionals)
-        expressions = {"displacement": displacement} | {f"The derived field {n!r}": e for n, e in derived.items()}
-        held = list(arguments.uses(sums, conditions, expressions))
+        expressions = [("displacement", displacement), *((f"The derived field {n!r}", e) for n, e in derived.items())]
+        held = list(arguments.uses(sums, conditions, expressions + self._further_expressions()))
         self.parameters = arguments.parameters(parameters, held)
         for what, entries in sums.items():
             for entry in (entry for entry in entries if entry.is_form):
@@ -121,11 +121,20 @@ class Problem(FullOrder):
             SolverOptions.checked(petsc_options, petsc_options_prefix),
         )
         self._statement = dataclasses.replace(stated, notes=notes_on(stated, held))
-        parts = Discretization(self._statement)
-        self._split = {what: [_described(part) for part in sum_] for what, sum_ in parts.sums.items()}
-        is_exact = not parts.remainders and not parts.output_remainders
-        super().__init__(source := DirectSolver(parts.system({})) if is_exact else TrueForm(self._statement, parts))
+        source, parts = self._discretized(derived)
+        self._split = {what: [_described(part) for part in sum_] for what, sum_ in parts.items()}
+        super().__init__(source)
         self.system = system_for(source)
+
+    def _further_expressions(self) -> list[tuple[str, Any]]:
+        """Other arguments that may hold Parameters, each after its name."""
+        return []
+
+    def _discretized(self, derived: Mapping[str, Any]) -> tuple[Source, Mapping[str, list[Part]]]:
+        """What solves and splits the statement, and the parts of each of its sums."""
+        parts = Discretization(self._statement)
+        is_exact = not parts.remainders and not parts.output_remainders
+        return DirectSolver(parts.system({})) if is_exact else TrueForm(self._statement, parts), parts.sums
 
     def solve(self, mu: Point | None = None) -> Any:
         """The full-order solution at one point, by MUMPS: this rank's owned unknowns. Collective.

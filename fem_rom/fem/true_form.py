@@ -1,5 +1,6 @@
 """A problem whose forms do not all separate: it is solved by assembling them, and reduced by interpolating them."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -8,8 +9,9 @@ from fem_rom.algebra.assembled import Assembled
 from fem_rom.algebra.factorization import Factorization
 from fem_rom.algebra.truth import Truth
 from fem_rom.errors import ConvergenceError
+from fem_rom.fem.dirichlet import Pairs
 from fem_rom.fem.discretization import Discretization, Statement
-from fem_rom.fem.remainders import Interpolated
+from fem_rom.fem.remainders import Interpolated, Remainder
 from fem_rom.parameters.box import Point, agreed_points
 from fem_rom.parameters.interpolation import FINEST
 from fem_rom.runtime.arrays import Array
@@ -31,26 +33,34 @@ class TrueForm:
             return factors.solution(point)
 
     def split(self, accuracy: float) -> Assembled:
-        discretization = self._discretization
-        found = {r: r.interpolated(accuracy * (_FOR_MATRICES if r.is_matrix else 1)) for r in discretization.remainders}
-        parts = list(found.values())
-        for remainder in discretization.output_remainders:
-            found[remainder] = remainder.interpolated(_FOR_OUTPUTS * accuracy)
-            if found[remainder].error > max(accuracy, FINEST):
-                raise ConvergenceError(found[remainder].shortfall())
-        pairs = {remainder: part.pairs for remainder, part in found.items()}
-        system = discretization.system(pairs, self._truth(parts, accuracy) if parts else None)
-        outputs = dict(system.outputs)
-        for remainder, name in discretization.output_remainders.items():
-            outputs[name] = replace(outputs[name], inexactness=outputs[name].inexactness + found[remainder].error)
-        return replace(system, outputs=outputs)
+        return interpolated(self._discretization, accuracy)[0]
 
-    def _truth(self, parts: list[Interpolated], accuracy: float) -> Truth:
-        worst = max(parts, key=lambda part: part.error / part.accuracy)
-        return Truth(
-            lambda point, x: self._discretization.system_at(point).residual(point, x),
-            lambda points: np.max([part.errors(points) / part.accuracy for part in parts], axis=0),
-            accuracy,
-            is_finest=all(part.accuracy <= FINEST or part.error < FINEST / 10 for part in parts),
-            shortfall=worst.shortfall() if worst.error > worst.accuracy else None,
-        )
+
+def interpolated(
+    discretization: Discretization, accuracy: float, further: Sequence[Remainder] = ()
+) -> tuple[Assembled, dict[Remainder, Pairs]]:
+    """The system for the whole box; and the terms for each remainder, with `further` ones that it depends on."""
+    remainders = [*discretization.remainders, *further]
+    found = {r: r.interpolated(accuracy * (_FOR_MATRICES if r.is_matrix else 1)) for r in remainders}
+    parts = list(found.values())
+    for remainder in discretization.output_remainders:
+        found[remainder] = remainder.interpolated(_FOR_OUTPUTS * accuracy)
+        if found[remainder].error > max(accuracy, FINEST):
+            raise ConvergenceError(found[remainder].shortfall())
+    pairs = {remainder: part.pairs for remainder, part in found.items()}
+    system = discretization.system(pairs, _truth(discretization, parts, accuracy) if parts else None)
+    outputs = dict(system.outputs)
+    for remainder, name in discretization.output_remainders.items():
+        outputs[name] = replace(outputs[name], inexactness=outputs[name].inexactness + found[remainder].error)
+    return replace(system, outputs=outputs), pairs
+
+
+def _truth(discretization: Discretization, parts: list[Interpolated], accuracy: float) -> Truth:
+    worst = max(parts, key=lambda part: part.error / part.accuracy)
+    return Truth(
+        lambda point, x: discretization.system_at(point).residual(point, x),
+        lambda points: np.max([part.errors(points) / part.accuracy for part in parts], axis=0),
+        accuracy,
+        is_finest=all(part.accuracy <= FINEST or part.error < FINEST / 10 for part in parts),
+        shortfall=worst.shortfall() if worst.error > worst.accuracy else None,
+    )

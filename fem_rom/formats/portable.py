@@ -1,14 +1,18 @@
 """Python callables replaced by Chebyshev series, so that a model's coefficients are plain data."""
 
 import dataclasses
+from collections.abc import Callable
 
 import numpy as np
 
 from fem_rom.errors import FemRomError
 from fem_rom.model.data import ModelData
 from fem_rom.model.outputs import Output
+from fem_rom.model.piecewise import Piecewise
 from fem_rom.model.projected import Projected
+from fem_rom.model.scheme import Scheme
 from fem_rom.model.separated import Separated
+from fem_rom.model.stepped import Stepped
 from fem_rom.parameters import chebyshev
 from fem_rom.parameters.box import Box
 from fem_rom.parameters.coefficients import Coefficients
@@ -21,16 +25,17 @@ _MOST_POINTS = 300_000
 
 def without_callables(model: ModelData) -> ModelData:
     """The same model with no Python code in it, or an error if that would cost accuracy."""
-    points = model.box.sample(300, np.random.default_rng(0))
+    box = model.frame_box
+    points = box.sample(300, np.random.default_rng(0))
     done: dict[Expr, Expr] = {}
 
     def converted(coefficients: Coefficients) -> Coefficients:
         for node in coefficients.nodes:
             if node.op == "callable" and node not in done:
-                done[node] = _series(node, model.box, points)
+                done[node] = _series(node, box, points)
             elif node not in done:
                 done[node] = Expr(node.op, tuple(done[arg] for arg in node.args), node.data)
-        return Coefficients([done[node] for node in coefficients.expressions], model.box)
+        return Coefficients([done[node] for node in coefficients.expressions], box)
 
     outputs = {
         name: Output(
@@ -40,16 +45,14 @@ def without_callables(model: ModelData) -> ModelData:
     }
     coordinates, report = model.coordinates, model.report
     if not isinstance(coordinates, Separated):
-        plain = {"theta": converted(coordinates.theta), "g": converted(coordinates.g)}
-        if isinstance(coordinates, Projected):
-            coordinates = Projected(terms=coordinates.terms, loads=coordinates.loads, **plain)
-        else:
-            pieces = (Projected(terms=piece.terms, loads=piece.loads, **plain) for piece in coordinates.pieces)
-            coordinates = dataclasses.replace(coordinates, pieces=tuple(pieces))
+        coordinates = _with_coefficients(coordinates, converted)
         if any(node.op == "callable" for node in done):
-            exact = model.coordinates(points)
-            sizes = np.maximum(np.linalg.norm(exact, axis=1), model.floors.max())
-            change = float((np.linalg.norm(coordinates(points) - exact, axis=1) / sizes).max())
+            tried = points[:: 1 if model.scheme is None else 10, : len(model.box)]
+            exact = model.coordinates(tried)
+            sizes, changes = (
+                np.linalg.norm(y, axis=-1).reshape(len(y), -1).max(axis=1) for y in (exact, coordinates(tried) - exact)
+            )
+            change = float((changes / np.maximum(sizes, model.floors.max())).max())
             error = report.error or 0
             if change > max(error / 10, (report.tol - error) / 2):
                 raise _refusal(
@@ -58,6 +61,18 @@ def without_callables(model: ModelData) -> ModelData:
             if change > error / 10:
                 report = dataclasses.replace(report, error=error + change)
     return dataclasses.replace(model, coordinates=coordinates, outputs=outputs, report=report)
+
+
+def _with_coefficients(
+    old: Projected | Piecewise | Stepped, converted: Callable[[Coefficients], Coefficients]
+) -> Projected | Piecewise | Stepped:
+    if isinstance(old, Stepped):
+        plain = {name: converted(own) for name, own in old.scheme.coefficients.items()}
+        return dataclasses.replace(old, scheme=Scheme(old.scheme.times, old.scheme.states, **plain))
+    theta, g = converted(old.theta), converted(old.g)
+    if isinstance(old, Projected):
+        return Projected(theta, old.terms, g, old.loads)
+    return dataclasses.replace(old, pieces=tuple(Projected(theta, own.terms, g, own.loads) for own in old.pieces))
 
 
 def _refusal(node: Expr, cause: str) -> FemRomError:

@@ -20,7 +20,9 @@ from fem_rom.model.outputs import Output, Term
 from fem_rom.model.piecewise import Piecewise
 from fem_rom.model.projected import Projected
 from fem_rom.model.report import Report
+from fem_rom.model.scheme import Scheme
 from fem_rom.model.separated import Separated
+from fem_rom.model.stepped import Stepped
 from fem_rom.model.unknowns import Unknowns
 from fem_rom.parameters.box import Box
 from fem_rom.parameters.coefficients import Coefficients
@@ -109,8 +111,10 @@ class _Reader:
         self.box = box = Box({name: bounds for name, *bounds in header["parameters"]})
         report = Report(**{**header["report"], "notes": tuple(header["report"]["notes"])})
         basis = self.array("basis", int(report.rank), int(report.size))
-        coordinates: Coordinates
-        if "separated" in header:
+        coordinates: Coordinates | Stepped
+        if "stepped" in header:
+            coordinates = self.stepped(header["stepped"], len(basis))
+        elif "separated" in header:
             modes = self.array("separated/modes", None, len(basis))
             axes = [self.array(f"separated/axis_{j}", None, kinds="f") for j in range(len(box))]
             factors = [self.array(f"separated/factor_{j}", len(x), len(modes)) for j, x in enumerate(axes)]
@@ -181,6 +185,22 @@ class _Reader:
         terms = self.array(f"{group}/terms", len(theta), None, rank)
         _expect(terms.shape[1] >= rank, "its projected system has too few rows")
         return Projected(theta, terms, g, self.array(f"{group}/loads", len(g), terms.shape[1]))
+
+    def stepped(self, entry: dict[str, Any], rank: int) -> Stepped:
+        """From here on, coefficients may hold the time."""
+        (time, *bounds), states = entry["time"], int(entry["states"])
+        _expect(time not in self.box.names, "its time has the name of a parameter")
+        self.box, times = Box({**self.box.ranges, time: bounds}), self.array("stepped/times", None, kinds="f")
+        scheme = Scheme(times, states, **{name: self.coefficients(entry[name]) for name in Scheme.COEFFICIENTS})
+        terms, loads = (
+            self.array("stepped/terms", len(scheme.theta), rank, rank),
+            self.array("stepped/loads", len(scheme.g), rank),
+        )
+        starts = self.array("stepped/starts", None, rank)
+        counts = [len(own) for own in (scheme.beta, scheme.updates, scheme.initial)]
+        is_whole = counts == [states * width for width in (len(terms), states + 1, len(starts))]
+        _expect(is_whole and len(times) and (np.diff(times) > 0).all(), "its time loop is invalid")
+        return Stepped(scheme, terms, loads, starts)
 
     def piecewise(self, ranks: list[int], theta: Coefficients, g: Coefficients, rank: int) -> Piecewise:
         _expect(sum(ranks) == rank, "its pieces do not share out its basis")

@@ -14,12 +14,13 @@ from fem_rom.model.data import ModelData
 from fem_rom.model.display import Display
 from fem_rom.model.projected import Projected
 from fem_rom.model.separated import Separated
+from fem_rom.model.stepped import Stepped
 from fem_rom.parameters.coefficients import Coefficients
 from fem_rom.runtime.arrays import Array
 from fem_rom.runtime.files import PathLike, new_hdf5, replacing
 from fem_rom.runtime.parallel import gathered, together
 
-FORMAT, VERSION = b"fem_rom model", 4
+FORMAT, VERSION = b"fem_rom model", 5
 _OPERATIONS_OF_VERSION_3 = {"complex", "jv", "yv", "iv", "kv"}
 
 
@@ -40,6 +41,8 @@ def write(path: PathLike, model: ModelData) -> None:
 
 def _version(header: dict[str, Any]) -> int:
     """The lowest that can hold the model, so that earlier releases open it too."""
+    if "stepped" in header:
+        return 5
     if "output_terms" in header or "derived" in header:
         return 4
     coefficients = [*header.get("projected", {}).values(), *(entry for _, entry in header["outputs"])]
@@ -93,6 +96,12 @@ def _encode(model: ModelData, display: Display | None, arrays: dict[str, Array])
         arrays["separated/modes"] = y.modes
         for j, (axis, factor) in enumerate(zip(y.axes, y.factors, strict=True)):
             arrays[f"separated/axis_{j}"], arrays[f"separated/factor_{j}"] = axis, factor
+    elif isinstance(y, Stepped):
+        *_, (time, bounds) = model.frame_box.ranges.items()
+        header["stepped"] = {name: encoded(own) for name, own in y.scheme.coefficients.items()}
+        header["stepped"] |= {"time": [time, *bounds], "states": y.scheme.states}
+        arrays |= {f"stepped/{name}": getattr(y, name) for name in ("terms", "loads", "starts")}
+        arrays["stepped/times"] = y.scheme.times
     else:
         header["projected"] = {"theta": encoded(y.theta), "g": encoded(y.g)}
         if isinstance(y, Projected):

@@ -31,13 +31,15 @@ from fem_rom.runtime.progress import Progress
 class Step:
     """A solution, and numbers that label it. Without its `point` it has no derived fields.
 
-    With the `full` solution to compare, each field is written for that too, and as the difference.
+    With the `full` solution to compare, each field is written for that too, and as the difference. Its `time` is
+    its number by default.
     """
 
     x: Array
     labels: dict[str, float]
     point: Array | None = None
     full: Array | None = None
+    time: float | None = None
 
 
 _HEAD = '<?xml version="1.0" encoding="utf-8"?>\n<Xdmf Version="3.0" xmlns:xi="http://www.w3.org/2001/XInclude">\n<Domain>\n'
@@ -134,7 +136,7 @@ def _series(path: Path, display: Display) -> Iterator[Callable[[int, Step], None
             if display.others:
                 whole = Element("Grid", Name="meshes", GridType="Collection", CollectionType="Spatial")
                 whole.extend(grids)
-            whole.insert(0, Element("Time", Value=str(number)))
+            whole.insert(0, Element("Time", Value=str(number if step.time is None else step.time)))
             indent(whole)
             xml.write(tostring(whole, encoding="unicode") + "\n")
             check()

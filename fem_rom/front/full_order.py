@@ -1,6 +1,7 @@
 """What `Problem` and `System` have in common."""
 
-from typing import TYPE_CHECKING, Protocol
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Protocol, runtime_checkable
 
 from fem_rom.errors import FemRomError
 from fem_rom.model.unknowns import Unknowns
@@ -9,6 +10,7 @@ from fem_rom.runtime.arrays import Array
 
 if TYPE_CHECKING:  # importing it needs PETSc, and a model works without
     from fem_rom.algebra.assembled import Assembled
+    from fem_rom.algebra.evolution import Evolution
 
 
 class Source(Protocol):
@@ -22,6 +24,19 @@ class Source(Protocol):
 
     def split(self, accuracy: float) -> "Assembled":
         """The problem as a sum of terms, with any interpolated coefficients that accurate."""
+
+
+@runtime_checkable
+class Transient(Source, Protocol):
+    """A problem that is stepped in time. Its solution has a row for each of its `times`."""
+
+    times: Array
+
+    def history(self, point: Array) -> Iterator[Array]:
+        """The solution of the problem itself, one step at a time."""
+
+    def evolution(self, accuracy: float) -> "Evolution":
+        """The loop in split form, with any interpolated coefficients that accurate."""
 
 
 class FullOrder:

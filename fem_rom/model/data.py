@@ -4,12 +4,15 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from fem_rom.errors import FemRomError
 from fem_rom.model.display import Display
 from fem_rom.model.outputs import Output
 from fem_rom.model.piecewise import Piecewise
 from fem_rom.model.projected import Projected
 from fem_rom.model.report import Report
+from fem_rom.model.scheme import Scheme
 from fem_rom.model.separated import Separated
+from fem_rom.model.stepped import Stepped
 from fem_rom.model.unknowns import Unknowns
 from fem_rom.parameters.box import Box
 from fem_rom.runtime.arrays import Array
@@ -24,7 +27,7 @@ class ModelData:
 
     Attributes:
         basis: (r, n), this rank's entries.
-        coordinates: Maps (P, s) points to (P, r).
+        coordinates: Maps (P, s) points to (P, r); for a time loop, to (P, steps, r).
         floors: For each field, the norm below which its error is no longer taken relative to its own size.
         nodes: The (N, s) points of the snapshots, if the model was sampled.
         derived: The floor of each derived field, for the root mean square of its values.
@@ -33,7 +36,7 @@ class ModelData:
     box: Box
     unknowns: Unknowns
     basis: Array
-    coordinates: Coordinates
+    coordinates: Coordinates | Stepped
     report: Report
     outputs: dict[str, Output] = field(default_factory=dict)
     floors: Array = field(default_factory=lambda: np.zeros(1))
@@ -43,6 +46,36 @@ class ModelData:
     @property
     def comm(self) -> Comm:
         return self.unknowns.comm
+
+    @property
+    def scheme(self) -> Scheme | None:
+        return self.coordinates.scheme if isinstance(self.coordinates, Stepped) else None
+
+    @property
+    def frame_box(self) -> Box:
+        """That of all its coefficients. For a time loop it ends in the time."""
+        return self.scheme.theta.box if self.scheme else self.box
+
+    def steps(self, given: object = None) -> Array:
+        """The numbers of the steps that a user's `steps` chooses, in its shape. A steady model is one step."""
+        if self.scheme is None and given is not None:
+            raise FemRomError("This model is steady, and has no steps to choose from.")
+        return self.scheme.chosen(given) if self.scheme else np.array(0)
+
+    def frames(self, points: Array, steps: Array | slice = slice(None)) -> tuple[Array, Array]:
+        """For each of (P, s) points, each of K steps in turn: the (P K, r) coordinates, and points of `frame_box`."""
+        y = self.coordinates(points)
+        if self.scheme is None:
+            return y, points
+        steps = steps if isinstance(steps, slice) else steps.ravel()
+        return y[:, steps].reshape(-1, y.shape[2]), self.scheme.clocked(points, steps).reshape(-1, len(self.box) + 1)
+
+    def slopes(self, point: Array, steps: Array | slice = slice(None)) -> Array:
+        """The derivatives of the `frames` of one point, with shape (s, K, r)."""
+        slopes = self.coordinates.jacobian(point)
+        return (
+            slopes[:, None] if self.scheme is None else slopes[:, steps if isinstance(steps, slice) else steps.ravel()]
+        )
 
     def display(self) -> Display | None:
         """The mesh on rank 0, with the derived fields that the model was built for. Collective."""

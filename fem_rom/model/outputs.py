@@ -28,11 +28,13 @@ class Term:
     def __call__(self, y: Array, points: Array) -> Array:
         return (self._parts(*[y] * len(self.conjugated)) * self.coefficients(points)).sum(axis=1)
 
-    def slopes(self, y: Array, jacobian: Array, point: Array) -> Array:
-        same = [np.broadcast_to(y, jacobian.shape)] * len(self.conjugated)
-        result = (self.coefficients.jacobian(point) * self._parts(*same)).sum(axis=1)
+    def slopes(self, y: Array, jacobian: Array, points: Array) -> Array:
+        same, g = [y] * len(self.conjugated), self.coefficients(points)
+        result = (self.coefficients.jacobians(points, len(jacobian)).swapaxes(0, 1) * self._parts(*same)).sum(axis=2)
         for i in range(len(same)):
-            result = result + self._parts(*same[:i], jacobian, *same[i + 1 :]) @ self.coefficients(point[None])[0]
+            result = result + np.array(
+                [(self._parts(*same[:i], dy, *same[i + 1 :]) * g).sum(axis=1) for dy in jacobian]
+            )
         return result
 
 
@@ -54,6 +56,6 @@ class Output:
         """The values that one point needs room for."""
         return max(1, *(int(np.prod(term.tensors.shape[:2])) for term in self.terms))
 
-    def slopes(self, y: Array, jacobian: Array, point: Array) -> Array:
-        """The (s,) derivatives at one point, where the coordinates are y, (r,), with the (s, r) `jacobian`."""
-        return np.sum([term.slopes(y, jacobian, point) for term in self.terms], axis=0)
+    def slopes(self, y: Array, jacobian: Array, points: Array) -> Array:
+        """The (s, K) derivatives at K points, where the coordinates are y, (K, r), with the (s, K, r) `jacobian`."""
+        return np.sum([term.slopes(y, jacobian, points) for term in self.terms], axis=0)

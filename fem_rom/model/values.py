@@ -67,7 +67,7 @@ class WholeField:
         with together(self._comm):
             self._found = display.named(name) if display else []
 
-    def __call__(self, measure: Callable[..., float], point: Array, *vectors: Array) -> float:
+    def __call__[T](self, measure: Callable[..., T], point: Array, *vectors: Array) -> T:
         """What `measure` makes of its values for each of some distributed solutions, on every rank."""
         whole = [gathered(self._comm, x) for x in vectors]
         return on_first_rank(self._comm, lambda: measure(*(values_of(*self._found[0], x, point) for x in whole)))

@@ -86,19 +86,28 @@ class Coefficients:
 
     def jacobian(self, point: Array) -> Array:
         """The derivatives at one point, with shape (s, q)."""
-        result = self._batches.jacobian(point) if self._batches else self._slopes_one_by_one(point)
-        return self._finite(result, np.tile(point, (len(point), 1)), "The derivative of the coefficient")
+        return self.jacobians(point[None], len(point))[0]
 
-    def _slopes_one_by_one(self, point: Array) -> Array:
-        values = self._values(point[None])
+    def jacobians(self, points: Array, count: int) -> Array:
+        """The derivatives by the first `count` parameters at (P, s) points, with shape (P, count, q)."""
+        batches = self._batches if len(points) == 1 else None
+        result = batches.jacobian(points[0])[None, :count] if batches else self._slopes(points, count)
+        rows = result.reshape(count * len(points), len(self))
+        self._finite(rows, points.repeat(count, axis=0), "The derivative of the coefficient")
+        return result
+
+    def _slopes(self, points: Array, count: int) -> Array:
+        values = self._values(points)
         slopes: list[Array] = []
         with np.errstate(all="ignore"):
             for node, own in zip(self.nodes, self.arguments, strict=True):
                 if own:
                     slopes.append(chain_rule(node.op, [values[i] for i in own], [slopes[i] for i in own]))
                 else:
-                    slopes.append(self._leaf_slope(node, point))
-        return np.array([slopes[i] for i in self.results]).reshape(len(self), len(point)).T
+                    at = points if node.op in ("callable", "series") else points[:1]
+                    slopes.append(np.array([self._leaf_slope(node, point)[:count] for point in at]).T)
+        shape = count, len(points)
+        return np.reshape([np.broadcast_to(slopes[i], shape) for i in self.results], (len(self), *shape)).T
 
     def _finite(self, values: Array, points: Array, what: str) -> Array:
         if not np.isfinite(values).all():

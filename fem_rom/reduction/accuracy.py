@@ -7,9 +7,11 @@ import numpy as np
 
 from fem_rom.basis import tuning
 from fem_rom.basis.goals import Goals
+from fem_rom.basis.measures import Goal
 from fem_rom.basis.reference import Reference, Survey
 from fem_rom.basis.verdict import Claim
 from fem_rom.model.projected import Projected
+from fem_rom.parameters.box import Box
 from fem_rom.reduction.candidates import Candidate
 from fem_rom.runtime.arrays import Array
 
@@ -31,6 +33,36 @@ class Accuracy:
     derived: dict[str, float]
     overall: float
     weakest: tuple[str, Array]
+
+    @staticmethod
+    def found(points: Array, errors: Array, goals: Sequence[Goal], floors: Array) -> "Accuracy":
+        """From the (P, 1 + G) relative errors at some points: of the worst field, and of each goal."""
+        largest, of_fields = errors.max(axis=0), errors[:, [True, *(not goal.is_output for goal in goals)]].max(axis=1)
+        each = list(zip(goals, floors.tolist(), largest[1:].tolist(), strict=True))
+        row, column = np.unravel_index(errors.argmax(), errors.shape)
+        return Accuracy(
+            float(of_fields.max()),
+            points[of_fields.argmax()],
+            {goal.name: floor * error for goal, floor, error in each if goal.is_output},
+            {goal.name: floor for goal, floor, _ in each if not goal.is_output},
+            float(largest.max()),
+            (str(goals[column - 1]) if column else "", points[row]),
+        )
+
+    def shortfall(self, tol: float, box: Box, max_rank: int | None, where: str = "") -> str:
+        """The message for a `tol` that was missed. `max_rank` is given if it is the limit, and rounding is not."""
+        if max_rank is not None:
+            limit = f"the basis, since max_rank is {max_rank}: raise it, or narrow the box"
+        else:
+            limit = f"the system's conditioning: rounding alone leaves an error of that size{where}"
+        error, (culprit, point) = self.overall, self.weakest
+        unit = 10 ** np.floor(np.log10(tuning.WITHIN_REACH * error))
+        within_reach = np.ceil(tuning.WITHIN_REACH * error / unit) * unit
+        advice = f"tol={within_reach:.1g} is within reach" if within_reach < 1 else "No tol is within reach"
+        return (
+            f"tol={tol:g} was not reached: the best model's error is {error:.1e}{culprit and ' in '}{culprit}, near "
+            f"{box.describe(point)}. The limit is {limit}. {advice}, and this error's `best` is that model."
+        )
 
     @staticmethod
     def of_all(parts: Sequence["Accuracy"]) -> "Accuracy":
@@ -72,15 +104,4 @@ class Judge:
         return np.vstack([points for points, _ in seen]), np.vstack([errors for _, errors in seen])
 
     def accuracy(self, points: Array, errors: Array) -> Accuracy:
-        goals, largest = self.goals, errors.max(axis=0)
-        of_fields = errors[:, np.append(True, ~goals.is_output)].max(axis=1)
-        each = list(zip(goals.names, goals.is_output, goals.floors.tolist(), largest[1:].tolist(), strict=True))
-        row, column = np.unravel_index(errors.argmax(), errors.shape)
-        return Accuracy(
-            float(of_fields.max()),
-            points[of_fields.argmax()],
-            {name: floor * error for name, is_output, floor, error in each if is_output},
-            {name: floor for name, is_output, floor, _ in each if not is_output},
-            float(largest.max()),
-            (goals.described(int(column) - 1) if column else "", points[row]),
-        )
+        return Accuracy.found(points, errors, self.goals.goals, self.goals.floors)

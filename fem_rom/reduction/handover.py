@@ -8,6 +8,7 @@ from fem_rom.algebra.assembled import Assembled
 from fem_rom.model.data import Coordinates, ModelData
 from fem_rom.model.report import Report
 from fem_rom.model.separated import Separated
+from fem_rom.model.stepped import Stepped
 from fem_rom.reduction.accuracy import Accuracy
 from fem_rom.runtime.arrays import Array
 
@@ -31,7 +32,7 @@ class Stopwatch:
 def model_data(
     system: Assembled,
     basis: Array,
-    coordinates: Coordinates,
+    coordinates: Coordinates | Stepped,
     floors: Array,
     accuracy: Accuracy,
     watch: Stopwatch,
@@ -40,6 +41,7 @@ def model_data(
     **report: Any,
 ) -> ModelData:
     """Collective. `report` holds the report's other attributes."""
+    box = coordinates.scheme.box if isinstance(coordinates, Stepped) else system.box
     outputs = {
         name: replace(functional.projected(basis), error=accuracy.outputs[name])
         for name, functional in system.outputs.items()
@@ -50,11 +52,9 @@ def model_data(
         size=system.size,
         rank=len(basis),
         modes=len(coordinates.modes) if isinstance(coordinates, Separated) else 0,
-        worst=dict(zip(system.box.names, accuracy.worst.tolist(), strict=True)),
+        worst=dict(zip(box.names, accuracy.worst.tolist(), strict=True)),
         times=system.comm.bcast(watch.times()),
         notes=(*system.notes, *notes),
         **report,
     )
-    return ModelData(
-        system.box, system.unknowns, basis, coordinates, described, outputs, floors, nodes, accuracy.derived
-    )
+    return ModelData(box, system.unknowns, basis, coordinates, described, outputs, floors, nodes, accuracy.derived)

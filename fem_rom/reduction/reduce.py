@@ -5,13 +5,15 @@ from collections.abc import Callable
 from typing import overload
 
 from fem_rom.algebra.assembled import Assembled
+from fem_rom.algebra.evolution import Evolution
 from fem_rom.algebra.inexact import FIRST_ACCURACY, TooCoarseError
-from fem_rom.front.full_order import FullOrder, Source, source_of
+from fem_rom.front.full_order import FullOrder, Transient, source_of
 from fem_rom.front.model import Model
 from fem_rom.parameters.checks import checked_count, checked_tolerance
 from fem_rom.reduction.handover import Stopwatch
 from fem_rom.reduction.sampled import SampledModel, reduce_sampled
 from fem_rom.reduction.sampling import Cross, Grid
+from fem_rom.reduction.transient import reduce_transient
 from fem_rom.reduction.whole_box import reduce_whole_box
 from fem_rom.runtime.parallel import one_thread
 
@@ -29,7 +31,7 @@ def reduce(problem: FullOrder, *, sampling: None = ..., tol: float | None = ...,
 def reduce(
     problem: FullOrder, *, sampling: Cross | Grid | None = None, tol: float | None = None, max_rank: int = MAX_RANK
 ) -> Model:
-    """Build a reduced model of a `Problem` or a `System`. Collective.
+    """Build a reduced model of a `Problem`, a `TransientProblem` or a `System`. Collective.
 
     Args:
         sampling: `Cross(7)` or `Grid(11, 7)` for the paper's model, in which `tol` holds at the nodes only.
@@ -42,17 +44,21 @@ def reduce(
     """
     source, max_rank = source_of(problem), checked_count("max_rank", max_rank)
     limit = checked_tolerance((1e-6 if sampling is None else 1e-4) if tol is None else tol)
+    if sampling is None and isinstance(source, Transient):
+        return built(source.evolution, limit, lambda loop, watch: reduce_transient(loop, limit, max_rank, watch))
     if sampling is None:
-        return built(source, limit, lambda system, watch: reduce_whole_box(system, limit, max_rank, watch))
-    return built(source, limit, lambda system, watch: reduce_sampled(system, sampling, limit, max_rank, watch))
+        return built(source.split, limit, lambda system, watch: reduce_whole_box(system, limit, max_rank, watch))
+    return built(source.split, limit, lambda system, watch: reduce_sampled(system, sampling, limit, max_rank, watch))
 
 
-def built[T](source: Source, tol: float, build: Callable[[Assembled, Stopwatch], T]) -> T:
-    """What `build` makes of the source, once its coefficients are interpolated finely enough. Collective."""
+def built[S: (Assembled, Evolution), T](
+    split: Callable[[float], S], tol: float, build: Callable[[S, Stopwatch], T]
+) -> T:
+    """What `build` makes of a source in split form, once its coefficients are interpolated finely enough. Collective."""
     accuracy, watch = FIRST_ACCURACY * tol, Stopwatch()
     with one_thread():
         while True:
-            system = source.split(accuracy)
+            system = split(accuracy)
             if system.truth:
                 watch.lap("interpolation")
             try:

@@ -74,7 +74,7 @@ def estimate_successively(
     estimator = functools.partial(
         estimate, observed=observed, points=points, noise=noise, field=field, discrepancy=discrepancy
     )
-    return built(source, tol, lambda system, _: _scheme(system, estimator, nodes, tol, count))
+    return built(source.split, tol, lambda system, _: _scheme(system, estimator, nodes, tol, count))
 
 
 def _scheme(

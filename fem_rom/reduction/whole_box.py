@@ -64,7 +64,8 @@ def reduce_whole_box(system: Assembled, tol: float, max_rank: int, watch: Stopwa
     )
     if accuracy.overall > tol:
         worst = max(pieces, key=lambda piece: piece.accuracy.overall)
-        raise ConvergenceError(_shortfall(worst, tol, max_rank), model)
+        limit, where = max_rank if worst.needs_rank else None, " beside a resonance" if worst.gain_limit else ""
+        raise ConvergenceError(accuracy.shortfall(tol, system.box, limit, where), model)
     return model
 
 
@@ -96,19 +97,3 @@ def _notes(pieces: list[Piece]) -> list[str]:
         "The matrix is singular at points of the box (resonances). The error holds until the response is "
         f"{min(limits):,.0f} times that at the factorized point; nearer still, it can be larger."
     ]
-
-
-def _shortfall(worst: Piece, tol: float, max_rank: int) -> str:
-    if worst.needs_rank:
-        limit = f"the basis, since max_rank is {max_rank}: raise it, or narrow the box"
-    else:
-        where = " beside a resonance" if worst.gain_limit else ""
-        limit = f"the system's conditioning: rounding alone leaves an error of that size{where}"
-    error, (culprit, point) = worst.accuracy.overall, worst.accuracy.weakest
-    unit = 10 ** np.floor(np.log10(tuning.WITHIN_REACH * error))
-    within_reach = np.ceil(tuning.WITHIN_REACH * error / unit) * unit
-    advice = f"tol={within_reach:.1g} is within reach" if within_reach < 1 else "No tol is within reach"
-    return (
-        f"tol={tol:g} was not reached: the best model's error is {error:.1e}{culprit and ' in '}{culprit}, near "
-        f"{worst.box.describe(point)}. The limit is {limit}. {advice}, and this error's `best` is that model."
-    )

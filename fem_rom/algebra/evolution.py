@@ -1,0 +1,186 @@
+"""A time loop in split form, and its full simulation."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from fem_rom.algebra.assembled import Assembled
+from fem_rom.algebra.factorization import Factorization
+from fem_rom.algebra.matrices import SCALAR, Matrices, local_rows, multiply, petsc_matrix, scalars
+from fem_rom.algebra.singular import require_null
+from fem_rom.algebra.truth import Truth
+from fem_rom.errors import FemRomError
+from fem_rom.model.scheme import Scheme, Weights
+from fem_rom.parameters.coefficients import Coefficients
+from fem_rom.parameters.expressions import ZERO, Expr, number
+from fem_rom.runtime.arrays import Array
+from fem_rom.runtime.parallel import norms, together, total
+
+type Pairs = Sequence[tuple[Expr, Any]]
+
+_ALIKE = 1e-14  # matrices that are multiples of each other to this, in every row, are one term
+_OVERFLOW = 1e140  # the norm from which a solution has blown up
+
+
+@dataclass(frozen=True)
+class Twins:
+    """Two fields on one kind of space. This rank's unknowns `source` of the first are at the places of `target`."""
+
+    source: Array
+    target: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Evolution:
+    """A `Scheme` with its matrices and vectors. Its methods are collective.
+
+    Attributes:
+        system: One step without its states, on the box with time. Its matrices are all the T_q.
+        inner: The same without the last terms, which carry the states' Dirichlet values. It is what is factorized.
+        starts: (vectors, n), of which the states' first values are made.
+        fixed: Flags this rank's Dirichlet unknowns.
+        true_history: If coefficients are interpolated, gives the steps of the problem itself at a point.
+    """
+
+    scheme: Scheme
+    system: Assembled
+    inner: Assembled
+    starts: Array
+    fixed: Array
+    twins: tuple[Twins, ...] = ()
+    true_history: Callable[[Array], Iterator[Array]] | None = None
+
+    @property
+    def truth(self) -> Truth | None:
+        return self.system.truth
+
+    def weights(self, points: Array) -> Weights:
+        with together(self.system.comm):
+            found = self.scheme(points)
+            if any(np.iscomplexobj(part) for part in vars(found).values()):
+                found = Weights(*(scalars(part, "A coefficient") for part in vars(found).values()))
+        return found
+
+    def factorize(self, factors: Factorization, point: Array, zeta: float = 0.0) -> None:
+        """The step's matrix at a point; with `zeta`, that of the transformed run."""
+        weights = self.weights(point[None]).transformed(zeta)[0, : len(self.inner.matrices)]
+        factors.factorize(self.scheme.clocked(point[None])[0, 0], may_keep=True, weights=weights)
+
+    def simulated(
+        self, factors: Factorization, point: Array, load: Callable[[Array], Array] | None = None
+    ) -> Iterator[Array]:
+        """Each step's solution. `load` may stand in for the system's, at a point with its time."""
+        system, weights = self.system, self.weights(point[None])
+        self.factorize(factors, point)
+        states = weights.initial[0] @ self.starts
+        for step, at in enumerate(self.scheme.clocked(point[None])[0]):
+            b = weights.g[0, step] @ system.load.rows if load is None else load(at)
+            x = factors.solve(
+                (b + system.matrices.combined(weights.recall[0], weights.mix[0] @ states).sum(axis=0))[None]
+            )
+            factors.verify()
+            if not norms(system.comm, x[0]) < _OVERFLOW:
+                raise unstable(self, point)
+            states = weights.updates[0] @ np.vstack([states, x])
+            yield x[0]
+
+
+def unstable(evolution: Evolution, point: Array) -> FemRomError:
+    return FemRomError(
+        f"The time loop itself blows up at {evolution.scheme.box.describe(point)}: its scheme is unstable there. "
+        "Use a smaller dt or an implicit scheme, or narrow the box."
+    )
+
+
+def evolution_of(
+    step: Assembled,
+    times: Array,
+    memory: Sequence[Pairs],
+    updates: Sequence[Expr],
+    initial: Sequence[Pairs],
+    fixed: Array,
+    has_values: bool,
+) -> Evolution:
+    """From a step with its Dirichlet conditions built in. Collective.
+
+    Args:
+        memory, initial: For each state, the matrices that take it into the load, with no condition applied; and the
+            vectors of its first value.
+        has_values: Whether a Dirichlet value may be other than zero.
+    """
+    comm, box = step.comm, step.box
+    vectors = [vector for pairs in initial for _, vector in pairs]
+    starts = scalars(np.reshape(vectors, (len(vectors), len(fixed))), "An initial state")
+    has_values = has_values or bool(total(comm, np.count_nonzero(starts[:, fixed])))
+    terms, edges = _Terms(step.matrices, 1 + len(memory)), _Terms(step.matrices, 1 + len(memory))
+    for coefficient, rows in zip(step.theta.expressions, step.matrices.rows, strict=True):
+        free = _rows_where(~fixed, rows)
+        terms.add(0, coefficient, free)
+        terms.add(0, coefficient, rows - free)
+    for state, pairs in enumerate(memory, 1):
+        for coefficient, rows in pairs:
+            inner = _inner(rows, fixed, comm)
+            terms.add(state, coefficient, inner)
+            if has_values:
+                edges.add(state, coefficient, _rows_where(~fixed, rows) - inner)
+    theta, *beta = (own + more for own, more in zip(terms.coefficients, edges.coefficients, strict=True))
+    inner = replace(step, theta=Coefficients(terms.coefficients[0], box), matrices=Matrices(terms.rows, comm))
+    system = inner
+    if edges.rows:
+        system = replace(step, theta=Coefficients(theta, box), matrices=Matrices(terms.rows + edges.rows, comm))
+    first = [c if i == j else ZERO for i in range(len(initial)) for j, pairs in enumerate(initial) for c, _ in pairs]
+    each = (Coefficients(own, box) for own in ([c for row in beta for c in row], updates, first))
+    scheme = Scheme(times, len(memory), system.theta, step.load.coefficients, *each)
+    for own in beta if step.null else ():
+        require_null(replace(inner, theta=Coefficients(own[: len(terms.rows)], box)), "the terms of L in a state")
+    return Evolution(scheme, system, inner, starts.astype(SCALAR), fixed)
+
+
+def _rows_where(flags: Array, rows: scipy.sparse.csr_array) -> scipy.sparse.csr_array:
+    return scipy.sparse.csr_array(scipy.sparse.diags_array(1.0 * flags) @ rows)
+
+
+def _inner(rows: scipy.sparse.csr_array, fixed: Array, comm: Any) -> scipy.sparse.csr_array:
+    """Without the Dirichlet rows and columns."""
+    matrix = petsc_matrix(rows.copy(), comm)
+    free = matrix.createVecLeft()
+    free.array[:] = ~fixed
+    matrix.diagonalScale(free, free)
+    result = local_rows(matrix)
+    free.destroy()
+    matrix.destroy()
+    return result
+
+
+class _Terms:
+    """Matrices, none a multiple of another, and their `coefficients` in several sums. Most schemes repeat the mass."""
+
+    def __init__(self, like: Matrices, sums: int) -> None:
+        self._comm = like.comm
+        self._probe = np.random.default_rng(like.comm.rank).uniform(1, 2, like.local_size)
+        self._images: list[Array] = []
+        self.rows: list[scipy.sparse.csr_array] = []
+        self.coefficients: list[list[Expr]] = [[] for _ in range(sums)]
+
+    def add(self, which: int, coefficient: Expr, rows: scipy.sparse.csr_array) -> None:
+        comm, rows = self._comm, rows.astype(SCALAR)
+        rows.eliminate_zeros()
+        if not total(comm, rows.nnz):
+            return
+        matrix = petsc_matrix(rows, comm)
+        image, slack = multiply(matrix, self._probe[None])[0], _ALIKE * abs(rows).sum(axis=1)
+        matrix.destroy()
+        for q, other in enumerate(self._images):
+            overlap, size = total(comm, [np.vdot(other, image), np.vdot(other, other)])
+            ratio = overlap / size
+            ratio += total(comm, np.vdot(other, image - ratio * other)) / size
+            if not total(comm, np.count_nonzero(abs(image - ratio * other) > slack)):
+                self.coefficients[which][q] += coefficient * number(ratio)
+                return
+        self._images.append(image)
+        self.rows.append(rows)
+        for i, own in enumerate(self.coefficients):
+            own.append(coefficient if i == which else ZERO)

@@ -1,0 +1,93 @@
+"""Outputs and derived fields as sizes: in a basis's coordinates, and for whole vectors."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from fem_rom.algebra.functionals import Functional
+from fem_rom.basis import tuning
+from fem_rom.basis.derived import OwnCells
+from fem_rom.basis.subspace import Subspace
+from fem_rom.runtime.arrays import Array
+from fem_rom.runtime.parallel import together
+
+
+@dataclass(frozen=True)
+class Goal:
+    """Its functions are collective.
+
+    Attributes:
+        reduced: Takes (P, r) coordinates and their points to rows, whose norms over the ranks are its sizes.
+        full: Takes a point and (k, n) vectors to the size for the first, and to the changes that the others make in it.
+    """
+
+    name: str
+    is_output: bool
+    reduced: Callable[[Array, Array], Array]
+    full: Callable[[Array, Array], Array]
+    inexactness: float = 0.0
+
+    def __str__(self) -> str:
+        """It differs even where an output and a derived field share a name."""
+        return f"the {'output' if self.is_output else 'derived field'} {self.name!r}"
+
+    def gross(self, space: Subspace, point: Array, y: Array) -> float:
+        """The size of the terms which cancel in it: its response to a random relative change of every unknown."""
+        x = space.vectors(y[None])
+        changes = self.full(point, np.vstack([x, tuning.NUDGE * x * space.random(1 + 2 * self.is_output)]))[1:]
+        return float(changes.max()) / tuning.NUDGE
+
+    @property
+    def vanishing_note(self) -> str:
+        return f"But for rounding, {self} is zero. Its error is relative to the terms that cancel."
+
+
+def floors_of(sizes: Array) -> Array:
+    """For each column of sizes at some points, that below which an error is no longer relative to the size."""
+    return tuning.FLOOR * np.array([np.quantile(s[s > 0], tuning.FLOOR_QUANTILE) if s.any() else 0 for s in sizes.T])
+
+
+def goals_of(space: Subspace, points: Array, y: Array, change: Array) -> list[Goal]:
+    """Those of a system. At some points, `y` are typical solutions and `change` errors of relative size 1."""
+    return [_output(space, *item) for item in space.system.outputs.items()] + _derived(space, points, y, change)
+
+
+def _output(space: Subspace, name: str, functional: Functional) -> Goal:
+    projected = functional.projected(space.basis, space.units)
+
+    def reduced(y: Array, points: Array) -> Array:
+        with together(space.comm):
+            values = projected(y, points)
+        return values[:, None] * (space.comm.rank == 0)
+
+    def full(point: Array, vectors: Array) -> Array:
+        y = np.eye(len(vectors))
+        y[:, 0] = 1
+        values = functional.projected(vectors)(y, np.tile(point, (len(y), 1)))
+        return abs(np.append(values[0], values[1:] - values[0]))
+
+    return Goal(name, True, reduced, full, functional.inexactness)
+
+
+def _derived(space: Subspace, points: Array, y: Array, change: Array) -> list[Goal]:
+    unknowns = space.system.unknowns
+    if not unknowns.derived:
+        return []
+    assert unknowns.own_cells
+    rows = np.linspace(0, len(y) - 1, tuning.EXAMPLES).astype(int)
+    solutions, changes = space.vectors(y[rows]), tuning.NUDGE * space.vectors(change[rows])
+
+    def goal(own: OwnCells, name: str) -> Goal:
+        def parts(point: Array, vectors: Array) -> list[Array]:
+            first = own(vectors[0], point)
+            return [first, *(own(vectors[0] + change, point) - first for change in vectors[1:])]
+
+        seen = [
+            part for p, *pair in zip(points[rows], solutions, changes, strict=True) for part in parts(p, np.array(pair))
+        ]
+        sample = own.sampled(seen, space.basis, space.units)
+        return Goal(name, False, sample, lambda point, vectors: np.array(list(map(own.size, parts(point, vectors)))))
+
+    meshes = unknowns.own_cells().meshes
+    return [goal(OwnCells(part, formula, unknowns), formula.name) for part in meshes for formula in part.derived]

@@ -1,0 +1,123 @@
+"""Coordinates that are stepped in time: the user's own scheme, on the projected terms."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fem_rom.errors import SingularError
+from fem_rom.model.projected import combine, solve_stack
+from fem_rom.model.scheme import Scheme, Weights
+from fem_rom.runtime import memory
+from fem_rom.runtime.arrays import Array
+
+_CACHED, _AT_ONCE = 2**16, 2**21  # entries of the matrices that are stepped together, and of their histories
+
+
+@dataclass(frozen=True)
+class Run:
+    """The coordinates `y` (P, steps, r); and before each step the `states` (P, steps, m, r) and their (P, steps, l, r)
+    combinations that it has `recalled`."""
+
+    y: Array
+    states: Array
+    recalled: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Stepped:
+    """The scheme's `terms` (q, r, r), its `loads` (J, r), and the `starts` (vectors, r) of its states."""
+
+    scheme: Scheme
+    terms: Array
+    loads: Array
+    starts: Array
+
+    @property
+    def batch(self) -> int:
+        """The points that are best stepped together."""
+        rank = self.terms.shape[2]
+        return max(1, min(_CACHED // rank**2, _AT_ONCE // self.width))
+
+    @property
+    def width(self) -> int:
+        """About the numbers that one point's run holds."""
+        scheme = self.scheme
+        return len(scheme.times) * ((2 * scheme.states + 3) * self.terms.shape[2] + len(scheme.g))
+
+    def on(self, directions: Array) -> "Stepped":
+        """The Galerkin projection on orthonormal (r', r) directions."""
+        left, right = directions.conj(), directions.T
+        return Stepped(self.scheme, left @ self.terms @ right, self.loads @ left.T, self.starts @ left.T)
+
+    def leading(self, rank: int) -> "Stepped":
+        terms = np.ascontiguousarray(self.terms[:, :rank, :rank])
+        return Stepped(self.scheme, terms, self.loads[:, :rank], self.starts[:, :rank])
+
+    def _solved(self, weights: Weights, loads: Array) -> tuple[Array, Array]:
+        """The step's inverse times its matrices on the recalled states, (P, r, l r); and times (k, r) loads."""
+        (count, summands, q), rank = weights.recall.shape, self.terms.shape[2]
+        recalls = combine(weights.recall.reshape(count * summands, q), self.terms).reshape(count, summands, rank, rank)
+        sides = np.concatenate([*recalls.swapaxes(0, 1), np.broadcast_to(loads.T, (count, rank, len(loads)))], axis=2)
+        gains, responses = np.split(solve_stack(combine(weights.theta, self.terms), sides), [summands * rank], axis=2)
+        return np.ascontiguousarray(gains), responses.swapaxes(1, 2)
+
+    def run(self, weights: Weights) -> Run:
+        """Where the small system is singular or grows without bound, the result is not finite."""
+        gains, responses = self._solved(weights, self.loads)
+        return _marched(gains, weights, weights.initial @ self.starts, weights.g @ responses)
+
+    def __call__(self, points: Array) -> Array:
+        """The coordinates at (P, s) points, with shape (P, steps, r)."""
+        shape = len(points), len(self.scheme.times), self.terms.shape[2]
+        size = (np.prod(shape, dtype=float) + self.width) * self.terms.itemsize
+        memory.require(size, f"{shape[0]:,} reduced histories of {shape[1]:,} steps", "Take fewer points at once.")
+        y = np.empty(shape, self.terms.dtype)
+        for rows in (slice(i, i + self.batch) for i in range(0, len(points), self.batch)):
+            y[rows] = self.run(self.scheme(points[rows])).y
+        if not np.isfinite(y[:, -1]).all():
+            where = self.scheme.box.describe(points[np.argwhere(~np.isfinite(y[:, -1]))[0, 0]])
+            raise SingularError(f"The model's matrix is singular at {where}, or its scheme is unstable there.")
+        return y
+
+    def jacobian(self, point: Array) -> Array:
+        """The derivatives at one point, with shape (s, steps, r): the same scheme, under other loads."""
+        weights, slopes = self.scheme(point[None]), self.scheme.slopes(point)
+        gains, inverse = self._solved(weights, np.eye(self.terms.shape[2]))
+        run = _marched(gains, weights, weights.initial @ self.starts, weights.g @ self.loads @ inverse)
+        y, states = run.y[0], run.states[0]
+        loads = slopes.g @ self.loads - y @ combine(slopes.theta, self.terms).swapaxes(1, 2)
+        for i, recalled in enumerate(run.recalled[0].swapaxes(0, 1)):
+            loads += recalled @ combine(slopes.recall[:, i], self.terms).swapaxes(1, 2)
+        mixed = (slopes.mix[:, None] @ states).reshape(len(point), len(y), gains.shape[2])
+        pushes = slopes.updates[:, None] @ np.concatenate([states, y[:, None]], axis=1)
+        return _marched(gains, weights, slopes.initial @ self.starts, loads @ inverse + mixed @ gains[0].T, pushes).y
+
+
+def _marched(gains: Array, weights: Weights, first: Array, forced: Array, pushes: Array | None = None) -> Run:
+    """y_k = gains @ recalled + `forced`, from the `first` states. Any `pushes` (P, steps, m, r) add to the updates.
+
+    The matrices may be those of one point, for all. A step is two products on one table, since Python's own work would
+    otherwise exceed the arithmetic.
+    """
+    (count, steps, rank), (summands, m) = forced.shape, weights.mix.shape[1:]
+    known, own, latest = m + summands, weights.updates[..., :m], weights.updates[..., m:]
+    # A step's rows: the states, what is recalled of them, the part of y that follows from that, forced, pushes.
+    columns = [own, np.zeros((len(own), m, summands)), latest, latest]
+    advance = np.concatenate(columns if pushes is None else [*columns, np.eye(m)[None]], axis=2)
+    advance = np.concatenate([advance, weights.mix @ advance], axis=1).astype(gains.dtype)
+    table = np.empty((steps + 1, count, advance.shape[2], rank), gains.dtype)
+    table[0, :, :m], table[0, :, m:known], now = first, weights.mix @ first, table[:-1]
+    now[:, :, known + 1] = forced.swapaxes(0, 1)
+    if pushes is not None:
+        now[:, :, known + 2 :] = pushes.swapaxes(0, 1)
+    recalled = now.reshape(steps, count, advance.shape[2] * rank, 1)[:, :, m * rank : known * rank]
+    views = recalled, now[:, :, known, :, None], now, table[1:, :, :known]
+    product = np.matmul
+    if count == 1:  # which `dot` does in half the time
+        product, gains, advance, views = np.dot, gains[0], advance[0], tuple(view[:, 0] for view in views)  # type: ignore[assignment]
+    with np.errstate(all="ignore"):
+        for before, free, rows, after in zip(*views, strict=True):
+            product(gains, before, free)
+            product(advance, rows, after)
+        now = now.swapaxes(0, 1)
+        return Run(now[:, :, known] + forced, now[:, :, :m], now[:, :, m:known])

@@ -1,0 +1,146 @@
+"""A model of every step of a time loop, on the whole box."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from fem_rom.algebra.evolution import Evolution
+from fem_rom.algebra.factorization import Factorization
+from fem_rom.algebra.inexact import ALLOWED
+from fem_rom.basis import tuning as shared
+from fem_rom.errors import ConvergenceError
+from fem_rom.front.model import Model
+from fem_rom.reduction.accuracy import Accuracy
+from fem_rom.reduction.handover import Stopwatch, model_data
+from fem_rom.runtime.arrays import Array
+from fem_rom.runtime.progress import Progress
+from fem_rom.stepping import tuning
+from fem_rom.stepping.enrichment import Enrichment
+from fem_rom.stepping.goals import Goals
+from fem_rom.stepping.reference import Reference, Survey
+from fem_rom.stepping.simulations import interpolation_effect
+from fem_rom.stepping.start import started
+
+
+@dataclass(frozen=True)
+class _Judge:
+    """Measures the reference, and any compressed model in a survey. Collective.
+
+    Attributes:
+        shortfall: The factor by which simulations have shown more than the estimate.
+    """
+
+    reference: Reference
+    goals: Goals
+    shortfall: float = 1.0
+    rounding: float = 0.0
+    inexactness: float = 0.0
+
+    def __call__(self, found: Survey) -> Array:
+        """The relative errors, (P, 1 + G): of the worst field, and of each goal."""
+        safety, is_compressed = shared.SAFETY * self.shortfall, bool(found.distance.size)
+        own, *distances = self.goals.errors(found, found.change, *[found.distance] * is_compressed)
+        fields = safety * found.error + self.rounding
+        others = safety * shared.GOAL_SAFETY * own + self.goals.inherent(self.rounding)
+        if is_compressed:
+            fields += tuning.DISTANCE_SAFETY * (self.reference.norms(found.distance).max(axis=1) / found.sizes).max(
+                axis=1
+            )
+            others += shared.DISTANCE_SAFETY * distances[0]
+        return np.column_stack([fields, others]) + self.inexactness
+
+    def accuracy(self, points: Array, errors: Array) -> Accuracy:
+        return Accuracy.found(points, errors, self.goals.goals, self.goals.floors)
+
+
+def reduce_transient(evolution: Evolution, tol: float, max_rank: int, watch: Stopwatch) -> Model:
+    system, notes = evolution.system, []
+    with Factorization(evolution.inner) as factors, Progress(system.comm, "Reducing") as progress:
+        inexactness = interpolation_effect(evolution, factors, ALLOWED[1] * tol)
+        reference = started(evolution, factors)
+        watch.lap("factorization")
+        enrichment = Enrichment(
+            reference, max_rank, lambda r, error: progress.update(f"{r} vectors, error {error:.1e}")
+        )
+        found, goals = _enriched(enrichment, tol, notes)
+        judge = _Judge(reference, goals, *enrichment.verdict(found, tol), inexactness)
+        watch.lap("enrichment")
+        directions, accuracy = _compressed(judge, found, tol, max_rank)
+    model = Model(
+        model_data(
+            system,
+            reference.space.vectors(directions),
+            reference.basis.model().on(directions),
+            reference.floors,
+            accuracy,
+            watch,
+            notes,
+            method=f"Galerkin projection of {len(evolution.scheme.times):,} time steps",
+            tol=tol,
+            factorizations=factors.factorizations,
+            solves=factors.solves,
+            iterations=enrichment.steps,
+        )
+    )
+    if accuracy.overall > tol:
+        needs_rank = enrichment.needs_rank or reference.space.rank > max_rank
+        raise ConvergenceError(accuracy.shortfall(tol, evolution.scheme.box, max_rank if needs_rank else None), model)
+    return model
+
+
+def _enriched(enrichment: Enrichment, tol: float, notes: list[str]) -> tuple[Survey, Goals]:
+    """Lower the fields' target until the goals meet tol too."""
+    reference, target, least = enrichment.reference, tuning.GOAL * tol, {}  # type: ignore[var-annotated]
+    for _ in range(shared.MOST_TIGHTENINGS):
+        found = enrichment.run(target)
+        goals = Goals(reference, found, least)
+        if enrichment.needs_rank:
+            break
+        errors = _Judge(reference, goals, rounding=enrichment.rounding)(found)[:, 1:].max(axis=0)
+        notes += goals.find_vanishing(errors, enrichment.rounding)
+        excess = _Judge(reference, goals)(found)[:, 1:].max(initial=0) / (tuning.GOAL_SHARE * tol)
+        if excess <= 1 or enrichment.noise > target or target <= enrichment.rounding * shared.HARMLESS:
+            break
+        target = min(target, found.error[0] / shared.SLACK) / (shared.TIGHTENING * excess)
+        target = max(target, enrichment.rounding * shared.HARMLESS)
+        enrichment.train_on(found)
+    return found, goals
+
+
+def _compressed(judge: _Judge, found: Survey, tol: float, max_rank: int) -> tuple[Array, Accuracy]:
+    """The directions of a model of at most `max_rank` vectors. Where the reference misses `tol`, of one not much worse."""
+    reference, own = judge.reference, judge(found)
+    aim = tol if own.max() <= tol else own.max() / tuning.GOAL_SHARE
+    reference.worst = found.points[np.argsort(-own.max(axis=1))[: tuning.REMEMBERED]]
+
+    def measured(directions: Array, enough: float) -> tuple[Array, Array]:
+        fresh = reference.search(lambda survey: judge(survey).max(axis=1), enough, directions)[0]
+        return np.vstack([fresh.points, found.points]), np.vstack([judge(fresh), own])
+
+    trial = np.vstack(
+        [reference.worst[: tuning.FIRST_TRIAL], reference.ruler.typical(tuning.FIRST_TRIAL, reference.rng)]
+    )
+    level = aim * own[:, 0].max() / own.max()
+    for directions in _candidates(reference, found, level, max_rank):
+        if judge(reference.survey(trial, directions)).max() <= shared.ACCEPTED * aim:
+            points, errors = measured(directions, shared.ACCEPTED * aim)
+            if errors.max() <= shared.ACCEPTED * aim:
+                return directions, judge.accuracy(points, errors)
+            trial = np.vstack([points[errors.max(axis=1).argmax()], trial])
+    if reference.space.rank <= max_rank:
+        return np.eye(reference.space.rank), judge.accuracy(found.points, own)
+    while len(directions := reference.basis.needed(reference.in_units(found, level))) > max_rank and level < 1:
+        level *= shared.TIGHTENING
+    if not 0 < len(directions) <= max_rank:
+        raise ConvergenceError(f"max_rank={max_rank} leaves no room beside the Dirichlet values and the initial state.")
+    return directions, judge.accuracy(*measured(directions, np.inf))
+
+
+def _candidates(reference: Reference, found: Survey, level: float, max_rank: int) -> Iterator[Array]:
+    for share in tuning.TRUNCATIONS:
+        directions = reference.basis.needed(reference.in_units(found, share * level), held_out=True)
+        if len(directions) > min(max_rank, tuning.WORTH_DROPPING * reference.space.rank):
+            return
+        if len(directions):
+            yield directions

@@ -1,0 +1,198 @@
+"""The reference history: the scheme stepped on the whole basis, and the estimate of its error.
+
+Errors accumulate, so no step's residual tells its error. But the difference v from the history on the leading part of
+the basis is the error that a known residual has caused over the run: the difference of the two residuals. So
+
+    ‖error‖ ≈ ‖v‖ ‖P⁻¹ r‖ / ‖P⁻¹ (r - r_leading)‖,
+
+with the residuals sketched, and summed over the steps. Full simulations test this where it may fall short.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, fields
+
+import numpy as np
+
+from fem_rom.basis import tuning as shared
+from fem_rom.basis.measures import floors_of
+from fem_rom.model.projected import combine
+from fem_rom.model.scheme import Weights
+from fem_rom.model.stepped import Run, Stepped
+from fem_rom.parameters.ruler import Ruler
+from fem_rom.runtime import memory
+from fem_rom.runtime.arrays import Array
+from fem_rom.runtime.parallel import together
+from fem_rom.stepping import tuning
+from fem_rom.stepping.structure import Structured
+
+_HUGE = 1e50  # stands in for what has overflowed
+_MUTE = 1e4  # a residual that is this many times its change shows no gain
+
+
+@dataclass(frozen=True)
+class Survey:
+    """The reference at P points, each at k `steps` of its own. Its error is largest at the first.
+
+    Attributes:
+        y, recalled, sketch: (P, k, r), (P, k, l, r) and (P, k, width): see `Run`; and that of P⁻¹ r.
+        change: (P, k, r), the coordinates of a history like the error, and of its size.
+        distance: (P, k, r), those of a compressed model less `y`, if there is one.
+        sizes, errors: (P, fields), the largest norm of any step; and that of the error, relative to it.
+        pace: (P,), the share by which the error changes in a step.
+    """
+
+    points: Array
+    steps: Array
+    y: Array
+    recalled: Array
+    sketch: Array
+    change: Array
+    distance: Array
+    sizes: Array
+    errors: Array
+    pace: Array
+
+    @property
+    def error(self) -> Array:
+        return self.errors.max(axis=1)
+
+    def __getitem__(self, rows: Array | slice | list[int]) -> "Survey":
+        return Survey(*(getattr(self, field.name)[rows] for field in fields(self)))
+
+    @staticmethod
+    def of_all(parts: list["Survey"]) -> "Survey":
+        return Survey(*(np.concatenate([getattr(part, f.name) for part in parts]) for f in fields(Survey)))
+
+
+class Reference:
+    """Models are compressed from it, and measured against it. Collective.
+
+    Attributes:
+        floors, vanishing: For each field, the norm below which its error is not relative to its own size; and the
+            least that this may be, for a field that is zero but for rounding.
+        distrust: The factor by which the estimate has fallen short in a full simulation.
+        worst: The points that have had the largest errors.
+    """
+
+    def __init__(self, basis: Structured, ruler: Ruler, rng: np.random.Generator, vanishing: Array) -> None:
+        self.basis, self.space, self.evolution, self.ruler, self.rng = basis, basis.space, basis.evolution, ruler, rng
+        self.vanishing = self.floors = np.maximum(vanishing, shared.TINY)
+        self.distrust, self.worst = 1.0, np.zeros((0, len(ruler.box)))
+        scheme = self.evolution.scheme
+        features = self.evolution.system.features(
+            ruler.box, lambda points: scheme.clocked(points, slice(-1, None))[:, 0]
+        )
+        self._features = rng.permutation(features)[: tuning.MOST_FEATURES]
+
+    def norms(self, y: Array) -> Array:
+        """Those of each field, along a new last axis, for coordinates along the last."""
+        return self.space.field_norms(y.reshape(-1, y.shape[-1])).reshape(*y.shape[:-1], len(self.space.scales))
+
+    def set_floors(self, found: Survey) -> None:
+        self.floors = np.maximum(floors_of(self.norms(found.y).max(axis=1)), self.vanishing)
+
+    def note_vanishing(self, sizes: Array, found: Survey) -> None:
+        """From the true sizes of the fields at the one point of `found`, where the step's matrix is factorized."""
+        factors, unknowns = self.space.factors, self.space.system.unknowns
+        magnitude = abs(self.space.vectors(found.y[0, : tuning.KEPT_FOR_DERIVED])).max(axis=0)
+        noises = unknowns.field_norms(factors.solve(factors.rounding(magnitude)))[0]
+        is_zero = (sizes < shared.VANISHING * noises) & (found.errors[0] > shared.NO_DIGIT)
+        self.vanishing = np.maximum(self.vanishing, is_zero * noises / np.finfo(float).eps)
+        self.floors = np.maximum(self.floors, self.vanishing)
+
+    def survey(self, points: Array, directions: Array | None = None) -> Survey:
+        """Estimate the error at (P, s) points; and measure the distance of the model on some (r', r) `directions`."""
+        whole, stages = self.basis.model(), np.array(self.basis.stages)
+        earlier = stages[stages < self.space.rank]
+        rank = int(earlier[abs(earlier - shared.LEADING * self.space.rank).argmin()]) if earlier.any() else 0
+        models = whole, whole.leading(rank), None if directions is None else whole.on(directions)
+        with together(self.space.comm):
+            memory.require(8.0 * whole.width * whole.terms.itemsize, "Stepping the reduced system", "Take fewer steps.")
+        with np.errstate(all="ignore"):
+            batches = (points[i : i + whole.batch] for i in range(0, max(1, len(points)), whole.batch))
+            return Survey.of_all([self._surveyed(batch, *models, directions) for batch in batches])
+
+    def _surveyed(
+        self, points: Array, whole: Stepped, leading: Stepped, compressed: Stepped | None, directions: Array | None
+    ) -> Survey:
+        weights = self.evolution.weights(points)
+        run, worse = whole.run(weights), leading.run(weights)
+        y, sketch = _finite(run.y), self._sketched(weights, run)
+        v = y.copy()
+        v[..., : worse.y.shape[2]] -= _finite(worse.y)
+        residuals, causes = (_squares(part) for part in (sketch, sketch - self._sketched(weights, worse)))
+        ratio = np.sqrt(residuals.sum(axis=1) / np.maximum(causes.sum(axis=1), shared.TINY**2)) * self.distrust
+        ratio = np.minimum(ratio, _HUGE)
+        norms, changes = self.norms(y), self.norms(v)
+        sizes = np.maximum(norms.max(axis=1), self.floors)
+        errors = np.minimum(ratio[:, None] * changes.max(axis=1) / sizes, _HUGE)
+        # Where the later vectors change nothing, the residual alone must speak.
+        is_mute, alone = ratio > _MUTE, np.sqrt(residuals.max(axis=1, keepdims=True) / sketch.shape[2])
+        errors[is_mute] = np.maximum(errors, alone * self.space.scales / sizes)[is_mute]
+        errors[~np.isfinite(run.y[:, -1]).all(axis=1)] = _HUGE
+        profiles = [(part / sizes[:, None]).max(axis=2) for part in (changes, norms)] + [np.sqrt(residuals)]
+        distance = y[..., :0]
+        if compressed is not None:
+            distance = _finite(compressed.run(weights).y) @ directions - y
+            profiles += list(np.moveaxis(self.norms(distance), 2, 0))
+        kept = np.arange(len(points))[:, None], (steps := self._kept(profiles))
+        parts = y[kept], _finite(run.recalled[kept]), sketch[kept], v[kept] * ratio[:, None, None], distance[kept]
+        pace = np.sqrt(_squares(np.diff(v, axis=1)).sum(axis=1) / np.maximum(_squares(v).sum(axis=1), shared.TINY**2))
+        return Survey(points, steps, *parts, sizes, errors, pace)
+
+    def _sketched(self, weights: Weights, run: Run) -> Array:
+        terms, loads = self.space.sketch(run.y.shape[2])
+        result = weights.g @ loads - run.y @ combine(weights.theta, terms).swapaxes(1, 2)
+        for i in range(weights.recall.shape[1]):
+            result += run.recalled[:, :, i] @ combine(weights.recall[:, i], terms).swapaxes(1, 2)
+        return _finite(result)
+
+    def _kept(self, profiles: list[Array]) -> Array:
+        """(P, k) steps: where each (P, steps) profile peaks, the ends, and more where the profiles are high."""
+        count, steps = profiles[0].shape
+        shares = [*profiles, np.ones((count, steps)), np.tile(1 / np.arange(1, steps + 1), (count, 1))]
+        density = sum(share / np.maximum(share.sum(axis=1, keepdims=True), shared.TINY) for share in shares)
+        order = self.rng.exponential(size=(count, steps)) / density
+        order[:, [0, -1]] = 0
+        for i, profile in enumerate(profiles[::-1]):
+            order[np.arange(count), profile.argmax(axis=1)] = -1 - i
+        return np.argsort(order, axis=1, kind="stable")[:, : tuning.KEPT]
+
+    def in_units(self, found: Survey, allowed: Array | float) -> Array:
+        """The kept steps, scaled so that a change of 1 is the relative error `allowed` in their smallest field."""
+        return found.y / (allowed * (found.sizes / self.space.scales).min(axis=1))[:, None, None]
+
+    def sample(self, share: float = 1.0) -> Array:
+        """Fresh points, which have trained nothing; the coefficients' narrow features; those remembered."""
+        count = round(share * np.clip(tuning.TRAINING_PER_PARAMETER * len(self.ruler.box), *tuning.TRAINING))
+        return self.rng.permutation(
+            np.unique(np.vstack([self.ruler.sample(count, self.rng), self._features, self.worst]), axis=0)
+        )
+
+    def search(
+        self, errors: Callable[[Survey], Array], enough: float = np.inf, directions: Array | None = None
+    ) -> tuple[Survey, Array]:
+        """Survey fresh points, and then some near the worst, until an error exceeds `enough`. The worst come first."""
+        found = self.survey(self.sample(), directions)
+        values = errors(found)
+        for _ in range(tuning.GENERATIONS + len(self.ruler.box) // 4):
+            if values.max() > enough:
+                break
+            parents = found.points[np.argsort(-values)[: tuning.CLIMBERS]].repeat(tuning.CHILDREN, axis=0)
+            children = np.unique(self.ruler.nearby(parents, self.rng), axis=0)
+            if len(children := children[(children[:, None] != found.points).any(axis=2).all(axis=1)]):
+                more = self.survey(children, directions)
+                found, values = Survey.of_all([found, more]), np.concatenate([values, errors(more)])
+        order = np.argsort(-values, kind="stable")
+        return found[order], values[order]
+
+
+def _finite(values: Array) -> Array:
+    """An unstable scheme may overflow. Once it has, it stays so to the last step."""
+    if abs(values[:, -1]).max(initial=0) < _HUGE:
+        return values
+    return np.where(abs(values) < _HUGE, values, _HUGE)
+
+
+def _squares(sketch: Array) -> Array:
+    return np.einsum("pkw,pkw->pk", sketch.conj(), sketch).real

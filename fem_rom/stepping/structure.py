@@ -1,0 +1,177 @@
+"""A basis on which Galerkin projection keeps a stable scheme stable.
+
+Galerkin projection keeps any energy estimate whose test functions the basis can form. So:
+
+- Each vector lies in one field. Then no equation needs the right sign or scale against the others.
+- Dirichlet values have vectors of their own, and are exact. What is left is a problem with zero values.
+- Of two fields on like spaces, such as a displacement and its rate, each holds the other's vectors.
+- For each vector of a constraint, such as a pressure, the other fields hold one that it acts on (a supremizer: Rozza and
+  Veroy, Comput. Methods Appl. Mech. Engrg. 196, 2007).
+"""
+
+import functools
+from collections.abc import Callable
+
+import numpy as np
+
+from fem_rom.algebra.evolution import Evolution, Twins
+from fem_rom.basis.directions import dominant
+from fem_rom.basis.subspace import Subspace
+from fem_rom.basis.tuning import ROUNDED, TINY
+from fem_rom.model.orthonormal import new_directions
+from fem_rom.model.stepped import Stepped
+from fem_rom.runtime.arrays import Array
+from fem_rom.runtime.parallel import SERIAL, norms, total
+from fem_rom.stepping import tuning
+
+_NEW = 1e-9  # the share of a vector that must be new to the basis
+
+
+class Structured:
+    """A `space` that begins with the Dirichlet values and the initial states. Collective.
+
+    Attributes:
+        boundary, pinned: The numbers of leading vectors that hold the first, and both. Compression keeps them all.
+        stages: The ranks at which the basis had all that its vectors call for.
+    """
+
+    def __init__(self, evolution: Evolution, space: Subspace) -> None:
+        self.evolution, self.space, self._comm = evolution, space, space.comm
+        fields, fixed, count = _joined_fields(evolution), evolution.fixed, evolution.system.unknowns.field_count
+        self._masks = [mask for field in range(count) if self._any(mask := (fields == field) & ~fixed)]
+        self._links = self._linked()
+        self._groups = np.zeros(0, int)  # of each basis vector; -1 on the boundary
+        # For each of a group's links, the coordinates of what each basis vector calls for.
+        self._calls = [np.zeros((0, 0), space.basis.dtype)] * max(map(len, self._links), default=0)
+        self.stages: list[int] = []
+        null, loads = evolution.system.null, evolution.system.load.rows
+        starts = null.removed(evolution.starts) if null else evolution.starts
+        for mask in (mask for field in range(count) if self._any(mask := (fields == field) & fixed)):
+            values = [row * mask for row in (*loads, *starts) if self._any(row[mask] != 0)]
+            if values:
+                space.add(np.array(values), ROUNDED)
+        self._groups, self.boundary = np.full(space.rank, -1), space.rank
+        self.add(starts, ROUNDED)
+        self.pinned = space.rank
+        self._starts = space.coordinates(starts) if space.rank else np.zeros((len(starts), 0))
+
+    def _any(self, flags: Array) -> bool:
+        return bool(total(self._comm, np.count_nonzero(flags)))
+
+    def _linked(self) -> list[list[Callable[[Array], Array]]]:
+        """For each group, the maps from its vectors to those that other groups must hold."""
+        if len(self._masks) < 2:
+            return [[] for _ in self._masks]
+        factors = self.space.factors
+        loads = self.space.random(1) * np.array(self._masks)
+        borne = factors.solve(loads) * factors.matrices.diagonal(factors.weights) * self._masks
+        is_constraint = norms(self._comm, borne) < tuning.CONSTRAINT * norms(self._comm, loads)
+        constrained = np.any(np.array(self._masks)[is_constraint], axis=0)
+        links: list[list[Callable[[Array], Array]]] = [
+            [lambda block: factors.solve(block) * ~constrained] if flag else [] for flag in is_constraint
+        ]
+        for twins in self.evolution.twins:
+            for own, mask, flag in zip(links, self._masks, is_constraint, strict=True):
+                free = mask[twins.source]
+                fits = ~self.evolution.fixed[twins.target] & (constrained[twins.target] == flag)
+                if self._any(free) and not self._any(free & ~fits):
+                    own.append(functools.partial(_copied, twins))
+        return links
+
+    def add(self, block: Array, drop: float = _NEW) -> bool:
+        """Extend the basis to span each field's part of the block. Returns whether it grew."""
+        before = self.space.rank
+        self._add(block, drop)
+        self.stages.append(self.space.rank)
+        return self.space.rank > before
+
+    def _add(self, block: Array, drop: float) -> None:
+        space, called = self.space, []
+        scaled = block if space.units is None else block / space.units
+        lengths = norms(self._comm, scaled)
+        for group, mask in enumerate(self._masks):
+            shares = (
+                norms(self._comm, scaled * mask) / np.maximum(lengths, TINY)
+                if len(self._masks) > 1
+                else 1 * (lengths > 0)
+            )
+            if not (rows := shares > drop).any():
+                continue
+            first, fresh = space.rank, space.add(block[rows] * mask, drop / shares[rows])
+            self._groups = np.append(self._groups, [group] * len(fresh)).astype(int)
+            called += [(i, first, link(fresh)) for i, link in enumerate(self._links[group]) if len(fresh)]
+        for _, _, images in called:
+            self._add(images, max(drop, _NEW))
+        self._calls = [np.pad(calls, (0, space.rank - len(calls))) for calls in self._calls]
+        for i, first, images in called:
+            self._calls[i][first : first + len(images)] = space.coordinates(images)
+
+    def model(self) -> Stepped:
+        """The scheme on the whole basis."""
+        terms, loads = self.space.projected()
+        starts = np.pad(self._starts, ((0, 0), (0, self.space.rank - self._starts.shape[1])))
+        return Stepped(self.evolution.scheme, np.ascontiguousarray(terms), loads, starts)
+
+    def needed(self, y: Array, found: Array | None = None, held_out: bool = False) -> Array:
+        """Orthonormal (r', r) directions with this structure, which leave about 1 of each of (P, k, r) coordinates.
+
+        They begin with those `found` before. With `held_out`, every fourth point only tests them.
+        """
+        rank, groups = self.space.rank, [self._groups == group for group in range(len(self._masks))]
+        found = np.eye(self.pinned, rank, dtype=y.dtype) if found is None else found
+        is_held_out, y = (held_out & (np.arange(len(y)) % 4 == 3)).repeat(y.shape[1]), y.reshape(-1, rank)
+        rest, fresh = y - (y @ found.conj().T) @ found, found[:0]
+        for own in groups:
+            if np.linalg.norm(rest[:, own], axis=1).max(initial=0) > 1:
+                directions = dominant(rest[:, own], is_held_out)
+                fresh = np.vstack([fresh, np.zeros((len(directions), rank))])
+                fresh[-len(directions) :, own] = directions
+        fresh = _in_order(found, fresh)
+        while len(fresh):
+            found, images = np.vstack([found, fresh]), np.vstack([fresh[:0], *(fresh @ calls for calls in self._calls)])
+            images /= np.maximum(np.linalg.norm(images, axis=1, keepdims=True), TINY)
+            fresh = np.vstack([_beyond(found, images * own) for own in groups])
+        return found
+
+    def cut(self, y: Array) -> None:
+        """Keep only what is `needed` for y. The strongest comes first, in stages."""
+        directions, stages = None, [self.pinned]
+        for level in tuning.STAGES:
+            stages.append(len(directions := self.needed(y / level, directions)))
+        assert directions is not None
+        if len(directions) > self.pinned:
+            self.space.cut(directions)
+            self._groups, self.stages = self._groups[abs(directions).argmax(axis=1)], stages
+            self._calls = [directions @ calls @ directions.conj().T for calls in self._calls]
+
+
+def _in_order(found: Array, rows: Array) -> Array:
+    """Rows of length 1, made orthonormal to those found and to earlier ones. They are nearly so, or nearly within."""
+    for _ in range(2):
+        rows = rows - (rows @ found.conj().T) @ found
+        rows = rows[np.linalg.norm(rows, axis=1) > 0.5]
+    return np.linalg.solve(np.linalg.cholesky(rows @ rows.conj().T), rows)
+
+
+def _beyond(found: Array, rows: Array) -> Array:
+    """Orthonormal directions for what the rows, of length at most 1, have outside those found."""
+    lengths = np.linalg.norm(rows, axis=1)
+    is_used = lengths > 1e3 * _NEW
+    return new_directions(found, rows[is_used], SERIAL, 1e3 * _NEW / lengths[is_used]) if is_used.any() else rows[:0]
+
+
+def _copied(twins: Twins, block: Array) -> Array:
+    result = np.zeros_like(block)
+    result[:, twins.target] = block[:, twins.source]
+    return result
+
+
+def _joined_fields(evolution: Evolution) -> Array:
+    """Each unknown's field. Those that one null vector spans count as one, or their parts could add up to it."""
+    unknowns, null = evolution.system.unknowns, evolution.system.null
+    fields = unknowns.fields.copy()
+    for sizes in unknowns.field_norms(null.vectors) if null else ():
+        own = np.flatnonzero(sizes > _NEW)
+        labels = np.unique(np.concatenate(unknowns.comm.allgather(np.unique(fields[np.isin(unknowns.fields, own)]))))
+        fields[np.isin(fields, labels)] = labels[0]
+    return fields

@@ -1,0 +1,80 @@
+"""The numbers that steer the build of a transient model, with their reasons. Shared ones are in `basis.tuning`."""
+
+# The tolerance, shared out
+
+GOAL = 0.1
+"""The share of tol that the estimate must reach at the training points. Compression needs most of the rest."""
+GOAL_SHARE = 0.6
+"""The share of tol that the reference may take in an output or a derived field."""
+WORTH_DROPPING = 0.9
+"""A compressed model must keep less than this share of the basis."""
+TRUNCATIONS = (0.15, 0.05, 0.015, 0.004)
+"""The shares of tol at which directions are dropped, in turn. Over many steps, projection adds much to that error."""
+DISTANCE_SAFETY = 1.5
+"""A compressed model's distance from the reference is measured exactly, but not at every point."""
+
+# The preconditioner
+
+DECAY = 12.0
+"""It transforms the run with ζ = exp(-DECAY / steps). With ζ = 0, the step's own matrix, waves do not converge."""
+UNLIKE = 30.0
+"""The factors move to the worst point, and its time scale, where their condition number for it is above this."""
+UNLIKE_PER_VECTOR = 2.0
+"""Or above this many times the vectors that a factorization costs, if that is more."""
+
+# A survey
+
+KEPT = 48
+"""The steps of each history that are kept, drawn where it, its error and its residual are large."""
+KEPT_FOR_DERIVED = 10
+"""The first of those, on which derived fields are measured."""
+SKETCH = 32
+"""Random vectors in the sketch. It must tell the residuals of one block apart."""
+
+# The search
+
+TRAINING_PER_PARAMETER, TRAINING = 12, (24, 96)
+"""Points in the training set, and in each later search. A history shows many directions, so few are needed."""
+MOST_FEATURES = 24
+"""Points on the coefficients' spikes that join each search."""
+REMEMBERED, CLIMBERS, CHILDREN, GENERATIONS = 8, 4, 3, 2
+"""The worst points that stay for the next search; and those from which it climbs, with their children."""
+FIRST_TRIAL = 4
+"""The worst points at which a compressed model is tried, with as many fresh ones, before the whole search."""
+
+# A step of enrichment
+
+WATCHED = 6
+"""The points that it surveys, of those that may still be worst."""
+BLOCK, BLOCK_PER_VECTOR = (8, 24), 0.2
+"""Its residuals at most: within these, and this share of the rank."""
+FIRST_LOADS = 8
+"""The loads with which the basis begins, at most."""
+SIMULATION_WORTH = 4.0
+"""A simulation takes the place of a block of residuals if it costs less than this many of those."""
+MOST_LACKING, WEAKEST_LACKING, BELOW_GOAL = 40, 0.01, 0.3
+"""It gives at most this many vectors: down to this share of the largest, or to what leaves this share of the goal."""
+NEAR_ROUNDING, STALL_GROWTH, STALL_GAIN = 100.0, 1.3, 2.0
+"""Within this factor of rounding, a simulation looks if the rank grows by this factor and the error falls by less."""
+
+# Keeping the basis short
+
+FIRST_CUT, GROWTH, NEARLY_DONE = 150, 2.0, 30.0
+"""The basis is cut at this rank, and when it has grown by this factor; but not within this factor of the goal."""
+CUT, FOR_A_CUT = 0.01, 2.0
+"""A cut may add this share to a point's error. It surveys this many times the points of a search."""
+STAGES = (100.0, 20.0, 4.0, 1.0)
+"""It orders the vectors in stages, at these multiples of that, since the estimate needs the leading ones to be best."""
+
+# Stability
+
+CONSTRAINT = 0.1
+"""A field is a constraint, as a pressure is, if its own diagonal bears less than this share of a random load."""
+NEUTRAL = 1e-4
+"""An amplification up to this far above 1 is the rounding of a repeated eigenvalue."""
+BLOWN_UP = 1e3
+"""A full history has blown up if it ends this far above the reference, and above its own first half."""
+MOST_REFUTATIONS = 4
+"""After this many full simulations have refuted the estimate, what the next one shows goes into `model.error`."""
+VERDICT = 3
+"""The simulations that measure the error where rounding may matter."""
