@@ -5,22 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from fem_rom.errors import SingularError
+from fem_rom.model.marching import Run, marched, run_of
 from fem_rom.model.projected import combine, solve_stack
 from fem_rom.model.scheme import Scheme, Weights
 from fem_rom.runtime import memory
 from fem_rom.runtime.arrays import Array
 
 _CACHED, _AT_ONCE = 2**16, 2**21  # entries of the matrices that are stepped together, and of their histories
-
-
-@dataclass(frozen=True)
-class Run:
-    """The coordinates `y` (P, steps, r); and before each step the `states` (P, steps, m, r) and their (P, steps, l, r)
-    combinations that it has `recalled`."""
-
-    y: Array
-    states: Array
-    recalled: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,8 +54,7 @@ class Stepped:
 
     def run(self, weights: Weights) -> Run:
         """Where the small system is singular or grows without bound, the result is not finite."""
-        gains, responses = self._solved(weights, self.loads)
-        return _marched(gains, weights, weights.initial @ self.starts, weights.g @ responses)
+        return run_of(*self._solved(weights, self.loads), weights, weights.initial @ self.starts)
 
     def __call__(self, points: Array) -> Array:
         """The coordinates at (P, s) points, with shape (P, steps, r)."""
@@ -83,41 +73,11 @@ class Stepped:
         """The derivatives at one point, with shape (s, steps, r): the same scheme, under other loads."""
         weights, slopes = self.scheme(point[None]), self.scheme.slopes(point)
         gains, inverse = self._solved(weights, np.eye(self.terms.shape[2]))
-        run = _marched(gains, weights, weights.initial @ self.starts, weights.g @ self.loads @ inverse)
+        run = marched(gains, weights, weights.initial @ self.starts, weights.g @ self.loads @ inverse)
         y, states = run.y[0], run.states[0]
         loads = slopes.g @ self.loads - y @ combine(slopes.theta, self.terms).swapaxes(1, 2)
         for i, recalled in enumerate(run.recalled[0].swapaxes(0, 1)):
             loads += recalled @ combine(slopes.recall[:, i], self.terms).swapaxes(1, 2)
         mixed = (slopes.mix[:, None] @ states).reshape(len(point), len(y), gains.shape[2])
         pushes = slopes.updates[:, None] @ np.concatenate([states, y[:, None]], axis=1)
-        return _marched(gains, weights, slopes.initial @ self.starts, loads @ inverse + mixed @ gains[0].T, pushes).y
-
-
-def _marched(gains: Array, weights: Weights, first: Array, forced: Array, pushes: Array | None = None) -> Run:
-    """y_k = gains @ recalled + `forced`, from the `first` states. Any `pushes` (P, steps, m, r) add to the updates.
-
-    The matrices may be those of one point, for all. A step is two products on one table, since Python's own work would
-    otherwise exceed the arithmetic.
-    """
-    (count, steps, rank), (summands, m) = forced.shape, weights.mix.shape[1:]
-    known, own, latest = m + summands, weights.updates[..., :m], weights.updates[..., m:]
-    # A step's rows: the states, what is recalled of them, the part of y that follows from that, forced, pushes.
-    columns = [own, np.zeros((len(own), m, summands)), latest, latest]
-    advance = np.concatenate(columns if pushes is None else [*columns, np.eye(m)[None]], axis=2)
-    advance = np.concatenate([advance, weights.mix @ advance], axis=1).astype(gains.dtype)
-    table = np.empty((steps + 1, count, advance.shape[2], rank), gains.dtype)
-    table[0, :, :m], table[0, :, m:known], now = first, weights.mix @ first, table[:-1]
-    now[:, :, known + 1] = forced.swapaxes(0, 1)
-    if pushes is not None:
-        now[:, :, known + 2 :] = pushes.swapaxes(0, 1)
-    recalled = now.reshape(steps, count, advance.shape[2] * rank, 1)[:, :, m * rank : known * rank]
-    views = recalled, now[:, :, known, :, None], now, table[1:, :, :known]
-    product = np.matmul
-    if count == 1:  # which `dot` does in half the time
-        product, gains, advance, views = np.dot, gains[0], advance[0], tuple(view[:, 0] for view in views)  # type: ignore[assignment]
-    with np.errstate(all="ignore"):
-        for before, free, rows, after in zip(*views, strict=True):
-            product(gains, before, free)
-            product(advance, rows, after)
-        now = now.swapaxes(0, 1)
-        return Run(now[:, :, known] + forced, now[:, :, :m], now[:, :, m:known])
+        return marched(gains, weights, slopes.initial @ self.starts, loads @ inverse + mixed @ gains[0].T, pushes).y

@@ -1,6 +1,5 @@
 """A model of every step of a time loop, on the whole box."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,14 +17,14 @@ from fem_rom.runtime.progress import Progress
 from fem_rom.stepping import tuning
 from fem_rom.stepping.enrichment import Enrichment
 from fem_rom.stepping.goals import Goals
-from fem_rom.stepping.reference import Reference, Survey
+from fem_rom.stepping.reference import Reference, Survey, beyond
 from fem_rom.stepping.simulations import interpolation_effect
 from fem_rom.stepping.start import started
 
 
 @dataclass(frozen=True)
 class _Judge:
-    """Measures the reference, and any compressed model in a survey. Collective.
+    """Measures the reference, or the model on some directions of it. Collective.
 
     Attributes:
         shortfall: The factor by which simulations have shown more than the estimate.
@@ -37,17 +36,16 @@ class _Judge:
     rounding: float = 0.0
     inexactness: float = 0.0
 
-    def __call__(self, found: Survey) -> Array:
+    def __call__(self, found: Survey, directions: Array | None = None) -> Array:
         """The relative errors, (P, 1 + G): of the worst field, and of each goal."""
-        safety, is_compressed = shared.SAFETY * self.shortfall, bool(found.distance.size)
-        own, *distances = self.goals.errors(found, found.change, *[found.distance] * is_compressed)
+        reference, safety = self.reference, tuning.SAFETY * self.shortfall
+        distance = [] if directions is None else [reference.distance(found, directions)]
+        own, *added = self.goals.errors(found, found.change, *distance)
         fields = safety * found.error + self.rounding
         others = safety * shared.GOAL_SAFETY * own + self.goals.inherent(self.rounding)
-        if is_compressed:
-            fields += tuning.DISTANCE_SAFETY * (self.reference.norms(found.distance).max(axis=1) / found.sizes).max(
-                axis=1
-            )
-            others += shared.DISTANCE_SAFETY * distances[0]
+        if distance:
+            fields += shared.DISTANCE_SAFETY * (reference.norms(distance[0]).max(axis=1) / found.sizes).max(axis=1)
+            others += shared.DISTANCE_SAFETY * added[0]
         return np.column_stack([fields, others]) + self.inexactness
 
     def accuracy(self, points: Array, errors: Array) -> Accuracy:
@@ -102,45 +100,41 @@ def _enriched(enrichment: Enrichment, tol: float, notes: list[str]) -> tuple[Sur
         excess = _Judge(reference, goals)(found)[:, 1:].max(initial=0) / (tuning.GOAL_SHARE * tol)
         if excess <= 1 or enrichment.noise > target or target <= enrichment.rounding * shared.HARMLESS:
             break
-        target = min(target, found.error[0] / shared.SLACK) / (shared.TIGHTENING * excess)
+        target = min(target, found.error[0] / tuning.SLACK) / (shared.TIGHTENING * excess)
         target = max(target, enrichment.rounding * shared.HARMLESS)
         enrichment.train_on(found)
     return found, goals
 
 
 def _compressed(judge: _Judge, found: Survey, tol: float, max_rank: int) -> tuple[Array, Accuracy]:
-    """The directions of a model of at most `max_rank` vectors. Where the reference misses `tol`, of one not much worse."""
-    reference, own = judge.reference, judge(found)
+    """The directions of a model of at most `max_rank` vectors. If the reference misses `tol`, of one not much worse.
+
+    They are made of the search `found`, and tried on its worst points and on others.
+    """
+    reference, rank, own = judge.reference, judge.reference.space.rank, judge(found)
     aim = tol if own.max() <= tol else own.max() / tuning.GOAL_SHARE
-    reference.worst = found.points[np.argsort(-own.max(axis=1))[: tuning.REMEMBERED]]
+    level, accepted = aim * own[:, 0].max() / own.max(), shared.ACCEPTED * aim
+    worst = found[np.argsort(-own.max(axis=1))[: tuning.REMEMBERED]]
+    fresh = Survey.of_all([worst, reference.survey(beyond(reference.sample(), found))])
 
-    def measured(directions: Array, enough: float) -> tuple[Array, Array]:
-        fresh = reference.search(lambda survey: judge(survey).max(axis=1), enough, directions)[0]
-        return np.vstack([fresh.points, found.points]), np.vstack([judge(fresh), own])
+    def searched(directions: Array, enough: float) -> tuple[Survey, Accuracy]:
+        more, errors = reference.climb(fresh, lambda survey: judge(survey, directions), enough)
+        return more, judge.accuracy(np.vstack([more.points, found.points]), np.vstack([errors, own]))
 
-    trial = np.vstack(
-        [reference.worst[: tuning.FIRST_TRIAL], reference.ruler.typical(tuning.FIRST_TRIAL, reference.rng)]
-    )
-    level = aim * own[:, 0].max() / own.max()
-    for directions in _candidates(reference, found, level, max_rank):
-        if judge(reference.survey(trial, directions)).max() <= shared.ACCEPTED * aim:
-            points, errors = measured(directions, shared.ACCEPTED * aim)
-            if errors.max() <= shared.ACCEPTED * aim:
-                return directions, judge.accuracy(points, errors)
-            trial = np.vstack([points[errors.max(axis=1).argmax()], trial])
-    if reference.space.rank <= max_rank:
-        return np.eye(reference.space.rank), judge.accuracy(found.points, own)
-    while len(directions := reference.basis.needed(reference.in_units(found, level))) > max_rank and level < 1:
-        level *= shared.TIGHTENING
+    needed = reference.basis.needed(reference.in_units(found, level))
+    for share in tuning.TRUNCATIONS:
+        if not 0 < len(directions := needed(share)) <= min(max_rank, tuning.WORTH_DROPPING * rank):
+            break
+        if judge(fresh[: tuning.REMEMBERED], directions).max() <= accepted:
+            fresh, accuracy = searched(directions, accepted)
+            if accuracy.overall <= accepted:
+                return directions, accuracy
+    if rank <= max_rank:
+        every = Survey.of_all([found, fresh])
+        return np.eye(rank), judge.accuracy(every.points, judge(every))
+    share = tuning.TRUNCATIONS[-1]
+    while len(directions := needed(share)) > max_rank and share * level < 1:
+        share *= shared.TIGHTENING
     if not 0 < len(directions) <= max_rank:
         raise ConvergenceError(f"max_rank={max_rank} leaves no room beside the Dirichlet values and the initial state.")
-    return directions, judge.accuracy(*measured(directions, np.inf))
-
-
-def _candidates(reference: Reference, found: Survey, level: float, max_rank: int) -> Iterator[Array]:
-    for share in tuning.TRUNCATIONS:
-        directions = reference.basis.needed(reference.in_units(found, share * level), held_out=True)
-        if len(directions) > min(max_rank, tuning.WORTH_DROPPING * reference.space.rank):
-            return
-        if len(directions):
-            yield directions
+    return directions, searched(directions, np.inf)[1]

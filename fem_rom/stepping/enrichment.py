@@ -41,7 +41,7 @@ class Enrichment:
         self.steps = self.simulations = self._refutations = 0
         self.needs_rank, self.noise, self.seen = False, 0.0, 0.0
         self._history: list[tuple[int, float]] = []  # the rank before each step, and the least error so far
-        self._next_cut, self._may_vanish = float(tuning.FIRST_CUT), len(self.space.scales) > 1
+        self._may_vanish = len(self.space.scales) > 1
         found = reference.survey(reference.sample())
         reference.set_floors(found)
         self._training = Training(reference.survey, found)
@@ -53,13 +53,10 @@ class Enrichment:
         while True:
             while self._step(goal := max(target, self.noise)):
                 self._report(self.space.rank, self._training.error)
-                if (
-                    self.space.rank >= self._next_cut
-                    and tuning.NEARLY_DONE * goal < self._training.error < shared.PLATEAU
-                ):
-                    self._cut(goal)
-            limit = np.inf if self.needs_rank else shared.SLACK * goal
-            found = reference.search(lambda found: found.error, shared.SLACK * limit)[0]
+            limit = np.inf if self.needs_rank else tuning.SLACK * goal
+            found = reference.climb(
+                reference.survey(reference.sample()), lambda found: found.error, tuning.SLACK * limit
+            )[0]
             logger.debug("rank %d: the search found %.1e", self.space.rank, found.error[0])
             reference.worst = found.points[: tuning.REMEMBERED]
             reference.set_floors(found)
@@ -119,23 +116,13 @@ class Enrichment:
             reference.note_vanishing(result.sizes, found)
         return result
 
-    def _cut(self, goal: float) -> None:
-        reference, before = self.reference, self.space.rank
-        found = reference.survey(reference.sample(tuning.FOR_A_CUT))
-        reference.set_floors(found)
-        reference.basis.cut(reference.in_units(found, tuning.CUT * np.clip(found.error, goal, 1)))
-        logger.debug("cut from %d to %d vectors, at error %.1e", before, self.space.rank, found.error.max())
-        self._training = Training(reference.survey, found)
-        self._history = [pair for pair in self._history if pair[0] <= self.space.rank / 2]
-        self._next_cut = max(tuning.GROWTH * self.space.rank, shared.LEAST_GROWTH * before)
-
     # The stopping rule
 
     def _is_confirmed(self, found: Survey, limit: float) -> bool:
         """Try to refute the estimate by simulations. What one shows to be lacking joins the basis."""
         reference, seen = self.reference, [0.0]
         for point in self._tested(found):
-            seen.append((result := self._compared(point, limit / shared.SLACK)).error)
+            seen.append((result := self._compared(point, limit / tuning.SLACK)).error)
             if result.error > limit + shared.SAFETY * self.rounding and self._refutations < tuning.MOST_REFUTATIONS:
                 self._refutations += 1
                 reference.distrust *= np.clip(result.error / max(point.error[0], shared.TINY), 1, shared.SAFETY)

@@ -17,7 +17,8 @@ from fem_rom.basis import tuning as shared
 from fem_rom.basis.measures import floors_of
 from fem_rom.model.projected import combine
 from fem_rom.model.scheme import Weights
-from fem_rom.model.stepped import Run, Stepped
+from fem_rom.model.marching import Run
+from fem_rom.model.stepped import Stepped
 from fem_rom.parameters.ruler import Ruler
 from fem_rom.runtime import memory
 from fem_rom.runtime.arrays import Array
@@ -36,7 +37,6 @@ class Survey:
     Attributes:
         y, recalled, sketch: (P, k, r), (P, k, l, r) and (P, k, width): see `Run`; and that of P⁻¹ r.
         change: (P, k, r), the coordinates of a history like the error, and of its size.
-        distance: (P, k, r), those of a compressed model less `y`, if there is one.
         sizes, errors: (P, fields), the largest norm of any step; and that of the error, relative to it.
         pace: (P,), the share by which the error changes in a step.
     """
@@ -47,7 +47,6 @@ class Survey:
     recalled: Array
     sketch: Array
     change: Array
-    distance: Array
     sizes: Array
     errors: Array
     pace: Array
@@ -86,6 +85,8 @@ class Reference:
 
     def norms(self, y: Array) -> Array:
         """Those of each field, along a new last axis, for coordinates along the last."""
+        if self.space.units is None:
+            return np.sqrt(_squares(y))[..., None]
         return self.space.field_norms(y.reshape(-1, y.shape[-1])).reshape(*y.shape[:-1], len(self.space.scales))
 
     def set_floors(self, found: Survey) -> None:
@@ -100,21 +101,26 @@ class Reference:
         self.vanishing = np.maximum(self.vanishing, is_zero * noises / np.finfo(float).eps)
         self.floors = np.maximum(self.floors, self.vanishing)
 
-    def survey(self, points: Array, directions: Array | None = None) -> Survey:
-        """Estimate the error at (P, s) points; and measure the distance of the model on some (r', r) `directions`."""
+    def survey(self, points: Array) -> Survey:
+        """Estimate the error at (P, s) points."""
         whole, stages = self.basis.model(), np.array(self.basis.stages)
         earlier = stages[stages < self.space.rank]
         rank = int(earlier[abs(earlier - shared.LEADING * self.space.rank).argmin()]) if earlier.any() else 0
-        models = whole, whole.leading(rank), None if directions is None else whole.on(directions)
+        leading = whole.leading(rank)
         with together(self.space.comm):
             memory.require(8.0 * whole.width * whole.terms.itemsize, "Stepping the reduced system", "Take fewer steps.")
         with np.errstate(all="ignore"):
             batches = (points[i : i + whole.batch] for i in range(0, max(1, len(points)), whole.batch))
-            return Survey.of_all([self._surveyed(batch, *models, directions) for batch in batches])
+            return Survey.of_all([self._surveyed(batch, whole, leading) for batch in batches])
 
-    def _surveyed(
-        self, points: Array, whole: Stepped, leading: Stepped, compressed: Stepped | None, directions: Array | None
-    ) -> Survey:
+    def distance(self, found: Survey, directions: Array) -> Array:
+        """The coordinates of the model on (r', r) directions at the kept steps, less those of the reference."""
+        model, y = self.basis.model().on(directions), []
+        for part in (found[i : i + model.batch] for i in range(0, len(found.y), model.batch)):
+            y.append(model.run(self.evolution.weights(part.points)).y[np.arange(len(part.y))[:, None], part.steps])
+        return _bounded(np.concatenate(y)) @ directions - found.y
+
+    def _surveyed(self, points: Array, whole: Stepped, leading: Stepped) -> Survey:
         weights = self.evolution.weights(points)
         run, worse = whole.run(weights), leading.run(weights)
         y, sketch = _finite(run.y), self._sketched(weights, run)
@@ -131,13 +137,10 @@ class Reference:
         errors[is_mute] = np.maximum(errors, alone * self.space.scales / sizes)[is_mute]
         errors[~np.isfinite(run.y[:, -1]).all(axis=1)] = _HUGE
         profiles = [(part / sizes[:, None]).max(axis=2) for part in (changes, norms)] + [np.sqrt(residuals)]
-        distance = y[..., :0]
-        if compressed is not None:
-            distance = _finite(compressed.run(weights).y) @ directions - y
-            profiles += list(np.moveaxis(self.norms(distance), 2, 0))
         kept = np.arange(len(points))[:, None], (steps := self._kept(profiles))
-        parts = y[kept], _finite(run.recalled[kept]), sketch[kept], v[kept] * ratio[:, None, None], distance[kept]
-        pace = np.sqrt(_squares(np.diff(v, axis=1)).sum(axis=1) / np.maximum(_squares(v).sum(axis=1), shared.TINY**2))
+        parts = y[kept], _finite(run.recalled[kept]), sketch[kept], v[kept] * ratio[:, None, None]
+        moves, sums = (_squares(part).sum(axis=1) for part in (v[kept] - v[kept[0], np.maximum(steps - 1, 0)], v[kept]))
+        pace = np.sqrt(moves / np.maximum(sums, shared.TINY**2))
         return Survey(points, steps, *parts, sizes, errors, pace)
 
     def _sketched(self, weights: Weights, run: Run) -> Array:
@@ -165,34 +168,38 @@ class Reference:
     def sample(self, share: float = 1.0) -> Array:
         """Fresh points, which have trained nothing; the coefficients' narrow features; those remembered."""
         count = round(share * np.clip(tuning.TRAINING_PER_PARAMETER * len(self.ruler.box), *tuning.TRAINING))
-        return self.rng.permutation(
-            np.unique(np.vstack([self.ruler.sample(count, self.rng), self._features, self.worst]), axis=0)
-        )
+        return np.unique(np.vstack([self.ruler.sample(count, self.rng), self._features, self.worst]), axis=0)
 
-    def search(
-        self, errors: Callable[[Survey], Array], enough: float = np.inf, directions: Array | None = None
-    ) -> tuple[Survey, Array]:
-        """Survey fresh points, and then some near the worst, until an error exceeds `enough`. The worst come first."""
-        found = self.survey(self.sample(), directions)
+    def climb(self, found: Survey, errors: Callable[[Survey], Array], enough: float) -> tuple[Survey, Array]:
+        """Survey points near the worst, until one of the (P, ..) `errors` exceeds `enough`. The worst come first."""
         values = errors(found)
-        for _ in range(tuning.GENERATIONS + len(self.ruler.box) // 4):
+        for _ in range(tuning.GENERATIONS + len(self.ruler.box) // 6):
             if values.max() > enough:
                 break
-            parents = found.points[np.argsort(-values)[: tuning.CLIMBERS]].repeat(tuning.CHILDREN, axis=0)
-            children = np.unique(self.ruler.nearby(parents, self.rng), axis=0)
-            if len(children := children[(children[:, None] != found.points).any(axis=2).all(axis=1)]):
-                more = self.survey(children, directions)
+            parents = found.points[_worst_first(values)[: tuning.CLIMBERS]].repeat(tuning.CHILDREN, axis=0)
+            if len(children := beyond(self.ruler.nearby(parents, self.rng), found)):
+                more = self.survey(children)
                 found, values = Survey.of_all([found, more]), np.concatenate([values, errors(more)])
-        order = np.argsort(-values, kind="stable")
-        return found[order], values[order]
+        return found[_worst_first(values)], values[_worst_first(values)]
+
+
+def beyond(points: Array, found: Survey) -> Array:
+    """Those of the points that a survey lacks, each once."""
+    return np.unique(points[(points[:, None] != found.points).any(axis=2).all(axis=1)], axis=0)
+
+
+def _worst_first(errors: Array) -> Array:
+    return np.argsort(-errors.reshape(len(errors), -1).max(axis=1), kind="stable")
 
 
 def _finite(values: Array) -> Array:
     """An unstable scheme may overflow. Once it has, it stays so to the last step."""
-    if abs(values[:, -1]).max(initial=0) < _HUGE:
-        return values
+    return values if abs(values[:, -1]).max(initial=0) < _HUGE else _bounded(values)
+
+
+def _bounded(values: Array) -> Array:
     return np.where(abs(values) < _HUGE, values, _HUGE)
 
 
-def _squares(sketch: Array) -> Array:
-    return np.einsum("pkw,pkw->pk", sketch.conj(), sketch).real
+def _squares(rows: Array) -> Array:
+    return np.einsum("...i,...i->...", rows.conj(), rows).real

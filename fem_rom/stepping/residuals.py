@@ -12,6 +12,7 @@ from scipy.linalg import lu_factor, lu_solve
 
 from fem_rom.basis import tuning as shared
 from fem_rom.basis.costs import vectors_per_factorization
+from fem_rom.basis.training import distinct
 from fem_rom.errors import SingularError
 from fem_rom.model.projected import combine
 from fem_rom.runtime.arrays import Array
@@ -80,20 +81,24 @@ class Residuals:
         return result if np.isfinite(result) else np.inf
 
     def _dominant(self, found: Survey, goal: float) -> Array:
-        """The principal combinations of the kept steps' residuals, each history's weighted by its error."""
-        space, errors = self._space, np.minimum(found.error, 1)
-        scales = errors / np.maximum(np.linalg.norm(found.sketch, axis=2).max(axis=1), shared.TINY)
-        rows = (found.sketch * scales[:, None, None]).reshape(found.steps.size, -1)
-        left, values, _ = np.linalg.svd(rows, full_matrices=False)
-        tails = np.cumsum(abs(left * values)[:, ::-1] ** 2, axis=1).max(axis=0) ** 0.5
-        count = np.count_nonzero(tails > max(goal / shared.OVERSHOOT, shared.WEAKEST * errors.max()))
-        mixing = left[:, : np.clip(count, 1, block_size(space.rank))].conj().T.reshape(-1, *found.steps.shape)
-        mixing, weights = (mixing * scales[:, None]).swapaxes(0, 1), self._evolution.weights(found.points)
-        result = (mixing @ weights.g[np.arange(len(errors))[:, None], found.steps]).sum(axis=0) @ space.system.load.rows
-        # For each term, the coordinates that it multiplies.
-        each = -np.tensordot(weights.theta, mixing @ found.y, (0, 0))
-        for i in range(weights.recall.shape[1]):
-            each += np.tensordot(weights.recall[:, i], mixing @ found.recalled[:, :, i], (0, 0))
-        for q, y in enumerate(each):
-            result += space.system.matrices.apply(q, space.vectors(y))
+        """The most distinct of each history's principal residuals, which are weighted by its error."""
+        space, weights = self._space, self._evolution.weights(found.points)
+        left, values, right = np.linalg.svd(found.sketch, full_matrices=False)
+        # The most that each principal residual makes up of one step's.
+        shares = abs(left * values[:, None]).max(axis=1) / np.maximum(
+            np.linalg.norm(found.sketch, axis=2).max(axis=1, keepdims=True), shared.TINY
+        )
+        errors = np.minimum(found.error, 1)[:, None] * shares
+        picked = distinct(
+            right.reshape(errors.size, -1), errors.ravel(), goal / tuning.OVERSHOOT, block_size(space.rank)
+        )
+        rows, which = np.unravel_index(picked, errors.shape)
+
+        def mixed(history: Array) -> Array:
+            return np.einsum("dk,dk...->d...", left[rows, :, which].conj(), history)
+
+        g, recalled = mixed(weights.g[rows[:, None], found.steps[rows]]), mixed(found.recalled[rows])
+        result = space.residuals(weights.theta[rows], g, space.vectors(mixed(found.y[rows])))
+        for i in range(recalled.shape[1]):
+            result += space.system.matrices.combined(weights.recall[rows, i], space.vectors(recalled[:, i]))
         return result * ~self._evolution.fixed

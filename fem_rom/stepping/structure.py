@@ -15,7 +15,7 @@ from collections.abc import Callable
 import numpy as np
 
 from fem_rom.algebra.evolution import Evolution, Twins
-from fem_rom.basis.directions import dominant
+from fem_rom.basis.directions import principal
 from fem_rom.basis.subspace import Subspace
 from fem_rom.basis.tuning import ROUNDED, TINY
 from fem_rom.model.orthonormal import new_directions
@@ -112,45 +112,27 @@ class Structured:
         starts = np.pad(self._starts, ((0, 0), (0, self.space.rank - self._starts.shape[1])))
         return Stepped(self.evolution.scheme, np.ascontiguousarray(terms), loads, starts)
 
-    def needed(self, y: Array, found: Array | None = None, held_out: bool = False) -> Array:
-        """Orthonormal (r', r) directions with this structure, which leave about 1 of each of (P, k, r) coordinates.
+    def needed(self, y: Array) -> Callable[[float], Array]:
+        """Gives orthonormal (r', r) directions with this structure, which leave that much of each of some y."""
+        rank, parts = self.space.rank, []
+        y = y.reshape(-1, rank)
+        for group in range(len(self._masks)):
+            if (own := (self._groups == group) & (np.arange(rank) >= self.pinned)).any():
+                directions, tails = principal(y[:, own])
+                parts.append((directions @ np.eye(rank)[own], tails))
+        pinned = np.eye(self.pinned, rank, dtype=y.dtype)
+        return lambda left: self._closed(
+            pinned, np.vstack([pinned[:0], *(rows[tails > left] for rows, tails in parts)])
+        )
 
-        They begin with those `found` before. With `held_out`, every fourth point only tests them.
-        """
-        rank, groups = self.space.rank, [self._groups == group for group in range(len(self._masks))]
-        found = np.eye(self.pinned, rank, dtype=y.dtype) if found is None else found
-        is_held_out, y = (held_out & (np.arange(len(y)) % 4 == 3)).repeat(y.shape[1]), y.reshape(-1, rank)
-        rest, fresh = y - (y @ found.conj().T) @ found, found[:0]
-        for own in groups:
-            if np.linalg.norm(rest[:, own], axis=1).max(initial=0) > 1:
-                directions = dominant(rest[:, own], is_held_out)
-                fresh = np.vstack([fresh, np.zeros((len(directions), rank))])
-                fresh[-len(directions) :, own] = directions
-        fresh = _in_order(found, fresh)
+    def _closed(self, found: Array, fresh: Array) -> Array:
+        """Both sets of directions, with all that the fresh ones call for."""
+        groups = [self._groups == group for group in range(len(self._masks))]
         while len(fresh):
             found, images = np.vstack([found, fresh]), np.vstack([fresh[:0], *(fresh @ calls for calls in self._calls)])
             images /= np.maximum(np.linalg.norm(images, axis=1, keepdims=True), TINY)
             fresh = np.vstack([_beyond(found, images * own) for own in groups])
         return found
-
-    def cut(self, y: Array) -> None:
-        """Keep only what is `needed` for y. The strongest comes first, in stages."""
-        directions, stages = None, [self.pinned]
-        for level in tuning.STAGES:
-            stages.append(len(directions := self.needed(y / level, directions)))
-        assert directions is not None
-        if len(directions) > self.pinned:
-            self.space.cut(directions)
-            self._groups, self.stages = self._groups[abs(directions).argmax(axis=1)], stages
-            self._calls = [directions @ calls @ directions.conj().T for calls in self._calls]
-
-
-def _in_order(found: Array, rows: Array) -> Array:
-    """Rows of length 1, made orthonormal to those found and to earlier ones. They are nearly so, or nearly within."""
-    for _ in range(2):
-        rows = rows - (rows @ found.conj().T) @ found
-        rows = rows[np.linalg.norm(rows, axis=1) > 0.5]
-    return np.linalg.solve(np.linalg.cholesky(rows @ rows.conj().T), rows)
 
 
 def _beyond(found: Array, rows: Array) -> Array:

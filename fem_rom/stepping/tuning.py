@@ -2,16 +2,16 @@
 
 # The tolerance, shared out
 
-GOAL = 0.1
-"""The share of tol that the estimate must reach at the training points. Compression needs most of the rest."""
-GOAL_SHARE = 0.6
+GOAL, SLACK = 0.2, 1.5
+"""The share of tol that the estimate must reach at the training points. Fresh ones may be this far above that."""
+SAFETY = 1.6
+"""`model.error` takes the estimate this many times: at the worst points it was within twice the truth in trials."""
+GOAL_SHARE = 0.65
 """The share of tol that the reference may take in an output or a derived field."""
 WORTH_DROPPING = 0.9
 """A compressed model must keep less than this share of the basis."""
-TRUNCATIONS = (0.15, 0.05, 0.015, 0.004)
+TRUNCATIONS = (0.1, 0.05, 0.025, 0.012, 0.005)
 """The shares of tol at which directions are dropped, in turn. Over many steps, projection adds much to that error."""
-DISTANCE_SAFETY = 1.5
-"""A compressed model's distance from the reference is measured exactly, but not at every point."""
 
 # The preconditioner
 
@@ -39,8 +39,6 @@ MOST_FEATURES = 24
 """Points on the coefficients' spikes that join each search."""
 REMEMBERED, CLIMBERS, CHILDREN, GENERATIONS = 8, 4, 3, 2
 """The worst points that stay for the next search; and those from which it climbs, with their children."""
-FIRST_TRIAL = 4
-"""The worst points at which a compressed model is tried, with as many fresh ones, before the whole search."""
 
 # A step of enrichment
 
@@ -48,6 +46,8 @@ WATCHED = 6
 """The points that it surveys, of those that may still be worst."""
 BLOCK, BLOCK_PER_VECTOR = (8, 24), 0.2
 """Its residuals at most: within these, and this share of the rank."""
+OVERSHOOT = 4.0
+"""A residual joins it down to this factor below the goal, since a step costs as much as a dozen vectors."""
 FIRST_LOADS = 8
 """The loads with which the basis begins, at most."""
 SIMULATION_WORTH = 4.0
@@ -56,15 +56,6 @@ MOST_LACKING, WEAKEST_LACKING, BELOW_GOAL = 40, 0.01, 0.3
 """It gives at most this many vectors: down to this share of the largest, or to what leaves this share of the goal."""
 NEAR_ROUNDING, STALL_GROWTH, STALL_GAIN = 100.0, 1.3, 2.0
 """Within this factor of rounding, a simulation looks if the rank grows by this factor and the error falls by less."""
-
-# Keeping the basis short
-
-FIRST_CUT, GROWTH, NEARLY_DONE = 150, 2.0, 30.0
-"""The basis is cut at this rank, and when it has grown by this factor; but not within this factor of the goal."""
-CUT, FOR_A_CUT = 0.01, 2.0
-"""A cut may add this share to a point's error. It surveys this many times the points of a search."""
-STAGES = (100.0, 20.0, 4.0, 1.0)
-"""It orders the vectors in stages, at these multiples of that, since the estimate needs the leading ones to be best."""
 
 # Stability
 
