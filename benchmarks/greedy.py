@@ -23,6 +23,7 @@ from timing import AMF, METIS
 from fem_rom import Problem
 from fem_rom.algebra.matrices import petsc_matrix
 from fem_rom.front.full_order import assembled
+from fem_rom.parameters.box import Box
 from fem_rom.parameters.coefficients import Coefficients
 from fem_rom.parameters.ruler import Ruler
 
@@ -47,8 +48,17 @@ class Mumps(FenicsxLinearSolver):
         return solver
 
 
-class _DoneError(Exception):
+class DoneError(Exception):
     pass
+
+
+def coefficient(expression: Any, box: Box) -> Any:
+    if expression.op == "number":
+        return expression.data
+    if expression.op == "parameter":
+        return ProjectionParameterFunctional("mu", len(box), box.index(expression.data))
+    f = Coefficients([expression], box)
+    return GenericParameterFunctional(lambda mu: f(mu["mu"][None])[0, 0], {"mu": len(box)})
 
 
 def greedy(
@@ -71,24 +81,16 @@ def greedy(
         product.assemble()
     space = FenicsxVectorSpace(V)
 
-    def coefficient(expression: Any) -> Any:
-        if expression.op == "number":
-            return expression.data
-        if expression.op == "parameter":
-            return ProjectionParameterFunctional("mu", len(box), box.index(expression.data))
-        f = Coefficients([expression], box)
-        return GenericParameterFunctional(lambda mu: f(mu["mu"][None])[0, 0], {"mu": len(box)})
-
     load = space.from_numpy(system.load.rows.T.copy())
     full = StationaryModel(
         LincombOperator(
             [FenicsxMatrixOperator(matrix, V, V) for matrix in system.matrices.petsc],
-            [coefficient(expression) for expression in system.theta.expressions],
+            [coefficient(expression, box) for expression in system.theta.expressions],
             solver=Mumps(ordering, "cholesky" if is_symmetric else "lu"),
         ),
         LincombOperator(
             [VectorOperator(load[j]) for j in range(len(load))],
-            [coefficient(expression) for expression in system.load.coefficients.expressions],
+            [coefficient(expression, box) for expression in system.load.coefficients.expressions],
         ),
         output_functional=VectorFunctional(load) if outputs else None,
     )
@@ -108,12 +110,12 @@ def greedy(
             x = np.array([self.reconstruct(model.solve(mu)).to_numpy()[:, 0] for mu in points])
             found["error"] = (np.linalg.norm(x - exact, axis=1) / np.linalg.norm(exact, axis=1)).max()
             if found["error"] <= tol or found["time"] > (most_seconds or np.inf):
-                raise _DoneError
+                raise DoneError
             found["paused"] += time.perf_counter() - pause
             return model
 
     start = time.perf_counter()
-    with contextlib.suppress(_DoneError):
+    with contextlib.suppress(DoneError):
         reductor = Watched(full, product=FenicsxMatrixOperator(product, V, V, solver=Mumps(ordering)))
         rb_greedy(full, reductor, training, max_extensions=1000)
     return found["time"], found["error"], found["model"]

@@ -7,6 +7,7 @@ from typing import Any
 
 from mpi4py import MPI
 
+import stepped
 from cases import TOL, Cube, PointSource, test_points
 from timing import AMF, DirectSolver, timed
 
@@ -14,13 +15,17 @@ import fem_rom
 
 
 def job(name: str) -> Any:
-    """What a new process measures: the 3D build's time and error, or the peak memory of a task at n = 1.1M."""
+    """What a new process measures: the 3D build's time and error, or the peak memory of a task."""
     if name == "cube":
         problem: fem_rom.Problem = Cube()
         (first, _), (second, model) = (timed(lambda: fem_rom.reduce(problem, tol=TOL)) for _ in range(2))
         return min(first, second), model.check(problem, test_points(problem)[:2]).max()
-    problem = PointSource(1048)
-    fem_rom.reduce(problem, tol=TOL) if name == "build" else DirectSolver(problem, name, AMF)([6, 2])
+    if (kind := name.split()[0]) in stepped.LOOPS:
+        fem_rom.reduce(stepped.LOOPS[kind](int(name.split()[1])), tol=stepped.TOL)
+    elif name == "build":
+        fem_rom.reduce(PointSource(1048), tol=TOL)
+    else:
+        DirectSolver(PointSource(1048), name, AMF)([6, 2])
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
 
 

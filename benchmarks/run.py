@@ -17,6 +17,7 @@ os.environ["OPENBLAS_NUM_THREADS"] = "1"
 from mpi4py import MPI  # noqa: F401  before DOLFINx
 
 import numpy as np
+import stepped
 import ufl
 from cases import CASES, TOL, NoPencil, PointSource, test_points, twenty_terms
 from dolfinx import fem
@@ -24,6 +25,7 @@ from dolfinx.fem import petsc
 from greedy import greedy
 from hard import HARD, IS_COMPLEX
 from mixed import MIXED, Mixed
+from pod_greedy import EVERY, pod_greedy
 from timing import TrueSolver, beside_direct_solves, race, timed
 
 import fem_rom
@@ -251,6 +253,42 @@ def estimation(problem: fem_rom.Problem) -> tuple[float, float]:
     return times["whole"] / times["LU"], times["sensors"] / times["LU"]
 
 
+def transient() -> None:
+    names = "n", "r", "error", "model.error", "simulation s", "build s", "÷ simulation", "simulation ÷ output"
+    header("Time loops of 200 steps", "case", *names, "2000 steps: build ÷ that", "peak GB", "at 200 steps")
+    for name, make in stepped.LOOPS.items():
+        problem, long, models = make(), make(2000), []
+        simulate, points = stepped.Simulator(problem), test_points(problem)
+        simulate(points[0])
+        works = {
+            "simulation": functools.partial(simulate, points[-1]),
+            "build": functools.partial(
+                lambda p, found: found.append(fem_rom.reduce(p, tol=stepped.TOL)), problem, models
+            ),
+            "long": functools.partial(fem_rom.reduce, long, tol=stepped.TOL),
+        }
+        times, model = race(works, 2), models[0]
+        output = race({"output": functools.partial(model.output, "mean", points[-1])}, 50)["output"]
+        error, unit, cost = model.check(problem, points).max(), times["simulation"], times["build"]
+        peaks = [in_new_process(f"{name} {steps}") for steps in (2000, 200)]
+        ours = model.report.size, model.report.rank, error, model.error, unit, cost, cost / unit, round(unit / output)
+        row(name, *ours, times["long"] / cost, *peaks)
+
+
+def pod() -> None:
+    header("pyMOR's POD-greedy on the heat loop", "build s", "error", "pyMOR s", "its error", "its r", "pyMOR ÷ build")
+    problem = stepped.heat()
+    (cost, model), points, steps = (
+        timed(lambda: fem_rom.reduce(problem, tol=stepped.TOL)),
+        test_points(problem),
+        slice(None, None, EVERY),
+    )
+    exact = np.array([problem.solve(mu)[steps] for mu in points])
+    wrong, sizes = (np.linalg.norm(x, axis=2).max(axis=1) for x in (model(points, steps) - exact, exact))
+    theirs, their_error, rank = pod_greedy(problem, points, exact, error := (wrong / sizes).max(), 3 * PATIENCE * cost)
+    row(cost, error, theirs, their_error, rank, theirs / cost if their_error <= error else f"over {theirs / cost:.0f}")
+
+
 def in_new_process(job: str, ranks: int = 1) -> Any:
     command = [
         *(["mpiexec", "-n", str(ranks)] if ranks > 1 else []),
@@ -280,7 +318,7 @@ def ranks() -> None:
 
 
 SECTIONS: dict[str, Callable[[], None]] = {
-    f.__name__: f for f in (paper, build, hard, mixed, compiling, usage, ranks, large)
+    f.__name__: f for f in (paper, build, hard, mixed, compiling, usage, transient, pod, ranks, large)
 }
 
 if __name__ == "__main__":

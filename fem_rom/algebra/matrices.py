@@ -47,20 +47,23 @@ def csr_arrays(rows: scipy.sparse.csr_array) -> tuple[Array, Array, Array]:
     return indptr, indices, rows.data.astype(SCALAR, copy=False)
 
 
-def petsc_matrix(rows: scipy.sparse.csr_array, comm: Any) -> PETSc.Mat:
-    """On one rank it shares the arrays of `rows`."""
+def petsc_matrix(rows: scipy.sparse.csr_array, comm: Any, columns: int | None = None) -> PETSc.Mat:
+    """On one rank it shares the arrays of `rows`. It is square, unless this rank's share of the `columns` is given."""
     rows.sort_indices()
     create = PETSc.Mat().createAIJWithArrays if comm.size == 1 else PETSc.Mat().createAIJ
-    return create((rows.shape, rows.shape), csr=csr_arrays(rows), comm=comm)
+    sizes = (rows.shape, rows.shape) if columns is None else ((rows.shape[0], None), (columns, rows.shape[1]))
+    return create(sizes, csr=csr_arrays(rows), comm=comm)
 
 
 def on_block(operation: Callable[..., Any], matrix: PETSc.Mat, block: Array, out: Array | None = None) -> Array:
-    """The result of a PETSc operation from one dense matrix into another, with rows laid out like `matrix`."""
+    """A PETSc operation from one dense matrix into another, which are laid out like `matrix`'s columns and rows."""
     block = np.require(block, SCALAR, ["C", "W"])
-    result = np.empty_like(block) if out is None else out
+    result = np.empty((len(block), matrix.getLocalSize()[0]), SCALAR) if out is None else out
     if len(block):
-        sizes = (matrix.getSizes()[0], (None, len(block)))
-        views = [PETSc.Mat().createDense(sizes, array=a.ravel(), comm=matrix.comm) for a in (block, result)]
+        pairs = zip(matrix.getSizes()[::-1], (block, result), strict=True)
+        views = [
+            PETSc.Mat().createDense((size, (None, len(a))), array=a.ravel(), comm=matrix.comm) for size, a in pairs
+        ]
         try:
             operation(*views)
         finally:
@@ -85,6 +88,7 @@ class Matrices:
         self.petsc = [petsc_matrix(term, comm) for term in self.rows]
         self._probe = np.random.default_rng(comm.rank).uniform(1, 2, (1, self.local_size))
         self._regions: dict[bool, list[tuple[list[int], Array | slice]]] = {}
+        self._within: dict[tuple[int, bool], PETSc.Mat] = {}
         self.symmetric = [self._is_symmetric(q) for q in range(len(self))]
         self.real = [not any(comm.allgather(bool(np.iscomplex(term.data).any()))) for term in self.rows]
 
@@ -99,6 +103,18 @@ class Matrices:
     def apply(self, q: int, block: Array, *, transpose: bool = False, out: Array | None = None) -> Array:
         """A_q, or its plain transpose, times each vector of a block."""
         return multiply(self.petsc[q], block, transpose=transpose and not self.symmetric[q], out=out)
+
+    def apply_within(
+        self, q: int, block: Array, support: Array | slice, *, transpose: bool = False, out: Array | None = None
+    ) -> Array:
+        """The same, at the entries of the term's region alone."""
+        if isinstance(support, slice):
+            return self.apply(q, block, transpose=transpose, out=out)
+        if transpose and not self.symmetric[q]:
+            return self.apply(q, block, transpose=True).take(support, axis=1, out=out, mode="clip")
+        if (q, transpose) not in self._within:
+            self._within[q, transpose] = petsc_matrix(self.rows[q][support], self.comm, self.local_size)
+        return multiply(self._within[q, transpose], block, out=out)
 
     def regions(self, transpose: bool = False) -> list[tuple[list[int], Array | slice]]:
         """Groups of terms whose products, or transposed products, fill much the same entries; and those of this rank.
@@ -144,7 +160,8 @@ class Matrices:
         weights, work = np.atleast_2d(weights), np.empty_like(result)
         for terms, support in self.regions(transpose):
             for q in (q for q in terms if weights[:, q].any()):
-                product = self.apply(q, block, transpose=transpose, out=work)[:, support]
+                out = work if isinstance(support, slice) else None
+                product = self.apply_within(q, block, support, transpose=transpose, out=out)
                 product *= weights[:, q, None]
                 result[:, support] += product
         return result

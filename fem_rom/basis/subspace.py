@@ -178,7 +178,6 @@ class Subspace:
     ) -> Iterator[tuple[list[int], Array | slice, Array]]:
         """Groups of terms; the entries that they fill; and there, their products with the block, times the scales."""
         matrices = self.system.matrices
-        work = np.empty_like(block)
         for terms, support in matrices.regions(transpose):
             length = self._length if isinstance(support, slice) else len(support)
             # The same on every rank, and about the same memory for a small region as for the whole.
@@ -186,12 +185,7 @@ class Subspace:
             for group in itertools.batched((q for q in terms if q in which), max(1, size)):
                 products = np.empty((len(group), len(block), length), SCALAR)
                 for q, out in zip(group, products, strict=True):
-                    if isinstance(support, slice):
-                        matrices.apply(q, block, transpose=transpose, out=out)
-                    else:
-                        matrices.apply(q, block, transpose=transpose, out=work).take(
-                            support, axis=1, out=out, mode="clip"
-                        )
+                    matrices.apply_within(q, block, support, transpose=transpose, out=out)
                 if self.units is not None:
                     products *= self.units[support]
                 yield list(group), support, products.reshape(len(group) * len(block), length)

@@ -1,0 +1,93 @@
+"""Time loops, and their unit of cost: a full simulation."""
+
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+import ufl
+from cases import zero_on_boundary
+from dolfinx import default_scalar_type, fem, mesh
+from petsc4py import PETSc
+from timing import AMF
+from ufl import conditional, dx, grad, inner, lt
+
+from fem_rom import Parameter, TransientProblem
+from fem_rom.algebra.evolution import Evolution
+from fem_rom.algebra.matrices import petsc_matrix
+from fem_rom.front.full_order import Transient, source_of
+
+TOL = 1e-5
+
+
+def _square(n: int) -> tuple[Any, ...]:
+    V = fem.functionspace(mesh.create_unit_square(MPI.COMM_WORLD, n, n), ("Lagrange", 1))
+    time = fem.Constant(V.mesh, default_scalar_type(0))
+    return V, ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(V.mesh), time
+
+
+def heat(steps: int = 200, n: int = 335) -> TransientProblem:
+    """Backward Euler to t = 1, on four blocks of different conductivity, under a source that swings."""
+    V, u, v, x, t = _square(n)
+    uh, old, dt, k = fem.Function(V), fem.Function(V), 1 / steps, [Parameter(V.mesh, f"k{i}", 0.1, 1) for i in range(4)]
+    lower, upper = (conditional(lt(x[0], 0.5), k[i], k[i + 1]) for i in (0, 2))
+    a = (inner(u, v) + dt * conditional(lt(x[1], 0.5), lower, upper) * inner(grad(u), grad(v))) * dx
+    L, outputs = inner(old + dt * (1 + ufl.sin(10 * t)), v) * dx, {"mean": uh * dx}
+    bcs = [zero_on_boundary(V)]
+    return TransientProblem(a, L, u=uh, updates={old: uh}, dt=dt, steps=steps, time=t, bcs=bcs, outputs=outputs)
+
+
+def waves(steps: int = 200, n: int = 335) -> TransientProblem:
+    """Newmark's average acceleration to t = 1, on two halves of different stiffness, after a pulse."""
+    V, u, v, x, t = _square(n)
+    (uh, old, speed, rate), dt = (fem.Function(V) for _ in range(4)), 1 / steps
+    stiffness = conditional(lt(x[0], 0.5), *(Parameter(V.mesh, f"c{i}", 0.8, 1.25) for i in range(2)))
+    pulse = ufl.exp(-60 * (t - 0.3) ** 2 - 40 * ((x[0] - 0.4) ** 2 + (x[1] - 0.45) ** 2))
+
+    def acceleration(w: Any) -> Any:
+        return (w - old - dt * speed) * (4 / dt**2) - rate
+
+    a, L = ufl.system((inner(acceleration(u) - pulse, v) + stiffness * inner(grad(u), grad(v))) * dx)
+    updates = {old: uh, speed: speed + dt / 2 * (rate + acceleration(uh)), rate: acceleration(uh)}
+    bcs, outputs = [zero_on_boundary(V)], {"mean": uh * dx}
+    return TransientProblem(a, L, u=uh, updates=updates, dt=dt, steps=steps, time=t, bcs=bcs, outputs=outputs)
+
+
+LOOPS = {"heat": heat, "waves": waves}
+
+
+def evolution(problem: TransientProblem) -> Evolution:
+    source = source_of(problem)
+    assert isinstance(source, Transient)
+    return source.evolution(TOL)
+
+
+class Simulator:
+    """Plain PETSc on the assembled terms: one LDLᵀ factorization with the analysis reused, and a solve for each step."""
+
+    def __init__(self, problem: TransientProblem) -> None:
+        self.loop = evolution(problem)
+        self.matrix = petsc_matrix(self.loop.inner.matrices.pattern.copy(), MPI.COMM_WORLD)
+        self.pc = PETSc.PC().create(MPI.COMM_WORLD)
+        self.pc.setOperators(self.matrix)
+        self.pc.setType("cholesky")
+        self.pc.setFactorSolverType("mumps")
+        self.pc.setFactorSetUpSolverType()
+        self.pc.getFactorMatrix().setMumpsIcntl(7, AMF)
+
+    def __call__(self, point: Any) -> Any:
+        """The last step."""
+        matrices, weights = self.loop.inner.matrices, self.loop.weights(np.array([point]))
+        self.matrix.zeroEntries()
+        for weight, term in zip(weights.theta[0], matrices.petsc, strict=True):
+            self.matrix.axpy(weight, term, PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN)
+        self.pc.setUp()
+        (recall,), (mix,) = weights.recall[0], weights.mix[0]
+        mass, (x, b) = petsc_matrix(matrices.summed(recall), MPI.COMM_WORLD), self.matrix.createVecs()
+        states = weights.initial[0] @ self.loop.starts
+        for g in weights.g[0]:
+            x.array[:], b.array[:] = mix @ states, g @ self.loop.system.load.rows
+            mass.multAdd(x, b, b)
+            self.pc.apply(b, x)
+            states = weights.updates[0] @ np.vstack([states, x.array])
+        return x.array
