@@ -28,6 +28,7 @@ demos: demo
 	$(PY) demos/advection_diffusion.py
 	$(PY) demos/noisy_estimation.py
 	$(PY) demos/find_the_source.py
+	$(PY) demos/transient_advection_diffusion.py
 
 # MPI ranks spin while they wait, so their tests run apart from the others.
 test:

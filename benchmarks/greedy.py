@@ -47,6 +47,10 @@ class Mumps(FenicsxLinearSolver):
             pc.getFactorMatrix().setMumpsIcntl(7, self.ordering)
         return solver
 
+    def _real_solve_one_vector(self, operator: Any, v: Any, mu: Any, initial_guess: Any, prepare_data: Any) -> Any:
+        """A time stepper offers a guess, which a direct solver refuses."""
+        return super()._real_solve_one_vector(operator, v, mu, None, prepare_data)
+
 
 class DoneError(Exception):
     pass

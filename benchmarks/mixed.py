@@ -2,6 +2,7 @@
 
 import abc
 import functools
+from collections.abc import Callable
 from typing import Any
 
 from mpi4py import MPI
@@ -124,4 +125,4 @@ class Shape(Mixed):
         return Problem(pairs, inner(1 + p * self.d[1].dx(1), self.v) * dx, bcs=self.bcs, parameters=[p])
 
 
-MIXED = {"moving source": Source, "shape": Shape}
+MIXED: dict[str, Callable[[], Mixed]] = {"moving source": Source, "shape": Shape}

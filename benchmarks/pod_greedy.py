@@ -28,7 +28,7 @@ EVERY = 10  # of the steps, at which its error is measured
 def pod_greedy(
     problem: TransientProblem, points: Any, exact: Any, tol: float, most_seconds: float
 ) -> tuple[float, float, int]:
-    """The time to a model whose error is at most `tol`, against the (P, steps / EVERY, n) `exact`; that error; its rank."""
+    """The time to a model within `tol` of the (P, steps / EVERY, n) `exact`; its error; and its rank."""
     loop, V = evolution(problem), problem.V
     scheme, matrices, space = loop.scheme, loop.inner.matrices, FenicsxVectorSpace(V)
     box, dt, centre = scheme.box, scheme.times[0], loop.weights(scheme.box.centre[None])
@@ -55,6 +55,7 @@ def pod_greedy(
         ),
         rhs=LincombOperator([VectorOperator(load[j]) for j in range(len(load))], [*map(in_time, scheme.g.expressions)]),
         mass=mass,
+        products={"l2": mass},
         time_stepper=ImplicitEulerTimeStepper(len(scheme.times), solver=Mumps(AMF)),
     )
     product = operator(centre.theta[0] * ~is_fixed / dt + centre.theta[0] * is_fixed, solver=Mumps(AMF))

@@ -257,7 +257,8 @@ def transient() -> None:
     names = "n", "r", "error", "model.error", "simulation s", "build s", "÷ simulation", "simulation ÷ output"
     header("Time loops of 200 steps", "case", *names, "2000 steps: build ÷ that", "peak GB", "at 200 steps")
     for name, make in stepped.LOOPS.items():
-        problem, long, models = make(), make(2000), []
+        problem, long = make(), make(2000)
+        models: list[fem_rom.Model] = []
         simulate, points = stepped.Simulator(problem), test_points(problem)
         simulate(points[0])
         works = {

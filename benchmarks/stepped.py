@@ -63,7 +63,7 @@ def evolution(problem: TransientProblem) -> Evolution:
 
 
 class Simulator:
-    """Plain PETSc on the assembled terms: one LDLᵀ factorization with the analysis reused, and a solve for each step."""
+    """Plain PETSc on assembled terms: one LDLᵀ factorization with the analysis reused, and a solve for each step."""
 
     def __init__(self, problem: TransientProblem) -> None:
         self.loop = evolution(problem)

@@ -154,18 +154,26 @@ def sensitivity(result: Any, *, ax: Any = None) -> Any:
 
 
 def field(
-    model: Model, mu: Point | None = None, *, x: Array | None = None, name: str | None = None, ax: Any = None
+    model: Model,
+    mu: Point | None = None,
+    *,
+    x: Array | None = None,
+    name: str | None = None,
+    step: int | None = None,
+    ax: Any = None,
 ) -> Any:
     """A field or derived field in 1D or 2D: the model's at `mu`, or that of a solution `x`. Vectors show lengths.
 
-    A mesh that moves has its shape at `mu`, which may be given beside `x`.
-    `name` is a field's, or that of an array in XDMF. Collective; ranks other than 0 draw nothing.
+    A mesh that moves has its shape at `mu`, which may be given beside `x`. A transient model is shown at `step`,
+    by default its last. `name` is a field's, or that of an array in XDMF.
+    Collective; ranks other than 0 draw nothing.
     """
     data = data_of(model)
     if mu is None and x is None:
         raise FemRomError("Give either a point mu or a solution vector x.")
-    display, point = data.display(), None if mu is None else data.box.point(mu)
-    whole = gathered(data.comm, model(point) if x is None and point is not None else np.asarray(x))
+    display = data.display()
+    own, point = (x, None) if mu is None else data.frame(data.box.point(mu), data.one_step(step))
+    whole = gathered(data.comm, np.asarray(own if x is None else x))
     if display is None:
         return ax
     picture = Picture(display, name, whole, point)

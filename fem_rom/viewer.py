@@ -1,6 +1,7 @@
-"""A PyVista window with one slider per parameter."""
+"""A PyVista window with one slider per parameter, and one for the time."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from fem_rom.model.formulas import Formula
 from fem_rom.model.motion import moved
 from fem_rom.model.pictures import Picture, on_mesh
 from fem_rom.parameters.box import Point
+from fem_rom.runtime.arrays import Array
 
 try:
     import pyvista
@@ -25,14 +27,14 @@ _CELLS = {
     "tetrahedron": "TETRA",
     "hexahedron": "HEXAHEDRON",
 }
-_SLIDERS_A_COLUMN = 6
+_SLIDERS_A_COLUMN, _STEPS_FOR_A_SCALE = 6, 8
 
 
 class Viewer:
     """Shows one field. In 1D it is drawn as a graph; in 3D, as three slices inside the translucent body.
 
     With `deform`, the body is drawn solid, and moved by `factor` times that vector field. By default a typical
-    displacement is then a tenth of its size.
+    displacement is then a tenth of its size. A transient model begins at `step`. Its colours hold for the run.
     """
 
     def __init__(
@@ -43,17 +45,19 @@ class Viewer:
         off_screen: bool = False,
         deform: str | None = None,
         factor: float | None = None,
+        step: int | None = None,
     ) -> None:
-        box, whole = data_of(model).box, data_of(model).display()
+        self._data = data = data_of(model)
+        box, whole, self.step = data.box, data.display(), data.one_step(step)
         assert whole is not None  # a model that was loaded alone has all of its mesh
         self.mu = box.from_scale(np.full(len(box), 0.5)) if mu is None else box.point(mu)
-        self._model, self._box, self._picture = model, box, Picture(whole, field, model(self.mu), self.mu)
+        self._box, self._picture = box, Picture(whole, field, *data.frame(self.mu, self.step))
         display, self.name, self._cellwise = self._picture.display, self._picture.name, self._picture.cellwise
         # One scale for all parameters, or the picture would hide changes of size.
         sample = box.sample(24, np.random.default_rng(0))
         self._deform, self._factor = None if deform is None else _displacement(display, deform), factor or 1.0
         if self._deform and factor is None:
-            peak = np.median([abs(on_mesh(display, self._deform, model(point), point)).max() for point in sample])
+            peak = self._typical(functools.partial(on_mesh, display, self._deform), sample)
             self._factor = float(f"{0.1 * np.ptp(display.points, axis=0).max() / (peak or 1):.1g}")
         kind = getattr(pyvista.CellType, _CELLS[display.cell])
         self.grid = pyvista.UnstructuredGrid({kind: display.linear_cells}, display.points_3d)
@@ -61,11 +65,11 @@ class Viewer:
         self._slices = pyvista.PolyData() if display.lattice.shape[1] == 3 and not deform else None
         self._mappers: list[Any] = []
         if self._is_graph:
-            peak = np.median([abs(self._picture(model(point), point)).max() for point in sample])
+            peak = self._typical(self._picture, sample)
             self._height = 0.4 * np.ptp(display.points) / (peak or 1)
-        self._update()
+        self._evaluate()
 
-        columns = -(-len(box) // _SLIDERS_A_COLUMN)
+        columns = -(-len(data.frame_box) // _SLIDERS_A_COLUMN)
         self.plotter = plotter = pyvista.Plotter(
             off_screen=off_screen, window_size=[800 + 240 * columns, 720], title="fem-rom"
         )
@@ -84,12 +88,13 @@ class Viewer:
         panel = 240 / (800 + 240 * columns)
         plotter.camera.SetWindowCenter(0.12 - panel * columns, 0)
         self.sliders = []
-        for axis, name in enumerate(box.names):
+        for axis, name in enumerate(data.frame_box.names):
             left, height = panel * (axis // _SLIDERS_A_COLUMN + 0.1), 0.9 - 0.15 * (axis % _SLIDERS_A_COLUMN)
+            move, bounds, value = self._slider(axis)
             slider = plotter.add_slider_widget(
-                functools.partial(self._move, axis),
-                (0, 1) if box.is_wide[axis] else box.ranges[name],
-                value=box.to_scale(self.mu)[axis] if box.is_wide[axis] else self.mu[axis],
+                move,
+                bounds,
+                value=value,
                 title=name,
                 pointa=(left, height),
                 pointb=(left + 0.8 * panel, height),
@@ -101,22 +106,50 @@ class Viewer:
             self.sliders.append(slider)
             self._label(axis)
 
+    def _slider(self, axis: int) -> tuple[Callable[[float], None], tuple[float, float], float]:
+        """Its action, its ends and its position."""
+        box = self._data.frame_box
+        if axis == len(self.mu):
+            return self._move_in_time, box.ranges[box.names[axis]], float(self._at[self.step or 0, axis])
+        if box.is_wide[axis]:
+            return functools.partial(self._move, axis), (0, 1), self._box.to_scale(self.mu)[axis]
+        return functools.partial(self._move, axis), box.ranges[box.names[axis]], self.mu[axis]
+
+    def _some_steps(self, values: Callable[[Array, Array], Array], y: Array, at: Array) -> Array:
+        """The least and the largest of the values in a few frames of a run, among them that of largest norm."""
+        steps = {*range(len(y) - 1, -1, -1 - len(y) // _STEPS_FOR_A_SCALE), int(np.linalg.norm(y, axis=1).argmax())}
+        each = [[own.real.min(), own.real.max()] for i in steps for own in [values(y[i] @ self._data.basis, at[i])]]
+        return np.array([np.min(each), np.max(each)])
+
+    def _typical(self, values: Callable[[Array, Array], Array], points: Array) -> float:
+        runs = (self._data.frames(point[None]) for point in points[:: 1 if self.step is None else 4])
+        return float(np.median([abs(self._some_steps(values, *run)).max() for run in runs]))
+
     def _move(self, axis: int, value: float) -> None:
         box = self._box
         self.mu[axis] = box.from_scale(np.full(len(box), value))[axis] if box.is_wide[axis] else value
         self._label(axis)
+        self._evaluate()
+
+    def _move_in_time(self, time: float) -> None:
+        self.step = int(abs(self._at[:, -1] - time).argmin())
+        self._update()
+
+    def _evaluate(self) -> None:
+        self._y, self._at = self._data.frames(self.mu[None])
+        self._limits = [] if self.step is None else self._some_steps(self._picture, self._y, self._at).tolist()
         self._update()
 
     def _label(self, axis: int) -> None:
         """A slider that goes by decades would show its position, and not its value."""
-        if self._box.is_wide[axis] and axis < len(self.sliders):
+        if axis < min(len(self.sliders), len(self.mu)) and self._box.is_wide[axis]:
             self.sliders[axis].GetRepresentation().SetLabelFormat(f"{self.mu[axis]:.4g}")
 
     def _update(self) -> None:
-        x, at_rest = self._model(self.mu), self._picture.display
-        values, points = self._picture(x, self.mu), moved(at_rest, self.mu).points_3d
+        x, at, at_rest = self._y[self.step or 0] @ self._data.basis, self._at[self.step or 0], self._picture.display
+        values, points = self._picture(x, at), moved(at_rest, at).points_3d
         if self._deform:
-            moves = self._factor * on_mesh(at_rest, self._deform, x, self.mu).real.reshape(len(points), -1)
+            moves = self._factor * on_mesh(at_rest, self._deform, x, at).real.reshape(len(points), -1)
             points[:, : moves.shape[1]] += moves
         self.grid.points = points
         (self.grid.cell_data if self._cellwise else self.grid.point_data)[self.name] = values
@@ -125,7 +158,7 @@ class Viewer:
         if self._slices is not None:
             self._slices.copy_from(pyvista.merge(list(self.grid.slice_orthogonal()), merge_points=False))
         for mapper in self._mappers:
-            mapper.scalar_range = values.min(), values.max()
+            mapper.scalar_range = min([values.min(), *self._limits]), max([values.max(), *self._limits])
 
 
 def _displacement(display: Display, name: str) -> Field | Formula:

@@ -16,8 +16,11 @@ from fem_rom.problems.helmholtz3 import Helmholtz3
 from fem_rom.problems.moving_source import MovingSource
 from fem_rom.problems.perforated_plate import PerforatedPlate
 from fem_rom.problems.scatterer import Scatterer
+from fem_rom.problems.struck_beam import StruckBeam
 from fem_rom.problems.thermal_block import ThermalBlock
 from fem_rom.problems.thin_plate import ThinPlate
+from fem_rom.problems.transient_advection_diffusion import TransientAdvectionDiffusion
+from fem_rom.problems.welded_plate import WeldedPlate
 
 __all__ = [
     "AbsorbingHelmholtz",
@@ -34,6 +37,9 @@ __all__ = [
     "MovingSource",
     "PerforatedPlate",
     "Scatterer",
+    "StruckBeam",
     "ThermalBlock",
     "ThinPlate",
+    "TransientAdvectionDiffusion",
+    "WeldedPlate",
 ]

@@ -113,7 +113,7 @@ def heat(scheme="euler", n=12, steps=25, lower=0.1):
 
 def transport(n=14, steps=25):
     """Crank-Nicolson with SUPG in a wind that turns with a parameter, from a cloud whose size is another."""
-    V, u, v, x = scalar_space(n)
+    V, u, v, _ = scalar_space(n)
     uh, old, cloud = (fem.Function(V) for _ in range(3))
     angle, size = Parameter(V.mesh, "angle", 0, 1), Parameter(V.mesh, "size", 0.5, 2)
     cloud.interpolate(lambda x: bump(x, (0.3, 0.3)))

@@ -8,6 +8,7 @@ import helmholtz3
 import noisy_estimation
 import numpy as np
 import pytest
+import transient_advection_diffusion
 
 
 def test_helmholtz1(tmp_path, capsys):
@@ -47,3 +48,11 @@ def test_find_the_source(tmp_path):
     assert (abs(found.mu - find_the_source.TRUTH) < 4 * found.std).all()
     assert (found.std[:2] < 0.01).all()
     assert (tmp_path / "source.png").exists()
+
+
+def test_transient_advection_diffusion(tmp_path):
+    found = transient_advection_diffusion.run(tmp_path, n=200)
+    result = found["estimate"]
+    assert found["error"] < 1e-6 and not result.warnings
+    assert (abs(result.mu - transient_advection_diffusion.TRUTH) < 3 * result.std).all()
+    assert (result.std < 0.06).all()

@@ -52,7 +52,12 @@ def test_the_reference_has_every_public_name_and_argument():
     public = [getattr(fem_rom, name) for name in fem_rom.__all__] + [getattr(plots, name) for name in plots.__all__]
     words = {item.__name__ for item in public}
     for item in public:
-        if inspect.isfunction(item) or item in (fem_rom.Problem, fem_rom.System, fem_rom.Estimate):
+        if inspect.isfunction(item) or item in (
+            fem_rom.Problem,
+            fem_rom.TransientProblem,
+            fem_rom.System,
+            fem_rom.Estimate,
+        ):
             words |= set(inspect.signature(item).parameters)
     words |= {name for name in vars(fem_rom.Model) if not name.startswith("_")}
     assert words <= set(re.findall(r"\w+", PAGES["reference.md"]))

@@ -29,6 +29,11 @@ SMALL = {
     "Scatterer": {"n": 10},
     "PerforatedPlate": {"h": 0.1},
 }
+TRANSIENT = {
+    "TransientAdvectionDiffusion": {"n": 50, "steps": 10},
+    "WeldedPlate": {"n": 5, "steps": 10},
+    "StruckBeam": {"n": 1, "steps": 20},
+}
 COMPLEX = ("AbsorbingHelmholtz", "DampedVibration", "Scatterer")
 
 
@@ -50,8 +55,19 @@ def test_agreement_with_linear_problem_on_each_field(name):
             assert distance(reduced, expected) < 1e-6
 
 
+@pytest.mark.parametrize("name", TRANSIENT)
+def test_a_transient_problem_meets_its_tolerance(name):
+    problem = getattr(problems, name)(**TRANSIENT[name])
+    assert reduce(problem, tol=1e-4).check(problem, corners_and_inside(problem, 1)).max() < 1e-4
+
+
+def test_the_first_step_is_the_papers_problem():
+    first = problems.TransientAdvectionDiffusion(50, steps=2).solve([0.4, 0.3])[0]
+    assert distance(first, problems.AdvectionDiffusion(50).solve([0.4, 0.3])) < 1e-3
+
+
 def test_every_problem_is_tested_and_named_in_the_help():
-    assert set(problems.__all__) == {*SMALL, "AdvectionDiffusionFD"}
+    assert set(problems.__all__) == {*SMALL, *TRANSIENT, "AdvectionDiffusionFD"}
     assert all(name in _PROBLEM for name in problems.__all__)
 
 

@@ -70,24 +70,27 @@ def estimate(
     noise: Any = None,
     field: str | None = None,
     discrepancy: float = 0.0,
+    times: Any = None,
 ) -> Estimate:
     """Find the parameters behind an observation, searching the whole box. Collective.
 
     Args:
         observed: A solution vector; or, with `points`, the readings at m sensors, with shape (m,) or
-            (m, components). NaN marks a missing reading.
+            (m, components). NaN marks a missing reading. For a transient model, one such row for each time.
         points: The (m, gdim) coordinates of the sensors, the same on every rank.
         noise: The standard deviation of a reading, or of each part of a complex one: one value, or one per
             sensor. By default it is estimated from the misfit.
         field: The field or derived field that the sensors read. By default they read all of the solution, in order.
         discrepancy: The relative error of the finite element solution against reality, such as 0.01 for a mesh that
             is good to 1 %. Unlike noise it does not average out. Without it, `std` takes the mesh and the PDE as exact.
+        times: Those of the rows, if they are not the model's own. Between two steps, the model is a straight line.
+            Readings from before its first step count as missing.
     """
     data = checked_model(model, "estimate")
     if not isinstance(discrepancy, numbers.Real) or not 0 <= discrepancy < 1:
         raise FemRomError(f"discrepancy is a relative error, at least 0 and below 1, not {discrepancy!r}.")
     with one_thread():
-        return _estimate(observe(data, observed, points, noise, field), noise is not None, float(discrepancy))
+        return _estimate(observe(data, observed, points, noise, field, times), noise is not None, float(discrepancy))
 
 
 def _estimate(data: Data, noise_given: bool, discrepancy: float) -> Estimate:

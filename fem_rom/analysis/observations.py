@@ -7,37 +7,15 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from fem_rom.analysis.readings import Condensed, Instants, Prediction, Readings
 from fem_rom.errors import FemRomError
-from fem_rom.model.data import Coordinates, ModelData
+from fem_rom.model.data import ModelData
 from fem_rom.model.sensors import Sensors
+from fem_rom.model.stepped import Stepped
 from fem_rom.model.values import WholeField, root_mean_square
 from fem_rom.parameters.checks import numeric
 from fem_rom.runtime.arrays import Array
 from fem_rom.runtime.parallel import SERIAL, Comm, together, total, triangular_factor
-
-_STEP = 1e-5  # of central differences, on the box's scale
-
-
-@dataclass(frozen=True)
-class Readings:
-    """What sensors read, as a function on the box. It serves in the place of a model's coordinates."""
-
-    model: ModelData
-    sensors: Sensors
-
-    def times(self, points: Array, vectors: Any) -> Array:
-        return self.sensors(self.model.coordinates(points), points).reshape(len(points), -1) @ vectors
-
-    def jacobian(self, point: Array) -> Array:
-        """(s, readings). If they are not linear, by central differences along the tangent of the coordinates."""
-        box, coordinates = self.model.box, self.model.coordinates
-        slopes = coordinates.jacobian(point)
-        if self.sensors.matrix is not None:
-            return slopes @ self.sensors.matrix.reshape(-1, slopes.shape[1]).T
-        steps = np.diag(_STEP * box.stretch(point))
-        ends = np.clip(np.vstack([point - steps, point + steps]), box.lower, box.upper)
-        values = self.sensors(coordinates(point[None]) + (ends - point) @ slopes, ends).reshape(2, len(box), -1)
-        return (values[1] - values[0]) / np.diag(ends[len(box) :] - ends[: len(box)])[:, None]
 
 
 @dataclass(frozen=True)
@@ -51,7 +29,7 @@ class Observations:
         weights: For each field, the factor that it has been given beyond that of its noise.
     """
 
-    source: Coordinates | Readings
+    source: Prediction
     matrix: Any
     target: Array
     fields: Array
@@ -82,16 +60,16 @@ class Observations:
 
 @dataclass(frozen=True)
 class Data:
-    """Readings as they were given: all of them, or this rank's entries of a solution.
+    """Readings as they were given: all of them, or this rank's entries of a solution. They come time by time.
 
     Attributes:
         values, deviations, fields: For each reading: its value, NaN if it is missing; its noise; its field.
-        columns: (readings, r), what each basis vector reads, if they are linear in those.
+        columns: (readings at one time, r), what each basis vector reads, if they are linear in those.
         sensors: Each reading's sensor, if there are sensors.
         typical: Gives each field's root mean square at a point. Collective.
     """
 
-    model: ModelData
+    instants: Instants
     comm: Comm
     values: Array
     deviations: Array
@@ -101,6 +79,10 @@ class Data:
     typical: Callable[[Array], Array]
     readings: Readings | None = None
     sensors: Array | None = None
+
+    @property
+    def model(self) -> ModelData:
+        return self.instants.model
 
     def count(self, flags: Array) -> int:
         return int(total(self.comm, np.count_nonzero(flags)))
@@ -122,85 +104,115 @@ class Data:
             matrix = scipy.sparse.diags_array(weights).tocsr()[np.flatnonzero(present)]
             target = (weights * self.values)[present]
             return Observations(self.readings, matrix, target, self.fields[present], np.zeros(len(own)), *sizes)
-        table = np.column_stack([self.columns, self.values])
-        table *= weights[:, None]
-        triangles = np.array([triangular_factor(self.comm, table if rows.all() else table[rows]) for rows in own])
-        rows = triangles[:, :-1].reshape(-1, table.shape[1])
-        fields, rests = np.repeat(np.arange(len(own)), table.shape[1] - 1), abs(triangles[:, -1, -1])
-        return Observations(self.model.coordinates, rows[:, :-1], rows[:, -1], fields, rests, *sizes)
+        shape, triangles, targets, rests = (len(self.instants), len(self.columns)), [], [], np.zeros(len(own))
+        weights, values = (weights * present).reshape(shape), np.nan_to_num(self.values).reshape(shape)
+        rank, masks = self.columns.shape[1], [self.fields[: shape[1]] == field for field in range(len(own))]
+        for times in _alike(weights, self.comm):
+            table = np.column_stack([self.columns, values[times].T])
+            table *= weights[times[0], :, None]
+            each = np.array([triangular_factor(self.comm, table if rows.all() else table[rows]) for rows in masks])
+            rows = each[:, :rank].reshape(-1, table.shape[1])
+            triangles.append((times, rows[:, :rank]))
+            targets.append(rows[:, rank:].T.ravel())
+            rests = np.hypot(rests, np.linalg.norm(each[:, rank:, rank:], axis=(1, 2)))
+        fields, target = np.tile(np.repeat(np.arange(len(own)), rank), shape[0]), np.concatenate(targets)
+        if not isinstance(y := self.model.coordinates, Stepped):
+            return Observations(y, triangles[0][1], target, fields, rests, *sizes)
+        identity = scipy.sparse.eye_array(len(target), format="csr")
+        return Observations(Condensed(self.instants, triangles), identity, target, fields, rests, *sizes)
 
 
-def observe(model: ModelData, observed: Any, points: Any, noise: Any, field: str | None) -> Data:
+def _alike(weights: Array, comm: Comm) -> list[Array]:
+    """The times, in runs whose rows of weights are the same, and so share a factorization."""
+    changes = total(comm, np.count_nonzero(np.diff(weights, axis=0), axis=1))
+    return np.split(np.arange(len(weights)), 1 + np.flatnonzero(changes))
+
+
+def observe(model: ModelData, observed: Any, points: Any, noise: Any, field: str | None, times: Any) -> Data:
     """Collective. A solution vector is distributed like the model; sensor readings are the same on all ranks."""
     if points is None and field is not None:
         raise FemRomError("field chooses what the sensors read, and so needs points.")
     with together(model.comm):
-        values = numeric(observed, "observed")
-    return _of_solution(model, values, noise) if points is None else _at_sensors(model, values, points, noise, field)
+        values, instants = numeric(observed, "observed"), Instants.of(model, times)
+        if model.scheme is None:
+            values = values[None]
+        elif values.shape[:1] != (len(instants),):
+            raise FemRomError(
+                f"observed needs a row for each of {len(instants):,} times, and has shape {values.shape}. If the "
+                "readings are not at all of the model's steps, give their times."
+            )
+        if instants.is_early.any():
+            values = np.where(instants.is_early, np.nan, values.T).T
+    if points is None:
+        return _of_solution(instants, values, noise)
+    return _at_sensors(instants, values, points, noise, field)
 
 
-def _of_solution(model: ModelData, values: Array, noise: Any) -> Data:
+def _of_solution(instants: Instants, values: Array, noise: Any) -> Data:
+    model = instants.model
     with together(model.comm):
         values = _checked_readings(values, model.basis.shape[1], 1, at_sensors=False)
-        deviations = _checked_noise(noise, values, 1)
+        deviations = _checked_noise(noise, values)
     unknowns = model.unknowns.labelled()
     counts = np.maximum(total(model.comm, np.bincount(unknowns.fields, minlength=unknowns.field_count)), 1)
 
     def typical(point: Array) -> Array:
-        norms = unknowns.field_norms(model.coordinates.times(point[None], model.basis))[0]
+        norms = unknowns.field_norms(instants.largest(point)[0][None])[0]
         return np.maximum(norms, model.floors if len(model.floors) == len(norms) else 0) / np.sqrt(counts)
 
-    return Data(model, model.comm, values, deviations, unknowns.fields, len(counts), model.basis.T, typical)
+    fields = np.tile(unknowns.fields, len(instants))
+    return Data(instants, model.comm, values.ravel(), deviations, fields, len(counts), model.basis.T, typical)
 
 
-def _at_sensors(model: ModelData, values: Array, points: Any, noise: Any, field: str | None) -> Data:
-    count = len(np.atleast_1d(numeric(points, "The sensors' coordinates", real=True)))
-    fits = count and values.size and values.size % count == 0
-    sensors = Sensors(model, points, field, ~np.isnan(values.reshape(count, -1)).all(axis=1) if fits else None)
+def _at_sensors(instants: Instants, values: Array, points: Any, noise: Any, field: str | None) -> Data:
+    model, count = instants.model, len(np.atleast_1d(numeric(points, "The sensors' coordinates", real=True)))
+    fits = count and values.size and values[0].size % count == 0
+    is_read = ~np.isnan(values.reshape(len(values), count, -1)).all(axis=(0, 2)) if fits else None
+    sensors = Sensors(model, points, field, is_read)
     count, components = len(sensors.points), sum(sensors.widths)
     with together(model.comm):
-        values = _checked_readings(values, count * components, components, at_sensors=True)
-        deviations = _checked_noise(noise, values, components)
-    fields = np.tile(np.repeat(np.arange(len(sensors.names)), sensors.widths), count)
+        values = _checked_readings(values, count, components, at_sensors=True)
+        deviations = _checked_noise(noise, values)
+    fields = np.tile(np.repeat(np.arange(len(sensors.names)), sensors.widths), len(values) * count)
     whole = [WholeField(model, name) for name in sensors.names]
 
     def typical(point: Array) -> Array:
-        x = model.coordinates.times(point[None], model.basis)[0]
-        return np.array([over(root_mean_square, point, x) for over in whole]) / np.sqrt(sensors.widths)
+        x, at = instants.largest(point)
+        return np.array([over(root_mean_square, at, x) for over in whole]) / np.sqrt(sensors.widths)
 
-    columns = None if sensors.matrix is None else sensors.matrix.reshape(len(values), -1)
-    numbers = np.repeat(np.arange(count), components)
-    return Data(
-        model, SERIAL, values, deviations, fields, len(whole), columns, typical, Readings(model, sensors), numbers
-    )
+    columns = None if sensors.matrix is None or model.scheme else sensors.matrix.reshape(values.size, -1)
+    numbers, readings = np.tile(np.repeat(np.arange(count), components), len(values)), Readings(instants, sensors)
+    return Data(instants, SERIAL, values.ravel(), deviations, fields, len(whole), columns, typical, readings, numbers)
 
 
 def _checked_readings(values: Array, count: int, components: int, at_sensors: bool) -> Array:
-    if values.shape not in ((count,), (count // components, components)):
+    """With shape (times, count, components)."""
+    if values.shape[1:] not in ((count * components,), (count, components), *[()] * (count * components == 1)):
         expected = (
-            f"{count // components} sensor(s) with {components} value(s) each"
-            if at_sensors
-            else f"a solution of length {count}"
+            f"{count} sensor(s) with {components} value(s) each" if at_sensors else f"a solution of length {count}"
         )
         hint = "" if at_sensors else " For readings at sensors, give their coordinates as points."
-        raise FemRomError(f"observed has the wrong length: its shape is {values.shape}, for {expected}.{hint}")
+        shape = f"its shape is {values.shape[1:]}" + (" at each time" if len(values) > 1 else "")
+        raise FemRomError(f"observed has the wrong length: {shape}, for {expected}.{hint}")
     if len(bad := np.flatnonzero(np.isinf(values))):
         raise FemRomError(f"Observed value {bad[0]} is infinite. Mark a missing reading with NaN.")
-    return values.ravel()
+    return values.reshape(len(values), count, components)
 
 
-def _checked_noise(noise: Any, values: Array, components: int) -> Array:
-    deviations, count = numeric(1.0 if noise is None else noise, "noise", real=True), len(values)
-    if deviations.shape == (count // components,):
-        deviations = np.repeat(deviations, components)
-    if deviations.shape in ((count,), (count // components, components)):
-        deviations = np.where(np.isnan(values), 1, deviations.ravel())  # a missing reading needs none
+def _checked_noise(noise: Any, values: Array) -> Array:
+    """One for each of the (times, count, components) readings, in a row."""
+    deviations, (times, count, components) = numeric(1.0 if noise is None else noise, "noise", real=True), values.shape
+    shapes: dict[tuple[int, ...], tuple[int, ...]] = {(count, components): (count, components)}
+    shapes |= {(times, count): (times, count, 1), values.shape: values.shape}
+    shapes |= {(count * components,): (count, components), (count,): (count, 1)}
+    if deviations.shape in shapes:  # a missing reading needs none
+        deviations = np.where(np.isnan(values), 1, deviations.reshape(shapes[deviations.shape])).ravel()
     elif deviations.ndim:
         raise FemRomError(
-            f"noise has the wrong length: give one value, or one for each of the {count // components} "
-            f"observations; got shape {deviations.shape}."
+            f"noise has the wrong length: give one value, or one for each of the {count} observations; got shape "
+            f"{deviations.shape}."
         )
     if len(bad := deviations[~(deviations > 0) | np.isinf(deviations)]):
         fault = "negative" if bad[0] < 0 else "not positive and finite"
         raise FemRomError(f"noise is a standard deviation, and {bad[0]} is {fault}. Omit it to have it estimated.")
-    return np.broadcast_to(deviations, values.shape)
+    return np.broadcast_to(deviations, (values.size,))

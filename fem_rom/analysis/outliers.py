@@ -35,6 +35,7 @@ def outliers(data: Data, objective: Objective, best: Fit, biases: Array, noise_g
     if data.sensors is None:
         return [], best.unit
     groups, weights = data.sensors * data.field_count + data.fields, objective.data.weights
+    is_read = ~np.isnan(data.values)
 
     def fitted(values: Array, start: Fit, minimize: bool = True) -> _State:
         own = replace(data, values=values)
@@ -42,7 +43,7 @@ def outliers(data: Data, objective: Objective, best: Fit, biases: Array, noise_g
         return _State(own, by_reading, by_reading.minimize(start.unit) if minimize else start)
 
     def is_outlier(after: _State, group: int, drop: float, alarm: float, misfits: Array | None = None) -> bool:
-        field, size = group % data.field_count, objective.parts * np.count_nonzero(groups == group)
+        field, size = group % data.field_count, objective.parts * np.count_nonzero(groups[is_read] == group)
         misfit = (after.objective.field_misfits(after.fit.unit) if misfits is None else misfits)[field]
         freedom = after.objective.freedoms(after.fit.unit)[field] - (0 if misfits is None else size)
         chance, bias = alarm / len(np.unique(groups)), biases[field] * weights[field]
@@ -53,7 +54,7 @@ def outliers(data: Data, objective: Objective, best: Fit, biases: Array, noise_g
         )
 
     first = fitted(data.values, best, minimize=False)
-    most = min(_MOST, (len(np.unique(groups[~np.isnan(data.values)])) - 1) // 3)
+    most = min(_MOST, (len(np.unique(groups[is_read])) - 1) // 3)
     if not any(
         is_outlier(first, group, fall, _SUSPICION, rest) for group, fall, rest in _linearized(first, groups, most)
     ):

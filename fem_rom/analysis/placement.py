@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from fem_rom.analysis.fitting import as_real
-from fem_rom.analysis.observations import Readings
+from fem_rom.analysis.readings import Instants, Readings
 from fem_rom.errors import FemRomError
 from fem_rom.front.model import Model, checked_model
 from fem_rom.model.data import ModelData
@@ -21,6 +21,7 @@ from fem_rom.runtime.arrays import Array
 from fem_rom.runtime.parallel import on_first_rank, one_thread
 
 _POINTS, _CANDIDATES, _SWEEPS = 24, 1500, 3
+_TIMES = 24  # that stand for a history
 _INSET = 0.02  # the least share of the way from a node to its cell's centre at which a candidate is
 _APART = 0.3  # the least distance between sensors, against that if they were spread evenly
 _PRIOR = 1e-7  # information that every parameter has without sensors, against that of the best one
@@ -59,13 +60,15 @@ def _spread(display: Display, count: int) -> Array:
 
 def _slopes(data: ModelData, sensors: Sensors) -> Array:
     """The derivatives of the readings on the box's scale, as real numbers: (points, places, readings, s)."""
-    box, readings = data.box, Readings(data, sensors)
+    box, times = data.box, None if data.scheme is None else data.scheme.times[:: -1 - len(data.scheme.times) // _TIMES]
+    readings = Readings(instants := Instants.of(data, times), sensors)
     points = box.from_scale(box.unit_sequence(_POINTS, np.random.default_rng(0)))
-    values = abs(sensors(data.coordinates(points), points)) ** 2
+    values = abs(sensors(*(part.reshape(-1, part.shape[2]) for part in instants.frames(points)))) ** 2
     sizes = [np.sqrt(part.mean()) or 1 for part in np.dsplit(values, np.cumsum(sensors.widths)[:-1])]
     slopes = np.array([readings.jacobian(point) * box.stretch(point)[:, None] for point in points])
-    slopes = slopes.reshape(len(points), len(box), *values.shape[1:]) / np.repeat(sizes, sensors.widths)
-    return np.ascontiguousarray(as_real(slopes).transpose(0, 2, 3, 1))
+    slopes = slopes.reshape(len(points), len(box), -1, *values.shape[1:]) / np.repeat(sizes, sensors.widths)
+    slopes = as_real(slopes).transpose(0, 3, 2, 4, 1).reshape(len(points), values.shape[1], -1, len(box))
+    return np.linalg.qr(slopes, mode="r") if slopes.shape[2] > len(box) else slopes  # which tells as much
 
 
 def _chosen(slopes: Array, places: Array, count: int) -> list[int]:

@@ -51,16 +51,21 @@ def sensitivity(
     output: str | Callable[[Array], Array],
     *,
     distributions: Mapping[str, Any] | Sequence[Any] | None = None,
+    step: int | None = None,
 ) -> Sensitivity:
     """The mean, deviation and Sobol indices of an output, for independent random parameters.
 
     Args:
         output: An output's name, or a function from (P, s) points to (P,) real values.
         distributions: SciPy's, by name or in order. A parameter without one is uniform on its range.
+        step: The one at which a transient model's output is taken. The default is the last.
     """
     data = checked_model(model, "sensitivity")
     box, name = data.box, output if isinstance(output, str) else getattr(output, "__name__", "output")
-    function = output if callable(output) else lambda points: model.output(output, points)
+    is_given, step, label = step is not None, data.one_step(step), name
+    if data.scheme and (is_given or not callable(output)):
+        label = f"{name} at time {data.scheme.times[step]:g}"
+    function = output if callable(output) else lambda points: model.output(output, points, step)
     quantiles = [_quantile(d, box, axis) for axis, d in enumerate(_in_order(distributions, box))]
 
     def evaluated(unit: Array) -> Array:
@@ -82,7 +87,7 @@ def sensitivity(
             error = float(np.std(each, axis=0, ddof=1).max() / np.sqrt(_SETS))
             if error <= _ACCURACY or values.shape[2] >= _MOST:
                 break
-    result = Sensitivity(name, box.names, mean, std, indices[0], indices[1], error)
+    result = Sensitivity(label, box.names, mean, std, indices[0], indices[1], error)
     if error > _ACCURACY:
         raise ConvergenceError(
             f"The indices of {name} are uncertain by {error:.1g} after {values.size:,} evaluations: rare peaks make "

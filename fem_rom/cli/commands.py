@@ -55,6 +55,7 @@ def build(arguments: argparse.Namespace) -> Result:
 def _described(model: Model) -> dict[str, Any]:
     return {
         "parameters": model.parameters,
+        **({} if model.times is None else {"times": model.times.tolist()}),
         "outputs": model.outputs,
         "output_errors": {name: output.error for name, output in data_of(model).outputs.items()},
         "error": model.error,
@@ -66,6 +67,8 @@ def info(arguments: argparse.Namespace) -> Result:
     model = load(arguments.model)
     data = _described(model)
     rows = [("parameter", f"{name} in [{lower:g}, {upper:g}]") for name, (lower, upper) in model.parameters.items()]
+    if (times := model.times) is not None:
+        rows.append(("time", f"{len(times):,} steps, from {times[0]:g} to {times[-1]:g}"))
     rows += [("output", name + (f", within {e:.2g}" if e else "")) for name, e in data["output_errors"].items()]
     if data_of(model).unknowns.mesh and (display := data_of(model).display()):
         data["mesh"] = {"cell": display.cell, "cells": len(display.cells), "element": display.element}
@@ -109,7 +112,9 @@ def evaluate(arguments: argparse.Namespace) -> Result:
     model = load(arguments.model)
     points = inputs.points(arguments, data_of(model).box)
     probes = list(map(inputs.coordinates, arguments.probe))
-    quantities = sweeps.Quantities(model, arguments.gradients, arguments.maximum, probes, arguments.field)
+    quantities = sweeps.Quantities(
+        model, arguments.gradients, arguments.maximum, probes, arguments.field, arguments.steps
+    )
     written = [path for path in (arguments.modes, *arguments.output) if path]
     for path in written:
         if os.path.exists(path) and any(
@@ -128,12 +133,13 @@ def evaluate(arguments: argparse.Namespace) -> Result:
     if not arguments.json:
         sweeps.write_table(sys.stdout, quantities, points)
         return {}, ""
-    count = len(model.parameters)
-    outputs: dict[str, list[float]] = {}
+    count, steps = len(data_of(model).frame_box), data_of(model).steps(arguments.steps)
+    outputs: dict[str, list[Any]] = {}
     for piece in quantities.columns(points):
         for name, values in piece[count:]:
-            outputs.setdefault(name, []).extend(values.tolist())
-    return {"parameters": list(model.parameters), "points": points.tolist(), "outputs": outputs}, ""
+            outputs.setdefault(name, []).extend(values.reshape(-1, *steps.shape).tolist())
+    times = {} if model.times is None else {"times": model.times[steps].tolist()}
+    return {"parameters": list(model.parameters), "points": points.tolist(), **times, "outputs": outputs}, ""
 
 
 def _as_data(result: Any) -> dict[str, Any]:
@@ -154,7 +160,7 @@ def estimate(arguments: argparse.Namespace) -> Result:
         raise FemRomError(" ".join([str(error), *found.warnings.values()])) from error
     warnings, table = found.warnings | result.warnings, found.table
     if result.outliers:
-        warnings["outlier"] += f" In the table, see line {', '.join(map(str, table.lines[list(result.outliers)]))}."
+        warnings["outlier"] += f" In the table, see line {', '.join(map(str, found.lines[list(result.outliers)]))}."
     result = dataclasses.replace(result, warnings=warnings)
     more = {"units": table.units, "unused_columns": list(table.unused)}
     return _as_data(result) | more, "\n".join([str(result), *table.notes])
@@ -162,17 +168,16 @@ def estimate(arguments: argparse.Namespace) -> Result:
 
 def sensitivity(arguments: argparse.Namespace) -> Result:
     model, distributions = load(arguments.model), dict(map(inputs.distribution, arguments.distribution))
-    output: Any = arguments.name
-    if arguments.maximum or arguments.magnitude:
+    step = data_of(model).one_step(arguments.step)
 
-        def output(points: Array) -> Array:
-            return (
-                model.maximum(arguments.name, points)
-                if arguments.maximum
-                else abs(model.output(arguments.name, points))
-            )
+    def function(points: Array) -> Array:
+        if arguments.maximum:
+            return model.maximum(arguments.name, points, step)
+        return abs(model.output(arguments.name, points, step))
 
-    result = dataclasses.replace(fem_rom.sensitivity(model, output, distributions=distributions), output=arguments.name)
+    function.__name__ = arguments.name
+    output = function if arguments.maximum or arguments.magnitude else arguments.name
+    result = fem_rom.sensitivity(model, output, distributions=distributions, step=step)
     if arguments.plot:
         from fem_rom import plots
 
@@ -196,7 +201,8 @@ def view(arguments: argparse.Namespace) -> Result:
         raise FemRomError(f"The screenshot's name must end in .png, not {arguments.screenshot!r}.")
     from fem_rom.viewer import Viewer
 
-    plotter = Viewer(model, mu, arguments.field, bool(arguments.screenshot), arguments.deform, arguments.factor).plotter
+    settings = arguments.field, bool(arguments.screenshot), arguments.deform, arguments.factor, arguments.step
+    plotter = Viewer(model, mu, *settings).plotter
     if not arguments.screenshot:
         plotter.show()
         return {}, ""

@@ -21,7 +21,8 @@ _EXIT_CODES = "Exit codes: 0 done; 1 failed, with the reason on stderr; 2 wrong 
 _PROBLEM = (
     "FILE.py[:Class], or a name from the gallery: Helmholtz1, Helmholtz2, Helmholtz3, AdvectionDiffusion, "
     "AdvectionDiffusionFD, ThermalBlock, ElasticBracket, HeatedChannel, Brinkman, AbsorbingHelmholtz, HeatSink, "
-    "ThinPlate, DampedVibration, MovingSource, Scatterer, PerforatedPlate"
+    "ThinPlate, DampedVibration, MovingSource, Scatterer, PerforatedPlate, TransientAdvectionDiffusion, "
+    "WeldedPlate, StruckBeam"
 )
 _POINT = "values in the order that info lists, as 1.3,0.2; or by name, as k=1.3,c=0.2"
 
@@ -112,6 +113,7 @@ def parser() -> argparse.ArgumentParser:
     _add_repeated(evaluate, "--maximum", "FIELD", "tabulate the largest value of a field or a derived field")
     _add_repeated(evaluate, "--probe", "X,Y", "tabulate the solution, or --field, at these coordinates")
     evaluate.add_argument("--field", help="the field or derived field that --probe reads")
+    evaluate.add_argument("--steps", type=_steps, help="of a transient model, as -1 or 0,9,19 or ::10 (default: all)")
 
     estimate = command(
         "estimate",
@@ -122,7 +124,7 @@ def parser() -> argparse.ArgumentParser:
     estimate.add_argument(
         "data",
         help="a .npy solution vector, or a CSV or .xlsx table with the columns x, y, z (as the mesh has), value, and "
-        "optionally noise; an empty value is a missing reading",
+        "optionally noise; an empty value is a missing reading. For a transient model, also a column time",
     )
     estimate.add_argument(
         "--noise", type=float, help="the standard deviation of every reading (default: the noise column, or estimated)"
@@ -149,6 +151,7 @@ def parser() -> argparse.ArgumentParser:
         sensitivity, "--distribution", "NAME=KIND:A,B", "one of scipy.stats, with its arguments (default: uniform)"
     )
     sensitivity.add_argument("--plot", metavar="FILE.png", help="draw the indices")
+    _add_step(sensitivity)
 
     sensors = command("sensors", "find where sensors determine the parameters best", "fem-rom sensors block.h5 8")
     sensors.add_argument("count", type=_positive, help="the number of sensors")
@@ -164,6 +167,7 @@ def parser() -> argparse.ArgumentParser:
     view.add_argument("--field", help="the field to show (default: the first)")
     view.add_argument("--deform", metavar="FIELD", help="move the mesh by this displacement")
     view.add_argument("--factor", type=float, help="and by this many times it (default: so that it shows)")
+    _add_step(view)
     view.add_argument("--screenshot", metavar="FILE.png", help="save a picture instead of opening a window")
     return top
 
@@ -172,6 +176,19 @@ def _positive(text: str) -> int:
     if not text.isdecimal() or int(text) < 1:
         raise argparse.ArgumentTypeError(f"{text!r} is not a positive whole number")
     return int(text)
+
+
+def _steps(text: str) -> list[int] | slice:
+    try:
+        if ":" in text:
+            return slice(*(int(part) if part else None for part in text.split(":", 2)))
+        return [int(part) for part in text.split(",")]
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not like -1, 0,9,19 or ::10") from None
+
+
+def _add_step(sub: Any) -> None:
+    sub.add_argument("--step", type=int, help="of a transient model, counted from 0 (default: the last)")
 
 
 def _pair(text: str) -> tuple[str, str]:

@@ -2,6 +2,7 @@
 
 import argparse
 import itertools
+from collections import Counter
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,6 +12,8 @@ from fem_rom.cli import headers, tables
 from fem_rom.errors import FemRomError
 from fem_rom.model.data import ModelData
 from fem_rom.model.values import is_real
+from fem_rom.runtime import memory
+from fem_rom.runtime.arrays import Array
 
 _LABELS = "id", "sensor", "name"
 _EXPERIMENTS = (
@@ -32,11 +35,12 @@ _KELVINS = "K", "°C", "C", "degC"  # a difference is the same in all
 
 @dataclass(frozen=True)
 class Readings:
-    """The `keywords` for `estimate`, and `warnings` like its own."""
+    """The `keywords` for `estimate`, and `warnings` like its own. `lines` has the first of each sensor."""
 
     keywords: dict[str, Any]
     warnings: dict[str, str]
     table: tables.Table
+    lines: Array
 
 
 def read(arguments: argparse.Namespace, model: ModelData) -> Readings:
@@ -52,6 +56,10 @@ def read(arguments: argparse.Namespace, model: ModelData) -> Readings:
 
         if not all(map(has, axes)):
             return None
+        clocks = [cell for cell in cells if model.scheme and (_bare(cell) == "time" or headers.split(cell)[0] == "t")]
+        if model.scheme and len(clocks) != 1:
+            raise FemRomError(f"{arguments.data} needs one column named time or t, since the model is transient.")
+        cells = [cell for cell in cells if cell not in clocks]
         found = list({tuple(map(headers.key, names)): names for names in spellings if all(map(has, names))}.values())
         rest = [cell for cell in cells if cell and _bare(cell) not in (*"xyz", "noise", *_LABELS)]
         rest = [cell for cell in rest if _bare(cell) not in _EXPERIMENTS or cell.startswith("T") or len(rest) == 1]
@@ -61,24 +69,54 @@ def read(arguments: argparse.Namespace, model: ModelData) -> Readings:
                 f"{', '.join(own)}, or list them with --columns."
             )
         # A coordinate that the mesh lacks is read too, since a sensor off its plane is an error.
-        return [*itertools.takewhile(has, "xyz"), *(found[0] if found else rest), *(["noise"] if has("noise") else [])]
+        places, noise = itertools.takewhile(has, "xyz"), ["noise"] if has("noise") else []
+        return [*places, *(found[0] if found else rest), *noise, *(headers.split(cell)[0] for cell in clocks)]
 
     expected, options = f"the coordinates {', '.join(axes)}", tables.Options.of(arguments)
     table = tables.read(arguments.data, choose, expected, options, may_be_missing=True)
     dimension = len(list(itertools.takewhile(("x", "y", "z").__contains__, table.names)))
-    end = len(table.names) - (table.names[-1] == "noise")
+    last = len(table.names) - bool(model.scheme)
+    end = last - (table.names[last - 1] == "noise")
     points, readings = table.values[:, :dimension], table.values[:, dimension:end]
     _require_one_unit(table, range(dimension))
     if readings.shape[1] == 2 * len(own):
         readings = readings[:, ::2] + 1j * readings[:, 1::2]
     keywords, is_read = {"observed": readings, "points": points}, ~np.isnan(readings).all(axis=1)
     _require(table, ~is_read | np.isfinite(points).all(axis=1), "a coordinate is missing")
-    if end < len(table.names):
+    if end < last:
         _require_one_unit(table, range(dimension, end + 1))
-        _require(table, ~is_read | (table.values[:, -1] > 0), "the noise must be a positive number")
-        keywords["noise"] = np.where(is_read, table.values[:, -1], 1)
-    warnings = {"units": _doubtful_units(table), "pooled": _pooled(table, points, is_read)}
-    return Readings(keywords, {kind: text for kind, text in warnings.items() if text}, table)
+        _require(table, ~is_read | (table.values[:, end] > 0), "the noise must be a positive number")
+        keywords["noise"] = np.where(is_read, table.values[:, end], 1)
+    times, lines = table.values[:, last:], table.lines
+    _require(table, ~is_read | np.isfinite(times).all(axis=1), "the time is missing")
+    warnings = {"units": _doubtful_units(table), "pooled": _pooled(table, np.hstack([points, times]), is_read)}
+    if model.scheme:
+        keywords, firsts = _by_time(times[is_read, 0], {key: rows[is_read] for key, rows in keywords.items()})
+        lines = lines[is_read][firsts]
+    return Readings(keywords, {kind: text for kind, text in warnings.items() if text}, table, lines)
+
+
+def _by_time(times: Array, rows: dict[str, Array]) -> tuple[dict[str, Array], Array]:
+    """The keywords with a row for each time; and the first of the given rows for each sensor.
+
+    A reading that repeats a place and a time is another sensor's.
+    """
+    distinct, when = np.unique(times, return_inverse=True)
+    repeats: Counter[tuple[float, ...]] = Counter()
+    sensors: dict[tuple[float, ...], int] = {}
+    which = []
+    for time, place in zip(times.tolist(), rows["points"].tolist(), strict=True):
+        repeats[time, *place] += 1
+        which.append(sensors.setdefault((repeats[time, *place], *place), len(sensors)))
+    firsts = np.unique(which, return_index=True)[1]
+    memory.require(
+        64.0 * len(distinct) * rows["observed"][firsts].size, "Every sensor at every time", "Use fewer times."
+    )
+    keywords = {"times": distinct, "points": rows["points"][firsts]}
+    for key in rows.keys() - keywords.keys():
+        keywords[key] = np.full((len(distinct), len(firsts), *rows[key].shape[1:]), np.nan, rows[key].dtype)
+        keywords[key][when, which] = rows[key]
+    return keywords, firsts
 
 
 def component_names(name: str, count: int) -> list[str]:
@@ -93,7 +131,7 @@ def _spellings(own: list[str], columns: str | None, model: ModelData) -> list[li
     """The lists of names that the readings' columns may have. A complex reading takes two."""
     generic = [["value"], ["reading"]] if len(own) == 1 else [[f"value_{axis}" for axis in "xyz"]]
     plain = [columns.split(",")] if columns else [own, *(names[: len(own)] for names in generic if len(own) <= 3)]
-    if len(plain[0]) == 2 * len(own) and not is_real(model.coordinates.times(model.box.centre[None], model.basis)):
+    if len(plain[0]) == 2 * len(own) and not is_real(model.frame(model.box.centre, model.one_step(None))[0]):
         return plain
     if len(plain[0]) != len(own):
         raise FemRomError(

@@ -11,7 +11,7 @@ import numpy as np
 from fem_rom.cli.headers import as_text
 from fem_rom.cli.readings import component_names
 from fem_rom.errors import FemRomError
-from fem_rom.front.model import Model, data_of
+from fem_rom.front.model import Model, Steps, data_of
 from fem_rom.runtime.arrays import Array
 from fem_rom.runtime.files import replacing
 from fem_rom.runtime.parallel import SERIAL
@@ -27,13 +27,23 @@ def _pieces(points: Array, size: int) -> Iterator[Array]:
 
 @dataclass(frozen=True)
 class Quantities:
-    """A table's columns: the outputs, their `gradients`, the `maxima` of fields, and `field` at the `probes`."""
+    """A table's columns: the outputs, their `gradients`, the `maxima` of fields, and `field` at the `probes`.
+
+    A transient model has a row for each of the `steps` of each point.
+    """
 
     model: Model
     gradients: bool = False
     maxima: Sequence[str] = ()
     probes: Sequence[Sequence[float]] = ()
     field: str | None = None
+    steps: Steps = None
+
+    @property
+    def chosen(self) -> Array:
+        if not (chosen := data_of(self.model).steps(self.steps)).size:
+            raise FemRomError("--steps chooses no step.")
+        return chosen
 
     def require_some(self) -> None:
         if not (self.model.outputs or self.maxima or self.probes):
@@ -44,27 +54,30 @@ class Quantities:
 
     def columns(self, points: Array) -> Iterator[list[tuple[str, Array]]]:
         """The parameters and then the quantities, by name, for one piece of the points at a time."""
-        is_complex = np.iscomplexobj(data_of(self.model).basis)
-        for piece in _pieces(points, 4096):
-            found = list(zip(self.model.parameters, piece.T, strict=True))
+        data = data_of(self.model)
+        is_complex = np.iscomplexobj(data.basis)
+        for piece in _pieces(points, max(1, 4096 // self.chosen.size)):
+            at = data.scheme.clocked(piece, self.chosen) if data.scheme else piece
+            found = list(zip(data.frame_box.names, at.reshape(-1, at.shape[-1]).T, strict=True))
             for name, values in self._named(piece):
                 found += (
                     [(f"{name}_real", values.real), (f"{name}_imag", values.imag)] if is_complex else [(name, values)]
                 )
-            yield found + [(f"max {name}", self.model.maximum(name, piece)) for name in self.maxima]
+            found += [(f"max {name}", self.model.maximum(name, piece, self.steps)) for name in self.maxima]
+            yield [(name, values.ravel()) for name, values in found]
 
     def _named(self, points: Array) -> Iterator[tuple[str, Array]]:
-        model = self.model
-        yield from ((name, model.output(name, points)) for name in model.outputs)
+        model, steps = self.model, self.steps
+        yield from ((name, model.output(name, points, steps)) for name in model.outputs)
         for name in model.outputs if self.gradients else ():
-            slopes = np.array([model.output_gradient(name, point) for point in points])
-            yield from zip((f"d {name} / d {parameter}" for parameter in model.parameters), slopes.T, strict=True)
+            slopes = np.stack([model.output_gradient(name, point, steps) for point in points], axis=1)
+            yield from zip((f"d {name} / d {parameter}" for parameter in model.parameters), slopes, strict=True)
         for place in self.probes:
             display = data_of(model).display()
             assert display is not None  # a model that was loaded alone has all of its mesh
             names = [name for _, f in display.named(self.field) for name in component_names(f.name, f.components)]
-            values, where = model.probe([place], points, self.field), " ".join(f"{x:g}" for x in place)
-            yield from zip((f"{name} at {where}" for name in names), values.reshape(len(points), -1).T, strict=True)
+            values, where = model.probe([place], points, self.field, steps), " ".join(f"{x:g}" for x in place)
+            yield from zip((f"{name} at {where}" for name in names), values.reshape(-1, len(names)).T, strict=True)
 
 
 def write_table(file: TextIO, quantities: Quantities, points: Array) -> None:
@@ -79,16 +92,20 @@ def write(path: str, quantities: Quantities, points: Array) -> None:
     model = quantities.model
     suffix, basis = Path(path).suffix.lower(), data_of(model).basis
     if suffix in (".xdmf", ".xmf"):
-        model.write_xdmf(path, points)
+        model.write_xdmf(path, points, steps=quantities.steps)
     elif suffix == ".csv":
         quantities.require_some()
         with replacing(path) as temporary, temporary.open("w", encoding="utf-8", newline="") as text:
             write_table(text, quantities, points)
     elif suffix == ".npy":
         with replacing(path) as temporary, temporary.open("wb") as file:
-            header = {"descr": basis.dtype.str, "fortran_order": False, "shape": (len(points), basis.shape[1])}
-            np.lib.format.write_array_header_1_0(file, header)
-            for piece in _pieces(points, max(1, 2**21 // basis.shape[1])):
-                file.write(model(piece).astype(basis.dtype, copy=False).data)
+            shape, size = (len(points), *quantities.chosen.shape, basis.shape[1]), max(1, 2**21 // basis.shape[1])
+            np.lib.format.write_array_header_1_0(
+                file, {"descr": basis.dtype.str, "fortran_order": False, "shape": shape}
+            )
+            for piece in _pieces(points, max(1, min(size, 4096) // quantities.chosen.size)):
+                y = data_of(model).frames(piece, quantities.chosen)[0]
+                for start in range(0, len(y), size):
+                    file.write((y[start : start + size] @ basis).astype(basis.dtype, copy=False).data)
     else:
         raise FemRomError(f"The output's name must end in .xdmf, .npy or .csv, not {path!r}.")

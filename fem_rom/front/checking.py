@@ -26,7 +26,7 @@ def require_alike(data: ModelData, problem: FullOrder) -> None:
             f"The problem has a different mesh or space: {source.unknowns.size:,} unknowns, and the model "
             f"{data.report.size:,}."
         )
-    own, theirs = data.scheme and data.scheme.times, source.times if isinstance(source, Transient) else None
+    own, theirs = data.scheme.times if data.scheme else None, source.times if isinstance(source, Transient) else None
     if own is None or theirs is None:
         is_alike = own is theirs
     else:

@@ -58,7 +58,7 @@ class Model:
     @property
     def times(self) -> Array | None:
         """Those of the steps; None for a steady model."""
-        return self._data.scheme and self._data.scheme.times.copy()
+        return self._data.scheme.times.copy() if self._data.scheme else None
 
     @property
     def error(self) -> float | None:

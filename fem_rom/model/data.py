@@ -62,6 +62,17 @@ class ModelData:
             raise FemRomError("This model is steady, and has no steps to choose from.")
         return self.scheme.chosen(given) if self.scheme else np.array(0)
 
+    def one_step(self, given: object) -> int | None:
+        """The number of the step that a user's `step` chooses, by default the last. None for a steady model."""
+        if (steps := self.steps(-1 if given is None and self.scheme else given)).ndim:
+            raise FemRomError(f"step must be the number of one step, not {given!r:.60}.")
+        return int(steps) if self.scheme else None
+
+    def frame(self, point: Array, step: int | None) -> tuple[Array, Array]:
+        """The solution at one point and step, and that point of `frame_box`."""
+        y, at = self.frames(point[None], np.array(step or 0))
+        return y[0] @ self.basis, at[0]
+
     def frames(self, points: Array, steps: Array | slice = slice(None)) -> tuple[Array, Array]:
         """For each of (P, s) points, each of K steps in turn: the (P K, r) coordinates, and points of `frame_box`."""
         y = self.coordinates(points)

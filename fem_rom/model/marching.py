@@ -41,7 +41,7 @@ def _in_strides(gains: Array, responses: Array, weights: Weights, first: Array, 
     g[:, 1 : steps + 1, :-1], g[:, 1, -1] = weights.g, 1
     with np.errstate(all="ignore"):
         responses, power = np.hstack([responses, first @ transposed]), transposed * latest
-        for shift in 2 ** np.arange(doublings):
+        for shift in (2**i for i in range(doublings)):
             g = np.dstack([g, np.pad(g[:, :-shift], ((0, 0), (shift, 0), (0, 0)))])
             responses, power = np.hstack([responses, responses @ power]), power @ power
         y = g @ responses

@@ -46,7 +46,7 @@ class Accuracy:
             {goal.name: floor * error for goal, floor, error in each if goal.is_output},
             {goal.name: floor for goal, floor, _ in each if not goal.is_output},
             float(largest.max()),
-            (str(goals[column - 1]) if column else "", points[row]),
+            (str(goals[int(column) - 1]) if column else "", points[row]),
         )
 
     def shortfall(self, tol: float, box: Box, max_rank: int | None, where: str = "") -> str:

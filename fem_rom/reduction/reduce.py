@@ -54,7 +54,7 @@ def reduce(
 def built[S: (Assembled, Evolution), T](
     split: Callable[[float], S], tol: float, build: Callable[[S, Stopwatch], T]
 ) -> T:
-    """What `build` makes of a source in split form, once its coefficients are interpolated finely enough. Collective."""
+    """What `build` makes of a source in split form, once that is interpolated finely enough. Collective."""
     accuracy, watch = FIRST_ACCURACY * tol, Stopwatch()
     with one_thread():
         while True:

@@ -53,7 +53,7 @@ class _Judge:
 
 
 def reduce_transient(evolution: Evolution, tol: float, max_rank: int, watch: Stopwatch) -> Model:
-    system, notes = evolution.system, []
+    system = evolution.system
     with Factorization(evolution.inner) as factors, Progress(system.comm, "Reducing") as progress:
         inexactness = interpolation_effect(evolution, factors, ALLOWED[1] * tol)
         reference = started(evolution, factors)
@@ -61,7 +61,7 @@ def reduce_transient(evolution: Evolution, tol: float, max_rank: int, watch: Sto
         enrichment = Enrichment(
             reference, max_rank, lambda r, error: progress.update(f"{r} vectors, error {error:.1e}")
         )
-        found, goals = _enriched(enrichment, tol, notes)
+        found, goals, notes = _enriched(enrichment, tol)
         judge = _Judge(reference, goals, *enrichment.verdict(found, tol), inexactness)
         watch.lap("enrichment")
         directions, accuracy = _compressed(judge, found, tol, max_rank)
@@ -87,9 +87,11 @@ def reduce_transient(evolution: Evolution, tol: float, max_rank: int, watch: Sto
     return model
 
 
-def _enriched(enrichment: Enrichment, tol: float, notes: list[str]) -> tuple[Survey, Goals]:
-    """Lower the fields' target until the goals meet tol too."""
-    reference, target, least = enrichment.reference, tuning.GOAL * tol, {}  # type: ignore[var-annotated]
+def _enriched(enrichment: Enrichment, tol: float) -> tuple[Survey, Goals, list[str]]:
+    """Lower the fields' target until the goals meet tol too. Gives the last search, and notes on the goals."""
+    reference, target = enrichment.reference, tuning.GOAL * tol
+    least: dict[str, float] = {}
+    notes: list[str] = []
     for _ in range(shared.MOST_TIGHTENINGS):
         found = enrichment.run(target)
         goals = Goals(reference, found, least)
@@ -103,7 +105,7 @@ def _enriched(enrichment: Enrichment, tol: float, notes: list[str]) -> tuple[Sur
         target = min(target, found.error[0] / tuning.SLACK) / (shared.TIGHTENING * excess)
         target = max(target, enrichment.rounding * shared.HARMLESS)
         enrichment.train_on(found)
-    return found, goals
+    return found, goals, notes
 
 
 def _compressed(judge: _Judge, found: Survey, tol: float, max_rank: int) -> tuple[Array, Accuracy]:

@@ -1,8 +1,8 @@
 """Enrichment: grow the basis until the stepped projection is accurate at all steps, over the whole box.
 
 A step adds one block of vectors for the worst training points. They come from `residuals`, for one block solve. Those
-are two or three times as many as the histories need. So where the reduced runs come to cost as much as a full one, as on
-a coarse mesh or with a long basis, they come from a simulation of the worst point, which gives only what is needed.
+are two or three times as many as the histories need. So where the reduced runs come to cost as much as a full one, as
+on a coarse mesh or with a long basis, they come from a simulation of the worst point, which gives only what is needed.
 
 It stops when no training point is above the goal, a search of fresh points finds none far above, and the simulations
 that are called for agree.

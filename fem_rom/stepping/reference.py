@@ -15,9 +15,9 @@ import numpy as np
 
 from fem_rom.basis import tuning as shared
 from fem_rom.basis.measures import floors_of
+from fem_rom.model.marching import Run
 from fem_rom.model.projected import combine
 from fem_rom.model.scheme import Weights
-from fem_rom.model.marching import Run
 from fem_rom.model.stepped import Stepped
 from fem_rom.parameters.ruler import Ruler
 from fem_rom.runtime import memory
@@ -161,9 +161,10 @@ class Reference:
             order[np.arange(count), profile.argmax(axis=1)] = -1 - i
         return np.argsort(order, axis=1, kind="stable")[:, : tuning.KEPT]
 
-    def in_units(self, found: Survey, allowed: Array | float) -> Array:
-        """The kept steps, scaled so that a change of 1 is the relative error `allowed` in their smallest field."""
-        return found.y / (allowed * (found.sizes / self.space.scales).min(axis=1))[:, None, None]
+    def in_units(self, found: Survey, allowed: float) -> Array:
+        """The kept steps, scaled so that a change of 1 is the relative error `allowed` in its own field."""
+        weights = (self.norms(np.eye(self.space.rank)) / found.sizes[:, None]).max(axis=2)
+        return found.y * weights[:, None] / allowed
 
     def sample(self, share: float = 1.0) -> Array:
         """Fresh points, which have trained nothing; the coefficients' narrow features; those remembered."""

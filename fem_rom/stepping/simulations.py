@@ -17,6 +17,7 @@ from fem_rom.stepping.reference import Reference, Survey
 from fem_rom.stepping.start import slowest
 
 _AT_ONCE = 32  # steps
+_FEW = 10  # roundings in the reduced system, besides one in each step
 
 
 @dataclass(frozen=True)
@@ -33,7 +34,7 @@ def compared(reference: Reference, found: Survey, goal: float) -> Comparison:
     space, unknowns, point = reference.space, reference.space.system.unknowns, found.points[0]
     y = np.nan_to_num(reference.basis.model().run(reference.evolution.weights(found.points)).y[0], posinf=0, neginf=0)
     weights, lacks = 1 / found.sizes[0, unknowns.fields], space.basis[:0].copy()
-    errors, sizes = np.zeros(unknowns.field_count), []
+    errors, sizes, latest = np.zeros(unknowns.field_count), [], lacks
     for i, steps in enumerate(itertools.batched(reference.evolution.simulated(space.factors, point), _AT_ONCE)):
         x = np.array(steps)
         with np.errstate(over="ignore"):
@@ -41,10 +42,13 @@ def compared(reference: Reference, found: Survey, goal: float) -> Comparison:
                 errors, unknowns.field_norms(x - space.vectors(y[_AT_ONCE * i :][:_AT_ONCE])).max(axis=0)
             )
         sizes.append(unknowns.field_norms(x))
+        latest = np.vstack([latest, x[-2:]])[-2:]
         x -= space.vectors(space.coordinates(x))
         lacks = _principal(np.vstack([lacks, x * weights]), space.comm)
     history = np.vstack(sizes)
-    if _blows_up(history / found.sizes[0]) and is_conditional(reference.evolution, point):
+    if _blows_up(
+        history / found.sizes[0], inner(space.comm, latest[:1], latest[-1:]).real.item() < 0
+    ) and is_conditional(reference.evolution, point):
         raise unstable(reference.evolution, point)
     lengths, largest = norms(space.comm, lacks), history.max(axis=0)
     error = float((errors / np.maximum(largest, reference.floors)).max())
@@ -59,10 +63,10 @@ def _principal(rows: Array, comm: Comm) -> Array:
     return vectors[:, values > 0][:, ::-1][:, : tuning.MOST_LACKING].T @ rows
 
 
-def _blows_up(sizes: Array) -> bool:
-    """From the (steps, fields) norms of a history, over those of the reference."""
+def _blows_up(sizes: Array, alternates: bool) -> bool:
+    """From the (steps, fields) norms of a history, over those of the reference. True growth keeps its sign."""
     largest = sizes.max(axis=1)
-    return bool(largest[-1] > tuning.BLOWN_UP * max(1, largest[: max(1, len(largest) // 2)].max()))
+    return bool(largest[-1] > tuning.BLOWN_UP * max(not alternates, largest[: max(1, len(largest) // 2)].max()))
 
 
 def is_conditional(evolution: Evolution, point: Array) -> bool:
@@ -100,11 +104,11 @@ def rounding(reference: Reference, found: Survey) -> float:
     theta = evolution.weights(found.points).theta[0, : len(matrices)]
     gross = abs(theta) @ np.array([abs(term) @ matrices.padded(abs(x)) for term in matrices.rows])
     noise = evolution.system.unknowns.field_norms(space.factors.solve(ROUNDING * gross[None]))[0]
-    return float((noise / found.sizes[0]).max()) + ROUNDING * len(evolution.scheme.times)
+    return float((noise / found.sizes[0]).max() + np.finfo(float).eps * (_FEW + len(evolution.scheme.times)))
 
 
 def interpolation_effect(evolution: Evolution, factors: Factorization, allowed: float) -> float:
-    """The error to claim for interpolated coefficients, from both simulations where they are furthest off. Collective."""
+    """The error to claim for interpolated coefficients, from both runs where they are furthest off. Collective."""
     system, largest = evolution.system, 0.0
     if not system.truth or not evolution.true_history:
         return 0.0

@@ -5,8 +5,7 @@ Galerkin projection keeps any energy estimate whose test functions the basis can
 - Each vector lies in one field. Then no equation needs the right sign or scale against the others.
 - Dirichlet values have vectors of their own, and are exact. What is left is a problem with zero values.
 - Of two fields on like spaces, such as a displacement and its rate, each holds the other's vectors.
-- For each vector of a constraint, such as a pressure, the other fields hold one that it acts on (a supremizer: Rozza and
-  Veroy, Comput. Methods Appl. Mech. Engrg. 196, 2007).
+- For each vector of a constraint, such as a pressure, the other fields hold one that it acts on (a supremizer).
 """
 
 import functools
@@ -64,7 +63,8 @@ class Structured:
             return [[] for _ in self._masks]
         factors = self.space.factors
         loads = self.space.random(1) * np.array(self._masks)
-        borne = factors.solve(loads) * factors.matrices.diagonal(factors.weights) * self._masks
+        diagonal = factors.matrices.diagonal(factors.system.weights(factors.point[None])[0][0])  # that of a step
+        borne = factors.solve(loads) * diagonal * self._masks
         is_constraint = norms(self._comm, borne) < tuning.CONSTRAINT * norms(self._comm, loads)
         constrained = np.any(np.array(self._masks)[is_constraint], axis=0)
         links: list[list[Callable[[Array], Array]]] = [

@@ -59,12 +59,12 @@ NEAR_ROUNDING, STALL_GROWTH, STALL_GAIN = 100.0, 1.3, 2.0
 
 # Stability
 
-CONSTRAINT = 0.1
+CONSTRAINT = 0.003
 """A field is a constraint, as a pressure is, if its own diagonal bears less than this share of a random load."""
 NEUTRAL = 1e-4
 """An amplification up to this far above 1 is the rounding of a repeated eigenvalue."""
 BLOWN_UP = 1e3
-"""A full history has blown up if it ends this far above the reference, and above its own first half."""
+"""A full history has blown up if it ends this far above its first half, and alternates or leaves the reference."""
 MOST_REFUTATIONS = 4
 """After this many full simulations have refuted the estimate, what the next one shows goes into `model.error`."""
 VERDICT = 3

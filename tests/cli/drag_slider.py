@@ -49,4 +49,11 @@ viewer.sliders[0].GetRepresentation().SetValue(0.25)
 viewer.sliders[0].InvokeEvent("InteractionEvent")
 assert np.allclose(viewer.mu, [1e-3, 1e-2])
 
+run = fem_rom.load("run.h5")
+viewer = Viewer(run, [0.1, 0.2], off_screen=True)
+assert viewer.sliders[2].GetRepresentation().GetValue() == run.times[-1]
+viewer.sliders[2].GetRepresentation().SetValue(0.031)
+viewer.sliders[2].InvokeEvent("InteractionEvent")
+assert np.allclose(viewer.grid[viewer.name], run.probe(viewer.grid.points[:, :1], [0.1, 0.2], steps=2).real)
+
 sys.exit(main(["view", sys.argv[-1], "--at", "k=0.1,c=2", "--screenshot", "view.png"]))

@@ -132,12 +132,13 @@ def test_ctrl_c_during_a_build_keeps_the_earlier_model(tmp_path):
 def test_the_viewer_follows_its_sliders(tmp_path):
     from pdes import on_space
 
-    from fem_rom.problems import ThermalBlock
+    from fem_rom.problems import ThermalBlock, TransientAdvectionDiffusion
 
     names = ["P3 interval", "DG0", "Q1 hexahedron vector"]
     for name in names:
         fem_rom.reduce(on_space(name)).save(tmp_path / f"{name}.h5")
     fem_rom.reduce(ThermalBlock(4, rows=1, lower=1e-4)).save(tmp_path / "wide.h5")
+    fem_rom.reduce(TransientAdvectionDiffusion(20, steps=5)).save(tmp_path / "run.h5")
     script = Path(__file__).with_name("drag_slider.py")
     done = processes.run("xvfb-run", "-a", sys.executable, script, *(f"{name}.h5" for name in names), cwd=tmp_path)
     assert done.stdout.count("the field followed") == 3

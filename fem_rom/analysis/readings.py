@@ -1,0 +1,133 @@
+"""What a model predicts for some data, as functions on the box."""
+
+from dataclasses import dataclass
+from typing import Any, Protocol, Self
+
+import numpy as np
+
+from fem_rom.errors import FemRomError
+from fem_rom.model.data import ModelData
+from fem_rom.model.sensors import Sensors
+from fem_rom.parameters.checks import numeric
+from fem_rom.runtime.arrays import Array
+
+_STEP = 1e-5  # of central differences, on the box's scale
+_TYPED = 0.01  # the share of a step by which a time may miss the ends of the run
+_AT_ONCE = 2**14  # frames
+
+
+class Prediction(Protocol):
+    """A vector of numbers at each point of the box. A steady model's coordinates are one."""
+
+    def times(self, points: Array, vectors: Any) -> Array:
+        """Those at (P, s) points, times a matrix with a row for each."""
+
+    def jacobian(self, point: Array) -> Array:
+        """Their derivatives at one point, with a row for each parameter."""
+
+
+@dataclass(frozen=True)
+class Instants:
+    """A model at K times: each is a `share` of the way from one of its `steps` to the next. A steady one has one.
+
+    Attributes:
+        is_early: Flags those that are before the first solved step, of which the model knows nothing.
+    """
+
+    model: ModelData
+    steps: Array
+    share: Array
+    is_early: Array
+
+    @classmethod
+    def of(cls, model: ModelData, times: Any = None) -> Self:
+        """By default, all of its steps."""
+        if times is None:
+            steps = model.steps().ravel()
+            return cls(model, steps, np.zeros(len(steps)), np.zeros(len(steps), bool))
+        if model.scheme is None:
+            raise FemRomError("times is for a transient model, and this one is steady.")
+        given, own, time = np.atleast_1d(numeric(times, "times", real=True)), model.scheme.times, model.frame_box
+        dt = time.width[-1] / max(1, len(own) - 1)
+        if given.ndim > 1 or not len(given):
+            raise FemRomError(f"times must list the time of each row of observed; its shape is {given.shape}.")
+        if len(bad := given[~((given >= own[0] - (1 + _TYPED) * dt) & (given <= own[-1] + _TYPED * dt))]):
+            raise FemRomError(
+                f"The time {bad[0]:g} is outside the model's run, from {round(own[0] / dt - 1, 9) * dt + 0:.6g} to {own[-1]:.6g}."
+            )
+        share, steps = np.modf(np.interp(given, own, np.arange(len(own))))
+        return cls(model, steps.astype(int), share, given < own[0] - _TYPED * dt)
+
+    def __len__(self) -> int:
+        return len(self.steps)
+
+    @property
+    def _both(self) -> Array:
+        return np.array([self.steps, self.steps + (self.share > 0)] if self.share.any() else [self.steps])
+
+    def _between(self, values: Array) -> Array:
+        """From (.., width) values at both steps of each time, for any number of points, to (points, K, width)."""
+        both = values.reshape(-1, len(self._both), len(self), values.shape[-1])
+        return both[:, 0] + self.share[:, None] * (both[:, 1] - both[:, 0]) if self.share.any() else both[:, 0]
+
+    def frames(self, points: Array) -> tuple[Array, Array]:
+        """The (P, K, r) coordinates, and their points with any time."""
+        y, at = self.model.frames(points, self._both)
+        return self._between(y), self._between(at)
+
+    def slopes(self, point: Array) -> Array:
+        """(s, K, r)."""
+        return self._between(self.model.slopes(point, self._both))
+
+    def largest(self, point: Array) -> tuple[Array, Array]:
+        """The model's solution at one point, at the step where it is largest; and that point with any time."""
+        y, at = self.model.frames(point[None])
+        step = np.linalg.norm(y, axis=1).argmax()
+        return y[step] @ self.model.basis, at[step]
+
+    def batches(self, points: Array) -> list[Array]:
+        size = max(1, _AT_ONCE // max(self.model.steps().size, len(self)))
+        return [points[i : i + size] for i in range(0, len(points), size)]
+
+
+@dataclass(frozen=True)
+class Readings:
+    """A `Prediction` of what sensors read: time by time, and within that sensor by sensor."""
+
+    instants: Instants
+    sensors: Sensors
+
+    def _read(self, y: Array, at: Array) -> Array:
+        return self.sensors(y.reshape(-1, y.shape[2]), at.reshape(-1, at.shape[2])).reshape(len(y), -1)
+
+    def times(self, points: Array, vectors: Any) -> Array:
+        return np.vstack([self._read(*self.instants.frames(part)) @ vectors for part in self.instants.batches(points)])
+
+    def jacobian(self, point: Array) -> Array:
+        """If they are not linear, by central differences along the tangent of the coordinates."""
+        box, slopes = self.instants.model.box, self.instants.slopes(point)
+        if self.sensors.matrix is not None:
+            return (slopes @ self.sensors.matrix.reshape(-1, slopes.shape[2]).T).reshape(len(box), -1)
+        steps, (y, at) = np.diag(_STEP * box.stretch(point)), self.instants.frames(point[None])
+        ends, at = np.clip(np.vstack([point - steps, point + steps]), box.lower, box.upper), at.repeat(2 * len(box), 0)
+        at[..., : len(box)] = ends[:, None]
+        values = self._read(y + np.tensordot(ends - point, slopes, 1), at).reshape(2, len(box), -1)
+        return (values[1] - values[0]) / np.diag(ends[len(box) :] - ends[: len(box)])[:, None]
+
+
+@dataclass(frozen=True)
+class Condensed:
+    """A `Prediction` of whole solutions at K times, as (k, r) `triangles` times the coordinates at their own times."""
+
+    instants: Instants
+    triangles: list[tuple[Array, Array]]
+
+    def _applied(self, y: Array) -> Array:
+        return np.hstack([(y[:, times] @ triangle.T).reshape(len(y), -1) for times, triangle in self.triangles])
+
+    def times(self, points: Array, vectors: Any) -> Array:
+        parts = self.instants.batches(points)
+        return np.vstack([self._applied(self.instants.frames(part)[0]) @ vectors for part in parts])
+
+    def jacobian(self, point: Array) -> Array:
+        return self._applied(self.instants.slopes(point))

@@ -1,0 +1,121 @@
+"""What `TransientProblem` takes, and what it refuses."""
+
+import loops
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem
+from pdes import distance, owned, reaction_diffusion, scalar_space
+from ufl import dx, grad, inner
+
+import fem_rom
+from fem_rom import FemRomError, Parameter, TransientProblem, reduce
+
+
+class Heat:
+    def __init__(self):
+        self.V, self.u, self.v, self.x = scalar_space(4)
+        self.uh, self.old, self.other = (fem.Function(self.V, name=name) for name in ("uh", "old", "other"))
+        self.k, self.t = Parameter(self.V.mesh, "k", 1, 2), loops.constant(self.V.mesh, 0)
+        self.a = (inner(self.u, self.v) + self.k * inner(grad(self.u), grad(self.v))) * dx
+        self.L = inner(self.old + self.t * self.x[0], self.v) * dx
+
+    def problem(self, **changes):
+        given = {"a": self.a, "L": self.L, "u": self.uh, "updates": {self.old: self.uh}, "dt": 0.1, "steps": 3}
+        return TransientProblem(**given | {"time": self.t} | changes)
+
+    def quadratic(self):
+        return fem.Function(fem.functionspace(self.V.mesh, ("Lagrange", 2)))
+
+
+FAULTS = {
+    "a square": (lambda h: {"updates": {h.old: h.uh**2}}, "not a linear combination.*nonlinear"),
+    "a product": (lambda h: {"updates": {h.old: h.uh * h.old}}, "not a linear combination.*multiplies"),
+    "a clipped value": (lambda h: {"updates": {h.old: ufl.max_value(h.uh, 0)}}, "not a linear combination"),
+    "a constant": (lambda h: {"updates": {h.old: h.uh + 1}}, "adds a constant"),
+    "position": (lambda h: {"updates": {h.old: h.x[0] * h.uh}}, "depends on position"),
+    "a derivative": (lambda h: {"updates": {h.old: h.uh.dx(0)}}, "not a linear combination"),
+    "a stranger": (lambda h: {"updates": {h.old: h.other}}, "not a linear combination.*other"),
+    "an array": (lambda h: {"updates": {h.old: h.uh.x.array}}, "must be a UFL expression"),
+    "time in an update": (lambda h: {"updates": {h.old: h.t * h.uh}}, "may not hold the time"),
+    "another space": (lambda h: {"updates": {h.old: h.uh, h.quadratic(): h.uh}}, "Mismatched spaces"),
+    "a key that is no function": (lambda h: {"updates": {"old": h.uh}}, "keys of updates"),
+    "the wrong way round": (lambda h: {"updates": {h.uh: h.old}}, "may not change u"),
+    "pairs": (lambda h: {"updates": [(h.old, h.uh)]}, "must be a mapping"),
+    "time in a": (lambda h: {"a": (1 + h.t) * h.a}, "matrix that changes with time"),
+    "time on a state": (lambda h: {"L": inner(h.t * h.old, h.v) * dx}, "matrix that changes with time"),
+    "a state in a": (lambda h: {"a": h.a + inner(h.old * h.u, h.v) * dx}, "a holds the state 'old'"),
+    "a nonlinear load": (lambda h: {"L": inner(ufl.exp(h.old), h.v) * dx}, "linear in the states.*exp"),
+    "a squared state": (lambda h: {"L": inner(h.old * h.old, h.v) * dx}, "linear in the states"),
+    "a state as a vector": (lambda h: {"L": [h.L, h.old]}, "as a nodal vector"),
+    "a state in an output": (lambda h: {"outputs": {"rate": (h.uh - h.old) * dx}}, "'rate' in outputs holds a key"),
+    "a state in a field": (lambda h: {"derived": {"rate": h.uh - h.old}}, "'rate' in derived holds a key"),
+    "a stranger in initial": (lambda h: {"initial": {h.other: h.old}}, "key of initial"),
+    "initial on another space": (lambda h: {"initial": {h.old: [(h.k, h.quadratic())]}}, "on its own space"),
+    "no u": (lambda h: {"u": None}, "u must be"),
+    "no steps": (lambda h: {"steps": 0}, "positive whole number"),
+    "too many steps": (lambda h: {"steps": 10**13}, "history of.*would need"),
+    "backwards": (lambda h: {"dt": -0.1}, "dt must be positive"),
+    "dt as a Parameter": (lambda h: {"dt": h.k}, "cannot be Parameters"),
+    "time as a number": (lambda h: {"time": 0.0}, "must be the fem.Constant"),
+}
+
+
+@pytest.mark.parametrize("name", FAULTS)
+def test_bad_input_names_its_cause(name):
+    changes, cause = FAULTS[name]
+    heat = Heat()
+    with pytest.raises(FemRomError, match=cause):
+        heat.problem(**changes(heat))
+
+
+def test_a_time_that_nothing_uses_gets_a_warning():
+    heat = Heat()
+    with pytest.warns(UserWarning, match="Nothing uses time"):
+        heat.problem(L=inner(heat.old, heat.v) * dx)
+
+
+def test_a_history_that_is_too_large_to_hold():
+    heat = Heat()
+    with pytest.raises(FemRomError, match="A history of .* solutions would need"):
+        reduce(heat.problem())(np.broadcast_to([1.5], (10**10, 1)))
+    V, u, v, _ = scalar_space(120)
+    uh = fem.Function(V)
+    a = Parameter(V.mesh, "k", 1, 2) * inner(u, v) * dx
+    with pytest.raises(FemRomError, match="A history of 20,000,000 steps would need.*one step at a time"):
+        TransientProblem(a, inner(uh, v) * dx, u=uh, updates={}, dt=1, steps=2 * 10**7).solve([1])
+
+
+def test_the_users_objects_stay_as_they_were_and_serve_for_their_own_loop():
+    heat = Heat()
+    heat.old.x.array[:], heat.t.value = 1, 2
+    problem = heat.problem()
+    model = reduce(problem, tol=1e-9)
+    assert heat.t.value == 2 and (heat.old.x.array == 1).all() and problem.parameters == (heat.k,)
+    assert "state 0, 'old'" in str(problem)
+    for row in model([1.5]):
+        heat.t.value += 0.1
+        heat.old.x.array[:] = problem.solve().x.array
+        assert distance(owned(heat.uh), row) < 1e-8
+
+
+def test_a_function_of_time_in_python_is_saved(tmp_path):
+    heat = Heat()
+    loads = [inner(heat.old, heat.v) * dx, (lambda mu: np.sin(mu["k"] * mu["time"]), inner(heat.x[0], heat.v) * dx)]
+    reduce(heat.problem(L=loads), tol=1e-9).save(tmp_path / "model.h5")
+    same = heat.problem(L=inner(heat.old + ufl.sin(heat.k * heat.t) * heat.x[0], heat.v) * dx)
+    assert fem_rom.load(tmp_path / "model.h5").check(same, [1.7]) < 1e-9
+
+
+def test_what_is_for_steady_problems_alone():
+    heat = Heat()
+    model = reduce(problem := heat.problem())
+    with pytest.raises(FemRomError, match="for steady problems"):
+        reduce(problem, sampling=fem_rom.Cross(5))
+    with pytest.raises(
+        FemRomError, match="has 3 steps from time 0.1 to 0.3, and the problem has 3 steps from time 0.2"
+    ):
+        model.check(heat.problem(dt=0.2), [1])
+    with pytest.raises(FemRomError, match="and the problem is steady"):
+        model.check(fem_rom.Problem(heat.a, heat.L), [1])
+    assert reduce(reaction_diffusion(3)).times is None

@@ -1,0 +1,148 @@
+"""Models of time loops, against the same loops in plain DOLFINx."""
+
+import loops
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem
+from pdes import corners_and_inside, needs_complex, scalar_space, zero_on_boundary
+from ufl import dx, grad, inner
+
+from fem_rom import ConvergenceError, FemRomError, Parameter, reduce
+from fem_rom.front.full_order import source_of
+from fem_rom.front.model import data_of
+
+ON_ANY_RANKS = ("heat, BDF2", "Stokes, velocity as the state", "moving source", "first-order waves", "Stokes in blocks")
+
+
+def error_of(history, exact, problem):
+    """That of the worst field."""
+    wrong, size = (source_of(problem).unknowns.field_norms(x).max(axis=0) for x in (history - exact, exact))
+    return (wrong / size).max()
+
+
+def assert_agrees(loop, *tolerances, **more):
+    problem = loop.problem(**more)
+    models = {tol: reduce(problem, tol=tol) for tol in tolerances}
+    points = [*corners_and_inside(problem, 1), *(list(model.report.worst.values()) for model in models.values())]
+    exact = [loop.run(problem, mu) for mu in points]
+    assert error_of(problem.solve(points[2]), exact[2], problem) < 1e-10
+    for tol, model in models.items():
+        errors = [error_of(model(mu), x, problem) for mu, x in zip(points, exact, strict=True)]
+        assert max(*errors, model.error) <= tol
+        assert max(errors) <= 3 * model.error + 1e-13
+        assert model.check(problem, points[0]) == pytest.approx(errors[0], rel=1e-3, abs=1e-11)
+    return model
+
+
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[pytest.mark.any_ranks] * (name in ON_ANY_RANKS)) for name in loops.LOOPS]
+)
+def test_each_scheme_meets_its_tolerance(name):
+    assert_agrees(loops.LOOPS[name](), 1e-3, 1e-6)
+
+
+def test_a_fine_mesh_needs_no_simulation_and_one_factorization():
+    problem = loops.waves(n=64, steps=100).problem()
+    model = reduce(problem, tol=1e-3)
+    assert (model.report.factorizations, model.report.solves < 150) == (1, True)
+    assert model.check(problem, list(model.report.worst.values())) < min(1e-3, 3 * model.error)
+
+
+@pytest.mark.parametrize("name", ["waves", "Stokes", "first-order waves", "heat, Crank-Nicolson"])
+def test_a_crude_model_of_a_stable_scheme_is_stable(name):
+    """No eigenvalue of the reduced step is outside the unit circle, so no run of any length blows up."""
+    problem = loops.LOOPS[name]().problem()
+    stepped = data_of(reduce(problem, tol=0.1)).coordinates
+    weights, rank = stepped.scheme(corners_and_inside(problem, 6)), stepped.terms.shape[2]
+    for theta, mix, recall, updates in zip(weights.theta, weights.mix, weights.recall, weights.updates, strict=True):
+        memory = np.hstack(list(np.tensordot(mix.T @ recall, stepped.terms, 1)))
+        gains = np.linalg.solve(np.tensordot(theta, stepped.terms, 1), memory)
+        step = np.kron(updates[:, :-1], np.eye(rank)) + np.kron(updates[:, -1:], gains)
+        assert abs(np.linalg.eigvals(step)).max() < 1 + 1e-6
+
+
+def test_a_scheme_that_is_unstable_in_a_corner_is_refused():
+    with pytest.raises(FemRomError, match="blows up at c=.*unstable"):
+        reduce(loops.leapfrog(dt=0.04, steps=120).problem(), tol=1e-3)
+
+
+def diffusion(stiffness, steps=12, rate=1):
+    """The trapezoidal rule from a bump, for a diffusivity that is a function of x and a Parameter."""
+    V, u, v, x = scalar_space(8)
+    p, uh, old = Parameter(V.mesh, "p", 0.3, 1), fem.Function(V), fem.Function(V)
+    old.interpolate(loops.bump)
+    F = (inner(u - old, v) + rate * 0.01 * stiffness(x, p) * inner(grad(u + old), grad(v))) * dx
+    keywords = {"u": uh, "updates": {old: uh}, "dt": 0.02, "steps": steps, "bcs": [zero_on_boundary(V)]}
+    return loops.Loop(*ufl.system(F), keywords), p, x
+
+
+def test_a_material_that_does_not_separate():
+    assert_agrees(diffusion(lambda x, p: 1 / (p + x[0]))[0], 1e-6)
+
+
+def test_a_shape_that_changes():
+    loop, p, x = diffusion(lambda x, p: 1)
+    assert_agrees(loop, 1e-5, displacement=ufl.as_vector([0, p * x[0] * x[1]]))
+
+
+@needs_complex
+def test_schroedingers_equation():
+    assert_agrees(diffusion(lambda x, p: 1 + p * x[0], rate=1j)[0], 1e-6)
+
+
+def test_one_step():
+    assert assert_agrees(diffusion(lambda x, p: p, steps=1)[0], 1e-6)([0.5]).shape == (1, 81)
+
+
+def test_a_parameter_in_the_updates_and_a_state_that_nothing_feeds():
+    V, u, v, x = scalar_space(8)
+    uh, mean, pulse = (fem.Function(V) for _ in range(3))
+    share, k = Parameter(V.mesh, "share", 0.1, 0.9), Parameter(V.mesh, "k", 0.01, 0.1)
+    pulse.interpolate(loops.bump)
+    a = (inner(u, v) + k * (1 + x[0]) * inner(grad(u), grad(v))) * dx
+    updates = {mean: share * uh + (1 - share) * mean, pulse: -ufl.exp(-share) * pulse}
+    loop = loops.Loop(a, inner(mean + pulse, v) * dx, {"u": uh, "updates": updates, "dt": 1, "steps": 10})
+    model, mu, h = assert_agrees(loop, 1e-7), np.array([0.4, 0.05]), 1e-6
+    differences = [(model(mu + step) - model(mu - step)) / (2 * h) for step in h * np.eye(2)]
+    assert model.gradient(mu) == pytest.approx(np.array(differences), abs=1e-6)
+
+
+@pytest.mark.parametrize("size", [1, 0])
+def test_a_load_that_changes_with_no_state_at_all(size):
+    V, u, v, x = scalar_space(8)
+    k, t = Parameter(V.mesh, "k", 1, 2), loops.constant(V.mesh, 3)
+    a, L = (k + x[0]) * inner(grad(u), grad(v)) * dx, inner(loops.constant(V.mesh, size) * t**2 * x[1], v) * dx
+    keywords = {"u": fem.Function(V), "updates": {}, "dt": 0.5, "steps": 3, "time": t, "bcs": [zero_on_boundary(V)]}
+    loop = loops.Loop(a, L, keywords)
+    model = reduce(problem := loop.problem())
+    assert model.times.tolist() == [3.5, 4, 4.5]
+    assert model([1.3]) == pytest.approx(loop.run(problem, [1.3]), abs=1e-6)
+
+
+def test_a_field_that_is_zero_throughout():
+    """A force keeps the fluid at the speed of its walls, with no pressure."""
+    loop = loops.stokes("velocity", n=8)
+    t, dt, ((_, bc),) = (loop.keywords[name] for name in ("time", "dt", "bcs"))
+    _, drag = sorted(loop.a.constants(), key=ufl.Constant.count)
+    v, x = ufl.split(loop.L.arguments()[0])[0], ufl.SpatialCoordinate(t.ufl_domain())
+    loop.L += inner((t**2 - (t - dt) ** 2) / dt + drag * x[0] * t**2, v[0] + v[1]) * dx
+    model = reduce(problem := loop.problem(bcs=[(t**2, bc)]))
+    assert model.report.rank < 30
+    assert model.check(problem, corners_and_inside(problem)).max() < 1e-6
+    assert model.probe([0.3, 0.4], [0.1, 1])[:, 0] == pytest.approx(np.outer(model.times**2, [1, 1, 0]), abs=1e-6)
+
+
+def test_tolerances_that_are_out_of_reach():
+    problem = loops.heat(n=6, steps=8).problem()
+    for keywords, cause in [({"tol": 1e-16}, "conditioning"), ({"max_rank": 14}, "max_rank is 14")]:
+        with pytest.raises(ConvergenceError, match=cause) as raised:
+            reduce(problem, **keywords)
+        best = raised.value.best
+        assert best.report.rank <= keywords.get("max_rank", 49)
+        assert best.check(problem, corners_and_inside(problem)).max() <= 3 * best.error
+
+
+def test_builds_repeat():
+    problem = loops.transport(n=6, steps=8).problem()
+    assert np.array_equal(*(reduce(problem, tol=1e-3)([0.3, 1]) for _ in range(2)))
