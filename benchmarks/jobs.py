@@ -1,8 +1,8 @@
 """Measurements that run.py makes in new processes. These must not import pyMOR, which takes over all ranks but one."""
 
 import json
-import resource
 import sys
+from pathlib import Path
 from typing import Any
 
 from mpi4py import MPI
@@ -12,6 +12,11 @@ from cases import TOL, Cube, PointSource, test_points
 from timing import AMF, DirectSolver, timed
 
 import fem_rom
+
+
+def peak_memory() -> float:
+    """In GB. `getrusage` would count that of the parent process too."""
+    return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) / 1e6
 
 
 def job(name: str) -> Any:
@@ -26,7 +31,7 @@ def job(name: str) -> Any:
         fem_rom.reduce(PointSource(1048), tol=TOL)
     else:
         DirectSolver(PointSource(1048), name, AMF)([6, 2])
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+    return peak_memory()
 
 
 if __name__ == "__main__":

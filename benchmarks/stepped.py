@@ -1,5 +1,7 @@
 """Time loops, and their unit of cost: a full simulation."""
 
+import functools
+from collections.abc import Callable
 from typing import Any
 
 from mpi4py import MPI
@@ -26,13 +28,16 @@ def _square(n: int) -> tuple[Any, ...]:
     return V, ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(V.mesh), time
 
 
-def heat(steps: int = 200, n: int = 335) -> TransientProblem:
-    """Backward Euler to t = 1, on four blocks of different conductivity, under a source that swings."""
+def heat(steps: int = 200, n: int = 335, is_sudden: bool = False) -> TransientProblem:
+    """Backward Euler to t = 1, on four blocks of different conductivity, under the source sin t.
+
+    With `is_sudden` it is 1 + sin 10t, whose start leaves thin layers at the walls.
+    """
     V, u, v, x, t = _square(n)
     uh, old, dt, k = fem.Function(V), fem.Function(V), 1 / steps, [Parameter(V.mesh, f"k{i}", 0.1, 1) for i in range(4)]
     lower, upper = (conditional(lt(x[0], 0.5), k[i], k[i + 1]) for i in (0, 2))
     a = (inner(u, v) + dt * conditional(lt(x[1], 0.5), lower, upper) * inner(grad(u), grad(v))) * dx
-    L, outputs = inner(old + dt * (1 + ufl.sin(10 * t)), v) * dx, {"mean": uh * dx}
+    L, outputs = inner(old + dt * (1 + ufl.sin(10 * t) if is_sudden else ufl.sin(t)), v) * dx, {"mean": uh * dx}
     bcs = [zero_on_boundary(V)]
     return TransientProblem(a, L, u=uh, updates={old: uh}, dt=dt, steps=steps, time=t, bcs=bcs, outputs=outputs)
 
@@ -53,7 +58,11 @@ def waves(steps: int = 200, n: int = 335) -> TransientProblem:
     return TransientProblem(a, L, u=uh, updates=updates, dt=dt, steps=steps, time=t, bcs=bcs, outputs=outputs)
 
 
-LOOPS = {"heat": heat, "waves": waves}
+LOOPS: dict[str, Callable[..., TransientProblem]] = {
+    "heat": heat,
+    "waves": waves,
+    "sudden": functools.partial(heat, is_sudden=True),
+}
 
 
 def evolution(problem: TransientProblem) -> Evolution:

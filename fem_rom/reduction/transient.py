@@ -1,5 +1,6 @@
 """A model of every step of a time loop, on the whole box."""
 
+import logging
 from dataclasses import dataclass
 
 import numpy as np
@@ -20,6 +21,8 @@ from fem_rom.stepping.goals import Goals
 from fem_rom.stepping.reference import Reference, Survey, beyond
 from fem_rom.stepping.simulations import interpolation_effect
 from fem_rom.stepping.start import started
+
+logger = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -123,12 +126,13 @@ def _compressed(judge: _Judge, found: Survey, tol: float, max_rank: int) -> tupl
         more, errors = reference.climb(fresh, lambda survey: judge(survey, directions), enough)
         return more, judge.accuracy(np.vstack([more.points, found.points]), np.vstack([errors, own]))
 
-    needed = reference.basis.needed(reference.in_units(found, level))
+    needed = reference.basis.needed(reference.examples(found) / level)
     for share in tuning.TRUNCATIONS:
         if not 0 < len(directions := needed(share)) <= min(max_rank, tuning.WORTH_DROPPING * rank):
             break
         if judge(fresh[: tuning.REMEMBERED], directions).max() <= accepted:
             fresh, accuracy = searched(directions, accepted)
+            logger.debug("%d of %d vectors leave %.1e", len(directions), rank, accuracy.overall)
             if accuracy.overall <= accepted:
                 return directions, accuracy
     if rank <= max_rank:

@@ -161,10 +161,21 @@ class Reference:
             order[np.arange(count), profile.argmax(axis=1)] = -1 - i
         return np.argsort(order, axis=1, kind="stable")[:, : tuning.KEPT]
 
-    def in_units(self, found: Survey, allowed: float) -> Array:
-        """The kept steps, scaled so that a change of 1 is the relative error `allowed` in its own field."""
-        weights = (self.norms(np.eye(self.space.rank)) / found.sizes[:, None]).max(axis=2)
-        return found.y * weights[:, None] / allowed
+    def examples(self, found: Survey) -> Array:
+        """The (P, k, r) kept steps of a survey and of further histories, with each field over its size.
+
+        A survey has too few points to show all directions of several parameters, and these need no estimate.
+        """
+        model, parts = self.basis.model(), [(found.y, found.sizes)]
+        points = self.ruler.sample(min(tuning.EXAMPLES * len(self.ruler.box) ** 2, self.space.rank), self.rng)
+        points = beyond(points, found)
+        for batch in (points[i : i + model.batch] for i in range(0, len(points), model.batch)):
+            y = _finite(model.run(self.evolution.weights(batch)).y)
+            sizes = np.maximum(self.norms(y).max(axis=1), self.floors)
+            bends = np.sqrt(_squares(np.diff(y, 2, axis=1, prepend=y[:, :1], append=y[:, -1:])))
+            parts.append((y[np.arange(len(y))[:, None], self._kept([bends])], sizes))
+        y, sizes = map(np.concatenate, zip(*parts, strict=True))
+        return y * (self.norms(np.eye(self.space.rank)) / sizes[:, None]).max(axis=2)[:, None]
 
     def sample(self, share: float = 1.0) -> Array:
         """Fresh points, which have trained nothing; the coefficients' narrow features; those remembered."""

@@ -97,8 +97,10 @@ class Residuals:
         def mixed(history: Array) -> Array:
             return np.einsum("dk,dk...->d...", left[rows, :, which].conj(), history)
 
-        g, recalled = mixed(weights.g[rows[:, None], found.steps[rows]]), mixed(found.recalled[rows])
-        result = space.residuals(weights.theta[rows], g, space.vectors(mixed(found.y[rows])))
-        for i in range(recalled.shape[1]):
-            result += space.system.matrices.combined(weights.recall[rows, i], space.vectors(recalled[:, i]))
+        g, y = mixed(weights.g[rows[:, None], found.steps[rows]]), mixed(found.y[rows])
+        stacked = np.vstack([y, *mixed(found.recalled[rows]).swapaxes(0, 1)])  # so that the basis is read once
+        x, *recalled = np.split(space.vectors(stacked), len(stacked) // len(y))
+        result = space.residuals(weights.theta[rows], g, x)
+        for i, own in enumerate(recalled):
+            result += space.system.matrices.combined(weights.recall[rows, i], own)
         return result * ~self._evolution.fixed

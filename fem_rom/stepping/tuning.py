@@ -2,7 +2,7 @@
 
 # The tolerance, shared out
 
-GOAL, SLACK = 0.2, 1.5
+GOAL, SLACK = 0.24, 1.3
 """The share of tol that the estimate must reach at the training points. Fresh ones may be this far above that."""
 SAFETY = 1.6
 """`model.error` takes the estimate this many times: at the worst points it was within twice the truth in trials."""
@@ -10,6 +10,8 @@ GOAL_SHARE = 0.65
 """The share of tol that the reference may take in an output or a derived field."""
 WORTH_DROPPING = 0.9
 """A compressed model must keep less than this share of the basis."""
+EXAMPLES = 12
+"""Further histories from which it is made: this many times the square of the parameters, or the rank."""
 TRUNCATIONS = (0.1, 0.05, 0.025, 0.012, 0.005)
 """The shares of tol at which directions are dropped, in turn. Over many steps, projection adds much to that error."""
 
