@@ -34,11 +34,12 @@ demos: demo
 test:
 	@$(SETUP) test
 	$(PY) -m pytest -q -n 2 -m "not mpi and not soak"
-	$(PY) -m pytest -q -m mpi
+	$(PY) -m pytest -q -m "mpi and not soak"
 
 soak:
 	@$(SETUP) test
-	$(PY) -m pytest -q -m soak
+	$(PY) -m pytest -q -n 2 -m "soak and not mpi"
+	$(PY) -m pytest -q -m "soak and mpi"
 
 lint:
 	@$(SETUP) test,lint

@@ -20,22 +20,26 @@ def test_helmholtz1(tmp_path, capsys):
     assert {"field.png", "convergence.png", "error_maps.png", "paper_model.xdmf"} < {p.name for p in tmp_path.iterdir()}
 
 
+@pytest.mark.soak
 def test_helmholtz2(tmp_path):
     assert (np.array(helmholtz2.run(tmp_path, h=0.06)["largest"]) < [0.01, 1e-6]).all()
 
 
+@pytest.mark.soak
 def test_helmholtz3(tmp_path):
     found = helmholtz3.run(tmp_path, n=24)
     assert (found["runs"][2] < helmholtz3.PUBLISHED[2]).all()
     assert found["whole_box"].max() < 1e-5
 
 
+@pytest.mark.soak
 def test_advection_diffusion(tmp_path):
     for found in advection_diffusion.run(tmp_path, n=500).values():
         assert (np.array(found["inner"]) < [0.0185, 1e-6]).all()
         assert (np.array(found["largest"]) < [0.52, 1e-6]).all()
 
 
+@pytest.mark.soak
 def test_noisy_estimation(tmp_path):
     for found in noisy_estimation.run(tmp_path, n=500, draws=20).values():
         assert found["std"] == pytest.approx(np.sqrt(20) * np.array([0.00206, 0.00374]), rel=0.1)
@@ -43,6 +47,7 @@ def test_noisy_estimation(tmp_path):
         assert (abs(found["runs"][-1] - found["whole_box"]) * noisy_estimation.TRUTH < found["std"] / 2).all()
 
 
+@pytest.mark.soak
 def test_find_the_source(tmp_path):
     found = find_the_source.run(tmp_path, n=16)
     assert (abs(found.mu - find_the_source.TRUTH) < 4 * found.std).all()

@@ -16,6 +16,7 @@ def test_two_ranks_give_the_serial_results(tmp_path):
     assert (differences < [1e-12, 1e-9, 1e-7, 2e-7, 2e-7]).all()
 
 
+@pytest.mark.mpi
 @pytest.mark.soak
 def test_the_tests_for_any_number_of_ranks_pass_on_two():
     arguments = ["-m", "pytest", "-x", "-q", "-p", "no:cacheprovider", "-m", "any_ranks", processes.TESTS]
@@ -23,6 +24,7 @@ def test_the_tests_for_any_number_of_ranks_pass_on_two():
 
 
 @pytest.mark.mpi
+@pytest.mark.soak
 def test_models_move_between_numbers_of_ranks(tmp_path):
     for ranks, *arguments in [(2, "build"), (1, "build", 2), (3, "build", 2), (2, "load", 1, 3)]:
         processes.python(JOBS, "exchange", tmp_path, *arguments, ranks=ranks)
@@ -30,6 +32,7 @@ def test_models_move_between_numbers_of_ranks(tmp_path):
 
 
 @pytest.mark.mpi
+@pytest.mark.soak
 def test_block_models_from_two_ranks_load_on_one(tmp_path):
     processes.python(JOBS, "blocks", tmp_path, "save", ranks=2)
     processes.python(JOBS, "blocks", tmp_path, "load")
@@ -42,6 +45,7 @@ def test_faults_on_one_rank(job, tmp_path):
     assert processes.python(JOBS, job, tmp_path, ranks=2, timeout=60).returncode == 0
 
 
+@pytest.mark.mpi
 @pytest.mark.soak
 @pytest.mark.parametrize("ranks", [1, 2])
 def test_500_builds_keep_memory_and_communicators(ranks):

@@ -17,7 +17,7 @@ from fem_rom.model.display import Display
 from fem_rom.model.lagrange import tabulated
 from fem_rom.model.sensors import Sensors
 from fem_rom.parameters.checks import checked_count
-from fem_rom.runtime.arrays import Array
+from fem_rom.runtime.arrays import Array, in_rows
 from fem_rom.runtime.parallel import on_first_rank, one_thread
 
 _POINTS, _CANDIDATES, _SWEEPS = 24, 1500, 3
@@ -63,7 +63,7 @@ def _slopes(data: ModelData, sensors: Sensors) -> Array:
     box, times = data.box, None if data.scheme is None else data.scheme.times[:: -1 - len(data.scheme.times) // _TIMES]
     readings = Readings(instants := Instants.of(data, times), sensors)
     points = box.from_scale(box.unit_sequence(_POINTS, np.random.default_rng(0)))
-    values = abs(sensors(*(part.reshape(-1, part.shape[2]) for part in instants.frames(points)))) ** 2
+    values = abs(sensors(*map(in_rows, instants.frames(points)))) ** 2
     sizes = [np.sqrt(part.mean()) or 1 for part in np.dsplit(values, np.cumsum(sensors.widths)[:-1])]
     slopes = np.array([readings.jacobian(point) * box.stretch(point)[:, None] for point in points])
     slopes = slopes.reshape(len(points), len(box), -1, *values.shape[1:]) / np.repeat(sizes, sensors.widths)

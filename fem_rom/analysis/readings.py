@@ -9,7 +9,7 @@ from fem_rom.errors import FemRomError
 from fem_rom.model.data import ModelData
 from fem_rom.model.sensors import Sensors
 from fem_rom.parameters.checks import numeric
-from fem_rom.runtime.arrays import Array
+from fem_rom.runtime.arrays import Array, in_rows
 
 _STEP = 1e-5  # of central differences, on the box's scale
 _TYPED = 0.01  # the share of a step by which a time may miss the ends of the run
@@ -52,9 +52,8 @@ class Instants:
         if given.ndim > 1 or not len(given):
             raise FemRomError(f"times must list the time of each row of observed; its shape is {given.shape}.")
         if len(bad := given[~((given >= own[0] - (1 + _TYPED) * dt) & (given <= own[-1] + _TYPED * dt))]):
-            raise FemRomError(
-                f"The time {bad[0]:g} is outside the model's run, from {round(own[0] / dt - 1, 9) * dt + 0:.6g} to {own[-1]:.6g}."
-            )
+            start = round(own[0] / dt - 1, 9) * dt + 0
+            raise FemRomError(f"The time {bad[0]:g} is outside the model's run, from {start:.6g} to {own[-1]:.6g}.")
         share, steps = np.modf(np.interp(given, own, np.arange(len(own))))
         return cls(model, steps.astype(int), share, given < own[0] - _TYPED * dt)
 
@@ -65,19 +64,19 @@ class Instants:
     def _both(self) -> Array:
         return np.array([self.steps, self.steps + (self.share > 0)] if self.share.any() else [self.steps])
 
-    def _between(self, values: Array) -> Array:
-        """From (.., width) values at both steps of each time, for any number of points, to (points, K, width)."""
-        both = values.reshape(-1, len(self._both), len(self), values.shape[-1])
+    def _between(self, values: Array, count: int) -> Array:
+        """From values at both steps of each time, for `count` points, to shape (count, K, width)."""
+        both = values.reshape(count, *self._both.shape, values.shape[-1])
         return both[:, 0] + self.share[:, None] * (both[:, 1] - both[:, 0]) if self.share.any() else both[:, 0]
 
     def frames(self, points: Array) -> tuple[Array, Array]:
         """The (P, K, r) coordinates, and their points with any time."""
         y, at = self.model.frames(points, self._both)
-        return self._between(y), self._between(at)
+        return self._between(y, len(points)), self._between(at, len(points))
 
     def slopes(self, point: Array) -> Array:
         """(s, K, r)."""
-        return self._between(self.model.slopes(point, self._both))
+        return self._between(self.model.slopes(point, self._both), len(point))
 
     def largest(self, point: Array) -> tuple[Array, Array]:
         """The model's solution at one point, at the step where it is largest; and that point with any time."""
@@ -98,7 +97,7 @@ class Readings:
     sensors: Sensors
 
     def _read(self, y: Array, at: Array) -> Array:
-        return self.sensors(y.reshape(-1, y.shape[2]), at.reshape(-1, at.shape[2])).reshape(len(y), -1)
+        return self.sensors(in_rows(y), in_rows(at)).reshape(len(y), -1)
 
     def times(self, points: Array, vectors: Any) -> Array:
         return np.vstack([self._read(*self.instants.frames(part)) @ vectors for part in self.instants.batches(points)])
@@ -107,7 +106,7 @@ class Readings:
         """If they are not linear, by central differences along the tangent of the coordinates."""
         box, slopes = self.instants.model.box, self.instants.slopes(point)
         if self.sensors.matrix is not None:
-            return (slopes @ self.sensors.matrix.reshape(-1, slopes.shape[2]).T).reshape(len(box), -1)
+            return (slopes @ in_rows(self.sensors.matrix).T).reshape(len(box), -1)
         steps, (y, at) = np.diag(_STEP * box.stretch(point)), self.instants.frames(point[None])
         ends, at = np.clip(np.vstack([point - steps, point + steps]), box.lower, box.upper), at.repeat(2 * len(box), 0)
         at[..., : len(box)] = ends[:, None]

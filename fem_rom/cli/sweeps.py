@@ -12,7 +12,7 @@ from fem_rom.cli.headers import as_text
 from fem_rom.cli.readings import component_names
 from fem_rom.errors import FemRomError
 from fem_rom.front.model import Model, Steps, data_of
-from fem_rom.runtime.arrays import Array
+from fem_rom.runtime.arrays import Array, in_rows
 from fem_rom.runtime.files import replacing
 from fem_rom.runtime.parallel import SERIAL
 from fem_rom.runtime.progress import Progress
@@ -58,7 +58,7 @@ class Quantities:
         is_complex = np.iscomplexobj(data.basis)
         for piece in _pieces(points, max(1, 4096 // self.chosen.size)):
             at = data.scheme.clocked(piece, self.chosen) if data.scheme else piece
-            found = list(zip(data.frame_box.names, at.reshape(-1, at.shape[-1]).T, strict=True))
+            found = list(zip(data.frame_box.names, in_rows(at).T, strict=True))
             for name, values in self._named(piece):
                 found += (
                     [(f"{name}_real", values.real), (f"{name}_imag", values.imag)] if is_complex else [(name, values)]

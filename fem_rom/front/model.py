@@ -98,8 +98,7 @@ class Model:
             self._require_room(len(points))
             return data.coordinates.times(points, data.basis)
         self._require_room(points.size // len(data.box) * data.steps(steps).size)
-        y = self._at_each(points, steps, lambda y, _: y)
-        return (y.reshape(-1, y.shape[-1]) @ data.basis).reshape(*y.shape[:-1], data.basis.shape[1])
+        return np.tensordot(self._at_each(points, steps, lambda y, _: y), data.basis, 1)
 
     def _require_room(self, count: int) -> None:
         basis, pieces = self._data.basis, "in pieces" if self.times is None else "at fewer steps"
@@ -112,8 +111,9 @@ class Model:
         data = self._data
         point, chosen = data.box.point(mu), data.steps(steps)
         self._require_room(len(point) * chosen.size)
-        slopes = data.slopes(point, chosen).reshape(-1, len(data.basis)) @ data.basis
-        return slopes.reshape(len(point), *chosen.shape, data.basis.shape[1])
+        return np.tensordot(data.slopes(point, chosen), data.basis, 1).reshape(
+            len(point), *chosen.shape, data.basis.shape[1]
+        )
 
     def _output(self, name: str) -> Output:
         if name not in self.outputs:

@@ -15,7 +15,7 @@ from fem_rom.model.separated import Separated
 from fem_rom.model.stepped import Stepped
 from fem_rom.model.unknowns import Unknowns
 from fem_rom.parameters.box import Box
-from fem_rom.runtime.arrays import Array
+from fem_rom.runtime.arrays import Array, in_rows
 from fem_rom.runtime.parallel import Comm
 
 type Coordinates = Separated | Projected | Piecewise
@@ -79,7 +79,7 @@ class ModelData:
         if self.scheme is None:
             return y, points
         steps = steps if isinstance(steps, slice) else steps.ravel()
-        return y[:, steps].reshape(-1, y.shape[2]), self.scheme.clocked(points, steps).reshape(-1, len(self.box) + 1)
+        return in_rows(y[:, steps]), in_rows(self.scheme.clocked(points, steps))
 
     def slopes(self, point: Array, steps: Array | slice = slice(None)) -> Array:
         """The derivatives of the `frames` of one point, with shape (s, K, r)."""

@@ -15,7 +15,7 @@ from fem_rom.errors import FemRomError
 from fem_rom.parameters.box import Box
 from fem_rom.parameters.coefficients import Coefficients
 from fem_rom.parameters.expressions import ZERO
-from fem_rom.runtime.arrays import Array
+from fem_rom.runtime.arrays import Array, in_rows
 
 
 @dataclass(frozen=True)
@@ -109,7 +109,7 @@ class Scheme:
     def __call__(self, points: Array) -> Weights:
         """At (P, s) points."""
         at = self.clocked(points)
-        g = self.g(at.reshape(-1, at.shape[2])).reshape(*at.shape[:2], len(self.g))
+        g = self.g(in_rows(at)).reshape(*at.shape[:2], len(self.g))
         first = at[:, 0]
         return self._shaped(g, self.theta(first), self.beta(first), self.updates(first), self.initial(first), 1.0)
 

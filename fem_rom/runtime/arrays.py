@@ -1,7 +1,13 @@
 """The type of the arrays that every layer passes around."""
 
+import math
 from typing import Any
 
 from numpy.typing import NDArray
 
 type Array = NDArray[Any]
+
+
+def in_rows(array: Array) -> Array:
+    """With all axes but the last joined into one. Any may be empty."""
+    return array.reshape(math.prod(array.shape[:-1]), array.shape[-1])

@@ -6,7 +6,7 @@ import numpy as np
 
 from fem_rom.basis import tuning as shared
 from fem_rom.basis.measures import floors_of, goals_of
-from fem_rom.runtime.arrays import Array
+from fem_rom.runtime.arrays import Array, in_rows
 from fem_rom.runtime.parallel import norms
 from fem_rom.stepping import tuning
 from fem_rom.stepping.reference import Reference, Survey
@@ -45,7 +45,7 @@ class Goals:
         at, values = self._clocked(found), []
         for goal in self.goals:
             own = (part[:, : None if goal.is_output else tuning.KEPT_FOR_DERIVED] for part in (y, at))
-            values.append(goal.reduced(*(part.reshape(-1, part.shape[2]) for part in own)))
+            values.append(goal.reduced(*map(in_rows, own)))
         return values
 
     def _sizes(self, values: list[Array], count: int) -> Array:

@@ -21,7 +21,7 @@ from fem_rom.model.scheme import Weights
 from fem_rom.model.stepped import Stepped
 from fem_rom.parameters.ruler import Ruler
 from fem_rom.runtime import memory
-from fem_rom.runtime.arrays import Array
+from fem_rom.runtime.arrays import Array, in_rows
 from fem_rom.runtime.parallel import together
 from fem_rom.stepping import tuning
 from fem_rom.stepping.structure import Structured
@@ -87,7 +87,7 @@ class Reference:
         """Those of each field, along a new last axis, for coordinates along the last."""
         if self.space.units is None:
             return np.sqrt(_squares(y))[..., None]
-        return self.space.field_norms(y.reshape(-1, y.shape[-1])).reshape(*y.shape[:-1], len(self.space.scales))
+        return self.space.field_norms(in_rows(y)).reshape(*y.shape[:-1], len(self.space.scales))
 
     def set_floors(self, found: Survey) -> None:
         self.floors = np.maximum(floors_of(self.norms(found.y).max(axis=1)), self.vanishing)

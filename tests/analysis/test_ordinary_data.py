@@ -134,6 +134,7 @@ def test_strain_gauges():
     assert found.mu[1] / found.mu[0] == pytest.approx(7 / 1.3, rel=0.01)
 
 
+@pytest.mark.soak
 def test_a_hole_is_measured_by_gauges_on_a_mesh_that_moves():
     model, gauges = reduce(PerforatedPlate(0.15), tol=1e-4), [[0.5, 0.75], [0.8, 0.5], [0.3, 0.2], [0.5, 0.9]]
     readings = noisy(model.probe(gauges, [0.15, 0.25], "von_mises"), 1e-3)

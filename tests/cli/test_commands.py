@@ -77,6 +77,7 @@ def test_estimates_from_a_table_of_sensors(cli):
     assert "--columns" in cli("estimate", FLOW, "s.csv", "--field", "pressure", code=1)
 
 
+@pytest.mark.soak
 def test_a_long_sweep_streams(cli):
     np.savetxt("long.csv", np.linspace([0.1, 1], [1, 100], 100_000), header="viscosity,drag", delimiter=",", fmt="%.6f")
     tracemalloc.start()

@@ -19,7 +19,17 @@ MU, TOL = np.array([0.3, 0.8]), 1e-6
 
 @pytest.fixture(scope="module")
 def heat():
-    loop = loops.heat("bdf2", n=19, steps=20)
+    return built(19)
+
+
+@pytest.fixture(scope="module")
+def coarse():
+    """For what takes thousands of histories."""
+    return built(5)
+
+
+def built(n):
+    loop = loops.heat("bdf2", n=n, steps=20)
     uh, t = loop.keywords["u"], loop.keywords["time"]
     k = sorted(loop.a.constants(), key=ufl.Constant.count)[0]
     loop.keywords["outputs"] = {
@@ -33,8 +43,8 @@ def heat():
 
 @pytest.mark.any_ranks
 def test_outputs_probes_and_derived_fields_are_those_of_the_loop(heat, shared_path):
-    loop, problem, built = heat
-    built.save(shared_path / "model.h5")
+    loop, problem, fresh = heat
+    fresh.save(shared_path / "model.h5")
     model, given, places = fem_rom.load(shared_path / "model.h5"), loop.keywords, interior_points(problem.V.mesh, 4)
     flux = fem.Function(fem.functionspace(problem.V.mesh, ("DG", 0, (2,))))
     forms, compiled = [*map(fem.form, given["outputs"].values())], loops.compiled(given["derived"]["flux"], flux)
@@ -54,7 +64,7 @@ def test_outputs_probes_and_derived_fields_are_those_of_the_loop(heat, shared_pa
         assert model.probe(places, mu, "flux") == pytest.approx(fluxes.reshape(20, 4, 2), abs=1e-5)
     assert np.array_equal(model.times, problem.times)
     assert model.check(problem, MU) <= TOL
-    assert distance(fem_rom.load(shared_path / "model.h5", problem)(MU), built(MU)) < 1e-12
+    assert distance(fem_rom.load(shared_path / "model.h5", problem)(MU), fresh(MU)) < 1e-12
 
 
 def test_shapes_and_the_choice_of_steps(heat):
@@ -127,8 +137,8 @@ def test_xdmf_has_the_real_times(heat, shared_path):
 
 
 @pytest.mark.any_ranks
-def test_estimates_from_histories(heat):
-    _, problem, model = heat
+def test_estimates_from_histories(coarse):
+    _, problem, model = coarse
     rng, places = np.random.default_rng(0), fem_rom.place_sensors(model, 4)
     readings = model.probe(places, MU).real + 1e-3 * rng.standard_normal((20, 4))
     readings[3:9, 1] = np.nan
@@ -161,8 +171,8 @@ def test_bad_readings(heat):
             fem_rom.estimate(model, observed, points=places, times=times)
 
 
-def test_sensitivity_at_one_step(heat):
-    model = heat[2]
+def test_sensitivity_at_one_step(coarse):
+    model = coarse[2]
     found = fem_rom.sensitivity(model, "mean", step=9)
     points = np.random.default_rng(0).uniform(0.1, 1, (2000, 2))
     assert found.output == "mean at time 0.25"
