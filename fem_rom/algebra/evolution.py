@@ -57,16 +57,16 @@ class Evolution:
     def truth(self) -> Truth | None:
         return self.system.truth
 
-    def weights(self, points: Array) -> Weights:
+    def weights(self, points: Array, steps: int | None = None) -> Weights:
         with together(self.system.comm):
-            found = self.scheme(points)
+            found = self.scheme(points, steps)
             if any(np.iscomplexobj(part) for part in vars(found).values()):
                 found = Weights(*(scalars(part, "A coefficient") for part in vars(found).values()))
         return found
 
     def factorize(self, factors: Factorization, point: Array, zeta: float = 0.0) -> None:
         """The step's matrix at a point; with `zeta`, that of the transformed run."""
-        weights = self.weights(point[None]).transformed(zeta)[0, : len(self.inner.matrices)]
+        weights = self.weights(point[None], 1).transformed(zeta)[0, : len(self.inner.matrices)]
         factors.factorize(self.scheme.clocked(point[None])[0, 0], may_keep=True, weights=weights)
 
     def simulated(

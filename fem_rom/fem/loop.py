@@ -52,11 +52,11 @@ class Loop:
         self._initial = [list(initial_parts(state, initial, step.setting)) for state in states]
         self._twins = twins_of(step.setting.blocks)
         self._remainders = [p for own in (*self._memory, *self._initial) for p in own if isinstance(p, Remainder)]
-        self._is_exact = not (self._remainders or parts.remainders or parts.output_remainders)
+        is_exact = not (self._remainders or parts.remainders or parts.output_remainders)
         self.sums: dict[str, list[Part]] = dict(parts.sums)
         for i, (state, own) in enumerate(zip(states, self._memory, strict=True)):
             self.sums[f"L (its part in state {i}, {state.key.name!r})"] = own
-        self._exact = self._evolution(parts.system({}), {}) if self._is_exact else None
+        self._exact = self._evolution(parts.system({}), {}) if is_exact else None
 
     def _evolution(self, system: Assembled, stand_ins: Mapping[Remainder, Pairs]) -> Evolution:
         recalled, initial = ([pairs_of(own, stand_ins) for own in sums] for sums in (self._memory, self._initial))

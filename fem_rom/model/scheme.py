@@ -106,9 +106,9 @@ class Scheme:
         initial = initial.reshape(count, m, len(self.initial) // max(m, 1))
         return Weights(theta, g, mix, recall, updates.reshape(count, m, m + 1), initial)
 
-    def __call__(self, points: Array) -> Weights:
-        """At (P, s) points."""
-        at = self.clocked(points)
+    def __call__(self, points: Array, steps: int | None = None) -> Weights:
+        """At (P, s) points, for that many steps. The matrices alone need only one."""
+        at = self.clocked(points, slice(steps))
         g = self.g(in_rows(at)).reshape(*at.shape[:2], len(self.g))
         first = at[:, 0]
         return self._shaped(g, self.theta(first), self.beta(first), self.updates(first), self.initial(first), 1.0)

@@ -45,7 +45,7 @@ class Residuals:
     def _served(self, found: Survey) -> Survey:
         """The points that the factors suit, once they suit the worst."""
         zetas = np.minimum(slowest(self._evolution), np.exp(-found.pace))
-        wanted = self._evolution.weights(found.points).transformed(zetas)
+        wanted = self._evolution.weights(found.points, 1).transformed(zetas)
         limit = max(tuning.UNLIKE, tuning.UNLIKE_PER_VECTOR * vectors_per_factorization(self._space, self._factors))
         if self._unlikeness(self._factors.weights, wanted[0]) > limit:
             logger.debug(
@@ -65,7 +65,7 @@ class Residuals:
 
     def is_far(self, point: Array, zeta: float) -> bool:
         """Whether P at that point is unlike P at σ."""
-        pair = self._evolution.weights(np.array([self._sigma, point])).transformed(zeta)
+        pair = self._evolution.weights(np.array([self._sigma, point]), 1).transformed(zeta)
         return self._unlikeness(*pair) > tuning.UNLIKE
 
     def _unlikeness(self, first: Array, second: Array) -> float:

@@ -71,7 +71,7 @@ def _blows_up(sizes: Array, alternates: bool) -> bool:
 
 def is_conditional(evolution: Evolution, point: Array) -> bool:
     """Whether the scheme may be unstable: whether it would be, if any one of its terms outweighed all others."""
-    weights, count = evolution.weights(point[None]), len(evolution.inner.matrices)
+    weights, count = evolution.weights(point[None], 1), len(evolution.inner.matrices)
     own, latest = weights.updates[0, :, :-1], weights.updates[0, :, -1]
     for theta, beta in zip(weights.theta[0, :count], weights.recall[0].T @ weights.mix[0], strict=False):
         if beta.any() and (
@@ -84,7 +84,7 @@ def is_conditional(evolution: Evolution, point: Array) -> bool:
 def stiffest(reference: Reference) -> Array:
     """The point at which a rough state changes most in a step. A conditionally stable scheme fails there first."""
     evolution, points = reference.evolution, reference.sample(2)
-    matrices, weights = evolution.inner.matrices, evolution.weights(points)
+    matrices, weights = evolution.inner.matrices, evolution.weights(points, 1)
     rough = reference.space.random(1) * ~evolution.fixed
     images = np.vstack([multiply(matrix, rough) for matrix in matrices.petsc])
     gram = inner(matrices.comm, images, images)
@@ -101,7 +101,7 @@ def rounding(reference: Reference, found: Survey) -> float:
     evolution, space = reference.evolution, reference.space
     x = space.vectors(found.y[0, [(reference.norms(found.y[0]) / found.sizes[0]).sum(axis=1).argmax()]])[0]
     matrices = evolution.inner.matrices
-    theta = evolution.weights(found.points).theta[0, : len(matrices)]
+    theta = evolution.weights(found.points, 1).theta[0, : len(matrices)]
     gross = abs(theta) @ np.array([abs(term) @ matrices.padded(abs(x)) for term in matrices.rows])
     noise = evolution.system.unknowns.field_norms(space.factors.solve(ROUNDING * gross[None]))[0]
     return float((noise / found.sizes[0]).max() + np.finfo(float).eps * (_FEW + len(evolution.scheme.times)))
