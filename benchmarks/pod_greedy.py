@@ -21,7 +21,7 @@ from fem_rom import TransientProblem
 from fem_rom.algebra.matrices import petsc_matrix
 from fem_rom.parameters.coefficients import Coefficients
 
-MODES = 10  # from each simulation. With its default of 1 it needs several times as many simulations.
+MODES = 3  # from each simulation. More add vectors of little use, and fewer need more simulations.
 EVERY = 10  # of the steps, at which its error is measured
 
 
