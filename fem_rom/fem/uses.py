@@ -54,7 +54,10 @@ class Uses:
         self.compiled: dict[Solve | Interpolation, None] = {}
 
     def note_number(self) -> None:
-        if (place := _callers()[1]) is not None:
+        frames, place = _callers()
+        # The form compiler looks at the value of an exponent, and keeps nothing of it.
+        is_compiling = any(frame.f_globals["__name__"].startswith(("ufl.algorithms", "ffcx")) for frame in frames)
+        if place is not None and not is_compiling:
             self.numbers[place] = None
 
     def note_compilation(self) -> None:

@@ -143,3 +143,12 @@ def test_a_correct_script_gets_no_warning(s):
                 outputs={"mean": weight * s.L},
             )
             assert not reduce(problem, tol=1e-2).report.notes
+
+
+def test_an_exponent_that_the_form_compiler_looks_at_is_not_frozen():
+    V, u, v, x = scalar_space(2)
+    k = Parameter(V.mesh, "k", 1, 2)
+    a = (1 + x[0]) ** k * ufl.inner(u, v) * ufl.dx
+    data = ufl.algorithms.compute_form_data(a, complex_mode=True)
+    assert data.rank == 2
+    assert not reduce(Problem(a, ufl.inner(1.0, v) * ufl.dx), tol=1e-2).report.notes
