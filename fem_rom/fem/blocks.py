@@ -21,6 +21,11 @@ def size_with_ghosts(V: fem.FunctionSpace) -> int:
     return owned_size(V) + V.dofmap.index_map.num_ghosts * V.dofmap.index_map_bs
 
 
+def cell_entries(V: fem.FunctionSpace) -> Array:
+    """Those of a function's array, (cells, nodes, block). A subspace and a space like it list the same places."""
+    return V.dofmap.list[:, :, None] * V.dofmap.bs + np.arange(V.dofmap.bs)
+
+
 def is_like(V: fem.FunctionSpace, W: fem.FunctionSpace) -> bool:
     return V.mesh is W.mesh and V.ufl_element() == W.ufl_element()
 

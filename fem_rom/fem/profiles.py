@@ -9,6 +9,7 @@ from dolfinx import fem
 
 from fem_rom.algebra.matrices import SCALAR
 from fem_rom.errors import FemRomError
+from fem_rom.fem.blocks import cell_entries
 from fem_rom.fem.compiler import Compiler
 from fem_rom.fem.indices import Contents, Holds
 from fem_rom.fem.lowering import lowered
@@ -50,7 +51,7 @@ class Profile:
             raise FemRomError(f"{what} has shape {given.ufl_shape}, and its space has {shape}.")
         self.expression, points = lowered(with_present_data(given)), W.element.interpolation_points
         self._compiled = compiler.expression(self.expression, points, V.mesh.comm, what)
-        dofs = W.dofmap.list[:, :, None] * W.dofmap.bs + np.arange(W.dofmap.bs)
+        dofs = cell_entries(W)
         self._cells = np.flatnonzero(wanted[dofs].any(axis=(1, 2))).astype(np.int32)
         flags = wanted[dofs[self._cells]]
         at_points = (

@@ -12,7 +12,7 @@ from fem_rom.algebra.evolution import Twins
 from fem_rom.algebra.inputs import is_pair
 from fem_rom.algebra.matrices import SCALAR
 from fem_rom.errors import FemRomError
-from fem_rom.fem.blocks import Blocks, is_like, owned_size, size_with_ghosts, subspaces
+from fem_rom.fem.blocks import Blocks, cell_entries, is_like, owned_size, size_with_ghosts, subspaces
 from fem_rom.fem.clock import holds
 from fem_rom.fem.forms import Part, Piece
 from fem_rom.fem.functionals import Expansion
@@ -24,7 +24,6 @@ from fem_rom.fem.solution import as_components, component_of
 from fem_rom.fem.statement import Entry
 from fem_rom.fem.updates import Slot, State
 from fem_rom.parameters.coefficients import as_expression
-from fem_rom.runtime.arrays import Array
 from fem_rom.runtime.parallel import total
 
 
@@ -84,7 +83,7 @@ def initial_parts(state: State, initial: Mapping[Any, Any], setting: Setting) ->
         coefficient, item = entry if is_pair(entry) else (1, entry)
         if isinstance(item, fem.Function) and is_like(item.function_space, slot.space(blocks)):
             values = np.zeros(size_with_ghosts(blocks.spaces[slot.block]), SCALAR)
-            values[_entries(slot.space(blocks))] = item.x.array[_entries(item.function_space)]
+            values[cell_entries(slot.space(blocks)).ravel()] = item.x.array[cell_entries(item.function_space).ravel()]
             if total(blocks.comm, np.count_nonzero(vector := blocks.vector(slot.block, values))):
                 yield Piece(as_expression(coefficient), vector)
         elif isinstance(item, ufl.classes.Expr) and not isinstance(item, fem.Function):
@@ -104,17 +103,12 @@ def _interpolated(expression: Any, slot: Slot, setting: Setting, what: str) -> P
     return setting.remainder(lambda: blocks.vector(slot.block, profile()), profile.expression, profile.places, quoted)
 
 
-def _entries(V: fem.FunctionSpace) -> Array:
-    """Those of a function's array, cell by cell. A subspace and a space like it list the same places."""
-    return (V.dofmap.list[:, :, None] * V.dofmap.bs + np.arange(V.dofmap.bs)).ravel()
-
-
 def twins_of(blocks: Blocks) -> tuple[Twins, ...]:
     """Each ordered pair of fields on like spaces. Collective."""
     fields, found = [(block, W) for block, V in enumerate(blocks.spaces) for W in subspaces(V)], []
     for (i, V), (j, W) in ((a, b) for a in fields for b in fields if a is not b and is_like(a[1], b[1])):
-        source, once = np.unique(_entries(V), return_index=True)
-        target, is_own = _entries(W)[once], source < owned_size(blocks.spaces[i])
+        source, once = np.unique(cell_entries(V), return_index=True)
+        target, is_own = cell_entries(W).ravel()[once], source < owned_size(blocks.spaces[i])
         if not total(blocks.comm, np.count_nonzero(is_own != (target < owned_size(blocks.spaces[j])))):
             found.append(Twins(source[is_own] + blocks.own(i).start, target[is_own] + blocks.own(j).start))
     return tuple(found)

@@ -81,12 +81,10 @@ class ModelData:
         steps = steps if isinstance(steps, slice) else steps.ravel()
         return in_rows(y[:, steps]), in_rows(self.scheme.clocked(points, steps))
 
-    def slopes(self, point: Array, steps: Array | slice = slice(None)) -> Array:
+    def slopes(self, point: Array, steps: Array) -> Array:
         """The derivatives of the `frames` of one point, with shape (s, K, r)."""
         slopes = self.coordinates.jacobian(point)
-        return (
-            slopes[:, None] if self.scheme is None else slopes[:, steps if isinstance(steps, slice) else steps.ravel()]
-        )
+        return slopes[:, None] if self.scheme is None else slopes[:, steps.ravel()]
 
     def display(self) -> Display | None:
         """The mesh on rank 0, with the derived fields that the model was built for. Collective."""

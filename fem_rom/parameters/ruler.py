@@ -52,6 +52,11 @@ class Ruler:
         is_near = abs(self.to_unit(self.box.centre[None])[0] - 0.5) < 0.1
         return np.where(is_near, self.box.centre, self.from_unit(np.full((1, len(self.box)), 0.5))[0])
 
+    def middles(self, rng: np.random.Generator) -> Array:
+        """The middle, and then a few points beside it, for where the matrix is singular there."""
+        shifts = rng.uniform(0.05, 0.25, (3, len(self.box))) * [[1], [-1], [1]]
+        return np.vstack([self.middle, self.from_unit(self.to_unit(self.middle[None]) + shifts)])
+
     def typical(self, count: int, rng: np.random.Generator) -> Array:
         """Quasi-random points of the interior."""
         return self.from_unit(self.box.unit_sequence(count, rng))

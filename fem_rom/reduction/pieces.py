@@ -151,9 +151,8 @@ class PieceBuilder:
         """Factorize in the middle, or beside it if the matrix is singular there or a field may vanish only there."""
         system, factors, rng = self._system.restricted(task.box), self._factors, self._rng
         ruler = Ruler(task.box, lambda points: system.weights(points)[0])
-        shifts = rng.uniform(0.05, 0.25, (3, len(task.box))) * [[1], [-1], [1]]
         negligible = tuning.NEEDED * self._tol
-        for attempt, sigma in enumerate([ruler.middle, *ruler.from_unit(ruler.to_unit(ruler.middle[None]) + shifts)]):
+        for attempt, sigma in enumerate(ruler.middles(rng)):
             try:
                 factors.factorize(sigma, may_keep=bool(system.truth))
                 self.watch.lap("factorization")

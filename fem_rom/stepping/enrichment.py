@@ -38,7 +38,7 @@ class Enrichment:
     def __init__(self, reference: Reference, max_rank: int, report: Callable[[int, float], None]) -> None:
         self.reference, self.space, self._max_rank, self._report = reference, reference.space, max_rank, report
         self._residuals, self._evolution = Residuals(reference), reference.evolution
-        self.steps = self.simulations = self._refutations = 0
+        self.steps = self._refutations = 0
         self.needs_rank, self.noise, self.seen = False, 0.0, 0.0
         self._history: list[tuple[int, float]] = []  # the rank before each step, and the least error so far
         self._may_vanish = len(self.space.scales) > 1
@@ -111,7 +111,6 @@ class Enrichment:
         """It also shows which fields are zero but for rounding."""
         reference, result = self.reference, compared(self.reference, found, goal)
         logger.debug("at %s: error %.2e, estimate %.2e", found.points[0], result.error, found.error[0])
-        self.simulations += 1
         if len(result.sizes) > 1:
             reference.note_vanishing(result.sizes, found)
         return result

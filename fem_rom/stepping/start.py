@@ -24,8 +24,7 @@ def started(evolution: Evolution, factors: Factorization) -> Reference:
     """Factorize in the middle, or beside it if the matrix is singular there or a field may vanish only there."""
     scheme, rng = evolution.scheme, np.random.default_rng(2024)
     ruler = Ruler(scheme.box, lambda points: evolution.system.weights(scheme.clocked(points, slice(1))[:, 0])[0])
-    shifts = rng.uniform(0.05, 0.25, (3, len(scheme.box))) * [[1], [-1], [1]]
-    for attempt, sigma in enumerate([ruler.middle, *ruler.from_unit(ruler.to_unit(ruler.middle[None]) + shifts)]):
+    for attempt, sigma in enumerate(ruler.middles(rng)):
         zeta = slowest(evolution) ** (1 + attempt / 10)
         try:
             evolution.factorize(factors, sigma, zeta)
