@@ -21,3 +21,14 @@ class MissingLibraryError(FemRomError, ImportError):
 
 class SingularError(FemRomError):
     """A(mu) has no inverse in double precision."""
+
+
+class IterationError(ConvergenceError):
+    """An iterative solve has failed, for that `cause`."""
+
+    def __init__(self, cause: str, remedy: str = "") -> None:
+        super().__init__(f"{cause}. {remedy}")
+        self.cause = cause
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return ConvergenceError, (str(self),)

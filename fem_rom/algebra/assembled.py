@@ -4,10 +4,9 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
-import scipy.sparse
 
 from fem_rom.algebra.functionals import Functional
-from fem_rom.algebra.matrices import Matrices, scalars
+from fem_rom.algebra.matrices import Matrices, rows_times, scalars
 from fem_rom.algebra.nullspace import NullSpace
 from fem_rom.algebra.options import SolverOptions
 from fem_rom.algebra.truth import Truth
@@ -91,7 +90,7 @@ class Assembled:
         load = g @ abs(self.load.rows)
         if norms(self.comm, load) <= 30 * norms(self.comm, scales * load):
             return self
-        matrices = Matrices([scipy.sparse.diags_array(scales) @ term for term in self.matrices.rows], self.comm)
+        matrices = Matrices([rows_times(scales, term) for term in self.matrices.rows], self.comm)
         truth = self.truth and self.truth.with_rows_times(scales)
         return replace(self, matrices=matrices, load=replace(self.load, rows=self.load.rows * scales), truth=truth)
 

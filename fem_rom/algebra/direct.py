@@ -1,7 +1,7 @@
 """Full-order solutions, one point at a time."""
 
 from fem_rom.algebra.assembled import Assembled
-from fem_rom.algebra.factorization import Factorization
+from fem_rom.algebra.solver import Solver
 from fem_rom.parameters.box import Point, agreed_points
 from fem_rom.runtime.arrays import Array
 
@@ -11,13 +11,13 @@ class DirectSolver:
 
     def __init__(self, system: Assembled) -> None:
         self.system, self.box, self.unknowns = system, system.box, system.unknowns
-        self.factors: Factorization | None = None
+        self.factors: Solver | None = None
 
     def __call__(self, mu: Point) -> Array:
         system = self.system
         point = system.box.point(agreed_points(system.comm, system.box, mu))
         if self.factors is None:
-            self.factors = Factorization(system)
+            self.factors = Solver(system)
         return self.factors.solution(point)
 
     def split(self, accuracy: float) -> Assembled:

@@ -8,9 +8,9 @@ import numpy as np
 import scipy.sparse
 
 from fem_rom.algebra.assembled import Assembled
-from fem_rom.algebra.factorization import Factorization
-from fem_rom.algebra.matrices import SCALAR, Matrices, local_rows, multiply, petsc_matrix, scalars
+from fem_rom.algebra.matrices import SCALAR, Matrices, multiply, petsc_matrix, rows_times, scalars, without_fixed
 from fem_rom.algebra.singular import require_null
+from fem_rom.algebra.solver import Solver
 from fem_rom.algebra.truth import Truth
 from fem_rom.errors import FemRomError
 from fem_rom.model.scheme import Scheme, Weights
@@ -64,14 +64,12 @@ class Evolution:
                 found = Weights(*(scalars(part, "A coefficient") for part in vars(found).values()))
         return found
 
-    def factorize(self, factors: Factorization, point: Array, zeta: float = 0.0) -> None:
+    def factorize(self, factors: Solver, point: Array, zeta: float = 0.0) -> None:
         """The step's matrix at a point; with `zeta`, that of the transformed run."""
         weights = self.weights(point[None], 1).transformed(zeta)[0, : len(self.inner.matrices)]
         factors.factorize(self.scheme.clocked(point[None])[0, 0], may_keep=True, weights=weights)
 
-    def simulated(
-        self, factors: Factorization, point: Array, load: Callable[[Array], Array] | None = None
-    ) -> Iterator[Array]:
+    def simulated(self, factors: Solver, point: Array, load: Callable[[Array], Array] | None = None) -> Iterator[Array]:
         """Each step's solution. `load` may stand in for the system's, at a point with its time."""
         system, weights = self.system, self.weights(point[None])
         self.factorize(factors, point)
@@ -117,15 +115,15 @@ def evolution_of(
     has_values = has_values or bool(total(comm, np.count_nonzero(starts[:, fixed])))
     terms, edges = _Terms(step.matrices, 1 + len(memory)), _Terms(step.matrices, 1 + len(memory))
     for coefficient, rows in zip(step.theta.expressions, step.matrices.rows, strict=True):
-        free = _rows_where(~fixed, rows)
+        free = rows_times(~fixed, rows)
         terms.add(0, coefficient, free)
         terms.add(0, coefficient, rows - free)
     for state, pairs in enumerate(memory, 1):
         for coefficient, rows in pairs:
-            inner = _inner(rows, fixed, comm)
+            inner = without_fixed(rows, fixed, comm)
             terms.add(state, coefficient, inner)
             if has_values:
-                edges.add(state, coefficient, _rows_where(~fixed, rows) - inner)
+                edges.add(state, coefficient, rows_times(~fixed, rows) - inner)
     theta, *beta = (own + more for own, more in zip(terms.coefficients, edges.coefficients, strict=True))
     inner = replace(step, theta=Coefficients(terms.coefficients[0], box), matrices=Matrices(terms.rows, comm))
     system = inner
@@ -137,22 +135,6 @@ def evolution_of(
     for own in beta if step.null else ():
         require_null(replace(inner, theta=Coefficients(own[: len(terms.rows)], box)), "the terms of L in a state")
     return Evolution(scheme, system, inner, starts.astype(SCALAR), fixed)
-
-
-def _rows_where(flags: Array, rows: scipy.sparse.csr_array) -> scipy.sparse.csr_array:
-    return scipy.sparse.csr_array(scipy.sparse.diags_array(1.0 * flags) @ rows)
-
-
-def _inner(rows: scipy.sparse.csr_array, fixed: Array, comm: Any) -> scipy.sparse.csr_array:
-    """Without the Dirichlet rows and columns."""
-    matrix = petsc_matrix(rows.copy(), comm)
-    free = matrix.createVecLeft()
-    free.array[:] = ~fixed
-    matrix.diagonalScale(free, free)
-    result = local_rows(matrix)
-    free.destroy()
-    matrix.destroy()
-    return result
 
 
 class _Terms:

@@ -6,7 +6,8 @@ from collections.abc import Callable
 import numpy as np
 
 from fem_rom.algebra.assembled import Assembled
-from fem_rom.algebra.factorization import Factorization
+from fem_rom.algebra.operator import MEASURED
+from fem_rom.algebra.solver import Solver
 from fem_rom.algebra.truth import Truth
 from fem_rom.errors import ConvergenceError, FemRomError
 from fem_rom.runtime.arrays import Array
@@ -30,7 +31,7 @@ class TooCoarseError(FemRomError):
     """The coefficients must be interpolated again, to the accuracy that is its argument."""
 
 
-def first_effect(factors: Factorization, tol: float) -> float:
+def first_effect(factors: Solver, tol: float) -> float:
     """The effect where the coefficients are furthest off, found before anything is built on them. Collective."""
     return effect(factors, worst_points(factors.system), None, ALLOWED[0] * tol) if factors.system.truth else 0.0
 
@@ -42,9 +43,7 @@ def worst_points(system: Assembled) -> Array:
     return points[np.argsort(-system.truth.errors(points))[: _ROUGH if system.truth.shortfall else 1]]
 
 
-def effect(
-    factors: Factorization, points: Array, floors: Array | None, allowed: float, also: Measure | None = None
-) -> float:
+def effect(factors: Solver, points: Array, floors: Array | None, allowed: float, also: Measure | None = None) -> float:
     """The relative error to claim for the interpolation, from the true form at (P, s) points. Collective.
 
     With `floors` it is that of the worst field, and otherwise that of the whole vector. Raises if it is more than
@@ -54,7 +53,7 @@ def effect(
     assert truth is not None
     for point in points:
         x = factors.solution(point, may_keep=True)[None]
-        change = factors.solve(truth.residual(point, x) - system.residual(point, x))
+        change = factors.solve(truth.residual(point, x) - system.residual(point, x), MEASURED)
         changes, sizes = system.unknowns.field_norms(np.vstack([change, x]))
         if floors is None:
             changes, sizes = np.linalg.norm(changes), np.linalg.norm(sizes) or np.inf

@@ -12,7 +12,7 @@ from petsc4py import PETSc
 from fem_rom.algebra.assembled import Assembled, Vectors
 from fem_rom.algebra.functionals import Functional, Monomials
 from fem_rom.algebra.matrices import SCALAR, Matrices, local_rows, scalars
-from fem_rom.algebra.options import SolverOptions
+from fem_rom.algebra.options import Layout, SolverOptions, Split
 from fem_rom.errors import FemRomError
 from fem_rom.model.unknowns import Unknowns
 from fem_rom.parameters.box import Box
@@ -72,6 +72,17 @@ def assemble(
         options,
         notes,
     )
+
+
+def layout_of(terms: Any) -> Layout:
+    """The block size and the near null space, as far as PETSc matrices among `terms` have them."""
+    given = [matrix for _, matrix in pairs(terms, "terms", "matrix") if isinstance(matrix, PETSc.Mat) and matrix]
+    if not given:
+        return Layout()
+    size, block_size = given[0].getLocalSize()[0], max(matrix.getBlockSize() for matrix in given)
+    space = next((space for matrix in given if (space := matrix.getNearNullSpace())), None)
+    vectors = [getattr(vector, "array_r", vector) for vector in listed_null_vectors(space, size)] if space else []
+    return Layout((Split("0", np.arange(size), block_size, np.array(vectors).copy if vectors else None),))
 
 
 def lasting_communicator(given: Any, matrix: PETSc.Mat | None = None) -> Any:

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 from petsc4py import PETSc
-from scipy.sparse.csgraph import breadth_first_order
 
+from fem_rom.algebra.graph import Graph
 from fem_rom.errors import FemRomError
 from fem_rom.runtime.arrays import Array
 from fem_rom.runtime.parallel import offset, total
@@ -47,12 +47,35 @@ def csr_arrays(rows: scipy.sparse.csr_array) -> tuple[Array, Array, Array]:
     return indptr, indices, rows.data.astype(SCALAR, copy=False)
 
 
-def petsc_matrix(rows: scipy.sparse.csr_array, comm: Any, columns: int | None = None) -> PETSc.Mat:
+def petsc_matrix(rows: scipy.sparse.csr_array, comm: Any, columns: int | None = None, block_size: int = 1) -> PETSc.Mat:
     """On one rank it shares the arrays of `rows`. It is square, unless this rank's share of the `columns` is given."""
     rows.sort_indices()
     create = PETSc.Mat().createAIJWithArrays if comm.size == 1 else PETSc.Mat().createAIJ
     sizes = (rows.shape, rows.shape) if columns is None else ((rows.shape[0], None), (columns, rows.shape[1]))
-    return create(sizes, csr=csr_arrays(rows), comm=comm)
+    matrix = create(sizes, csr=csr_arrays(rows), comm=comm)
+    if block_size > 1:
+        matrix.setBlockSize(block_size)
+    return matrix
+
+
+def rows_times(factors: Array, rows: scipy.sparse.csr_array) -> scipy.sparse.csr_array:
+    """Each row times its factor. SciPy's product with a diagonal matrix would work in a vector of the whole length."""
+    data = rows.data * np.repeat(factors, np.diff(rows.indptr))
+    result = scipy.sparse.csr_array((data, rows.indices.copy(), rows.indptr.copy()), shape=rows.shape)
+    result.eliminate_zeros()
+    return result
+
+
+def without_fixed(rows: scipy.sparse.csr_array, fixed: Array, comm: Any) -> scipy.sparse.csr_array:
+    """With zeros in the rows and columns that `fixed` flags. Collective."""
+    matrix = petsc_matrix(rows.copy(), comm)
+    free = matrix.createVecLeft()
+    free.array[:] = ~fixed
+    matrix.diagonalScale(free, free)
+    result = local_rows(matrix)
+    free.destroy()
+    matrix.destroy()
+    return result
 
 
 def on_block(operation: Callable[..., Any], matrix: PETSc.Mat, block: Array, out: Array | None = None) -> Array:
@@ -170,19 +193,33 @@ class Matrices:
         """This rank's rows of Σ_q w_q A_q."""
         return functools.reduce(lambda a, b: a + b, (w * t for w, t in zip(weights, self.rows, strict=True)))
 
-    def padded(self, x: Array) -> Array:
-        """A whole vector, with zeros for other ranks' entries. An estimate can afford that, to save a message."""
-        return np.pad(x, (self.start, self.size - self.start - len(x)))
+    def own_columns(self, rows: scipy.sparse.csr_array) -> scipy.sparse.csr_array:
+        """Without the entries for other ranks' unknowns. An estimate can afford that, to save a message."""
+        return rows if self.comm.size == 1 else rows[:, self.start : self.start + self.local_size]
+
+    def gross(self, x: Array) -> Array:
+        """About |A_q| |x| for one vector, with shape (q, n)."""
+        return np.array([abs(self.own_columns(term)) @ abs(x) for term in self.rows])
 
     def rounding_in_sum(self, weights: Array, x: Array) -> Array:
         """What rounding changes in (Σ_q w_q A_q) x when the sum is stored, and ε |A| |x| to compare: shape (2, n)."""
-        stored, x = self.summed(weights), self.padded(x)
+        stored, terms = self.own_columns(self.summed(weights)), map(self.own_columns, self.rows)
         precise = x.astype(np.result_type(x, np.longdouble))
-        change = stored @ precise - sum(w * (term @ precise) for w, term in zip(weights, self.rows, strict=True))
+        change = stored @ precise - sum(w * (term @ precise) for w, term in zip(weights, terms, strict=True))
         return np.array([change, ROUNDING * (abs(stored) @ abs(x))], SCALAR)
 
     def diagonal(self, weights: Array) -> Array:
-        return weights @ np.array([term.diagonal(self.start) for term in self.rows])
+        """That of Σ_q w_q A_q, for (q,) or (k, q) weights."""
+        return weights @ self._diagonals
+
+    @functools.cached_property
+    def _diagonals(self) -> Array:
+        return np.array([term.diagonal(self.start) for term in self.rows])
+
+    def has_one_sign(self, weights: Array) -> bool:
+        """Whether that diagonal has, as the diagonal of a definite matrix does."""
+        diagonal = self.diagonal(weights).real
+        return self.size in (self._count(diagonal > 0), self._count(diagonal < 0))
 
     @functools.cached_property
     def pattern(self) -> scipy.sparse.csr_array:
@@ -194,28 +231,5 @@ class Matrices:
         return union
 
     @functools.cached_property
-    def _is_dense(self) -> Array:
-        """For each row, whether it joins a large part of the mesh, as that of a global multiplier does."""
-        return np.diff(self.pattern.indptr) > max(1000, np.sqrt(self.size))
-
-    @property
-    def has_dense_row(self) -> bool:
-        return self._count(self._is_dense) > 0
-
-    @functools.cached_property
-    def dimension(self) -> float:
-        """The dimension that the matrix graph seems to have: n is about its diameter to this power."""
-        graph = self.pattern
-        if self.comm.size > 1:
-            graph = graph[:, self.start : self.start + self.local_size]
-        if self._is_dense.any():
-            graph = graph[~self._is_dense][:, ~self._is_dense]
-        estimate = 0.0
-        if graph.shape[0]:
-            order = breadth_first_order(graph, np.diff(graph.indptr).argmax(), return_predecessors=False)
-            order, parents = breadth_first_order(graph, order[-1])
-            diameter, node = 2, order[-1]
-            while (node := parents[node]) >= 0:
-                diameter += 1
-            estimate = np.log(len(order)) / np.log(diameter)
-        return max(self.comm.allgather(float(estimate)))
+    def graph(self) -> Graph:
+        return Graph(self.own_columns(self.pattern), np.diff(self.pattern.indptr), self.comm)

@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from fem_rom.algebra.assembled import Assembled, Vectors
-from fem_rom.algebra.factorization import Factorization
 from fem_rom.algebra.nullspace import NullSpace
+from fem_rom.algebra.solver import Solver
 from fem_rom.errors import FemRomError
 from fem_rom.runtime.arrays import Array
 from fem_rom.runtime.parallel import norms, total
@@ -58,18 +58,17 @@ def _positive(sizes: Array) -> Array:
 def _images(system: Assembled, vectors: Array, points: Array, transpose: bool) -> Array:
     """‖A z‖ over ‖|A| |z|‖, with shape (P, k)."""
     matrices, shares = system.matrices, []
-    magnitudes = np.array([matrices.padded(abs(z)) for z in vectors]).T
+    magnitudes = np.array([matrices.gross(z) for z in vectors])
     for theta in system.weights(points)[0]:
-        gross = sum(abs(weight) * (abs(term) @ magnitudes) for weight, term in zip(theta, matrices.rows, strict=True))
         images = matrices.combined(theta, vectors, transpose=transpose)
-        shares.append(norms(system.comm, images) / _positive(norms(system.comm, np.transpose(gross))))
+        shares.append(norms(system.comm, images) / _positive(norms(system.comm, abs(theta) @ magnitudes)))
     return np.array(shares)
 
 
 def _spring_forces(system: Assembled, null: NullSpace, points: Array) -> Array:
     """Their share of the load at each point. With convection, only a solve shows whether a load is compatible."""
     shares = []
-    with Factorization(system) as factors:
+    with Solver(system) as factors:
         for point, g in zip(points, system.weights(points)[1], strict=True):
             factors.factorize(point)
             b = g[None] @ system.load.rows

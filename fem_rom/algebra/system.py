@@ -6,7 +6,7 @@ from typing import Any
 
 from fem_rom.algebra.direct import DirectSolver
 from fem_rom.algebra.functionals import LINEAR
-from fem_rom.algebra.inputs import assemble, null_vectors
+from fem_rom.algebra.inputs import assemble, layout_of, null_vectors
 from fem_rom.algebra.options import SolverOptions
 from fem_rom.algebra.singular import with_null_space
 from fem_rom.front.full_order import FullOrder, Source, source_of
@@ -23,7 +23,9 @@ class System(FullOrder):
         parameters: Maps each name to its (lower, upper).
         outputs: Maps names to vectors l, or to (coefficient, vector) pairs. The output is l · x.
         nullspace: Vectors that every A(mu) takes to zero. The solution is orthogonal to them.
-        petsc_options: MUMPS settings, such as {"mat_mumps_icntl_14": 50}.
+        solver: "direct" is MUMPS, and "iterative" CG or GMRES with a PETSc preconditioner: by default GAMG, which gets
+            the block size and the near null space of a PETSc matrix. "auto" takes the cheaper of those that suit.
+        petsc_options: Settings for MUMPS, such as {"mat_mumps_icntl_14": 50}, and for the preconditioner.
         petsc_options_prefix: The prefix under which PETSc's own options database is read.
         comm: The ranks that share the rows of SciPy matrices, each of which passes them whole. The default
             is MPI.COMM_WORLD. PETSc matrices keep their distribution.
@@ -39,11 +41,13 @@ class System(FullOrder):
         parameters: Mapping[str, tuple[float, float]],
         outputs: Mapping[str, Any] | None = None,
         nullspace: Sequence[Any] | None = None,
+        solver: str = "auto",
         petsc_options: Mapping[str, Any] | None = None,
         petsc_options_prefix: str = "fem_rom_",
         comm: Any = None,
     ) -> None:
-        box, options = Box(parameters), SolverOptions.checked(petsc_options, petsc_options_prefix)
+        box = Box(parameters)
+        options = SolverOptions.checked(solver, petsc_options, petsc_options_prefix, layout_of(terms))
         linear = {name: {LINEAR: entries} for name, entries in checked_mapping("outputs", outputs).items()}
         system = assemble(terms, rhs, linear, box, options, comm)
         if nullspace is not None:

@@ -2,11 +2,12 @@
 
 import numpy as np
 
-from fem_rom.algebra.factorization import Factorization
+from fem_rom.algebra.operator import FINE
+from fem_rom.algebra.solver import Solver
 from fem_rom.runtime.arrays import Array
 
 
-def taylor_vectors(factors: Factorization, x: Array, ends: Array, order: int) -> Array:
+def taylor_vectors(factors: Solver, x: Array, ends: Array, order: int) -> Array:
     """Those of orders 1 to `order`, towards each of (k, s) points, as a (k order, n) block. Collective.
 
     `x` is the solution at the factors. With θ and g as polynomials in t along each line, powers of t give
@@ -28,5 +29,5 @@ def taylor_vectors(factors: Factorization, x: Array, ends: Array, order: int) ->
         for q in varying if j > 1 else ():
             combined = (theta[j - 1 : 0 : -1, :, q].T[:, None] @ found[1:j].swapaxes(0, 1))[:, 0]
             rhs -= system.matrices.apply(q, combined, out=work)
-        found[j] = factors.solve(rhs)
+        found[j] = factors.solve(rhs, FINE)
     return found[1:].reshape(order * len(ends), len(x))

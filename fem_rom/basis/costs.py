@@ -5,40 +5,38 @@ The weights are about nanoseconds for each unknown, on one core of a recent x86-
 
 import numpy as np
 
-from fem_rom.algebra.factorization import Factorization
+from fem_rom.algebra.solver import Solver
 from fem_rom.basis.subspace import Subspace
 from fem_rom.runtime.arrays import Array
 
-_FACTORIZATION, _PER_OPERATION = 600.0, 0.12  # and each of its operations
-_SOLVE, _SOLVE_PER_ENTRY = 50.0, 0.4  # one vector within a block solve, and each entry of the factors
 _PRODUCT, _PRODUCT_PER_ENTRY = 2.0, 0.65  # a term times a vector, and each of its entries
 _PASS = 0.11  # a vector times each basis vector
 _PASSES = 5  # for a residual and for orthogonalization, besides those for the terms
 _SMALL_SOLVES = 0.15  # the surveys that a vector brings, by the rank cubed
-_ALONE = 3.0  # a solve by itself, against one within a block
 _FULL_STEP, _SMALL_STEP, _PER_ENTRY = 3e5, 4e3, 0.3  # Python's share in a time step; each entry of a reduced one
 _BALANCE = 400.0  # the rank at which solves, products with the basis and surveys cost about the same
 
 
-def vector_cost(space: Subspace, factors: Factorization) -> float:
+def vector_cost(space: Subspace, factors: Solver) -> float:
     """That of finding one vector and adding it to the basis, for each unknown."""
     matrices, rank, sides = factors.matrices, space.rank, 1 if space.is_hermitian else 2
-    vector = (_SOLVE + _SOLVE_PER_ENTRY * factors.counts()[0]) * (1 if space.is_galerkin else 2)
+    counts = factors.counts()
+    vector = counts.rough + (0 if space.is_galerkin else counts.exact)
     vector += (1 + sides) * (_PRODUCT * len(matrices) + _PRODUCT_PER_ENTRY * matrices.entries_per_row)
     return vector + _PASS * rank * (_PASSES + sides * matrices.coverage)
 
 
-def vectors_per_factorization(space: Subspace, factors: Factorization) -> float:
+def vectors_per_factorization(space: Subspace, factors: Solver) -> float:
     """How many vectors can be found, added to the basis and surveyed for the price of one factorization."""
     surveys = _SMALL_SOLVES * (1 if space.is_hermitian else 2) * space.rank**3 / factors.matrices.size
-    return (_FACTORIZATION + _PER_OPERATION * factors.counts()[1]) / (vector_cost(space, factors) + surveys)
+    return factors.counts().set_up / (vector_cost(space, factors) + surveys)
 
 
-def simulation_cost(space: Subspace, factors: Factorization, steps: int) -> float:
+def simulation_cost(space: Subspace, factors: Solver, steps: int) -> float:
     """That of a full simulation, each step compared with the basis; for all unknowns together."""
-    entries, operations = factors.counts()
-    step = _ALONE * (_SOLVE + _SOLVE_PER_ENTRY * entries) + _PASS * _PASSES * space.rank
-    return factors.matrices.size * (_FACTORIZATION + _PER_OPERATION * operations + steps * step) + steps * _FULL_STEP
+    counts = factors.counts()
+    step = counts.alone + _PASS * _PASSES * space.rank
+    return factors.matrices.size * (counts.set_up + steps * step) + steps * _FULL_STEP
 
 
 def survey_cost(rank: int, steps: int, recalled: int) -> float:

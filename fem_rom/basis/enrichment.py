@@ -4,7 +4,7 @@ The state is a basis, training points with their last known errors, and whether 
 
 A step adds one block of vectors for the worst training points: from the factors at σ while those pay, and from then on
 by factorizing at the points themselves. When the basis has grown, it is cut back to what the solutions need, or the
-box is halved.
+box is halved. With multigrid the steps stay of the first kind, and only move the cycle to the worst point if they stall.
 
 It stops when no training point is above the goal, a search of fresh points finds none far above, and direct solves
 agree. Where a point gains nothing from its own solution, rounding is the limit, and the goal rises to that.
@@ -17,7 +17,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from fem_rom.algebra.factorization import Factorization
+from fem_rom.algebra.solver import Solver
 from fem_rom.basis import tuning
 from fem_rom.basis.blind_spots import blind_spots
 from fem_rom.basis.costs import vectors_per_factorization
@@ -47,15 +47,17 @@ class Enrichment:
         noise: The estimate that rounding was seen to leave, or 0.
     """
 
-    def __init__(self, reference: Reference, mover: Factorization | None, is_hard: bool = False) -> None:
+    def __init__(self, reference: Reference, mover: Solver | None, is_hard: bool = False) -> None:
         """Takes the first step, which also ends the test for a singular A(σ). With `is_hard`, it is the last at σ."""
         self.reference, self.space, self._mover = reference, reference.space, mover
         self._training = Training(reference.survey, reference.survey(reference.sample(self._training_size)))
         self._target = self.noise = 0.0
         self._refutations = 0
         self.steps, self._poor_steps, self._has_moved = 0, 0, False
-        self._next_cut = float(max(tuning.FIRST_CUT, tuning.GROWTH * self.space.rank))
+        self._next_cut = max(tuning.FIRST_CUT, self._growth * self.space.rank)
         self._cuts: list[tuple[int, float]] = []  # the rank and the largest error after each
+        if not self._factors.is_direct:
+            reference.resonances.postpone_probing()
         self._step()
         self._factors.verify()
         if is_hard:
@@ -67,11 +69,15 @@ class Enrichment:
         return max(self._target, self.noise)
 
     @property
+    def _growth(self) -> float:
+        return tuning.ROUGH_GROWTH if self.space.is_rough else tuning.GROWTH
+
+    @property
     def _training_size(self) -> int:
         return max(tuning.TRAINING, int(tuning.TRAINING_PER_VECTOR * self.space.rank))
 
     @property
-    def _factors(self) -> Factorization:
+    def _factors(self) -> Solver:
         return self._mover if self._mover and self._has_moved else self.space.factors
 
     def run(self, target: float, max_rank: int, room: float, report: Callable[[int, float], None]) -> Stop | Split:
@@ -86,7 +92,8 @@ class Enrichment:
                     return split
                 if is_hopeless(self._cuts, self._goal, max_rank):
                     return Stop.RANK
-            if self.space.rank >= tuning.SPARE_RANK * max_rank + tuning.SPARE_VECTORS:
+            times, more = tuning.ROUGH_SPARE if self.space.is_rough else (tuning.SPARE_RANK, tuning.SPARE_VECTORS)
+            if self.space.rank >= times * max_rank + more:
                 return Stop.RANK
             if self._mover is None and self._poor_steps >= tuning.PATIENCE:
                 return Stop.STALLED
@@ -109,7 +116,10 @@ class Enrichment:
         rows, found = self._training.worst(self._goal, watched)
         if not len(rows) and not is_probing:
             return False
-        if self._mover is None or is_probing or not (self._has_moved or self._poor_steps):
+        has_paid = not (self._has_moved or self._poor_steps)
+        if self.space.is_rough:
+            has_paid = self._poor_steps < tuning.ROUGH_PATIENCE
+        if self._mover is None or is_probing or has_paid:
             self._step_at_sigma(rows, found)
         else:
             self._step_at_worst(rows, found)
@@ -125,6 +135,7 @@ class Enrichment:
         if len(picked) and self.steps >= tuning.GRACE:
             gain = np.minimum(_gains(found[picked], self._training.survey(rows[picked])), tuning.MOST_GAIN).mean()
             needed = tuning.PROGRESS / (1 + vectors_per_factorization(self.space, self._factors) / len(picked))
+            needed = tuning.ROUGH_PROGRESS if self.space.is_rough else needed
             logger.debug("rank %d: %d points gained %.2f decades, of %.2f", self.space.rank, len(picked), gain, needed)
             self._poor_steps = 0 if gain >= needed else self._poor_steps + 1
 
@@ -132,7 +143,7 @@ class Enrichment:
         """Expand at the worst point; at several where the basis is so long that a block should be larger."""
         lines, order = self._shape()
         count = round(tuning.BLOCK_PER_VECTOR * self.space.rank / (1 + lines * order))
-        picked = distinct(found.sketch, found.error, self._goal, max(1, count), tuning.APART)
+        picked = distinct(found.sketch, found.error, self._goal, max(1, count) if order else 1, tuning.APART)
         self._expand(found[picked])
         after = self._training.survey(rows[picked])
         left = after.error[_gains(found[picked], after) < tuning.NO_GAIN].max(initial=0)
@@ -141,6 +152,8 @@ class Enrichment:
             self.noise = tuning.NOISE_MARGIN * float(left)
 
     def _shape(self) -> tuple[int, int]:
+        if self.space.is_rough:
+            return 0, 0  # a Taylor coefficient would cost as much as a block of cycles
         worth = tuning.EXPANSION_PER_FACTORIZATION * vectors_per_factorization(self.space, self._factors)
         return expansion_shape(len(self.reference.box), float(np.clip(worth, *tuning.EXPANSION)))
 
@@ -153,10 +166,11 @@ class Enrichment:
         drop = tuning.NEGLIGIBLE * self._target / (reference.resonances.gain_limit or 1)
         drops = np.tile([0] + [drop] * (lines * order), len(blocks))
         self.space.add(np.vstack(blocks), np.maximum(drops, tuning.ROUNDED))
+        self._poor_steps = 0
 
-    def factorized(self, point: Array) -> Factorization:
+    def factorized(self, point: Array) -> Solver:
         """The factors, moved to a point. Those at σ are given up."""
-        if not self._has_moved:
+        if not self._has_moved and not self.space.is_rough:
             self.space.widen_sketch(tuning.WIDE_SKETCH)  # while the factors are still at σ
         self._has_moved = True
         if not np.array_equal(self._factors.point, point):
@@ -179,7 +193,7 @@ class Enrichment:
             space.cut(shortened(reference, found, allowed))
             reference.resonances.postpone_probing()
         logger.debug("cut from %d to %d vectors, at error %.1e", before, space.rank, error)
-        self._next_cut = max(tuning.GROWTH * space.rank, tuning.LEAST_GROWTH * before)
+        self._next_cut = max(self._growth * space.rank, tuning.LEAST_GROWTH * before)
         self._cuts.append((space.rank, error))
         return None
 
@@ -214,13 +228,13 @@ class Enrichment:
         return True
 
     def _tested_directly(self, found: Survey, limit: float) -> Iterator[Survey]:
-        """The estimate's blind spots; and its worst point, unless the whole box is like σ."""
+        """The estimate's blind spots; and its worst point, unless the whole box is like σ and P⁻¹ is exact."""
         reference = self.reference
         yield from itertools.islice(blind_spots(reference, limit), tuning.MOST_BLIND_SPOTS)
         if reference.resonances.gain_limit is not None:
             return  # the worst point is beside a resonance, where a direct solve is no better
         is_like_sigma = not self._has_moved and abs(np.log(found.gain)).max() < np.log(tuning.TRUSTED_GAIN)
-        if not is_like_sigma:
+        if not is_like_sigma or not self._factors.is_direct:
             yield found[:1]
 
 

@@ -8,7 +8,8 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from fem_rom.algebra.factorization import Factorization
+from fem_rom.algebra.operator import MEASURED
+from fem_rom.algebra.solver import Solver
 from fem_rom.basis import tuning
 from fem_rom.basis.measures import Goal, floors_of, goals_of
 from fem_rom.basis.reference import Reference, Survey
@@ -105,7 +106,7 @@ class Goals:
         for i in np.flatnonzero(self.is_output):
             self._least[self._keys[i]] = max(self._least.get(self._keys[i], tuning.TINY), certain[:, i].max(initial=0))
 
-    def find_vanishing(self, found: Survey, factorized: Callable[[Array], Factorization]) -> Iterator[str]:
+    def find_vanishing(self, found: Survey, factorized: Callable[[Array], Solver]) -> Iterator[str]:
         """Test each goal that has no correct digit by a direct solve, and give a note for each that is zero.
 
         From then on it is measured against the terms that cancel in it.
@@ -118,7 +119,7 @@ class Goals:
             for _ in range(tuning.TRUE_STEPS if system.truth else 0):
                 assert system.truth
                 x += factors.solve(system.truth.residual(point, x))
-            noise = factors.solve(factors.rounding(x[0]) * self._reference.space.random(1))
+            noise = factors.solve(factors.rounding(x[0]) * self._reference.space.random(1), MEASURED)
             size, change = self.goals[i].full(point, np.vstack([x, noise]))
             if size < tuning.VANISHING * (change + _EPSILON * self._gross[i]):
                 self._least[self._keys[i]] = max(self._gross[i], tuning.TINY)

@@ -16,8 +16,9 @@ from dataclasses import dataclass, fields
 
 import numpy as np
 
-from fem_rom.algebra.factorization import Factorization
 from fem_rom.algebra.matrices import ROUNDING
+from fem_rom.algebra.operator import MEASURED
+from fem_rom.algebra.solver import Solver
 from fem_rom.basis import tuning
 from fem_rom.basis.measures import floors_of
 from fem_rom.basis.resonances import Resonances
@@ -153,14 +154,16 @@ class Reference:
         order = distinct[np.argsort(-values[distinct], kind="stable")]
         return found[order], values[order]
 
-    def solve_directly(self, factors: Factorization, found: Survey) -> float:
+    def solve_directly(self, factors: Solver, found: Survey) -> float:
         """The true error at the one point of `found`, where the factors are."""
-        b = found.g @ self.system.load.rows
-        x, approximation = factors.solve(b), self.space.vectors(found.y)[0]
-        correction, noise = factors.solve(np.vstack([factors.residual(b, x), factors.rounding(x[0])]))
+        b, approximation = found.g @ self.system.load.rows, self.space.vectors(found.y)
+        x = approximation + factors.solve(factors.residual(b, approximation), MEASURED)
+        # Factors lose digits that one more solve gives back. An iteration has stopped for its own error.
+        rest = factors.residual(b, x) if factors.is_direct else b[:0]
+        *correction, noise = factors.solve(np.vstack([rest, factors.rounding(x[0])]), MEASURED)
         self.note_rounding(noise, x[0], factors.point)
         self.visited = np.vstack([self.visited, found.points])
-        true = self.against(x[0] + correction - approximation, x[0])
+        true = self.against(x[0] + sum(correction) - approximation[0], x[0])
         logger.debug("at %s: error %.2e, estimate %.2e", self.box.describe(found.points[0]), true, found.error[0])
         return true
 
@@ -190,7 +193,7 @@ class Reference:
         space, matrices = self.space, self.system.matrices
         theta, g = self.system.weights(points := self.ruler.sample(tuning.ROUNDING_SEARCH, self.rng))
         terms, y = space.projected()[0], self.solutions(theta, g)[0]
-        loads = space.tested(np.array([abs(term) @ matrices.padded(self.magnitude) for term in matrices.rows]))
+        loads = space.tested(matrices.gross(self.magnitude))
         in_full = self.solutions(theta, ROUNDING * abs(theta), small=(terms, loads))[0]
         in_full = self.relative(
             in_full, np.maximum(self.system.unknowns.field_norms(self.magnitude[None]), self.floors)

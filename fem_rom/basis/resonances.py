@@ -7,7 +7,7 @@ shows in no residual, so random vectors are iterated beside the residuals to bri
 
 import numpy as np
 
-from fem_rom.algebra.factorization import Factorization
+from fem_rom.algebra.solver import Solver
 from fem_rom.basis import tuning
 from fem_rom.basis.poles import Spectrum
 from fem_rom.basis.small import is_definite
@@ -42,7 +42,7 @@ class Resonances:
         """To the next review, and only if the system can resonate. A cut drops modes that no solution needed yet."""
         self._steps_left, self._is_due = 0, True
 
-    def probes(self, factors: Factorization) -> Array:
+    def probes(self, factors: Solver) -> Array:
         """Vectors to solve with the next block: each probe, times the change of A from the factors to a corner."""
         system = self._space.system
         if not self.is_probing and self.gain_limit is None:
@@ -94,7 +94,7 @@ class Resonances:
             if excused.mean() < 0.25:
                 break
 
-    def review(self, factors: Factorization, target: float, rounding: float) -> tuple[Array, bool]:
+    def review(self, factors: Solver, target: float, rounding: float) -> tuple[Array, bool]:
         """Locate the poles. Gives the points where the error may peak, and whether no pole is in doubt."""
         space, was_known = self._space, self.gain_limit is not None
         if (spectrum := self.spectrum()) is None:

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from fem_rom.algebra.assembled import Assembled
-from fem_rom.algebra.factorization import Factorization
+from fem_rom.algebra.operator import MEASURED
+from fem_rom.algebra.solver import Solver
 from fem_rom.basis import tuning
 from fem_rom.basis.directions import dominant
 from fem_rom.basis.subspace import Subspace
@@ -30,7 +31,7 @@ class Start:
 
 def started(
     system: Assembled,
-    factors: Factorization,
+    factors: Solver,
     ruler: Ruler,
     rng: np.random.Generator,
     seed: Array | None = None,
@@ -70,9 +71,9 @@ def started(
     return Start(space, magnitude, vanishing)
 
 
-def field_scales(factors: Factorization, magnitude: Array) -> tuple[Array, Array]:
+def field_scales(factors: Solver, magnitude: Array) -> tuple[Array, Array]:
     """Each field's size over that of the largest, and `Start.vanishing`. Collective."""
-    vectors = np.vstack([factors.solve(factors.rounding(magnitude)), magnitude])
+    vectors = np.vstack([factors.solve(factors.rounding(magnitude), MEASURED), magnitude])
     noises, sizes = factors.system.unknowns.field_norms(vectors)
     vanishing = (sizes < tuning.VANISHING * noises) * noises / np.finfo(float).eps
     scales = np.maximum(sizes, vanishing)
@@ -90,7 +91,7 @@ def _needed(solutions: Array, space: Subspace, points: Array, negligible: float)
     return dominant(y / (negligible * sizes)) @ (basis if space.units is None else basis * space.units)
 
 
-def _suits_galerkin(factors: Factorization) -> bool:
+def _suits_galerkin(factors: Solver) -> bool:
     """Not a saddle point, whose diagonal has zeros or both signs; nor with a penalty."""
     diagonal = factors.matrices.diagonal(factors.weights)
     ranges = [abs(diagonal).min(initial=np.inf), -abs(diagonal).max(initial=0)]

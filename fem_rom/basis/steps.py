@@ -3,13 +3,16 @@
 Near σ the factors there turn a residual into nearly the error itself, at the price of one solve. Far from σ they give
 mostly vectors that no solution needs. Then it is cheaper to factorize where the error is: the solution's Taylor
 coefficients there cost one solve each too, and hold nothing but what nearby solutions are made of.
+
+With multigrid a residual gets one cycle, and the projection does the work of the iteration, for all points at once.
 """
 
 import math
 
 import numpy as np
 
-from fem_rom.algebra.factorization import Factorization
+from fem_rom.algebra.operator import FINE
+from fem_rom.algebra.solver import Solver
 from fem_rom.algebra.taylor import taylor_vectors
 from fem_rom.basis import tuning
 from fem_rom.basis.reference import Reference, Survey
@@ -20,24 +23,37 @@ def add_residuals(reference: Reference, chosen: Survey, with_rounding: bool) -> 
     """One block solve at σ: for the residuals at the chosen points, and for the probes for resonances."""
     space, factors, resonances = reference.space, reference.space.factors, reference.resonances
     residuals = space.residuals(chosen.theta, chosen.g, space.vectors(chosen.y))
+    if space.is_rough:
+        _rescale(residuals, chosen.theta, factors)
     blocks = [residuals, resonances.probes(factors)]
-    solved = factors.solve(np.vstack([*blocks, factors.rounding(reference.magnitude)] if with_rounding else blocks))
+    solved = factors.solve(
+        np.vstack([*blocks, factors.rounding(reference.magnitude)] if with_rounding else blocks), space.accuracy
+    )
     if with_rounding:
         reference.note_rounding(solved[-1], reference.magnitude, factors.point)
         solved = solved[:-1]
     resonances.advance(space.add(solved), solved[len(residuals) :])
 
 
-def expansion(reference: Reference, factors: Factorization, found: Survey, lines: int, order: int) -> Array:
+def _rescale(residuals: Array, theta: Array, factors: Solver) -> None:
+    """Bring each row to the size that it has at the factors, so that a cycle suits the inside of every material."""
+    own = abs(factors.matrices.diagonal(factors.weights))
+    for residual, weights in zip(residuals, theta, strict=True):
+        residual *= own / np.maximum(abs(factors.matrices.diagonal(weights)), tuning.UNBALANCED * own + tuning.TINY)
+
+
+def expansion(reference: Reference, factors: Solver, found: Survey, lines: int, order: int) -> Array:
     """The error at the one point of `found`, where the factors are, and Taylor coefficients along random lines.
 
     That error also tests the estimate.
     """
     space, ruler = reference.space, reference.ruler
     x = space.vectors(found.y)
-    error, noise = factors.solve(np.vstack([space.residuals(found.theta, found.g, x), factors.rounding(x[0])]))
+    error, noise = factors.solve(np.vstack([space.residuals(found.theta, found.g, x), factors.rounding(x[0])]), FINE)
     if reference.note_error(found, x[0], error) < 1:  # otherwise x is not even of the right size
         reference.note_rounding(noise, x[0], factors.point)
+    if not order:
+        return error[None]
     unit = ruler.to_unit(found.points)
     steps = tuning.TAYLOR_STEP * reference.rng.uniform(-1, 1, (lines, len(ruler.box)))
     ends = ruler.from_unit(unit + np.where(abs(unit + steps - 0.5) > 0.5, -steps, steps))

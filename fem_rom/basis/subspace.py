@@ -17,8 +17,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from fem_rom.algebra.assembled import Assembled
-from fem_rom.algebra.factorization import Factorization
 from fem_rom.algebra.matrices import SCALAR
+from fem_rom.algebra.operator import FINE, ROUGH
+from fem_rom.algebra.solver import Solver
 from fem_rom.basis import tuning
 from fem_rom.model.orthonormal import new_directions
 from fem_rom.runtime import memory
@@ -82,7 +83,7 @@ class Subspace:
     """
 
     def __init__(
-        self, system: Assembled, factors: Factorization, scales: Array, is_galerkin: bool, rng: np.random.Generator
+        self, system: Assembled, factors: Solver, scales: Array, is_galerkin: bool, rng: np.random.Generator
     ) -> None:
         self.system = system
         self.factors, self.comm, self.scales, self.is_galerkin = factors, system.comm, scales, is_galerkin
@@ -93,7 +94,7 @@ class Subspace:
         self._extra, self._sketch = self._tests(), self._tests()
         self._grams = np.zeros((len(scales) if len(scales) > 1 else 0, 0, 0), SCALAR)  # of each field's part of Q
         if not is_galerkin:
-            self._add_tests(self._extra, self._preconditioned(self.random(tuning.EXTRA_ROWS)))
+            self._add_tests(self._extra, self._preconditioned(self.random(tuning.EXTRA_ROWS), FINE))
 
     def _tests(self, vectors: _Rows | None = None) -> _Tests:
         return _Tests(vectors or _Rows(self._length), len(self.system.matrices), len(self.system.load.rows))
@@ -116,6 +117,16 @@ class Subspace:
         """Whether the small system is, for real coefficients."""
         matrices = self.system.matrices
         return self.is_galerkin and all(matrices.symmetric) and all(matrices.real)
+
+    @property
+    def is_rough(self) -> bool:
+        """Whether P⁻¹ is only a multigrid cycle or the like, so that each vector holds much that later ones correct."""
+        return self.is_galerkin and not self.factors.is_direct
+
+    @property
+    def accuracy(self) -> float:
+        """That which P⁻¹ needs. Galerkin projection makes the best of any vector, and least squares does not."""
+        return ROUGH if self.is_galerkin else FINE
 
     def _times_scales(self, vectors: Array, power: int = 1) -> Array:
         return vectors if self.units is None else vectors * self.units**power
@@ -140,8 +151,8 @@ class Subspace:
         rng = np.random.default_rng([int(self._rng.integers(2**31)), self.comm.rank])
         return (2 * rng.integers(0, 2, (count, self._length), np.int8) - 1).astype(SCALAR)
 
-    def _preconditioned(self, vectors: Array) -> Array:
-        solved = self.factors.solve(self._times_scales(vectors.conj(), -1), transpose=True)
+    def _preconditioned(self, vectors: Array, accuracy: float) -> Array:
+        solved = self.factors.solve(self._times_scales(vectors.conj(), -1), accuracy, transpose=True)
         return self._times_scales(solved.conj(), -1)
 
     def widen_sketch(self, width: int, loads: Array | None = None) -> Array:
@@ -149,12 +160,12 @@ class Subspace:
         probes = self.random(max(0, width - self.sketch_width))
         loads = probes[:0] if loads is None else loads
         if not len(probes):
-            return self.factors.solve(loads)
+            return self.factors.solve(loads, self.accuracy)
         if self.factors.symmetric and self.units is None:
-            solved, tests = np.split(self.factors.solve(np.vstack([loads, probes])), [len(loads)])
+            solved, tests = np.split(self.factors.solve(np.vstack([loads, probes]), self.accuracy), [len(loads)])
             tests = tests.conj()
         else:
-            solved, tests = self.factors.solve(loads), self._preconditioned(probes)
+            solved, tests = self.factors.solve(loads, self.accuracy), self._preconditioned(probes, self.accuracy)
         self._add_tests(self._sketch, tests)
         return solved
 
@@ -231,7 +242,7 @@ class Subspace:
             terms[mirrored, old:, :old] = terms[mirrored, :old, old:].conj().swapaxes(1, 2)
             self._main.loads = np.hstack([self._main.loads, inner(self.comm, fresh, self.system.load.rows).T])
         else:
-            self._add_tests(self._main, self._preconditioned(basis[old:]))
+            self._add_tests(self._main, self._preconditioned(basis[old:], FINE))
         self._grams = np.pad(self._grams, ((0, 0), (0, len(fresh)), (0, len(fresh))))
         for field, gram in enumerate(self._grams):
             gram[:, old:] = inner(self.comm, basis, basis[old:] * (self.system.unknowns.fields == field))

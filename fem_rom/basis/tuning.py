@@ -152,6 +152,15 @@ HOPELESS_RANK, HOPELESS = 300, 1.5
 PLATEAU = 0.05
 """Above this error the solutions show neither which directions matter nor a rate of convergence."""
 
+# With multigrid
+
+ROUGH_PROGRESS, ROUGH_PATIENCE = 0.15, 3
+"""After this many steps in a row whose points gain fewer decades than this, the cycle moves to the worst point."""
+ROUGH_GROWTH = 1.5
+"""The basis is cut when it has grown by this factor. Most of what a cycle adds is soon superseded."""
+ROUGH_SPARE = 4, 56
+"""For that reason it may be this many times max_rank, plus these."""
+
 # Splitting the box
 
 SPLIT_RANK = 100

@@ -5,8 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fem_rom.algebra.factorization import Factorization
 from fem_rom.algebra.inexact import ALLOWED, Measure, effect
+from fem_rom.algebra.operator import MEASURED
+from fem_rom.algebra.solver import Solver
 from fem_rom.basis import tuning
 from fem_rom.basis.reference import Reference, Survey
 from fem_rom.runtime.arrays import Array
@@ -29,7 +30,7 @@ class Claim:
 def verdict(
     reference: Reference,
     found: Survey,
-    factors: Factorization,
+    factors: Solver,
     tol: float,
     is_noisy: bool,
     largest: Callable[[Claim], float],
@@ -59,9 +60,9 @@ def verdict(
             break
     # The bound is for entries that all round the same way. That happens on regular grids, and only at some points.
     x = reference.space.vectors(samples.y[:1])[0]
-    possible = reference.against(factors.solve(factors.rounding(x))[0], x)
+    possible = reference.against(factors.solve(factors.rounding(x), MEASURED)[0], x)
     for theta in reference.system.weights(reference.ruler.sample(tuning.ROUNDING_POINTS, reference.rng))[0]:
-        actual, most = norms(factors.comm, factors.solve(factors.matrices.rounding_in_sum(theta, x)))
+        actual, most = norms(factors.comm, factors.solve(factors.matrices.rounding_in_sum(theta, x), MEASURED))
         least = max(least, tuning.ROUNDING_SAFETY / tuning.SAFETY * possible * actual / max(most, tuning.TINY))
     claim = Claim(0.0, least=least)
     if is_confirmed and largest(claim) <= tol:
@@ -75,7 +76,7 @@ def verdict(
 def interpolation_effect(
     reference: Reference,
     found: Survey,
-    factors: Factorization,
+    factors: Solver,
     first: float,
     tol: float,
     spare: float = 0.0,

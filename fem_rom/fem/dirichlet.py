@@ -13,7 +13,7 @@ import numpy as np
 import scipy.sparse
 from dolfinx import fem
 
-from fem_rom.algebra.matrices import SCALAR, multiply, petsc_matrix
+from fem_rom.algebra.matrices import SCALAR, multiply, petsc_matrix, without_fixed
 from fem_rom.errors import FemRomError
 from fem_rom.fem.blocks import Blocks, owned_size, size_with_ghosts
 from fem_rom.fem.forms import Part, Piece, merged
@@ -78,6 +78,11 @@ def _block_of(bc: fem.DirichletBC, blocks: Blocks, number: int) -> int:
     return found[0]
 
 
+def fixed_by(bcs: Sequence[fem.DirichletBC], blocks: Blocks) -> Array:
+    """Flags the owned unknowns that have a condition."""
+    return _held_by(bcs, blocks) >= 0
+
+
 def _held_by(bcs: Sequence[fem.DirichletBC], blocks: Blocks) -> Array:
     """For each owned unknown, the number of its condition, or -1. Of several the last holds, as in DOLFINx."""
     numbers = np.full(blocks.local_size, -1)
@@ -116,9 +121,17 @@ def constrained(
         for _, matrix in terms:
             matrix.diagonalScale(work, work)
         work.destroy()
-        rows = np.flatnonzero(fixed)
-        entries = np.full(len(rows), scale), (rows, rows + offset(comm, len(fixed)))
-        identity = scipy.sparse.csr_array(entries, shape=terms[0][1].getSizes()[0])
+        identity = _diagonal(fixed, scale, terms[0][1].getSizes()[0], comm)
         terms = [*terms, (ONE, petsc_matrix(identity, comm))]
         loads += [(h, scale * u) for h, u in values]
     return terms, [(g, b) for g, b in loads if total(comm, np.count_nonzero(b))]
+
+
+def constrained_rows(rows: scipy.sparse.csr_array, fixed: Array, scale: float, comm: Any) -> scipy.sparse.csr_array:
+    """This rank's rows of one matrix, with the conditions built in. Collective."""
+    return without_fixed(rows, fixed, comm) + _diagonal(fixed, scale, rows.shape, comm)
+
+
+def _diagonal(fixed: Array, scale: float, shape: tuple[int, int], comm: Any) -> scipy.sparse.csr_array:
+    rows = np.flatnonzero(fixed)
+    return scipy.sparse.csr_array((np.full(len(rows), scale), (rows, rows + offset(comm, len(fixed)))), shape=shape)

@@ -10,9 +10,9 @@ import numpy as np
 from dolfinx import fem
 
 from fem_rom.algebra.direct import DirectSolver
-from fem_rom.algebra.factorization import Factorization
 from fem_rom.algebra.matrices import SCALAR, scalars
 from fem_rom.algebra.options import SolverOptions
+from fem_rom.algebra.solver import Solver
 from fem_rom.algebra.system import system_for
 from fem_rom.errors import FemRomError
 from fem_rom.fem import arguments, statement
@@ -25,6 +25,7 @@ from fem_rom.fem.lowering import check_linear
 from fem_rom.fem.motion import Motion
 from fem_rom.fem.notes import notes_on
 from fem_rom.fem.parameter import Parameter, value_of
+from fem_rom.fem.preconditioning import layout_of
 from fem_rom.fem.setting import Setting
 from fem_rom.fem.true_form import TrueForm
 from fem_rom.front.full_order import FullOrder, Source
@@ -54,8 +55,10 @@ class Problem(FullOrder):
         displacement: A UFL vector in Parameters and position, by which the mesh's nodes move. The forms hold on the
             moved mesh.
         u, entity_maps, form_compiler_options, jit_options: As for `LinearProblem`.
-        P, kind: As for `LinearProblem`. They are checked, and do not change the solution.
-        petsc_options, petsc_options_prefix: As for `System`.
+        P: As for `LinearProblem`: the form of which the iterative solver's preconditioner is made, in place of `a`.
+        kind: As for `LinearProblem`. It is checked, and has no effect.
+        solver, petsc_options, petsc_options_prefix: As for `System`. GAMG gets its block size and the rigid-body modes
+            from the space, and a field split its fields.
 
     Everything is assembled here, once: only `solve()` without a point sees later changes to constants and functions.
     Construction and the methods are collective. `print(problem)` shows the split.
@@ -84,6 +87,7 @@ class Problem(FullOrder):
         entity_maps: Sequence[Any] | None = None,
         form_compiler_options: Mapping[str, Any] | None = None,
         jit_options: Mapping[str, Any] | None = None,
+        solver: str = "auto",
         petsc_options: Mapping[str, Any] | None = None,
         petsc_options_prefix: str = "fem_rom_",
     ) -> None:
@@ -93,8 +97,7 @@ class Problem(FullOrder):
         self.V = blocks.as_given(blocks.spaces)
         self._given_u = arguments.solution_functions(u, blocks)
         self._field_names = field_names(blocks, fields, self._given_u)
-        if P is not None:
-            statement.bilinear(P, "P", blocks)
+        stand_in = [] if P is None else statement.bilinear(P, "P", blocks)[0]
         arguments.check_kind(kind)
         load, conditions = statement.linear(L, "L", blocks), arguments.conditions(self.bcs)
         functionals = statement.outputs(checked_mapping("outputs", outputs), blocks, self._given_u)
@@ -110,15 +113,17 @@ class Problem(FullOrder):
         compiler, motion = arguments.compiler(form_compiler_options, jit_options, entity_maps), None
         if displacement is not None:
             motion = Motion(displacement, arguments.one_mesh(sums, blocks), self.parameters, box, compiler)
+        setting = Setting(self.parameters, box, blocks, compiler, motion)
+        layout = layout_of(setting, stand_in, [bc for _, bc in conditions], self._given_u)
         stated = Statement(
-            setting := Setting(self.parameters, box, blocks, compiler, motion),
+            setting,
             matrix,
             load,
             functionals,
             conditions,
             arguments.null_vectors(nullspace, blocks),
             unknowns_of(setting, self._field_names, recipes(derived, self._given_u, setting, self._field_names)),
-            SolverOptions.checked(petsc_options, petsc_options_prefix),
+            SolverOptions.checked(solver, petsc_options, petsc_options_prefix, layout),
         )
         self._statement = dataclasses.replace(stated, notes=notes_on(stated, held))
         source, parts = self._discretized(derived)
@@ -137,7 +142,7 @@ class Problem(FullOrder):
         return DirectSolver(parts.system({})) if is_exact else TrueForm(self._statement, parts), parts.sums
 
     def solve(self, mu: Point | None = None) -> Any:
-        """The full-order solution at one point, by MUMPS: this rank's owned unknowns. Collective.
+        """The full-order solution at one point: this rank's owned unknowns. Collective.
 
         Without a point it does what `LinearProblem.solve` does. It assembles the forms with the values that all
         Parameters, constants and functions have now, and fills and returns `u`.
@@ -146,7 +151,7 @@ class Problem(FullOrder):
             return super().solve(mu)
         point = np.array([value_of(p) for p in self.parameters]).real
         system = Discretization(dataclasses.replace(self._statement, outputs={}), point).system_at(point)
-        with Factorization(system) as factors:
+        with Solver(system) as factors:
             x = factors.solution(point)
         return self._filled(self._solved, x)
 

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from fem_rom.algebra.assembled import Assembled
-from fem_rom.algebra.factorization import Factorization
+from fem_rom.algebra.solver import Solver
 from fem_rom.algebra.truth import Truth
 from fem_rom.errors import ConvergenceError
 from fem_rom.fem.dirichlet import Pairs
@@ -29,7 +29,7 @@ class TrueForm:
 
     def __call__(self, mu: Point) -> Array:
         point = self.box.point(agreed_points(self.unknowns.comm, self.box, mu))
-        with Factorization(self._discretization.system_at(point)) as factors:
+        with Solver(self._discretization.system_at(point)) as factors:
             return factors.solution(point)
 
     def split(self, accuracy: float) -> Assembled:

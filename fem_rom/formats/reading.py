@@ -109,7 +109,9 @@ class _Reader:
     def model(self) -> ModelData:
         header = json.loads(self.array("header", None, kinds="u").tobytes())
         self.box = box = Box({name: bounds for name, *bounds in header["parameters"]})
-        report = Report(**{**header["report"], "notes": tuple(header["report"]["notes"])})
+        report = Report(
+            **{**header["report"], "notes": tuple(header["report"]["notes"])}, solver=str(header.get("solver", ""))
+        )
         basis = self.array("basis", int(report.rank), int(report.size))
         coordinates: Coordinates | Stepped
         if "stepped" in header:

@@ -3,8 +3,11 @@
 Every released format version must stay readable: add a version, never change one.
 """
 
+import contextlib
 import dataclasses
 import json
+import math
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -21,22 +24,24 @@ from fem_rom.runtime.files import PathLike, new_hdf5, replacing
 from fem_rom.runtime.parallel import gathered, together
 
 FORMAT, VERSION = b"fem_rom model", 5
+_CHUNK = 2**16  # entries of a basis vector under one checksum, at most
 _OPERATIONS_OF_VERSION_3 = {"complex", "jv", "yv", "iv", "kv"}
 
 
 def write(path: PathLike, model: ModelData) -> None:
-    """Collective; rank 0 writes."""
+    """Collective. Rank 0 writes, and holds one whole basis vector at a time."""
     comm = model.comm
     display = model.display() if model.unknowns.mesh else None
-    basis = (
-        np.array([gathered(comm, row) for row in model.basis]) if comm.size > 1 and len(model.basis) else model.basis
-    )
-    with together(comm):
-        if comm.rank == 0:
-            arrays = {"basis": basis.reshape(len(basis), model.report.size)}
-            header = _encode(without_callables(model), display, arrays)
-            text = np.frombuffer(json.dumps(header).encode(), np.uint8)
-            _store(path, {"header": text, **arrays}, _version(header))
+    with contextlib.ExitStack() as stack:
+        with together(comm):
+            store = stack.enter_context(_file(path, model, display)) if comm.rank == 0 else None
+        for i, row in enumerate(model.basis):
+            whole = gathered(comm, row)
+            with together(comm):
+                if store:
+                    store(i, whole)
+        with together(comm):
+            stack.close()
 
 
 def _version(header: dict[str, Any]) -> int:
@@ -52,13 +57,27 @@ def _version(header: dict[str, Any]) -> int:
     return 2 if "pieces" in header else 1
 
 
-def _store(path: PathLike, arrays: dict[str, Array], version: int) -> None:
+@contextlib.contextmanager
+def _file(path: PathLike, model: ModelData, display: Display | None) -> Iterator[Callable[[int, Array], None]]:
+    """Writes all but the basis, and gives a function that stores one vector of that."""
+    arrays: dict[str, Array] = {}
+    header = _encode(without_callables(model), display, arrays)
+    arrays["header"] = np.frombuffer(json.dumps(header).encode(), np.uint8)
     # From this version of HDF5's own format on, its metadata carry checksums.
     with replacing(path) as temporary, new_hdf5(temporary, libver=("v110", "v110")) as (file, check):
-        file.attrs["format"], file.attrs["format_version"] = np.bytes_(FORMAT), version
+        file.attrs["format"], file.attrs["format_version"] = np.bytes_(FORMAT), _version(header)
         for name, array in arrays.items():
             file.create_dataset(name, data=array, fletcher32=array.size > 0)
             check()
+        rank, size = len(model.basis), model.report.size
+        chunks = (1, math.ceil(size / math.ceil(size / _CHUNK))) if rank else None
+        basis = file.create_dataset("basis", (rank, size), model.basis.dtype, chunks=chunks, fletcher32=rank > 0)
+
+        def store(row: int, vector: Array) -> None:
+            basis[row] = vector
+            check()
+
+        yield store
 
 
 def _encode(model: ModelData, display: Display | None, arrays: dict[str, Array]) -> dict[str, Any]:
@@ -83,6 +102,7 @@ def _encode(model: ModelData, display: Display | None, arrays: dict[str, Array])
         "outputs": [[name, encoded(output.terms[0].coefficients)] for name, output in model.outputs.items()],
         "output_errors": [output.error for output in model.outputs.values()],
     }
+    header["solver"] = header["report"].pop("solver")  # earlier releases refuse a report with more keys
     for i, output in enumerate(model.outputs.values()):
         arrays[f"outputs/{i}"] = output.terms[0].tensors  # the linear term
         for term in output.terms[1:]:

@@ -46,9 +46,9 @@ class FullOrder:
         self._full_order_source = source
 
     def solve(self, mu: Point) -> Array:
-        """The full-order solution at one point, by MUMPS: this rank's owned unknowns. Collective.
+        """The full-order solution at one point: this rank's owned unknowns. Collective.
 
-        Where the coefficients separate, the factorization is kept, so that the next call reuses its analysis.
+        Where the coefficients separate, the solver is kept, so that the next call reuses MUMPS's analysis.
         """
         return self._full_order_source(mu)
 

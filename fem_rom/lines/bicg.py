@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from fem_rom.algebra.factorization import Factorization
+from fem_rom.algebra.solver import Solver
 from fem_rom.lines.companion import Companion, Pencil
 from fem_rom.runtime.arrays import Array
 from fem_rom.runtime.parallel import Comm, norms, total
@@ -172,7 +172,7 @@ class SymmetricRun(Run):
             self._previous, self._v = (v, delta), next_v / gamma
 
 
-def advance_together(runs: Sequence[Run], factors: Factorization, most: int) -> None:
+def advance_together(runs: Sequence[Run], factors: Solver, most: int) -> None:
     """Iterate until every run has stopped, or for `most` steps. Each step is one block solve, or two."""
     with Progress(factors.comm, "Chebyshev BiCG", "steps") as bar:
         for _ in range(most):

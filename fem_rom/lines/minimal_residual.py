@@ -8,7 +8,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from fem_rom.algebra.factorization import Factorization
+from fem_rom.algebra.solver import Solver
 from fem_rom.model.orthonormal import new_directions
 from fem_rom.model.projected import combine, solve_at
 from fem_rom.runtime.arrays import Array
@@ -27,7 +27,7 @@ class MinimalResidual:
     """
 
     def __init__(
-        self, factors: Factorization, theta: Callable[[Array], Array], b: Array, monitored: Array, tol: float
+        self, factors: Solver, theta: Callable[[Array], Array], b: Array, monitored: Array, tol: float
     ) -> None:
         self._theta, matrices, comm = theta, factors.matrices, factors.comm
         self._terms = np.zeros((len(matrices), 1, 0), b.dtype)

@@ -6,8 +6,9 @@ from collections.abc import Callable, Mapping, Sequence
 import numpy as np
 
 from fem_rom.algebra.assembled import Assembled
-from fem_rom.algebra.factorization import Factorization
+from fem_rom.algebra.choice import needing_mumps
 from fem_rom.algebra.inexact import FIRST_ACCURACY
+from fem_rom.algebra.solver import Solver
 from fem_rom.errors import ConvergenceError, FemRomError, SingularError
 from fem_rom.front.full_order import FullOrder, assembled
 from fem_rom.lines.bicg import Krylov, Run, SymmetricRun, advance_together
@@ -65,7 +66,7 @@ class LineSolver:
         if residual < self.residual or not self._spaces:
             self.residual, self._spaces = float(residual), list(spaces)
 
-    def floor(self, factors: Factorization) -> float:
+    def floor(self, factors: Solver) -> float:
         """The residual of a direct solve at σ."""
         product = self.system.matrices.combined(factors.weights, factors.solve(self.loads))
         return float(norms(factors.comm, self.loads - product).max(initial=0))
@@ -79,7 +80,7 @@ class LineSolver:
         return Line(self.path, spaces, self._mixing, vectors, self.tol, self.degree, self.restarts, self.residual)
 
 
-def solve_lines(solvers: Sequence[LineSolver], factors: Factorization) -> None:
+def solve_lines(solvers: Sequence[LineSolver], factors: Solver) -> None:
     """Run lines that share the factorized point. The caller must check that each has `converged`."""
     for seed in (None, 1):
         pending = {line: line.operator for line in solvers if line.operator and not line.converged}
@@ -99,9 +100,7 @@ def solve_lines(solvers: Sequence[LineSolver], factors: Factorization) -> None:
             line.adopt([MinimalResidual(factors, line.path.theta, b, line.monitored, target) for b in line.loads])
 
 
-def solved_line(
-    axis: int, through: Array, factors: Factorization, tol: float, lap: Callable[[str], None]
-) -> LineSolver:
+def solved_line(axis: int, through: Array, factors: Solver, tol: float, lap: Callable[[str], None]) -> LineSolver:
     """Factorize at `through` and run its line. σ moves along it if the matrix is singular there, or nearly so.
 
     `lap` is told the end of each stage.
@@ -138,14 +137,14 @@ def chebyshev_bicg(
         A line: `line(value)` is the solution anywhere on it, at no further large solve.
     """
     tol = checked_tolerance(tol)
-    system = assembled(problem, FIRST_ACCURACY * tol).balanced()
+    system = needing_mumps(assembled(problem, FIRST_ACCURACY * tol), "Chebyshev BiCG's lines").balanced()
     if system.truth and system.truth.shortfall:
         raise ConvergenceError(system.truth.shortfall)
     box, axis = system.box, system.box.index(name)
     if not isinstance(at, Mapping) or name in at:
         raise FemRomError(f"at must map every parameter except '{name}', which varies, to its value; got {at!r}.")
     through = box.point({**at, name: box.centre[axis] if sigma is None else sigma})
-    with one_thread(), Factorization(system) as factors:
+    with one_thread(), Solver(system) as factors:
         if sigma is None:
             line = solved_line(axis, through, factors, tol, logger.debug)
         else:

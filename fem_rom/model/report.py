@@ -13,11 +13,13 @@ class Report:
         tol, error: The tolerance asked for, and the estimated largest error over the box.
         size, rank: The length n of a solution, and the number r of basis vectors, over all pieces.
         modes: The HOPGD modes; 0 where the model keeps the projected system.
-        factorizations, solves: By MUMPS. A block of k right-hand sides counts as k solves.
+        factorizations: By MUMPS.
+        solves: A block of k right-hand sides counts as k. With an iterative solver most are one multigrid cycle.
         iterations: BiCG steps of the longest line, or steps of enrichment.
         worst: The point at which the error is estimated to be largest.
         times: Seconds in each stage, and in "total".
         notes: What else a user of the model should know.
+        solver: "direct: ..." or "iterative: ...", with the reason if it was chosen; empty if that is not known.
     """
 
     method: str
@@ -32,6 +34,7 @@ class Report:
     worst: dict[str, float] = field(default_factory=dict)
     times: dict[str, float] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
+    solver: str = ""
 
     def __str__(self) -> str:
         error = "unknown" if self.error is None else f"{self.error:.2e} over the box"
@@ -39,6 +42,7 @@ class Report:
             error += ", largest near " + ", ".join(f"{name}={value:.4g}" for name, value in self.worst.items())
         rows = [
             ("method", self.method),
+            *([("solver", self.solver)] if self.solver else []),
             ("tolerance", f"{self.tol:g}"),
             ("error", error),
             ("unknowns", f"{self.size:,}"),

@@ -7,8 +7,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fem_rom.algebra.assembled import Assembled
-from fem_rom.algebra.factorization import Factorization
 from fem_rom.algebra.inexact import first_effect
+from fem_rom.algebra.solver import Solver
 from fem_rom.basis import tuning
 from fem_rom.basis.cutting import Split
 from fem_rom.basis.enrichment import Enrichment, Stop
@@ -71,9 +71,7 @@ class Piece:
 class PieceBuilder:
     """Reduces boxes one after another, on the same two factorizations. Collective."""
 
-    def __init__(
-        self, system: Assembled, tol: float, factors: Factorization, spare: Factorization, watch: Stopwatch
-    ) -> None:
+    def __init__(self, system: Assembled, tol: float, factors: Solver, spare: Solver, watch: Stopwatch) -> None:
         self._system, self._tol, self._factors, self._spare = system, tol, factors, spare
         self._rng = np.random.default_rng(2024)
         self.watch, self.steps = watch, 0
@@ -143,7 +141,7 @@ class PieceBuilder:
             target = max(reached / (tuning.TIGHTENING * excess), reference.rounding * tuning.HARMLESS)
         return stop, goals
 
-    def _mover(self, reference: Reference) -> Factorization:
+    def _mover(self, reference: Reference) -> Solver:
         """Least squares needs the factors at σ to the end. Galerkin is done with them once the sketch is drawn."""
         return self._factors if reference.space.is_galerkin else self._spare
 

@@ -5,9 +5,10 @@ from typing import Any
 import numpy as np
 
 from fem_rom.algebra.assembled import Assembled
-from fem_rom.algebra.factorization import Factorization
+from fem_rom.algebra.choice import needing_mumps
 from fem_rom.algebra.inexact import first_effect
 from fem_rom.algebra.matrices import SCALAR
+from fem_rom.algebra.solver import Solver
 from fem_rom.basis.enrichment import Enrichment, Stop
 from fem_rom.basis.goals import Goals
 from fem_rom.basis.reference import Reference
@@ -63,7 +64,7 @@ class SampledModel(Model):
 class _Snapshots:
     """The lines, and a reference solution whose basis spans them. `inexactness` is what interpolation adds."""
 
-    def __init__(self, lines: list[Line], factors: Factorization, inexactness: float) -> None:
+    def __init__(self, lines: list[Line], factors: Solver, inexactness: float) -> None:
         self.inexactness = inexactness
         system, rng = factors.system, np.random.default_rng(2024)
         ruler, unknowns = Ruler(system.box, lambda points: system.weights(points)[0]), system.unknowns
@@ -116,13 +117,13 @@ class _Snapshots:
             + self.inexactness
         )
 
-    def finish(self, factors: Factorization, nodes: Array, tol: float) -> None:
+    def finish(self, factors: Solver, nodes: Array, tol: float) -> None:
         """Take the measurements that need other factors, once the basis is complete."""
         reference, system = self.reference, self.reference.system
         found = reference.survey(np.vstack([nodes, reference.sample(128)]))
         self._goals = goals = Goals(reference, found, {})
 
-        def factorized(point: Array) -> Factorization:
+        def factorized(point: Array) -> Solver:
             factors.factorize(point)
             return factors
 
@@ -206,8 +207,8 @@ def reduce_sampled(
 ) -> SampledModel:
     _check_size(system, sampling, new_lines=True)
     nodes = sampling.layout(system.box).nodes
-    system = system.balanced()
-    with Factorization(system) as factors:
+    system = needing_mumps(system, "Cross and Grid models").balanced()
+    with Solver(system) as factors:
         inexactness = first_effect(factors, tol)
         # A small residual need not mean a small error. Where it does not, the lines run again.
         for residual in (tol / 2, tol * 1e-4, tol * 1e-8):
@@ -233,12 +234,13 @@ def reduce_sampled(
         watch,
         factorizations=factors.factorizations,
         solves=factors.solves,
+        solver=str(factors),
         iterations=max(line.iterations for line in lines),
     )
 
 
 def _solved_lines(
-    system: Assembled, sampling: Cross | Grid, factors: Factorization, tol: float, watch: Stopwatch
+    system: Assembled, sampling: Cross | Grid, factors: Solver, tol: float, watch: Stopwatch
 ) -> list[Line]:
     if isinstance(sampling, Cross):
         centre = sampling.through(system.box)

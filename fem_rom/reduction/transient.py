@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from fem_rom.algebra.evolution import Evolution
-from fem_rom.algebra.factorization import Factorization
 from fem_rom.algebra.inexact import ALLOWED
+from fem_rom.algebra.solver import Solver
 from fem_rom.basis import tuning as shared
 from fem_rom.errors import ConvergenceError
 from fem_rom.front.model import Model
@@ -57,7 +57,7 @@ class _Judge:
 
 def reduce_transient(evolution: Evolution, tol: float, max_rank: int, watch: Stopwatch) -> Model:
     system = evolution.system
-    with Factorization(evolution.inner) as factors, Progress(system.comm, "Reducing") as progress:
+    with Solver(evolution.inner, len(evolution.scheme.times)) as factors, Progress(system.comm, "Reducing") as progress:
         inexactness = interpolation_effect(evolution, factors, ALLOWED[1] * tol)
         reference = started(evolution, factors)
         watch.lap("factorization")
@@ -79,6 +79,7 @@ def reduce_transient(evolution: Evolution, tol: float, max_rank: int, watch: Sto
             notes,
             method=f"Galerkin projection of {len(evolution.scheme.times):,} time steps",
             tol=tol,
+            solver=str(factors),
             factorizations=factors.factorizations,
             solves=factors.solves,
             iterations=enrichment.steps,

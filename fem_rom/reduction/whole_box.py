@@ -6,7 +6,7 @@ import functools
 import numpy as np
 
 from fem_rom.algebra.assembled import Assembled
-from fem_rom.algebra.factorization import Factorization
+from fem_rom.algebra.solver import Solver
 from fem_rom.basis import tuning
 from fem_rom.errors import ConvergenceError
 from fem_rom.front.model import Model
@@ -30,8 +30,8 @@ def reduce_whole_box(system: Assembled, tol: float, max_rank: int, watch: Stopwa
         progress.update(f"{place}{rank} vectors, error {error:.1e}")
 
     with (
-        Factorization(system) as factors,
-        Factorization(system) as spare,
+        Solver(system) as factors,
+        Solver(system) as spare,
         Progress(system.comm, "Reducing") as progress,
     ):
         builder = PieceBuilder(system, tol, factors, spare, watch)
@@ -57,6 +57,7 @@ def reduce_whole_box(system: Assembled, tol: float, max_rank: int, watch: Stopwa
             [*builder.notes, *_notes(pieces)],
             method=_method(pieces),
             tol=tol,
+            solver=str(spare if spare.factorizations > factors.factorizations == 0 else factors),
             factorizations=factors.factorizations + spare.factorizations,
             solves=factors.solves + spare.solves,
             iterations=builder.steps,

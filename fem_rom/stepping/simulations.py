@@ -6,9 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from fem_rom.algebra.evolution import Evolution, unstable
-from fem_rom.algebra.factorization import Factorization
 from fem_rom.algebra.inexact import claimed, worst_points
 from fem_rom.algebra.matrices import ROUNDING, multiply
+from fem_rom.algebra.operator import MEASURED
+from fem_rom.algebra.solver import Solver
 from fem_rom.basis import tuning as shared
 from fem_rom.runtime.arrays import Array
 from fem_rom.runtime.parallel import Comm, inner, norms
@@ -102,12 +103,12 @@ def rounding(reference: Reference, found: Survey) -> float:
     x = space.vectors(found.y[0, [(reference.norms(found.y[0]) / found.sizes[0]).sum(axis=1).argmax()]])[0]
     matrices = evolution.inner.matrices
     theta = evolution.weights(found.points, 1).theta[0, : len(matrices)]
-    gross = abs(theta) @ np.array([abs(term) @ matrices.padded(abs(x)) for term in matrices.rows])
-    noise = evolution.system.unknowns.field_norms(space.factors.solve(ROUNDING * gross[None]))[0]
+    gross = abs(theta) @ matrices.gross(x)
+    noise = evolution.system.unknowns.field_norms(space.factors.solve(ROUNDING * gross[None], MEASURED))[0]
     return float((noise / found.sizes[0]).max() + np.finfo(float).eps * (_FEW + len(evolution.scheme.times)))
 
 
-def interpolation_effect(evolution: Evolution, factors: Factorization, allowed: float) -> float:
+def interpolation_effect(evolution: Evolution, factors: Solver, allowed: float) -> float:
     """The error to claim for interpolated coefficients, from both runs where they are furthest off. Collective."""
     system, largest = evolution.system, 0.0
     if not system.truth or not evolution.true_history:

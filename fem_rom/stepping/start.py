@@ -3,7 +3,7 @@
 import numpy as np
 
 from fem_rom.algebra.evolution import Evolution
-from fem_rom.algebra.factorization import Factorization
+from fem_rom.algebra.solver import Solver
 from fem_rom.basis.start import field_scales
 from fem_rom.basis.subspace import Subspace
 from fem_rom.errors import SingularError
@@ -20,7 +20,7 @@ def slowest(evolution: Evolution) -> float:
     return float(np.exp(-tuning.DECAY / len(evolution.scheme.times)))
 
 
-def started(evolution: Evolution, factors: Factorization) -> Reference:
+def started(evolution: Evolution, factors: Solver) -> Reference:
     """Factorize in the middle, or beside it if the matrix is singular there or a field may vanish only there."""
     scheme, rng = evolution.scheme, np.random.default_rng(2024)
     ruler = Ruler(scheme.box, lambda points: evolution.system.weights(scheme.clocked(points, slice(1))[:, 0])[0])

@@ -7,7 +7,7 @@ import pytest
 from matrix_problems import convection, helmholtz, inclusion, thermal, three_coupled, vanishing_load
 
 from fem_rom import ConvergenceError, Cross, FemRomError, Grid, reduce
-from fem_rom.algebra.factorization import Factorization
+from fem_rom.algebra.solver import Solver
 from fem_rom.front.model import data_of
 
 
@@ -47,7 +47,7 @@ def test_new_nodes_on_the_same_lines_need_no_solver(monkeypatch):
     case = convection()
     cross, grid = (reduce(case.system(), sampling=sampling) for sampling in (Cross(3), Grid(5, 3)))
     for method in ("factorize", "solve"):
-        monkeypatch.delattr(Factorization, method)
+        monkeypatch.delattr(Solver, method)
     for finer in (cross.resample(Cross(11), tol=1e-4), grid.resample(Grid(12, 3), tol=1e-4)):
         assert (finer.report.factorizations, finer.report.solves) == (0, 0)
         assert case.error(finer, data_of(finer).nodes) <= 1e-4

@@ -1,0 +1,107 @@
+"""What solver="auto" takes. It decides from counts, so that builds repeat."""
+
+import os
+from dataclasses import dataclass, replace
+
+import numpy as np
+from petsc4py import PETSc
+
+from fem_rom.algebra.assembled import Assembled
+from fem_rom.algebra.matrices import SCALAR
+from fem_rom.algebra.operator import Counts
+from fem_rom.algebra.options import SolverOptions
+from fem_rom.errors import FemRomError
+from fem_rom.runtime import memory
+from fem_rom.runtime.parallel import norms, total
+
+_SMALL = 10_000  # up to this size MUMPS is cheap whatever the graph
+_SOLVES, _CYCLES = 70, 260  # of a typical build with each
+_FOR_MODES = 2.0  # multigrid takes this many times the cycles where it needs rigid-body modes
+_FOR_LOOPS = 3.0  # and a time loop this many times those again, since its vectors must be accurate
+_PATIENCE = 40  # iterations for seven digits, at which a build by multigrid costs twice the typical
+_CONVECTION = 0.15  # the most that the skew part may be of the symmetric: a cell Péclet number of about 1/2
+_POINTS = 16
+_MULTIGRIDS = {"gamg": None, "hypre": "hypre", "ml": "ml"}  # and the package that each needs
+
+
+@dataclass(frozen=True)
+class Choice:
+    """Attributes:
+
+    options: Those of the iteration, or None for MUMPS.
+    patience: The iterations after which MUMPS takes over. None if it may not.
+    """
+
+    options: SolverOptions | None
+    reason: str = ""
+    patience: int | None = None
+
+
+def chosen(system: Assembled, steps: int) -> Choice:
+    """Collective."""
+    options, layout = system.options, system.options.layout
+    if options.solver != "auto":
+        return Choice(options if options.solver == "iterative" else None)
+    if system.size <= _SMALL:
+        return Choice(None, "chosen as the cheaper")
+    graph, sides = system.matrices.graph, 1 if all(system.matrices.symmetric) else 2
+    entries, operations = (sides * count for count in graph.factors)
+    fits = entries * system.size * SCALAR.itemsize < _memory(system)
+    if fits and options.pc_type in ("lu", "cholesky"):
+        return Choice(None, f"chosen for pc_type={options.pc_type}")
+    direct, cycle = Counts.of_factors(entries, operations), Counts.of_multigrid(graph.entries_per_row, 1, 1)
+    cycles = _CYCLES * (_FOR_MODES if any(s.modes for s in layout.splits) else 1) * (_FOR_LOOPS if steps > 1 else 1)
+    gain = (direct.set_up + _SOLVES * direct.exact) / (cycle.set_up + cycles * cycle.rough)
+    if fits and gain < 1:
+        return Choice(None, "chosen as the cheaper")
+    if obstacle := _obstacle(system, steps):
+        return Choice(None, f"chosen since {obstacle}")
+    why = f"the factors would take about {entries * system.size * SCALAR.itemsize / 1e9:.2g} GB"
+    patience = int(_PATIENCE * gain) if fits else None
+    return Choice(_for_multigrid(options), f"chosen as the cheaper: {why}" if fits else f"chosen since {why}", patience)
+
+
+def needing_mumps(system: Assembled, user: str) -> Assembled:
+    """The system for a method that relies on exact solves."""
+    if system.options.solver == "iterative":
+        raise FemRomError(
+            f"{user} need MUMPS, and this problem has solver='iterative'. Use reduce without sampling, or state the "
+            "problem with solver='direct'."
+        )
+    return replace(system, options=replace(system.options, solver="direct"))
+
+
+def _memory(system: Assembled) -> float:
+    """That of all machines in the run."""
+    return sum(dict(system.comm.allgather((os.uname().nodename, memory.available()))).values())
+
+
+def _obstacle(system: Assembled, steps: int) -> str | None:
+    """What shows, with no solve, that multigrid does not suit. Whatever escapes this ends in the fallback."""
+    matrices, layout, comm = system.matrices, system.options.layout, system.comm
+    if not layout.is_nodal:
+        return "multigrid does not suit the space"
+    theta = system.weights(system.box.sample(_POINTS, np.random.default_rng(0)))[0]
+    if not all(matrices.real) or not np.isreal(theta).all():
+        return "the matrix is complex"
+    sums = np.array([rows.sum(axis=1).real for rows in matrices.rows])
+    diagonals = np.array([rows.diagonal(matrices.start).real for rows in matrices.rows])
+    probe = np.random.default_rng(comm.rank).standard_normal((1, matrices.local_size))
+    for weights in theta.real:
+        # A mass term of the wrong sign shows in the sum of nearly every row.
+        opposed = total(comm, np.count_nonzero(weights @ sums * (d := weights @ diagonals) < -1e-10 * d * d))
+        if opposed > 0.8 * system.size or not matrices.has_one_sign(weights):
+            return "the matrix may be indefinite"
+        if not all(matrices.symmetric):
+            image, transposed = (matrices.combined(weights, probe, transpose=flag)[0] / d for flag in (False, True))
+            if norms(comm, image - transposed) > _CONVECTION * norms(comm, image + transposed):
+                return "convection is strong"
+    return None
+
+
+def _for_multigrid(options: SolverOptions) -> SolverOptions:
+    """The user's options if they are for a multigrid that this PETSc has. Others were meant for another solver."""
+    name = options.pc_type or "gamg"
+    if name in _MULTIGRIDS and (not (package := _MULTIGRIDS[name]) or PETSc.Sys.hasExternalPackage(package)):
+        return options
+    return replace(options, iterative={"pc_type": None}, layout=replace(options.layout, stand_in=None))

@@ -1,0 +1,73 @@
+"""The shape of a matrix's graph, and from that the size of its factors, at a tiny part of the cost of an analysis."""
+
+import functools
+
+import numpy as np
+import scipy.sparse
+from scipy.sparse.csgraph import breadth_first_order
+
+from fem_rom.runtime.arrays import Array
+from fem_rom.runtime.parallel import Comm, total
+
+_SOLID = 2.25  # the dimension from which a graph is taken for three-dimensional
+# LDLᵀ's operations over the cube of a separator, and its entries over the square: measured on cubes, bars and plates.
+_OPERATIONS, _ENTRIES = 12.0, 14.0
+
+
+class Graph:
+    """Collective.
+
+    Args:
+        own: The entries that join this rank's own unknowns. No rank sees more of the graph than that.
+        counts: The number of all entries in each of its rows.
+    """
+
+    def __init__(self, own: scipy.sparse.csr_array, counts: Array, comm: Comm) -> None:
+        self._size = int(total(comm, len(counts)))
+        self.entries_per_row = float(total(comm, counts.sum())) / self._size
+        # Such a row joins a large part of the mesh, as that of a global multiplier does.
+        is_dense = counts > max(1000, np.sqrt(self._size))
+        self.has_dense_row = bool(total(comm, is_dense.sum()))
+        shape = _measured(own[~is_dense][:, ~is_dense] if is_dense.any() else own)
+        self._dimension, self._width, self._segments, self._reached = max(comm.allgather(shape))
+
+    @property
+    def is_solid(self) -> bool:
+        return self._dimension > _SOLID
+
+    @functools.cached_property
+    def factors(self) -> tuple[float, float]:
+        """About the entries of LDLᵀ factors by nested dissection, and the operations, for each unknown."""
+        # The separators of the whole are wider than those of one rank's part.
+        parts = self._size / self._reached
+        width = self._width * parts ** (2 / 3 if self.is_solid else 1 / 2)
+        each = self._segments * width**2 / self._size
+        return max(_ENTRIES * each, self.entries_per_row), _OPERATIONS * each * width
+
+
+def _measured(graph: scipy.sparse.csr_array) -> tuple[float, float, float, int]:
+    """The power of its diameter that its size is; its widest cut; its length over that cut's; the nodes reached."""
+    if not graph.shape[0]:
+        return 0.0, 1.0, 1.0, 1
+    far = breadth_first_order(graph, np.diff(graph.indptr).argmax(), return_predecessors=False)[-1]
+    distances = _distances(graph, far)
+    widths = np.bincount(distances[distances >= 0])
+    cut = np.flatnonzero(distances == widths.argmax())
+    across = _distances(graph, cut[0])[cut].max()
+    dimension = np.log(widths.sum()) / np.log(len(widths) + 1)
+    return float(dimension), float(widths.max()), max(1.0, len(widths) / (2 * across + 1)), int(widths.sum())
+
+
+def _distances(graph: scipy.sparse.csr_array, start: int) -> Array:
+    """From one node to each other, or -1."""
+    order, parents = breadth_first_order(graph, start)
+    position = np.zeros(graph.shape[0], int)
+    position[order] = np.arange(len(order))
+    # Nodes come in the order of their parents, so each level ends where the children of the one before do.
+    children = 1 + np.cumsum(np.bincount(position[parents[order[1:]]], minlength=len(order)))
+    ends = [1]
+    while ends[-1] < len(order):
+        ends.append(int(children[ends[-1] - 1]))
+    distances = np.full(graph.shape[0], -1)
+    distances[order] = np.repeat(np.arange(len(ends)), np.diff(ends, prepend=0))
+    return distances

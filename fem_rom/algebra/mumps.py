@@ -1,0 +1,148 @@
+"""MUMPS's factors of one matrix at a time, and block solves with them and with their transpose."""
+
+import contextlib
+import logging
+
+import numpy as np
+from petsc4py import PETSc
+
+from fem_rom.algebra.assembled import Assembled
+from fem_rom.algebra.matrices import csr_arrays, multiply, on_block, petsc_matrix
+from fem_rom.algebra.operator import REGULAR, Counts, Operator
+from fem_rom.errors import FemRomError
+from fem_rom.runtime import stack
+from fem_rom.runtime.arrays import Array
+from fem_rom.runtime.parallel import norms, total
+
+logger = logging.getLogger(__name__)
+
+_AMF, _QAMD, _AUTOMATIC = 2, 6, 7
+_SHORT_OF_WORKSPACE = (-8, -9, -11, -12, -14, -15, -17, -20)
+_OUT_OF_MEMORY = (-5, -7, -13, -19)
+_SINGULAR = (-6, -10)
+
+
+class Mumps:
+    """An `Inverse`: LU factors, or LDLᵀ factors if all terms are symmetric. Collective.
+
+    MUMPS reports a singular matrix only for an exactly zero pivot. So a random vector rides along with the
+    first solve after each factorization, and its residual with the second: if that correction is not small,
+    the matrix is singular to working precision. `verify` forces the test before a result is trusted.
+    """
+
+    def __init__(self, system: Assembled) -> None:
+        stack.check_mumps(PETSc.Sys.hasExternalPackage("mumps"))
+        self._matrices, self._comm, self._options = system.matrices, system.comm, system.options
+        self._kind = "cholesky" if all(self._matrices.symmetric) else "lu"
+        self.matrix, self.inaccuracy = PETSc.Mat(), 0.0
+        self._pc: PETSc.PC | None = None
+        self._probe: Array | None = None
+        self._probe_size: float | None = None
+
+    def destroy(self) -> None:
+        self._discard()
+        self.matrix.destroy()
+
+    def _discard(self) -> None:
+        if self._pc is not None:
+            self._pc.destroy()
+            self._pc = None
+
+    def set_up(self, operator: Operator) -> None:
+        """It reuses the analysis."""
+        self._place, rows, pattern = operator.place, operator.rows, self._matrices.pattern
+        # The analysis needs the pattern of all terms, which a sum has unless entries cancel.
+        if not self.matrix and not total(self._comm, int(rows.nnz != pattern.nnz)):
+            self.matrix = petsc_matrix(rows, self._comm)
+        else:
+            self.matrix = self.matrix or petsc_matrix(pattern.copy(), self._comm)
+            self.matrix.zeroEntries()
+            self.matrix.setValuesCSR(*csr_arrays(rows))
+            self.matrix.assemble()
+        status = self._factorized()
+        for _ in range(7):
+            if status not in _SHORT_OF_WORKSPACE:
+                break
+            assert self._pc is not None
+            extra = 2 * max(self._pc.getFactorMatrix().getMumpsIcntl(14), 25)
+            logger.info("MUMPS was short of workspace (error %d); retrying with %d %% extra", status, extra)
+            self._options = self._options.with_setting("mat_mumps_icntl_14", extra)
+            self._discard()
+            status = self._factorized()
+        self._check(status)
+        self._probe, self._probe_size = operator.probe()[None], None
+
+    def _factorized(self) -> int:
+        fresh, options = self._pc is None, self._options
+        if self._pc is None:
+            self._pc = PETSc.PC().create(self._comm)
+            self._pc.setOptionsPrefix(options.prefix)
+            self._pc.setOperators(self.matrix)
+            self._pc.setType(self._kind)
+            self._pc.setFactorSolverType("mumps")
+            self._pc.setFactorSetUpSolverType()
+            self._pc.getFactorMatrix().setOptionsPrefix(options.prefix)
+            # Nested dissection repays its slow analysis only on large three-dimensional graphs.
+            dissect = self._matrices.size > 10_000 and self._matrices.graph.is_solid
+            local = _QAMD if self._matrices.graph.has_dense_row else _AMF
+            self._pc.getFactorMatrix().setMumpsIcntl(7, _AUTOMATIC if dissect else local)
+        factors = self._pc.getFactorMatrix()
+        with options.for_mumps() if fresh else contextlib.nullcontext():
+            try:
+                self._pc.setUp()
+            except PETSc.Error as error:
+                if factors.getMumpsInfog(1) >= 0:
+                    self._discard()
+                    raise FemRomError(f"PETSc could not factorize at {self._place}: {error}") from error
+        return factors.getMumpsInfog(1)
+
+    def _check(self, status: int) -> None:
+        if status >= 0:
+            return
+        assert self._pc is not None
+        megabytes = self._pc.getFactorMatrix().getMumpsInfog(17)
+        self._discard()
+        if status in _SINGULAR:
+            raise self._place.singular()
+        if status in _OUT_OF_MEMORY + _SHORT_OF_WORKSPACE:
+            raise FemRomError(
+                f"MUMPS ran out of memory at {self._place} (error {status}); it expects to need {megabytes} MB. "
+                "Use solver='iterative', a coarser mesh, more memory or more nodes, or factorize out of core with "
+                "petsc_options={'mat_mumps_icntl_22': 1}."
+            )
+        raise FemRomError(f"MUMPS failed at {self._place} with error {status}; its manual lists the codes.")
+
+    def solve(self, block: Array, transpose: bool, accuracy: float) -> Array:
+        if self._probe is None or transpose:
+            return self._solve(block, transpose)
+        solutions = self._solve(np.vstack([block, self._probe]), False)
+        size = float(norms(self._comm, solutions[-1]))
+        if self._probe_size is None:
+            self._probe, self._probe_size = self._probe - multiply(self.matrix, solutions[-1:]), size
+        else:
+            self._probe = None
+            self.inaccuracy = size / self._probe_size
+            if not self.inaccuracy < REGULAR:
+                raise self._place.singular()
+        return solutions[:-1]
+
+    def verify(self) -> None:
+        while self._probe is not None:
+            self.solve(self._probe[:0], False, 0)
+
+    def counts(self) -> Counts:
+        assert self._pc is not None
+        factors, size = self._pc.getFactorMatrix(), self._matrices.size
+        entries = factors.getMumpsInfog(29)  # if negative, in millions
+        return Counts.of_factors(max(entries, -1e6 * entries) / size, factors.getMumpsRinfog(3) / size)
+
+    def _solve(self, block: Array, transpose: bool) -> Array:
+        assert self._pc is not None
+        try:
+            result = on_block(self._pc.matApplyTranspose if transpose else self._pc.matApply, self.matrix, block)
+        except PETSc.Error:
+            self._check(self._pc.getFactorMatrix().getMumpsInfog(1))
+            raise
+        if not np.isfinite(total(self._comm, result.sum())):
+            raise self._place.singular()
+        return result
