@@ -7,6 +7,7 @@ import itertools
 import pickle
 import resource
 import sys
+import tracemalloc
 from pathlib import Path
 
 from mpi4py import MPI
@@ -15,11 +16,13 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 import scripts
+import solids
 from dolfinx import graph, mesh
 from pdes import COMM, corners_and_inside, distance, evaluate, interior_points, on_space, reaction_diffusion
 
 import fem_rom
 from fem_rom import FemRomError, problems
+from fem_rom.algebra.matrices import petsc_matrix
 
 
 def fields(problem, x):
@@ -111,6 +114,37 @@ def faults(folder):
                 fem_rom.reduce(system, sampling=sampling)
 
 
+def traced(work):
+    """The most memory that Python and NumPy take for it, and its result."""
+    tracemalloc.start()
+    result = work()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak, result
+
+
+def nothing_whole(folder):
+    """Rank 0 owns a thousandth of the rows, so what it holds shows what is whole."""
+    n = 1_000_000
+    rows = np.arange(n // 1000) if COMM.rank == 0 else np.arange(n // 1000, n)
+    ones = np.ones(len(rows))
+
+    def matrix(*diagonals):
+        own = sp.dia_array((np.ones((3, n)) * np.c_[list(diagonals)], np.arange(-1, 2) + rows[0]), (len(rows), n))
+        return petsc_matrix(own.tocsr(), COMM)
+
+    terms = [(1, matrix(-1, 3, -1)), (lambda mu: mu["a"], matrix(0, 1, 0))]
+    loads = [(lambda mu, j=j: np.sin(j * mu["a"]), ones * np.cos(j * rows)) for j in range(1, 7)]
+    system = fem_rom.System(terms, loads, parameters={"a": (1, 3)}, solver="iterative")
+    fem_rom.reduce(problems.ThermalBlock(4)).save(Path(folder, "first.h5"))  # for the imports
+    building, model = traced(lambda: fem_rom.reduce(system, tol=1e-3))
+    saving, _ = traced(lambda: model.save(Path(folder, "model.h5")))
+    assert model.check(system, [1.3]) < 1e-3
+    if COMM.rank == 0:
+        vector = n * model([2]).itemsize
+        assert building < vector and saving < 4.5 * vector and model.report.rank > 5, (building, saving, model)
+
+
 def small_messages(folder):
     """MPI before version 4 cannot send 2 GiB at once, so no message may grow with the rank of the model."""
     problem, sizes = problems.ThermalBlock(40, 3, 2), []
@@ -165,11 +199,14 @@ def many_builds():
             comm.Free()
         return len(held)
 
+    iterative = solids.elasticity(3, solver="iterative")
     for i in range(500):
         if i == 100:
             spare, memory = spare_communicators(), megabytes()
         if i % 2 == 0:
             problem = problems.AdvectionDiffusion(300)
+        if i % 10 == 5:
+            fem_rom.reduce(iterative, tol=1e-2)
         model = fem_rom.reduce(problem, tol=1e-2, sampling=fem_rom.Cross(3) if i % 4 == 0 else None)
         assert distance(model([0.25, 0.5]), problem.solve([0.25, 0.5])) < 1e-2
     assert megabytes() < memory + 2, (memory, megabytes())

@@ -53,6 +53,12 @@ def test_500_builds_keep_memory_and_communicators(ranks):
 
 
 @pytest.mark.mpi
+@pytest.mark.soak
+def test_no_rank_builds_with_a_whole_vector_or_saves_with_the_whole_basis(tmp_path):
+    assert processes.python(JOBS, "nothing_whole", tmp_path, ranks=2).returncode == 0
+
+
+@pytest.mark.mpi
 def test_the_command_line(tmp_path):
     done = processes.command_line("build", "ThermalBlock", "--set", "n=8", "--json", ranks=2, cwd=tmp_path)
     assert json.loads(done.stdout)["error"] <= 1e-6

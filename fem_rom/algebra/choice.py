@@ -1,6 +1,6 @@
 """What solver="auto" takes. It decides from counts, so that builds repeat."""
 
-import os
+import platform
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -16,8 +16,8 @@ from fem_rom.runtime.parallel import norms, total
 
 _SMALL = 10_000  # up to this size MUMPS is cheap whatever the graph
 _SOLVES, _CYCLES = 70, 260  # of a typical build with each
-_FOR_MODES = 2.0  # multigrid takes this many times the cycles where it needs rigid-body modes
-_FOR_LOOPS = 3.0  # and a time loop this many times those again, since its vectors must be accurate
+_FOR_MODES = 1.5  # multigrid takes this many times the cycles where it needs rigid-body modes
+_FOR_LOOPS, _EXACT = 2.0, 20  # a time loop's vectors over a steady build's; the cycles for one of its steps
 _PATIENCE = 40  # iterations for seven digits, at which a build by multigrid costs twice the typical
 _CONVECTION = 0.15  # the most that the skew part may be of the symmetric: a cell Péclet number of about 1/2
 _POINTS = 16
@@ -26,10 +26,11 @@ _MULTIGRIDS = {"gamg": None, "hypre": "hypre", "ml": "ml"}  # and the package th
 
 @dataclass(frozen=True)
 class Choice:
-    """Attributes:
+    """A solver, and why it was taken.
 
-    options: Those of the iteration, or None for MUMPS.
-    patience: The iterations after which MUMPS takes over. None if it may not.
+    Attributes:
+        options: Those of the iteration, or None for MUMPS.
+        patience: The iterations after which MUMPS takes over. None if it may not.
     """
 
     options: SolverOptions | None
@@ -37,24 +38,28 @@ class Choice:
     patience: int | None = None
 
 
-def chosen(system: Assembled, steps: int) -> Choice:
-    """Collective."""
+def chosen(system: Assembled, steps: int = 0) -> Choice:
+    """For a steady build; or for a time loop of that many steps. Collective."""
     options, layout = system.options, system.options.layout
     if options.solver != "auto":
         return Choice(options if options.solver == "iterative" else None)
     if system.size <= _SMALL:
         return Choice(None, "chosen as the cheaper")
     graph, sides = system.matrices.graph, 1 if all(system.matrices.symmetric) else 2
-    entries, operations = (sides * count for count in graph.factors)
+    entries, operations = (
+        sides * count for count in graph.factors(sum(split.block_size for split in layout.splits) or 1)
+    )
     fits = entries * system.size * SCALAR.itemsize < _memory(system)
     if fits and options.pc_type in ("lu", "cholesky"):
         return Choice(None, f"chosen for pc_type={options.pc_type}")
     direct, cycle = Counts.of_factors(entries, operations), Counts.of_multigrid(graph.entries_per_row, 1, 1)
-    cycles = _CYCLES * (_FOR_MODES if any(s.modes for s in layout.splits) else 1) * (_FOR_LOOPS if steps > 1 else 1)
-    gain = (direct.set_up + _SOLVES * direct.exact) / (cycle.set_up + cycles * cycle.rough)
+    cycles = _CYCLES * (_FOR_MODES if any(split.modes for split in layout.splits) else 1)
+    # A loop needs more vectors and more accurate ones, and may need a simulation.
+    solves, cycles = (_SOLVES * _FOR_LOOPS, cycles * _FOR_LOOPS**2 + steps * _EXACT) if steps else (_SOLVES, cycles)
+    gain = (direct.set_up + solves * direct.exact + steps * direct.alone) / (cycle.set_up + cycles * cycle.rough)
     if fits and gain < 1:
         return Choice(None, "chosen as the cheaper")
-    if obstacle := _obstacle(system, steps):
+    if obstacle := _obstacle(system):
         return Choice(None, f"chosen since {obstacle}")
     why = f"the factors would take about {entries * system.size * SCALAR.itemsize / 1e9:.2g} GB"
     patience = int(_PATIENCE * gain) if fits else None
@@ -73,10 +78,10 @@ def needing_mumps(system: Assembled, user: str) -> Assembled:
 
 def _memory(system: Assembled) -> float:
     """That of all machines in the run."""
-    return sum(dict(system.comm.allgather((os.uname().nodename, memory.available()))).values())
+    return sum(dict(system.comm.allgather((platform.node(), memory.available()))).values())
 
 
-def _obstacle(system: Assembled, steps: int) -> str | None:
+def _obstacle(system: Assembled) -> str | None:
     """What shows, with no solve, that multigrid does not suit. Whatever escapes this ends in the fallback."""
     matrices, layout, comm = system.matrices, system.options.layout, system.comm
     if not layout.is_nodal:
@@ -85,11 +90,11 @@ def _obstacle(system: Assembled, steps: int) -> str | None:
     if not all(matrices.real) or not np.isreal(theta).all():
         return "the matrix is complex"
     sums = np.array([rows.sum(axis=1).real for rows in matrices.rows])
-    diagonals = np.array([rows.diagonal(matrices.start).real for rows in matrices.rows])
     probe = np.random.default_rng(comm.rank).standard_normal((1, matrices.local_size))
     for weights in theta.real:
         # A mass term of the wrong sign shows in the sum of nearly every row.
-        opposed = total(comm, np.count_nonzero(weights @ sums * (d := weights @ diagonals) < -1e-10 * d * d))
+        d = matrices.diagonal(weights).real
+        opposed = total(comm, np.count_nonzero(weights @ sums * d < -1e-10 * d * d))
         if opposed > 0.8 * system.size or not matrices.has_one_sign(weights):
             return "the matrix may be indefinite"
         if not all(matrices.symmetric):
@@ -104,4 +109,6 @@ def _for_multigrid(options: SolverOptions) -> SolverOptions:
     name = options.pc_type or "gamg"
     if name in _MULTIGRIDS and (not (package := _MULTIGRIDS[name]) or PETSc.Sys.hasExternalPackage(package)):
         return options
-    return replace(options, iterative={"pc_type": None}, layout=replace(options.layout, stand_in=None))
+    return replace(
+        options, iterative={}, prefix=f"{options.prefix}auto_", layout=replace(options.layout, stand_in=None)
+    )

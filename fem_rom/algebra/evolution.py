@@ -8,6 +8,7 @@ import numpy as np
 import scipy.sparse
 
 from fem_rom.algebra.assembled import Assembled
+from fem_rom.algebra.choice import chosen
 from fem_rom.algebra.matrices import SCALAR, Matrices, multiply, petsc_matrix, rows_times, scalars, without_fixed
 from fem_rom.algebra.singular import require_null
 from fem_rom.algebra.solver import Solver
@@ -56,6 +57,9 @@ class Evolution:
     @property
     def truth(self) -> Truth | None:
         return self.system.truth
+
+    def solver(self) -> Solver:
+        return Solver(self.inner, chosen(self.inner, len(self.scheme.times)))
 
     def weights(self, points: Array, steps: int | None = None) -> Weights:
         with together(self.system.comm):

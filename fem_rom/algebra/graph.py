@@ -1,7 +1,5 @@
 """The shape of a matrix's graph, and from that the size of its factors, at a tiny part of the cost of an analysis."""
 
-import functools
-
 import numpy as np
 import scipy.sparse
 from scipy.sparse.csgraph import breadth_first_order
@@ -11,7 +9,8 @@ from fem_rom.runtime.parallel import Comm, total
 
 _SOLID = 2.25  # the dimension from which a graph is taken for three-dimensional
 # LDLᵀ's operations over the cube of a separator, and its entries over the square: measured on cubes, bars and plates.
-_OPERATIONS, _ENTRIES = 12.0, 14.0
+_OPERATIONS, _ENTRIES = 7.0, 10.0
+_LOCAL_FILL = 4.0  # the entries of the factors away from the separators, over those of the matrix
 
 
 class Graph:
@@ -35,14 +34,13 @@ class Graph:
     def is_solid(self) -> bool:
         return self._dimension > _SOLID
 
-    @functools.cached_property
-    def factors(self) -> tuple[float, float]:
+    def factors(self, components: int) -> tuple[float, float]:
         """About the entries of LDLᵀ factors by nested dissection, and the operations, for each unknown."""
-        # The separators of the whole are wider than those of one rank's part.
-        parts = self._size / self._reached
-        width = self._width * parts ** (2 / 3 if self.is_solid else 1 / 2)
+        # The separators of the whole are wider than those of one rank's part, and none is wider than a cube's.
+        width = self._width * (self._size / self._reached) ** (2 / 3 if self.is_solid else 1 / 2)
+        width = min(width, (components * self._size**2) ** (1 / 3))
         each = self._segments * width**2 / self._size
-        return max(_ENTRIES * each, self.entries_per_row), _OPERATIONS * each * width
+        return _ENTRIES * each + _LOCAL_FILL * self.entries_per_row, _OPERATIONS * each * width
 
 
 def _measured(graph: scipy.sparse.csr_array) -> tuple[float, float, float, int]:

@@ -6,6 +6,7 @@ or preconditioner, and its rate ρ gives κ = ((1 + ρ) / (1 - ρ))².
 """
 
 import contextlib
+import functools
 import logging
 from collections.abc import Callable, Iterator
 
@@ -28,7 +29,8 @@ _MOST_ITERATIONS, _RESTART = 2000, 100
 _GOOD = 25.0  # up to this κ, B alone is a rough solve
 _ROUGH = 0.3  # the relative error of one otherwise
 _ALIKE, _BORROWED = 12.0, 40  # B also serves a matrix whose weights are this close to its own, for these iterations
-_BACKWARD = 30.0, 1e7  # a residual of the first many roundings cannot be improved; one above the second is never enough
+_BACKWARD = 30.0  # a residual of this many roundings cannot be improved
+_VANISHING = 1e-30  # a field this far below the largest is zero
 _REASONS = {value: name for name, value in vars(PETSc.KSP.ConvergedReason).items() if name.startswith("DIVERGED")}
 
 
@@ -43,6 +45,7 @@ class Krylov:
 
     def __init__(self, system: Assembled, options: SolverOptions, patience: int | None) -> None:
         self._system, self._comm, self._options, self._patience = system, system.comm, options, patience
+        self._most = _most_iterations(options, patience)
         self._preconditioner = Preconditioner(system, options)
         self.matrix, self._ksp = PETSc.Mat(), PETSc.KSP()
         self._own: Array | None = None  # the weights that B was made for
@@ -66,7 +69,7 @@ class Krylov:
         if self._spread > _ALIKE:
             self._precondition()
         else:
-            self._allowance = _BORROWED if self._spread > 1 + EXACT else np.inf
+            self._allowance = _BORROWED if self._is_borrowed else np.inf
             self._ksp.setOperators(self.matrix, self._ksp.getOperators()[1])
 
     def _precondition(self) -> None:
@@ -104,19 +107,22 @@ class Krylov:
             work()
 
     def _test(self) -> None:
+        """In the norm that is watched here, each mode makes up about 1 of the probe."""
         scales, before = np.sqrt(self._operator.sizes), self._cycles
         residual = probe = self._operator.probe().astype(SCALAR)
-        x, left, decades = np.zeros_like(probe), np.sqrt(self._system.size), 0.0
+        x, left = np.zeros_like(probe), (first := float(np.sqrt(self._system.size)))
         for _ in range(_MOST_PASSES):
             x += self._run(residual, False, max(_PASS, REGULAR / left / 10))
-            decades += self._gained
             residual = probe - multiply(self.matrix, x[None])[0]
-            # Each mode makes up about 1 of this, at the start.
             if (left := float(norms(self._comm, residual / scales))) < REGULAR:
-                self._rate = 10 ** (-decades / (self._cycles - before))
+                self._rate = (left / first) ** (1 / (self._cycles - before))
                 logger.debug("%s: each iteration leaves %.2f", self, self._rate)
                 return
-        raise self._failure("its residual does not fall")
+        raise self._failure("the true residual does not converge")
+
+    @property
+    def _is_borrowed(self) -> bool:
+        return self._own is not None and not np.array_equal(self._own, self._operator.weights)
 
     @property
     def _own_condition(self) -> float:
@@ -130,15 +136,18 @@ class Krylov:
         result = np.empty(block.shape, SCALAR)
         for b, x in zip(block, result, strict=True):
             # A borrowed B is slower, and is replaced once that has cost about as much as a set-up.
-            if self._allowance <= 0 or (self._spread > 1 + EXACT and accuracy < _PASS):
+            if self._allowance <= 0 or (self._is_borrowed and accuracy < _PASS):
                 self._precondition()
             with self._guarded():
-                self._with_either_method(lambda b=b, x=x: self._solve(b, x, transpose, accuracy))
+                self._with_either_method(functools.partial(self._solve, b, x, transpose, accuracy))
         return result
 
     def _solve(self, b: Array, x: Array, transpose: bool, accuracy: float) -> None:
-        if accuracy >= ROUGH and self._own_condition <= _GOOD:
+        if accuracy >= ROUGH and self._own_condition <= _GOOD and not (transpose and self._is_borrowed):
             self._cycles += 1
+            if self._is_borrowed:
+                assert self._own is not None
+                self._system.matrices.rescale((b := b.copy())[None], self._operator.weights[None], self._own)
             with self._vectors(b, x) as pair:
                 (self._preconditioner.pc.applyTranspose if transpose else self._preconditioner.pc.apply)(*pair)
             return
@@ -153,34 +162,28 @@ class Krylov:
         for _ in range(_MOST_PASSES):
             residual = b - multiply(self.matrix, x[None], transpose=transpose)[0]
             left, roundings = field_norms(np.array([residual, operator.rounding(x)]) / operator.sizes)
-            if (left <= _BACKWARD[0] * roundings).all():
+            if (left <= _BACKWARD * roundings).all():
                 return
-            change = self._run(residual, transpose, max(_PASS, accuracy / before / 10 if before < 1 else 0))
+            change = self._run(residual, transpose, float(np.clip(accuracy / _PASS / 100, _PASS, REGULAR)))
             x += change
             changes, sizes = field_norms(np.array([change, x]))
-            error = float((changes / np.maximum(sizes, np.finfo(float).tiny)).max())
-            if (
-                error * error / before <= accuracy
-                and (left <= roundings * max(_BACKWARD[1], accuracy / EXACT) / _PASS).all()
-            ):
+            error = float((changes / np.maximum(sizes, _VANISHING * sizes.max())).max())
+            if error * error <= accuracy * before:
                 return
             before = error
-        raise self._failure("its residual does not fall")
+        raise self._failure("the true residual does not converge")
 
     def _run(self, b: Array, transpose: bool, reduction: float) -> Array:
         """The method from zero, until ‖B r‖ has fallen by that factor."""
         ksp, x = self._ksp, np.zeros(len(b), SCALAR)
-        most = self._patience or int(self._options.iterative.get("ksp_max_it") or _MOST_ITERATIONS)
+        most = int(self._most * self._spread**0.5)
         ksp.setTolerances(rtol=reduction, atol=0, divtol=1e8, max_it=most)
-        ksp.setConvergenceHistory(most + 1, reset=True)
         with self._vectors(b, x) as pair:
             (ksp.solveTranspose if transpose else ksp.solve)(*pair)
         self._cycles += ksp.its + 1
         self._allowance -= ksp.its
         if ksp.reason <= 0:
-            raise self._failure(f"PETSc reports {_REASONS.get(ksp.reason, ksp.reason)} after {ksp.its} iterations")
-        history = np.maximum(ksp.getConvergenceHistory(), np.finfo(float).tiny)
-        self._gained = float(np.log10(history[0]) - np.log10(history[-1]))
+            raise self._failure(f"it did not converge in {ksp.its} iterations ({_REASONS.get(ksp.reason, ksp.reason)})")
         return x
 
     @contextlib.contextmanager
@@ -202,12 +205,14 @@ class Krylov:
             with self._preconditioner.in_database():
                 yield
         except PETSc.Error as error:
-            raise self._failure(f"PETSc says: {str(error).splitlines()[-1].removeprefix('[0] ')}") from error
+            # Its last lines are the message, after a trace of calls.
+            lines = (line.partition("] ")[2] for line in str(error).splitlines()[1:])
+            raise self._failure(" ".join(["PETSc says:", *(line for line in lines if "() at " not in line)])) from error
 
     def _failure(self, why: str) -> IterationError:
         self._own = None
         return IterationError(
-            f"{self._method.upper()} with {self._preconditioner} did not converge at {self._operator.place}: {why}",
+            f"{self._method.upper()} with {self._preconditioner} failed at {self._operator.place}: {why}",
             "Use solver='direct', or give pc_* options and P that suit the problem: multigrid is for definite ones, "
             "with at most mild convection. If the matrix is singular, pass nullspace=[...].",
         )
@@ -221,6 +226,11 @@ class Krylov:
 
         rough = 1 if self._own_condition <= _GOOD else iterations(_ROUGH)
         return Counts.of_multigrid(self._system.matrices.graph.entries_per_row, rough, iterations(EXACT))
+
+
+def _most_iterations(options: SolverOptions, patience: int | None) -> int:
+    given = options.setting("ksp_max_it") or ""
+    return min(int(given) if given.isdecimal() else _MOST_ITERATIONS, patience or np.iinfo(np.int16).max)
 
 
 def _spread(own: Array, other: Array) -> float:

@@ -216,6 +216,16 @@ class Matrices:
     def _diagonals(self) -> Array:
         return np.array([term.diagonal(self.start) for term in self.rows])
 
+    def rescale(self, block: Array, weights: Array, other: Array) -> None:
+        """Bring each entry of (k, n) residuals from the size of its row for their (k, q) weights to that for `other`.
+
+        A cycle that was made for those then suits the inside of every material.
+        """
+        wanted = abs(self.diagonal(other))
+        least = np.finfo(float).eps * wanted + np.finfo(float).tiny
+        for residual, own in zip(block, weights, strict=True):
+            residual *= wanted / np.maximum(abs(self.diagonal(own)), least)
+
     def has_one_sign(self, weights: Array) -> bool:
         """Whether that diagonal has, as the diagonal of a definite matrix does."""
         diagonal = self.diagonal(weights).real

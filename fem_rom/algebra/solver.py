@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 
 from fem_rom.algebra.assembled import Assembled
-from fem_rom.algebra.choice import chosen
+from fem_rom.algebra.choice import Choice, chosen
 from fem_rom.algebra.krylov import Krylov
 from fem_rom.algebra.matrices import multiply
 from fem_rom.algebra.mumps import Mumps
@@ -28,14 +28,12 @@ class Solver:
         factorizations, solves: Those by MUMPS; and the vectors solved for, to any accuracy.
     """
 
-    def __init__(self, system: Assembled, steps: int = 1) -> None:
-        """`steps` are those of a time loop, which bear on the choice."""
+    def __init__(self, system: Assembled, choice: Choice | None = None) -> None:
         self.system, self.matrices, self.comm = system, system.matrices, system.comm
         self.symmetric = all(self.matrices.symmetric)
         self.factorizations = self.solves = 0
         self.point = self.weights = np.zeros(0)
-        choice = chosen(system, steps)
-        self._reason, self._may_fall_back = choice.reason, choice.patience is not None
+        self.choice = choice = choice or chosen(system)
         self._inverse: Inverse = Krylov(system, choice.options, choice.patience) if choice.options else Mumps(system)
         self._is_ready = False
 
@@ -47,12 +45,17 @@ class Solver:
 
     def __str__(self) -> str:
         name = "direct: MUMPS" if self.is_direct else f"iterative: {self._inverse}"
-        return f"{name}; {self._reason}" if self._reason else name
+        return f"{name}; {self.choice.reason}" if self.choice.reason else name
 
     @property
     def is_direct(self) -> bool:
         """If so, a rough solve is as good and as dear as an exact one."""
         return isinstance(self._inverse, Mumps)
+
+    @property
+    def stage(self) -> str:
+        """What a report calls the time that `factorize` takes."""
+        return "factorization" if self.is_direct else "preconditioner"
 
     @property
     def inaccuracy(self) -> float:
@@ -82,10 +85,10 @@ class Solver:
             return work()
         except IterationError as error:
             self._is_ready = False
-            if not self._may_fall_back:
+            if self.choice.patience is None:
                 raise
-            self._reason = f"fell back, since {error.cause}"
-        logger.info("Using MUMPS: %s", self._reason)
+            self.choice = Choice(None, f"fell back to it, since {error.cause}")
+        logger.info("Using MUMPS: %s", self.choice.reason)
         self._inverse.destroy()
         self._inverse = Mumps(self.system)
         self._set_up()

@@ -4,7 +4,7 @@ The state is a basis, training points with their last known errors, and whether 
 
 A step adds one block of vectors for the worst training points: from the factors at σ while those pay, and from then on
 by factorizing at the points themselves. When the basis has grown, it is cut back to what the solutions need, or the
-box is halved. With multigrid the steps stay of the first kind, and only move the cycle to the worst point if they stall.
+box is halved. With multigrid the steps stay of the first kind, and move the cycle to the worst point if they stall.
 
 It stops when no training point is above the goal, a search of fresh points finds none far above, and direct solves
 agree. Where a point gains nothing from its own solution, rounding is the limit, and the goal rises to that.

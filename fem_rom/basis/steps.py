@@ -24,7 +24,7 @@ def add_residuals(reference: Reference, chosen: Survey, with_rounding: bool) -> 
     space, factors, resonances = reference.space, reference.space.factors, reference.resonances
     residuals = space.residuals(chosen.theta, chosen.g, space.vectors(chosen.y))
     if space.is_rough:
-        _rescale(residuals, chosen.theta, factors)
+        factors.matrices.rescale(residuals, chosen.theta, factors.weights)
     blocks = [residuals, resonances.probes(factors)]
     solved = factors.solve(
         np.vstack([*blocks, factors.rounding(reference.magnitude)] if with_rounding else blocks), space.accuracy
@@ -33,13 +33,6 @@ def add_residuals(reference: Reference, chosen: Survey, with_rounding: bool) -> 
         reference.note_rounding(solved[-1], reference.magnitude, factors.point)
         solved = solved[:-1]
     resonances.advance(space.add(solved), solved[len(residuals) :])
-
-
-def _rescale(residuals: Array, theta: Array, factors: Solver) -> None:
-    """Bring each row to the size that it has at the factors, so that a cycle suits the inside of every material."""
-    own = abs(factors.matrices.diagonal(factors.weights))
-    for residual, weights in zip(residuals, theta, strict=True):
-        residual *= own / np.maximum(abs(factors.matrices.diagonal(weights)), tuning.UNBALANCED * own + tuning.TINY)
 
 
 def expansion(reference: Reference, factors: Solver, found: Survey, lines: int, order: int) -> Array:

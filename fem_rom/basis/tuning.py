@@ -154,7 +154,7 @@ PLATEAU = 0.05
 
 # With multigrid
 
-ROUGH_PROGRESS, ROUGH_PATIENCE = 0.15, 3
+ROUGH_PROGRESS, ROUGH_PATIENCE = 0.05, 3
 """After this many steps in a row whose points gain fewer decades than this, the cycle moves to the worst point."""
 ROUGH_GROWTH = 1.5
 """The basis is cut when it has grown by this factor. Most of what a cycle adds is soon superseded."""

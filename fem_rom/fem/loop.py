@@ -9,7 +9,6 @@ import numpy as np
 from fem_rom.algebra.assembled import Assembled
 from fem_rom.algebra.evolution import Evolution, evolution_of
 from fem_rom.algebra.matrices import SCALAR
-from fem_rom.algebra.solver import Solver
 from fem_rom.errors import FemRomError
 from fem_rom.fem.dirichlet import Pairs
 from fem_rom.fem.discretization import Discretization, Statement, pairs_of
@@ -75,7 +74,7 @@ class Loop:
         if evolution is None:
             frozen = {part: [(part.coefficient, part.at(first))] for part in self._remainders}
             evolution, load = self._evolution(self._step.system_at(first), frozen), self._step.load_near(first)
-        with Solver(evolution.inner, len(self.times)) as factors:
+        with evolution.solver() as factors:
             yield from evolution.simulated(factors, point, load)
 
     def __call__(self, mu: Point) -> Array:

@@ -153,7 +153,7 @@ class PieceBuilder:
         for attempt, sigma in enumerate(ruler.middles(rng)):
             try:
                 factors.factorize(sigma, may_keep=bool(system.truth))
-                self.watch.lap("factorization")
+                self.watch.lap(factors.stage)
                 start = started(
                     system, factors, ruler, rng, task.seed, task.stable, is_orthonormal=True, negligible=negligible
                 )

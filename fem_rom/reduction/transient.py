@@ -7,7 +7,6 @@ import numpy as np
 
 from fem_rom.algebra.evolution import Evolution
 from fem_rom.algebra.inexact import ALLOWED
-from fem_rom.algebra.solver import Solver
 from fem_rom.basis import tuning as shared
 from fem_rom.errors import ConvergenceError
 from fem_rom.front.model import Model
@@ -57,10 +56,10 @@ class _Judge:
 
 def reduce_transient(evolution: Evolution, tol: float, max_rank: int, watch: Stopwatch) -> Model:
     system = evolution.system
-    with Solver(evolution.inner, len(evolution.scheme.times)) as factors, Progress(system.comm, "Reducing") as progress:
+    with evolution.solver() as factors, Progress(system.comm, "Reducing") as progress:
         inexactness = interpolation_effect(evolution, factors, ALLOWED[1] * tol)
         reference = started(evolution, factors)
-        watch.lap("factorization")
+        watch.lap(factors.stage)
         enrichment = Enrichment(
             reference, max_rank, lambda r, error: progress.update(f"{r} vectors, error {error:.1e}")
         )

@@ -31,7 +31,7 @@ def reduce_whole_box(system: Assembled, tol: float, max_rank: int, watch: Stopwa
 
     with (
         Solver(system) as factors,
-        Solver(system) as spare,
+        Solver(system, factors.choice) as spare,
         Progress(system.comm, "Reducing") as progress,
     ):
         builder = PieceBuilder(system, tol, factors, spare, watch)
@@ -57,7 +57,7 @@ def reduce_whole_box(system: Assembled, tol: float, max_rank: int, watch: Stopwa
             [*builder.notes, *_notes(pieces)],
             method=_method(pieces),
             tol=tol,
-            solver=str(spare if spare.factorizations > factors.factorizations == 0 else factors),
+            solver=str(spare if spare.is_direct and not factors.is_direct else factors),
             factorizations=factors.factorizations + spare.factorizations,
             solves=factors.solves + spare.solves,
             iterations=builder.steps,

@@ -13,6 +13,7 @@ from dataclasses import dataclass, fields
 
 import numpy as np
 
+from fem_rom.algebra.operator import MEASURED
 from fem_rom.basis import tuning as shared
 from fem_rom.basis.measures import floors_of
 from fem_rom.model.marching import Run
@@ -96,7 +97,7 @@ class Reference:
         """From the true sizes of the fields at the one point of `found`, where the step's matrix is factorized."""
         factors, unknowns = self.space.factors, self.space.system.unknowns
         magnitude = abs(self.space.vectors(found.y[0, : tuning.KEPT_FOR_DERIVED])).max(axis=0)
-        noises = unknowns.field_norms(factors.solve(factors.rounding(magnitude)))[0]
+        noises = unknowns.field_norms(factors.solve(factors.rounding(magnitude), MEASURED))[0]
         is_zero = (sizes < shared.VANISHING * noises) & (found.errors[0] > shared.NO_DIGIT)
         self.vanishing = np.maximum(self.vanishing, is_zero * noises / np.finfo(float).eps)
         self.floors = np.maximum(self.floors, self.vanishing)

@@ -10,6 +10,7 @@ import warnings
 import numpy as np
 from scipy.linalg import lu_factor, lu_solve
 
+from fem_rom.algebra.operator import FINE
 from fem_rom.basis import tuning as shared
 from fem_rom.basis.costs import vectors_per_factorization
 from fem_rom.basis.training import distinct
@@ -39,8 +40,8 @@ class Residuals:
         self._evolution, self._sigma, self.is_wide = reference.evolution, self._factors.point[:-1], False
 
     def __call__(self, found: Survey, goal: float) -> Array:
-        """The vectors for a survey whose worst point comes first."""
-        return self._factors.solve(self._dominant(self._served(found), goal))
+        """The vectors for a survey whose worst point comes first. Rough ones would stay, as this basis is never cut."""
+        return self._factors.solve(self._dominant(self._served(found), goal), FINE)
 
     def _served(self, found: Survey) -> Survey:
         """The points that the factors suit, once they suit the worst."""

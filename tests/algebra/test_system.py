@@ -77,7 +77,7 @@ def test_complex_data_on_the_real_build_is_refused():
 def test_options_reach_mumps_and_leave_no_trace():
     system = thermal(2, 1, (1, 2)).system(petsc_options={"mat_mumps_icntl_7": 5, "pc_type": "lu"})
     system.solve([1, 2])
-    assert system._full_order_source.factors._pc.getFactorMatrix().getMumpsInfog(7) == 5
+    assert system._full_order_source.factors._inverse._pc.getFactorMatrix().getMumpsInfog(7) == 5
     assert not PETSc.Options().hasName("fem_rom_mat_mumps_icntl_7")
     with pytest.raises(FemRomError, match="Unknown PETSc option 'mumps_icntl'"):
         System([(1, EYE)], ONES, parameters=RANGE, petsc_options={"mumps_icntl": 1})
@@ -112,8 +112,7 @@ def test_mumps_out_of_memory():
 
 
 def test_the_ordering_follows_the_dimension():
-    line = sp.diags_array([-1.0, 2, -1], offsets=[-1, 0, 1], shape=(24, 24))
-    cube = System([(1, sp.kronsum(sp.kronsum(line, line), line))], np.ones(24**3), parameters=RANGE)
-    assert (
-        assembled(thermal(1, 1, (1, 2), m=120).system()).matrices.dimension < 2.1 < assembled(cube).matrices.dimension
-    )
+    line = sp.diags_array([-1.0, 2, -1], offsets=[-1, 0, 1], shape=(30, 30))
+    cube = System([(1, sp.kronsum(sp.kronsum(line, line), line))], np.ones(30**3), parameters=RANGE)
+    assert assembled(cube).matrices.graph.is_solid
+    assert not assembled(thermal(1, 1, (1, 2), m=120).system()).matrices.graph.is_solid
