@@ -36,19 +36,6 @@ class PointSource(Problem):
         super().__init__(a, L, bcs=[zero_on_boundary(V)], parameters=[k, c])
 
 
-class Cube(Problem):
-    """Three-dimensional diffusion through four columns of different conductivity."""
-
-    def __init__(self, n: int = 46) -> None:
-        msh = mesh.create_unit_cube(MPI.COMM_WORLD, n, n, n)
-        V = fem.functionspace(msh, ("Lagrange", 1))
-        u, v, x = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(msh)
-        k = [Parameter(msh, f"k{i}", 0.1, 1) for i in range(4)]
-        front, back = (ufl.conditional(ufl.lt(x[0], 0.5), k[i], k[i + 1]) for i in (0, 2))
-        a = ufl.conditional(ufl.lt(x[1], 0.5), front, back) * inner(grad(u), grad(v)) * dx
-        super().__init__(a, inner(1.0, v) * dx, bcs=[zero_on_boundary(V)], parameters=k)
-
-
 class NoPencil(Problem):
     """Three coefficients that vary independently along t."""
 
@@ -66,7 +53,6 @@ CASES: dict[str, Callable[[], Problem]] = {
     "Helmholtz 2": problems.Helmholtz2,
     "point source": PointSource,
     "thermal block": lambda: problems.ThermalBlock(336),
-    "3D columns": Cube,
 }
 
 

@@ -18,6 +18,7 @@ from pymor.models.basic import StationaryModel
 from pymor.operators.constructions import LincombOperator, VectorFunctional, VectorOperator
 from pymor.parameters.functionals import GenericParameterFunctional, ProjectionParameterFunctional
 from pymor.reductors.coercive import CoerciveRBReductor
+from solids import cg_with_gamg
 from timing import AMF, METIS
 
 from fem_rom import Problem
@@ -52,6 +53,20 @@ class Mumps(FenicsxLinearSolver):
         return super()._real_solve_one_vector(operator, v, mu, None, prepare_data)
 
 
+class Multigrid(FenicsxLinearSolver):
+    """CG with GAMG, which is set up once for each matrix."""
+
+    def __init__(self) -> None:
+        super().__init__(MPI.COMM_WORLD, keep_solver=False)
+        self._held: list[Any] = []
+
+    def _prepare(self, operator: Any, U: Any, mu: Any, adjoint: bool) -> Any:
+        operator = operator.assemble(mu)
+        if not self._held or self._held[0] is not operator:
+            self._held[:] = operator, cg_with_gamg(operator.matrix, operator.source.V)
+        return self._held[1]
+
+
 class DoneError(Exception):
     pass
 
@@ -66,12 +81,19 @@ def coefficient(expression: Any, box: Box) -> Any:
 
 
 def greedy(
-    problem: Problem, points: Any, exact: Any, tol: float, outputs: bool = False, most_seconds: float | None = None
+    problem: Problem,
+    points: Any,
+    exact: Any,
+    tol: float,
+    outputs: bool = False,
+    most_seconds: float | None = None,
+    iterative: bool = False,
 ) -> tuple[float, float, Any]:
     """The time to a model whose error at `points` is at most `tol`; that error; and the model.
 
     The clock stops while the error is measured, so pyMOR gets the best stopping rule that there could be.
     `most_seconds` is for hard boxes. There it also gets fem_rom's kind of training points, and the energy norm at σ.
+    With `iterative`, it solves by CG with GAMG.
     """
     system, V = assembled(problem), problem.V
     box, is_symmetric = system.box, all(system.matrices.symmetric)
@@ -90,7 +112,7 @@ def greedy(
         LincombOperator(
             [FenicsxMatrixOperator(matrix, V, V) for matrix in system.matrices.petsc],
             [coefficient(expression, box) for expression in system.theta.expressions],
-            solver=Mumps(ordering, "cholesky" if is_symmetric else "lu"),
+            solver=Multigrid() if iterative else Mumps(ordering, "cholesky" if is_symmetric else "lu"),
         ),
         LincombOperator(
             [VectorOperator(load[j]) for j in range(len(load))],
@@ -120,6 +142,8 @@ def greedy(
 
     start = time.perf_counter()
     with contextlib.suppress(DoneError):
-        reductor = Watched(full, product=FenicsxMatrixOperator(product, V, V, solver=Mumps(ordering)))
+        reductor = Watched(
+            full, product=FenicsxMatrixOperator(product, V, V, solver=Multigrid() if iterative else Mumps(ordering))
+        )
         rb_greedy(full, reductor, training, max_extensions=1000)
     return found["time"], found["error"], found["model"]

@@ -1,5 +1,6 @@
 """Measurements that run.py makes in new processes. These must not import pyMOR, which takes over all ranks but one."""
 
+import functools
 import json
 import sys
 from pathlib import Path
@@ -7,11 +8,16 @@ from typing import Any
 
 from mpi4py import MPI
 
+import numpy as np
 import stepped
-from cases import TOL, Cube, PointSource, test_points
-from timing import AMF, DirectSolver, timed
+from cases import TOL, PointSource, test_points
+from solids import SOLIDS, IterativeSolver
+from timing import AMF, DirectSolver, beside_direct_solves, race, timed
 
 import fem_rom
+from fem_rom.runtime.parallel import norms
+
+MOST_FOR_MUMPS = 150_000  # unknowns. Beyond that it takes minutes, and is far behind.
 
 
 def peak_memory() -> float:
@@ -19,13 +25,26 @@ def peak_memory() -> float:
     return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) / 1e6
 
 
+def solid(problem: fem_rom.Problem) -> dict[str, Any]:
+    """The figures of one build. Its error is that at its worst point and at two others."""
+    comm, (seconds, model) = MPI.COMM_WORLD, timed(lambda: fem_rom.reduce(problem, tol=TOL))
+    found = {"n": model.report.size, "r": model.report.rank, "said": model.error, "build": seconds}
+    found |= {"memory": comm.allreduce(peak_memory()), "solver": model.report.solver}
+    solve, points = IterativeSolver(problem), np.vstack([[*model.report.worst.values()], test_points(problem)[-2:]])
+    exact = np.array([solve(mu, 1e-11) for mu in points])
+    found["error"] = (norms(comm, model(points) - exact) / norms(comm, exact)).max()
+    works = {"CG": functools.partial(solve, points[-1])}
+    if model.report.size > MOST_FOR_MUMPS:
+        return found | race(works, 2)
+    times = beside_direct_solves(problem, works, 2)
+    return found | {"CG": times.pop("CG"), "MUMPS": min(times.values())}
+
+
 def job(name: str) -> Any:
-    """What a new process measures: the 3D build's time and error, or the peak memory of a task."""
-    if name == "cube":
-        problem: fem_rom.Problem = Cube()
-        (first, _), (second, model) = (timed(lambda: fem_rom.reduce(problem, tol=TOL)) for _ in range(2))
-        return min(first, second), model.check(problem, test_points(problem)[:2]).max()
-    if (kind := name.split()[0]) in stepped.LOOPS:
+    """What a new process measures: a three-dimensional build, or the peak memory of a task."""
+    if (kind := name.split()[0]) in SOLIDS:
+        return solid(SOLIDS[kind](int(name.split()[1])))
+    if kind in stepped.LOOPS:
         fem_rom.reduce(stepped.LOOPS[kind](int(name.split()[1])), tol=stepped.TOL)
     elif name == "build":
         fem_rom.reduce(PointSource(1048), tol=TOL)

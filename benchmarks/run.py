@@ -26,6 +26,7 @@ from greedy import greedy
 from hard import HARD, IS_COMPLEX
 from mixed import MIXED, Mixed
 from pod_greedy import EVERY, pod_greedy
+from solids import SOLIDS, IterativeSolver
 from timing import TrueSolver, beside_direct_solves, race, timed
 
 import fem_rom
@@ -66,9 +67,7 @@ def build() -> None:
     for name, make in CASES.items():
         problem = make()
         model, points = fem_rom.reduce(problem, tol=TOL), test_points(problem)
-        times = beside_direct_solves(
-            problem, {"build": functools.partial(fem_rom.reduce, problem, tol=TOL)}, 2 if "3D" in name else 7
-        )
+        times = beside_direct_solves(problem, {"build": functools.partial(fem_rom.reduce, problem, tol=TOL)}, 7)
         exact = np.array([problem.solve(mu) for mu in points])
         error = (np.linalg.norm(model(points) - exact, axis=1) / np.linalg.norm(exact, axis=1)).max()
         theirs, their_error, _ = greedy(problem, points, exact, error)
@@ -312,14 +311,33 @@ def large() -> None:
     row(times["LU"], cost, cost / times["LU"], cost / times["LDLT"], error, ours, *(ours / peak for peak in others))
 
 
-def ranks() -> None:
-    header("The 3D case on one and two ranks", "one s", "two s", "speed-up", "error on one", "error on two")
-    (one, error_one), (two, error_two) = (in_new_process("cube", count) for count in (1, 2))
-    row(one, two, one / two, error_one, error_two)
+def solids() -> None:
+    names = "ranks", "n", "r", "error", "model.error", "MUMPS s", "CG s", "build s", "÷ the faster", "peak GB", "solver"
+    header("Three dimensions", "case", *names)
+    runs = []
+    for job, count in [("columns 46", 1), ("columns 98", 1), ("columns 98", 2), ("cantilever 44", 1)]:
+        runs.append(run := in_new_process(job, count))
+        cost = run["build"] / min(run["CG"], run.get("MUMPS", np.inf))
+        cells = (run.get(key, "") for key in ("n", "r", "error", "said", "MUMPS", "CG", "build"))
+        row(job.split()[0], count, *cells, cost, run["memory"], run["solver"])
+    growth = {key: round(runs[1][key] / runs[0][key], 1) for key in ("n", "build", "memory", "CG")}
+    print(f"\nThe columns grow by {growth}. Two ranks are {runs[1]['build'] / runs[2]['build']:.2f} times faster.")
+
+
+def solids_greedy() -> None:
+    header("pyMOR with CG and GAMG", "case", "n", "build s", "error", "pyMOR s", "its error", "pyMOR ÷ build")
+    for name, n in {"columns": 46, "cantilever": 18}.items():
+        problem = SOLIDS[name](n, "iterative")
+        cost, model = timed(functools.partial(fem_rom.reduce, problem, tol=TOL))
+        solve, points = IterativeSolver(problem), test_points(problem)
+        exact = np.array([solve(mu, 1e-11) for mu in points])
+        error = (np.linalg.norm(model(points) - exact, axis=1) / np.linalg.norm(exact, axis=1)).max()
+        theirs, their_error, _ = greedy(problem, points, exact, error, most_seconds=np.inf, iterative=True)
+        row(name, model.report.size, cost, error, theirs, their_error, theirs / cost)
 
 
 SECTIONS: dict[str, Callable[[], None]] = {
-    f.__name__: f for f in (paper, build, hard, mixed, compiling, usage, transient, pod, ranks, large)
+    f.__name__: f for f in (paper, build, hard, mixed, compiling, usage, transient, pod, large, solids, solids_greedy)
 }
 
 if __name__ == "__main__":

@@ -12,11 +12,11 @@ from pathlib import Path
 
 from mpi4py import MPI
 
+import bodies
 import numpy as np
 import pytest
 import scipy.sparse as sp
 import scripts
-import solids
 from dolfinx import graph, mesh
 from pdes import COMM, corners_and_inside, distance, evaluate, interior_points, on_space, reaction_diffusion
 
@@ -199,7 +199,7 @@ def many_builds():
             comm.Free()
         return len(held)
 
-    iterative = solids.elasticity(3, solver="iterative")
+    iterative = bodies.elasticity(3, solver="iterative")
     for i in range(500):
         if i == 100:
             spare, memory = spare_communicators(), megabytes()

@@ -37,7 +37,8 @@ class Graph:
     def factors(self, components: int) -> tuple[float, float]:
         """About the entries of LDLᵀ factors by nested dissection, and the operations, for each unknown."""
         # The separators of the whole are wider than those of one rank's part, and none is wider than a cube's.
-        width = self._width * (self._size / self._reached) ** (2 / 3 if self.is_solid else 1 / 2)
+        power = np.clip(np.log(self._width) / np.log(1 + self._reached), 1 / 2, 2 / 3)
+        width = self._width * (self._size / self._reached) ** power
         width = min(width, (components * self._size**2) ** (1 / 3))
         each = self._segments * width**2 / self._size
         return _ENTRIES * each + _LOCAL_FILL * self.entries_per_row, _OPERATIONS * each * width

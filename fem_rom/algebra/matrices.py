@@ -221,10 +221,9 @@ class Matrices:
 
         A cycle that was made for those then suits the inside of every material.
         """
-        wanted = abs(self.diagonal(other))
-        least = np.finfo(float).eps * wanted + np.finfo(float).tiny
-        for residual, own in zip(block, weights, strict=True):
-            residual *= wanted / np.maximum(abs(self.diagonal(own)), least)
+        wanted, own = abs(self.diagonal(other)), abs(self.diagonal(weights))
+        block *= wanted
+        block /= np.maximum(own, np.finfo(float).eps * wanted + np.finfo(float).tiny, out=own)
 
     def has_one_sign(self, weights: Array) -> bool:
         """Whether that diagonal has, as the diagonal of a definite matrix does."""

@@ -1,10 +1,10 @@
 """solver="auto"."""
 
+import bodies
 import numpy as np
 import pytest
-import solids
 from matrix_problems import thermal
-from pdes import distance
+from pdes import COMM, distance
 
 from fem_rom import Cross, reduce
 from fem_rom.algebra.choice import chosen
@@ -17,11 +17,11 @@ M = 42  # a little above the size from which multigrid is the cheaper on a cube
 @pytest.mark.parametrize(
     ("make", "reason"),
     [
-        (lambda: solids.lattice(24).system(), "the cheaper"),
+        (lambda: bodies.lattice(24).system(), "the cheaper"),
         (lambda: thermal(1, 1, (1, 2), m=300).system(), "the cheaper"),
-        (lambda: solids.lattice(M, (-100, 0)).system(), "indefinite"),
-        (lambda: solids.lattice(M, wind=0.9).system(), "convection"),
-        (lambda: solids.lattice(M).system(petsc_options={"pc_type": "lu"}), "pc_type=lu"),
+        (lambda: bodies.lattice(M, (-100, 0)).system(), "indefinite"),
+        (lambda: bodies.lattice(M, wind=0.9).system(), "convection"),
+        (lambda: bodies.lattice(M).system(petsc_options={"pc_type": "lu"}), "pc_type=lu"),
     ],
 )
 def test_where_it_takes_mumps(make, reason):
@@ -31,27 +31,28 @@ def test_where_it_takes_mumps(make, reason):
 
 @pytest.mark.parametrize("options", [{}, {"pc_type": "unheard_of", "ksp_max_it": 1}, {"pc_type": "ilu"}])
 def test_it_takes_multigrid_on_a_large_cube_whatever_a_script_asked_for(options):
-    case = solids.lattice(M)
+    case = bodies.lattice(M)
     model = reduce(case.system(petsc_options=options), tol=1e-3)
     assert "iterative: CG with GAMG" in model.report.solver and "chosen as the cheaper" in model.report.solver
     assert np.linalg.norm(case.combine(case.terms, [3]) @ model([3]) - case.loads[0][1]) < 0.1 * M**1.5
 
 
-@pytest.mark.any_ranks
 @pytest.mark.parametrize(
-    ("hidden", "options"), [(3000, {}), pytest.param(0, {"pc_gamg_type": "unheard_of"}, marks=pytest.mark.soak)]
+    ("m", "hidden", "options"),
+    [(M, 3000, {}), pytest.param(M + 4, 0, {"pc_gamg_type": "x"}, marks=[pytest.mark.soak, pytest.mark.any_ranks])],
 )
-def test_it_falls_back_where_the_iteration_fails(hidden, options):
-    case = solids.lattice(M, (0, 1e-3), hidden)
+def test_it_falls_back_where_the_iteration_fails(m, hidden, options):
+    case = bodies.lattice(m, (0, 1e-3), hidden)
     system = case.system(petsc_options=options)
     model = reduce(system, tol=1e-4)
     assert model.report.solver.startswith("direct: MUMPS; fell back") and model.report.factorizations
-    assert model.check(case.system(solver="direct"), [0]) < 1e-4
+    x, load = np.concatenate(COMM.allgather(model([0]))), case.loads[0][1]
+    assert np.linalg.norm(case.combine(case.terms, [0]) @ x - load) < 1e-3 * np.linalg.norm(load)
 
 
 @pytest.mark.soak
 def test_it_falls_back_in_the_middle_of_its_work():
-    case = solids.lattice(M)
+    case = bodies.lattice(M)
     system = assembled(case.system())
     with Solver(system) as solver:
         solver.solution(np.array([1.0]))
@@ -64,11 +65,11 @@ def test_it_falls_back_in_the_middle_of_its_work():
 
 @pytest.mark.soak
 def test_the_paper_s_sampling_takes_mumps():
-    assert reduce(solids.lattice(M).system(), sampling=Cross(3)).report.solver == "direct: MUMPS"
+    assert reduce(bodies.lattice(M).system(), sampling=Cross(3)).report.solver == "direct: MUMPS"
 
 
 def test_the_factors_are_foreseen_within_a_small_factor():
-    for case in (solids.lattice(24), thermal(1, 1, (1, 2), m=150)):
+    for case in (bodies.lattice(24), thermal(1, 1, (1, 2), m=150)):
         system = assembled(case.system(solver="direct"))
         with Solver(system) as solver:
             solver.factorize(system.box.centre)

@@ -5,12 +5,12 @@ import re
 from mpi4py import MPI  # noqa: F401  before DOLFINx
 
 import basix.ufl
+import bodies
 import loops
 import mixing
 import numpy as np
 import pytest
 import scripts
-import solids
 import ufl
 from dolfinx import fem
 from dolfinx.fem import petsc
@@ -44,9 +44,9 @@ def assert_honest(problem, exact, tol):
 @pytest.mark.parametrize(
     ("make", "tol", "method", "most"),
     [
-        (solids.diffusion, 1e-9, "CG", 300),
-        (solids.elasticity, 1e-5, "CG", 400),
-        (solids.convection, 1e-6, "GMRES", 200),
+        (bodies.diffusion, 1e-9, "CG", 300),
+        (bodies.elasticity, 1e-5, "CG", 400),
+        (bodies.convection, 1e-6, "GMRES", 200),
     ],
 )
 def test_multigrid_agrees_with_mumps(make, tol, method, most, shared_path):
@@ -61,7 +61,7 @@ def test_multigrid_agrees_with_mumps(make, tol, method, most, shared_path):
 
 @pytest.mark.parametrize("keywords", [{"lower": 1e-4}, {"sign": -1}, {"petsc_options": {"pc_type": "jacobi"}}])
 def test_contrast_a_negative_matrix_and_a_weak_preconditioner(keywords):
-    problem = solids.diffusion(6, solver="iterative", **keywords)
+    problem = bodies.diffusion(6, solver="iterative", **keywords)
     model = assert_honest(problem, lambda mu: plain_solve(problem, mu), 1e-6)
     assert ("jacobi" in model.report.solver) == ("petsc_options" in keywords)
     assert not PETSc.Options().hasName("fem_rom_pc_type")
@@ -69,14 +69,14 @@ def test_contrast_a_negative_matrix_and_a_weak_preconditioner(keywords):
 
 def test_a_script_s_own_tolerances_do_not_loosen_a_solution():
     options = {"ksp_type": "preonly", "ksp_rtol": 0.1, "pc_type": "gamg"}
-    problem = solids.diffusion(6, solver="iterative", petsc_options=options)
+    problem = bodies.diffusion(6, solver="iterative", petsc_options=options)
     with problem.at([0.2, 1]):
         x = problem.solve().x.array[: len(exact := plain_solve(problem, [0.2, 1]))]
     assert distance(x, exact) < 1e-10
 
 
 def test_rigid_body_modes_come_from_the_space_or_from_a_petsc_matrix():
-    problem = solids.elasticity(7, solver="iterative")
+    problem = bodies.elasticity(7, solver="iterative")
     matrix, load = petsc.assemble_matrix(fem.form(problem.a), bcs=problem.bcs), assembled(problem).load.rows[0]
     matrix.assemble()
 
@@ -110,7 +110,7 @@ def test_a_field_split_gets_P_and_the_blocks_by_their_names():
 
 @pytest.mark.soak
 def test_each_field_of_a_mixed_space_gets_its_own_multigrid():
-    msh = solids.bar(4)[0].mesh
+    msh = bodies.bar(4)[0].mesh
     V = fem.functionspace(
         msh, basix.ufl.mixed_element([basix.ufl.element("P", "tetrahedron", 1, shape=s) for s in ((3,), None)])
     )
@@ -128,7 +128,7 @@ def test_each_field_of_a_mixed_space_gets_its_own_multigrid():
 
 
 def test_a_null_space_is_needed_and_taken():
-    V, u, v, x, _ = solids.bar(5)
+    V, u, v, x, _ = bodies.bar(5)
     a, L = (1 + Parameter(V.mesh, "k", 0, 3) * x[1]) * inner(grad(u), grad(v)) * dx, inner(x[0] - 1, v) * dx
     with pytest.raises(ConvergenceError, match="pass nullspace"):
         Problem(a, L, solver="iterative", petsc_options={"ksp_max_it": 100}).solve([1])
@@ -140,8 +140,9 @@ def test_a_null_space_is_needed_and_taken():
 @pytest.mark.soak
 @pytest.mark.parametrize("make", [mixing.moving_source, mixing.lognormal])
 def test_interpolated_coefficients(make):
-    direct = make(16)
-    assert_honest(Problem(direct.a, direct.L, bcs=direct.bcs, solver="iterative"), direct.solve, 1e-3)
+    a, L, keywords = make(16)
+    problem = Problem(a, L, solver="iterative", **keywords)
+    assert_honest(problem, lambda mu: plain_solve(problem, mu), 1e-3)
 
 
 @pytest.mark.parametrize("name", ["heat, BDF2", pytest.param("waves", marks=pytest.mark.soak)])
@@ -152,7 +153,7 @@ def test_a_time_loop(name):
 
 @pytest.mark.soak
 def test_outputs_and_derived_fields():
-    V, u, v, x, bcs = solids.bar(6)
+    V, u, v, x, bcs = bodies.bar(6)
     uh, k = fem.Function(V), 1 + Parameter(V.mesh, "k", 0, 30) * x[0]
     goals = {"u": uh, "outputs": {"energy": inner(grad(uh), grad(uh)) * dx}, "derived": {"flux": k * grad(uh)}}
     problem, direct = (
@@ -181,7 +182,7 @@ def test_a_complex_matrix():
     ],
 )
 def test_a_preconditioner_that_fails(options, cause):
-    problem = solids.diffusion(6, solver="iterative", petsc_options=options)
+    problem = bodies.diffusion(6, solver="iterative", petsc_options=options)
     for call in (lambda: problem.solve([1, 1]), lambda: problem.solve([1, 1]), lambda: reduce(problem)):
         with pytest.raises(ConvergenceError, match=cause) as caught:
             call()
@@ -197,7 +198,7 @@ class Blind:
 
 
 def test_what_needs_mumps_says_so():
-    system = solids.lattice(4).system(solver="iterative")
+    system = bodies.lattice(4).system(solver="iterative")
     for call in (
         lambda: reduce(system, sampling=fem_rom.Cross(3)),
         lambda: reduce(system, sampling=fem_rom.Grid(3)),
@@ -207,11 +208,11 @@ def test_what_needs_mumps_says_so():
         with pytest.raises(FemRomError, match="need MUMPS"):
             call()
     with pytest.raises(FemRomError, match="solver must be 'auto', 'direct' or 'iterative', not 'cg'"):
-        solids.lattice(4).system(solver="cg")
+        bodies.lattice(4).system(solver="cg")
 
 
 def test_a_tolerance_out_of_reach_and_a_zero_load():
-    case = solids.lattice(8)
+    case = bodies.lattice(8)
     with pytest.raises(ConvergenceError, match="rounding") as caught:
         reduce(case.system(solver="iterative"), tol=1e-16)
     assert caught.value.best.check(case.system(), [[0], [10]]).max() < 3 * caught.value.best.error < 1e-11
