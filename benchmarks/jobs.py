@@ -28,7 +28,7 @@ def peak_memory() -> float:
 def solid(problem: fem_rom.Problem) -> dict[str, Any]:
     """The figures of one build. Its error is that at its worst point and at two others."""
     comm, (seconds, model) = MPI.COMM_WORLD, timed(lambda: fem_rom.reduce(problem, tol=TOL))
-    found = {"n": model.report.size, "r": model.report.rank, "said": model.error, "build": seconds}
+    found: dict[str, Any] = {"n": model.report.size, "r": model.report.rank, "said": model.error, "build": seconds}
     found |= {"memory": comm.allreduce(peak_memory()), "solver": model.report.solver}
     solve, points = IterativeSolver(problem), np.vstack([[*model.report.worst.values()], test_points(problem)[-2:]])
     exact = np.array([solve(mu, 1e-11) for mu in points])

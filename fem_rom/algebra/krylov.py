@@ -66,7 +66,7 @@ class Krylov:
         self.matrix.destroy()
         self.matrix = petsc_matrix(operator.rows, self._comm, block_size=self._options.layout.block_size)
         self._spread = np.inf if self._own is None else _spread(self._own, operator.weights)
-        if self._spread > _ALIKE:
+        if self._spread > _ALIKE or (self._is_borrowed and self._system.matrices.may_cancel(operator.weights)):
             self._precondition()
         else:
             self._allowance = _BORROWED if self._is_borrowed else np.inf
@@ -234,7 +234,7 @@ def _most_iterations(options: SolverOptions, patience: int | None) -> int:
 
 
 def _spread(own: Array, other: Array) -> float:
-    """The largest ratio of two sets of weights over the least. With definite terms it bounds what κ grows by."""
+    """The largest ratio of two sets of weights over the least. Unless terms cancel, it bounds what κ grows by."""
     with np.errstate(all="ignore"):
         ratios = np.where(own == other, 1, other / own)
     if not np.isreal(ratios).all() or not (ratios.real > 0).all():

@@ -225,8 +225,13 @@ class Matrices:
         block *= wanted
         block /= np.maximum(own, np.finfo(float).eps * wanted + np.finfo(float).tiny, out=own)
 
+    def may_cancel(self, weights: Array) -> bool:
+        """Whether symmetric terms have opposite signs, as stiffness and mass have near a resonance."""
+        signed = (weights[self.symmetric, None] * self._diagonals[self.symmetric]).real
+        return bool(self._count(signed > 0) and self._count(signed < 0))
+
     def has_one_sign(self, weights: Array) -> bool:
-        """Whether that diagonal has, as the diagonal of a definite matrix does."""
+        """Whether the diagonal of Σ_q w_q A_q has, as that of a definite matrix does."""
         diagonal = self.diagonal(weights).real
         return self.size in (self._count(diagonal > 0), self._count(diagonal < 0))
 

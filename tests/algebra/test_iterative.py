@@ -67,6 +67,13 @@ def test_contrast_a_negative_matrix_and_a_weak_preconditioner(keywords):
     assert not PETSc.Options().hasName("fem_rom_pc_type")
 
 
+@pytest.mark.parametrize("shift", [(-29.2, -10), (-55, -40)])
+def test_just_below_a_resonance_and_between_two(shift):
+    case = bodies.lattice(10, shift)
+    model, points = reduce(case.system(solver="iterative"), tol=1e-6), case.unseen(4)
+    assert model.check(case.system(), points).max() <= min(1e-6, 3 * model.error)
+
+
 def test_a_script_s_own_tolerances_do_not_loosen_a_solution():
     options = {"ksp_type": "preonly", "ksp_rtol": 0.1, "pc_type": "gamg"}
     problem = bodies.diffusion(6, solver="iterative", petsc_options=options)
