@@ -25,11 +25,13 @@ def peak_memory() -> float:
     return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) / 1e6
 
 
-def solid(problem: fem_rom.Problem) -> dict[str, Any]:
-    """The figures of one build. Its error is that at its worst point and at two others."""
-    comm, (seconds, model) = MPI.COMM_WORLD, timed(lambda: fem_rom.reduce(problem, tol=TOL))
-    found: dict[str, Any] = {"n": model.report.size, "r": model.report.rank, "said": model.error, "build": seconds}
+def solid(problem: fem_rom.Problem, builds: int) -> dict[str, Any]:
+    """The figures of the fastest of some builds. The error is that at its worst point and at two others."""
+    comm, build = MPI.COMM_WORLD, functools.partial(fem_rom.reduce, problem, tol=TOL)
+    seconds, model = timed(build)
+    found: dict[str, Any] = {"n": model.report.size, "r": model.report.rank, "said": model.error}
     found |= {"memory": comm.allreduce(peak_memory()), "solver": model.report.solver}
+    found["build"] = min([seconds, *(timed(build)[0] for _ in range(builds - 1))])
     solve, points = IterativeSolver(problem), np.vstack([[*model.report.worst.values()], test_points(problem)[-2:]])
     exact = np.array([solve(mu, 1e-11) for mu in points])
     found["error"] = (norms(comm, model(points) - exact) / norms(comm, exact)).max()
@@ -43,7 +45,7 @@ def solid(problem: fem_rom.Problem) -> dict[str, Any]:
 def job(name: str) -> Any:
     """What a new process measures: a three-dimensional build, or the peak memory of a task."""
     if (kind := name.split()[0]) in SOLIDS:
-        return solid(SOLIDS[kind](int(name.split()[1])))
+        return solid(SOLIDS[kind](int(name.split()[1])), builds=int(name.split()[2]))
     if kind in stepped.LOOPS:
         fem_rom.reduce(stepped.LOOPS[kind](int(name.split()[1])), tol=stepped.TOL)
     elif name == "build":

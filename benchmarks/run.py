@@ -315,11 +315,16 @@ def solids() -> None:
     names = "ranks", "n", "r", "error", "model.error", "MUMPS s", "CG s", "build s", "÷ the faster", "peak GB", "solver"
     header("Three dimensions", "case", *names)
     runs = []
-    for job, count in [("columns 46", 1), ("columns 98", 1), ("columns 98", 2), ("cantilever 44", 1)]:
-        runs.append(run := in_new_process(job, count))
+    for name, n, count, builds in [
+        ("columns", 46, 1, 2),
+        ("columns", 98, 1, 2),
+        ("columns", 98, 2, 2),
+        ("cantilever", 44, 1, 1),
+    ]:
+        runs.append(run := in_new_process(f"{name} {n} {builds}", count))
         cost = run["build"] / min(run["CG"], run.get("MUMPS", np.inf))
         cells = (run.get(key, "") for key in ("n", "r", "error", "said", "MUMPS", "CG", "build"))
-        row(job.split()[0], count, *cells, cost, run["memory"], run["solver"])
+        row(name, count, *cells, cost, run["memory"], run["solver"])
     growth = {key: round(runs[1][key] / runs[0][key], 1) for key in ("n", "build", "memory", "CG")}
     print(f"\nThe columns grow by {growth}. Two ranks are {runs[1]['build'] / runs[2]['build']:.2f} times faster.")
 
