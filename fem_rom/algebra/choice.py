@@ -46,9 +46,7 @@ def chosen(system: Assembled, steps: int = 0) -> Choice:
     if system.size <= _SMALL:
         return Choice(None, "chosen as the cheaper")
     graph, sides = system.matrices.graph, 1 if all(system.matrices.symmetric) else 2
-    entries, operations = (
-        sides * count for count in graph.factors(sum(split.block_size for split in layout.splits) or 1)
-    )
+    entries, operations = (sides * count for count in graph.factors(layout.components, layout.dimension))
     fits = entries * system.size * SCALAR.itemsize < _memory(system)
     if fits and options.pc_type in ("lu", "cholesky"):
         return Choice(None, f"chosen for pc_type={options.pc_type}")

@@ -34,12 +34,12 @@ class Graph:
     def is_solid(self) -> bool:
         return self._dimension > _SOLID
 
-    def factors(self, components: int) -> tuple[float, float]:
+    def factors(self, components: int, dimension: int) -> tuple[float, float]:
         """About the entries of LDLᵀ factors by nested dissection, and the operations, for each unknown."""
         # The separators of the whole are wider than those of one rank's part, and none is wider than a cube's.
         power = np.clip(np.log(self._width) / np.log(1 + self._reached), 1 / 2, 2 / 3)
         width = self._width * (self._size / self._reached) ** power
-        width = min(width, (components * self._size**2) ** (1 / 3))
+        width = min(width, components * (self._size / components) ** (1 - 1 / dimension))
         each = self._segments * width**2 / self._size
         return _ENTRIES * each + _LOCAL_FILL * self.entries_per_row, _OPERATIONS * each * width
 

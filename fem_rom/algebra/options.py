@@ -39,11 +39,17 @@ class Layout:
     Attributes:
         stand_in: Collectively gives this rank's rows of `P` at a point, of which the preconditioner is then made.
         is_nodal: Whether the unknowns are values of continuous fields, as algebraic multigrid assumes.
+        dimension: That of the mesh, at most.
     """
 
     splits: tuple[Split, ...] = ()
     stand_in: Callable[[Array], scipy.sparse.csr_array] | None = None
     is_nodal: bool = True
+    dimension: int = 3
+
+    @property
+    def components(self) -> int:
+        return sum(split.block_size for split in self.splits) or 1
 
     @property
     def block_size(self) -> int:

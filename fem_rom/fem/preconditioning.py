@@ -25,7 +25,8 @@ def layout_of(
     blocks = setting.blocks
     is_nodal = all(_is_nodal(space) for V in blocks.spaces for space in subspaces(V))
     stand_in = functools.partial(_assembled, P, bcs, setting) if P else None
-    return Layout(tuple(_splits(blocks, functions)), stand_in, is_nodal)
+    dimension = max(1, *(V.mesh.topology.dim for V in blocks.spaces))
+    return Layout(tuple(_splits(blocks, functions)), stand_in, is_nodal, dimension)
 
 
 def _is_nodal(V: fem.FunctionSpace) -> bool:

@@ -4,7 +4,7 @@ import bodies
 import numpy as np
 import pytest
 from matrix_problems import thermal
-from pdes import COMM, distance
+from pdes import COMM, distance, on_space
 
 from fem_rom import Cross, reduce
 from fem_rom.algebra.choice import chosen
@@ -74,4 +74,10 @@ def test_the_factors_are_foreseen_within_a_small_factor():
         with Solver(system) as solver:
             solver.factorize(system.box.centre)
             true = solver._inverse._pc.getFactorMatrix().getMumpsInfog(29) / system.size
-        assert 1 / 3 < system.matrices.graph.factors(1)[0] / true < 3
+        assert 1 / 3 < system.matrices.graph.factors(1, 3)[0] / true < 3
+
+
+def test_wide_stencils_do_not_make_a_plane_look_solid():
+    system = assembled(on_space("P3 triangle"))
+    assert system.options.layout.dimension == 2
+    assert system.matrices.graph.factors(1, 2)[1] < system.matrices.graph.factors(1, 3)[1] / 2
