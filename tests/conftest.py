@@ -18,6 +18,15 @@ os.environ["MPLBACKEND"] = "agg"
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    seen = set()
+    for item in (item for item in items if item.get_closest_marker("slow_cases")):
+        if item.function in seen:
+            item.add_marker("soak")
+        seen.add(item.function)
+
+
 def pytest_runtest_logreport(report):
     """End all ranks when a test fails on one: the others would wait for it forever."""
     mpi = sys.modules.get("mpi4py.MPI")

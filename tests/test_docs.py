@@ -23,6 +23,7 @@ def blocks(page):
 @pytest.mark.parametrize(
     "page", [pytest.param(page, marks=[pytest.mark.mpi] * (page == "mpi.md")) for page in PAGES if blocks(page)]
 )
+@pytest.mark.slow_cases
 def test_the_code_runs_as_written(page, tmp_path):
     code = {"python": "", "sh": ""}
     for language, text in blocks(page):

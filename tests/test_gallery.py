@@ -57,6 +57,7 @@ def test_agreement_with_linear_problem_on_each_field(name):
 
 
 @pytest.mark.parametrize("name", TRANSIENT)
+@pytest.mark.slow_cases
 def test_a_transient_problem_meets_its_tolerance(name):
     problem = getattr(problems, name)(**TRANSIENT[name])
     assert reduce(problem, tol=1e-4).check(problem, corners_and_inside(problem, 1)).max() < 1e-4

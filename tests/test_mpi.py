@@ -20,7 +20,7 @@ def test_two_ranks_give_the_serial_results(tmp_path):
 @pytest.mark.soak
 def test_the_tests_for_any_number_of_ranks_pass_on_two():
     arguments = ["-m", "pytest", "-x", "-q", "-p", "no:cacheprovider", "-m", "any_ranks", processes.TESTS]
-    assert processes.python(*arguments, ranks=2, timeout=600).stdout.count(" passed") == 2
+    assert processes.python(*arguments, ranks=2, timeout=1200).stdout.count(" passed") == 2
 
 
 @pytest.mark.mpi

@@ -172,7 +172,7 @@ class Model:
         )
 
     def check(self, problem: FullOrder, mus: Points) -> Array:
-        """The true relative error at each point, (P,), from one direct solve each.
+        """The true relative error at each point, (P,), from one full solve each.
 
         It is that of the worst field or derived field. The problem may number its unknowns differently.
         """

@@ -15,6 +15,7 @@ from fem_rom.runtime.arrays import Array
 
 _NODES = chebyshev.nodes(33)
 _MOST_SPIKES, _MOST_SLOPES, _ENOUGH_COPIES = 24, 64, 48
+_CLIMB = 80  # steps to a summit
 
 
 def narrow_features(
@@ -69,12 +70,15 @@ def _summits(value: Callable[[Array], Array], flanks: Array, rng: np.random.Gene
     """From each unit point, climb up the coefficient's size and down it. A chord may touch only a spike's foot."""
     points, signs = np.vstack([flanks, flanks]), np.repeat([1, -1], len(flanks))
     best, passed = signs * abs(value(points)), []
-    for _ in range(40):
-        moved = np.clip(
-            points + rng.standard_normal(points.shape) * 10 ** rng.uniform(-4, -1.7, (len(points), 1)), 0, 1
-        )
+    steps, has_gained = np.zeros(points.shape), np.zeros(len(points), bool)
+    for _ in range(_CLIMB):
+        # A step that has gained is doubled, or the way from a far foot would take hundreds.
+        fresh = rng.standard_normal(points.shape) * 10 ** rng.uniform(-4, -1.7, (len(points), 1))
+        steps = np.where(has_gained[:, None], 2 * steps, fresh)
+        moved = np.clip(points + steps, 0, 1)
         size = signs * abs(value(moved))
-        points[size > best], best = moved[size > best], np.maximum(size, best)
+        has_gained = size > best
+        points[has_gained], best = moved[has_gained], np.maximum(size, best)
         passed.append(moved[(size == best) & (signs > 0)])
     # The way up shows the spike's slopes.
     slopes = np.vstack(passed)

@@ -134,6 +134,12 @@ def test_each_field_of_a_mixed_space_gets_its_own_multigrid():
     assert model.check(Problem(problem.a, problem.L, solver="direct"), [[1], [10]]).max() < 1e-5
 
 
+def test_a_saddle_point_needs_more_than_multigrid():
+    problem = scripts.cavity(Parameter, lambda a, L, **keywords: Problem(a, L, bcs=keywords["bcs"], solver="iterative"))
+    with pytest.raises(ConvergenceError, match=r"diagonal has \d+ zero.*give a P"):
+        reduce(problem)
+
+
 def test_a_null_space_is_needed_and_taken():
     V, u, v, x, _ = bodies.bar(5)
     a, L = (1 + Parameter(V.mesh, "k", 0, 3) * x[1]) * inner(grad(u), grad(v)) * dx, inner(x[0] - 1, v) * dx

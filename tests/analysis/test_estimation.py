@@ -56,6 +56,7 @@ def test_twenty_noisy_sensors_recover_a_thermal_block():
 
 
 @pytest.mark.parametrize("name", SPACES)
+@pytest.mark.slow_cases
 def test_sensors_read_what_dolfinx_evaluates(name):
     problem = on_space(name)
     model, sensors = reduce(problem), interior_points(problem.V.mesh, 9)
@@ -110,6 +111,7 @@ def test_complex_readings():
     assert found.noise == pytest.approx(1e-5, rel=0.4)
 
 
+@pytest.mark.soak
 def test_the_search_is_global_among_resonances():
     case = helmholtz((4, 12), m=14)
     model = reduce(case.system())

@@ -63,6 +63,7 @@ def test_fields_in_different_units(at_sensors, tmp_path):
 
 @pytest.mark.parametrize("noise", [None, 1e-4])
 @pytest.mark.parametrize("faults", [{3: 0.0}, {11: 1.05}, {2: 0.0, 9: 30.0}], ids=str)
+@pytest.mark.slow_cases
 def test_a_faulty_sensor_is_named(block, faults, noise):
     model, sensors = block
     readings = noisy(model.probe(sensors, TRUTH), 1e-4)
@@ -73,6 +74,7 @@ def test_a_faulty_sensor_is_named(block, faults, noise):
     assert all(f"sensor {i} at (0." in found.warnings["outlier"] for i in faults)
 
 
+@pytest.mark.soak
 def test_honest_noise_has_no_outliers(block):
     model, sensors = block
     exact = model.probe(sensors, TRUTH)

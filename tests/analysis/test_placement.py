@@ -23,6 +23,7 @@ def errors(model, sensors, truths, noise):
 
 
 @pytest.mark.parametrize(("make", "size", "noise"), [(ThermalBlock, [1, 1], 1e-4), (HeatedChannel, [2, 1], 1e-3)])
+@pytest.mark.slow_cases
 def test_placed_sensors_beat_random_ones(make, size, noise):
     model, rng = reduce(make(10)), np.random.default_rng(0)
     lower, upper = np.array(list(model.parameters.values())).T

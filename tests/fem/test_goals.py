@@ -108,6 +108,7 @@ def by_dolfinx(expression, msh, reference):
 
 
 @pytest.mark.parametrize("case", [heat, solid, moving_darcy, blocks])
+@pytest.mark.slow_cases
 def test_agreement_with_dolfinx_after_saving(case, shared_path):
     a, L, more = case()
     problem, tol = Problem(a, L, **more), 1e-5
@@ -139,6 +140,7 @@ def test_agreement_with_dolfinx_after_saving(case, shared_path):
     assert matched.check(problem, mus).max() <= min(tol, 3 * matched.error)
 
 
+@pytest.mark.soak
 def test_maxima_and_probes_of_the_solution_itself():
     a, L, more = solid("triangle")
     del more["derived"]["bending"]

@@ -34,6 +34,7 @@ def stated(kind, n=10):
 
 @pytest.mark.any_ranks
 @pytest.mark.parametrize("kind", [*mixing.KINDS, pytest.param(mixing.matched_layer, marks=needs_complex)])
+@pytest.mark.slow_cases
 def test_each_kind_meets_tol_against_linear_problem_after_saving(kind, shared_path):
     problem = stated(kind)
     points = points_of(problem)
@@ -71,6 +72,7 @@ def test_dirichlet_values_and_outputs():
         assert model.output("under", mu) == pytest.approx(expected, rel=1e-6)
 
 
+@pytest.mark.soak
 def test_a_piecewise_affine_shape_and_nansons_factor_separate_exactly():
     V, u, v, _ = scalar_space()
     d = fem.Function(fem.functionspace(V.mesh, ("Lagrange", 1, (2,))))
@@ -106,6 +108,7 @@ def test_later_changes_of_the_data_reach_neither_solves_nor_models():
     assert distance(reduce(problem.system)([0.7]), before) < 1e-6
 
 
+@pytest.mark.soak
 def test_a_resonance_makes_the_interpolation_finer():
     V, u, v, x = scalar_space()
     k = Parameter(V.mesh, "k", 15, 35)
@@ -129,6 +132,7 @@ def test_a_source_is_found_from_sensors_and_has_a_gradient(shared_path):
 
 @pytest.mark.parametrize("kind", [mixing.moving_source, mixing.hand_written_shape])
 @pytest.mark.parametrize("sampling", [Cross(5), Grid(3)])
+@pytest.mark.slow_cases
 def test_the_papers_samplings(kind, sampling):
     problem = stated(kind)
     model = reduce(problem, sampling=sampling, tol=1e-5)
@@ -154,6 +158,7 @@ def test_what_cannot_converge_is_refused_in_the_users_terms(factor, cause):
         Problem(factor(x, Parameter(V.mesh, "p", 0.3, 0.7)) * inner(u, v) * dx, inner(1.0, v) * dx)
 
 
+@pytest.mark.soak
 def test_a_moving_kink_is_judged_by_its_effect():
     V, u, v, x = scalar_space(24)
     L = inner(abs(x[0] + 0.318 * x[1] - Parameter(V.mesh, "p", 0.3, 0.7)), v) * dx

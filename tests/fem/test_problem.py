@@ -39,6 +39,7 @@ def assert_agrees(problem, tol=1e-7, **plain):
 
 
 @pytest.mark.parametrize("name", SPACES)
+@pytest.mark.slow_cases
 def test_spaces(name):
     assert_agrees(on_space(name))
 

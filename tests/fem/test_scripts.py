@@ -34,6 +34,7 @@ def assert_close(found, expected, tol):
 
 
 @pytest.mark.parametrize("name", scripts.SCRIPTS)
+@pytest.mark.slow_cases
 def test_two_changes(name, shared_path):
     script = scripts.SCRIPTS[name]
     problem = script(Parameter, Problem)

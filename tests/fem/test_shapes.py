@@ -43,6 +43,7 @@ def forms(msh, element):
         ("tetrahedron", ("N1curl", 1)),
     ],
 )
+@pytest.mark.slow_cases
 def test_the_model_is_that_of_the_moved_mesh(cell, element, shared_path):
     msh, twin = unit_mesh(cell, 3), unit_mesh(cell, 3)
     p, gdim, rest = Parameter(msh, "p", -0.2, 0.3), msh.geometry.dim, msh.geometry.x.copy()

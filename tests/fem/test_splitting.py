@@ -131,6 +131,7 @@ FORMS = {
 
 
 @pytest.mark.parametrize("name", FORMS)
+@pytest.mark.slow_cases
 def test_the_split_equals_direct_assembly(name):
     if name == "Bessel" and IS_COMPLEX:
         pytest.skip("the form compiler has no complex Bessel functions")
@@ -155,6 +156,7 @@ def test_each_side_of_a_branch_cut_is_that_of_dolfinx():
 
 
 @pytest.mark.parametrize("seed", range(8))
+@pytest.mark.slow_cases
 def test_random_forms(seed):
     rng = np.random.default_rng(seed)
 

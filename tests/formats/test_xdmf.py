@@ -49,6 +49,7 @@ def assert_shows(grid, name, u):
 
 @pytest.mark.any_ranks
 @pytest.mark.parametrize("name", SPACES)
+@pytest.mark.slow_cases
 def test_vtk_reads_each_space(name, shared_path):
     problem = on_space(name)
     model = reduce(problem)

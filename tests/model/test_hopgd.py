@@ -27,6 +27,7 @@ def worst(model, f, points):
 
 @pytest.mark.parametrize("nodes", [grid(9), grid(9, 7), grid(5, 4, 3), cross(2), cross(4)], ids=len)
 @pytest.mark.parametrize("phase", [0, 1j])
+@pytest.mark.slow_cases
 def test_the_tolerance_holds_at_the_nodes_in_any_order(nodes, phase):
     def f(mu):
         return smooth(mu) * np.exp(phase * mu[0] * X)

@@ -36,6 +36,7 @@ def shuffled(cell, n=3, comm=COMM):
     ("name", "cell"),
     [("P3 triangle", "triangle"), ("RT 1", "triangle"), ("iso 2", "triangle"), ("iso tetrahedron", "tetrahedron")],
 )
+@pytest.mark.slow_cases
 def test_check_compare_and_load_match_the_numbering(name, cell, shared_path):
     problem, other = on_space(name), on_space(name, msh=shuffled(cell))
     model = reduce(problem, tol=1e-4)

@@ -33,6 +33,7 @@ def assert_honest(model, true, tol):
 @pytest.mark.parametrize(
     ("seed", "tol"), [*zip(range(12), [1e-3, 1e-6] * 6, strict=True), (232, 1e-3), (348, 1e-3), (49, 1e-6)]
 )
+@pytest.mark.slow_cases
 def test_random_problems_over_six_decades_and_near_singular(seed, tol):
     case = random_hard_case(seed, m=14)
     model = reduce(case.system(), tol=tol)
@@ -40,6 +41,7 @@ def test_random_problems_over_six_decades_and_near_singular(seed, tol):
 
 
 @pytest.mark.parametrize("seed", range(1, 7))
+@pytest.mark.slow_cases
 def test_random_mixed_systems(seed):
     problem, tol = hard_problems.random_mixed(seed, n=4), (1e-3, 1e-6)[seed % 2]
     model = reduce(problem, tol=tol)

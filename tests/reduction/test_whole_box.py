@@ -31,6 +31,7 @@ def assert_honest(case, tol, points=None):
 
 @pytest.mark.parametrize("tol", [1e-3, 1e-6, 1e-9])
 @pytest.mark.parametrize("name", CLASSES)
+@pytest.mark.slow_cases
 def test_each_class_of_problem(name, tol):
     assert_honest(CLASSES[name](), tol)
 
@@ -48,7 +49,9 @@ def test_right_beside_each_resonance(case):
     assert "resonances" in str(assert_honest(case, 1e-3, points).report)
 
 
-@pytest.mark.parametrize(("width", "in_load", "axes"), [(5e-4, False, "a"), (5e-4, True, "a"), (0.01, False, "ab")])
+@pytest.mark.parametrize(
+    ("width", "in_load", "axes"), [(5e-4, False, "a"), (5e-4, True, "a"), (0.01, False, "ab"), (0.011, False, "ab")]
+)
 def test_a_spike_in_a_coefficient(width, in_load, axes):
     points = [[0.37 + offset * width, 0.37] for offset in np.linspace(-3, 3, 13)]
     assert_honest(spike(width, in_load, axes), 1e-6, points)

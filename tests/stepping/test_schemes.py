@@ -38,6 +38,7 @@ def assert_agrees(loop, *tolerances, **more):
 @pytest.mark.parametrize(
     "name", [pytest.param(name, marks=[pytest.mark.any_ranks] * (name in ON_ANY_RANKS)) for name in loops.LOOPS]
 )
+@pytest.mark.slow_cases
 def test_each_scheme_meets_its_tolerance(name):
     assert_agrees(loops.LOOPS[name](), 1e-3, 1e-6)
 
