@@ -66,14 +66,18 @@ def rows_times(factors: Array, rows: scipy.sparse.csr_array) -> scipy.sparse.csr
     return result
 
 
-def without_fixed(rows: scipy.sparse.csr_array, fixed: Array, comm: Any) -> scipy.sparse.csr_array:
-    """With zeros in the rows and columns that `fixed` flags. Collective."""
-    matrix = petsc_matrix(rows.copy(), comm)
+def zero_fixed(matrix: PETSc.Mat, fixed: Array) -> None:
+    """Put zeros in the rows and columns that `fixed` flags. Collective."""
     free = matrix.createVecLeft()
     free.array[:] = ~fixed
     matrix.diagonalScale(free, free)
-    result = local_rows(matrix)
     free.destroy()
+
+
+def without_fixed(rows: scipy.sparse.csr_array, fixed: Array, comm: Any) -> scipy.sparse.csr_array:
+    """A copy of this rank's rows after `zero_fixed`. Collective."""
+    zero_fixed(matrix := petsc_matrix(rows.copy(), comm), fixed)
+    result = local_rows(matrix)
     matrix.destroy()
     return result
 

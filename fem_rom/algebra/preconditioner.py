@@ -17,7 +17,7 @@ from fem_rom.runtime.parallel import total
 
 
 class Preconditioner:
-    """It is made anew for each matrix, since aggregates that suit one set of materials may not suit another."""
+    """Each set-up makes it anew, since aggregates that suit one set of materials may not suit another."""
 
     def __init__(self, system: Assembled, options: SolverOptions) -> None:
         self._system, self._comm, self._options, self._layout = system, system.comm, options, options.layout

@@ -13,7 +13,7 @@ import numpy as np
 import scipy.sparse
 from dolfinx import fem
 
-from fem_rom.algebra.matrices import SCALAR, multiply, petsc_matrix, without_fixed
+from fem_rom.algebra.matrices import SCALAR, multiply, petsc_matrix, without_fixed, zero_fixed
 from fem_rom.errors import FemRomError
 from fem_rom.fem.blocks import Blocks, owned_size, size_with_ghosts
 from fem_rom.fem.forms import Part, Piece, merged
@@ -116,11 +116,8 @@ def constrained(
         loads += [(coefficient * h, -product) for (h, _), product in zip(values, products, strict=True)]
     loads = [(g, np.where(fixed, 0, b)) for g, b in loads]
     if total(comm, np.count_nonzero(fixed)):
-        work = terms[0][1].createVecLeft()
-        work.array[:] = ~fixed
         for _, matrix in terms:
-            matrix.diagonalScale(work, work)
-        work.destroy()
+            zero_fixed(matrix, fixed)
         identity = _diagonal(fixed, scale, terms[0][1].getSizes()[0], comm)
         terms = [*terms, (ONE, petsc_matrix(identity, comm))]
         loads += [(h, scale * u) for h, u in values]
