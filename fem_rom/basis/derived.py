@@ -63,11 +63,16 @@ class OwnCells:
         read = self._reader(patch)
         reduced = read(basis) if units is None else _in_blocks(read, basis, units)
         weights = (chances[cells] * self._count) ** -0.5
+        step = max(1, tuning.SAMPLED_AT_ONCE // max(1, len(cells) * examples[0].shape[1]))
+
+        def at(y: Array, points: Array) -> Array:
+            values = from_fields(patch, patch.derived[0], {i: rows @ y.T for i, rows in reduced.items()}, points)
+            return (values * (weights / values.shape[2] ** 0.5)[:, None, None]).reshape(len(y), values[:1].size)
 
         def sample(y: Array, points: Array) -> Array:
             with together(comm):
-                values = from_fields(patch, patch.derived[0], {i: rows @ y.T for i, rows in reduced.items()}, points)
-            return (values * (weights / values.shape[2] ** 0.5)[:, None, None]).reshape(len(y), values[:1].size)
+                parts = [at(y[i : i + step], points[i : i + step]) for i in range(0, max(len(y), 1), step)]
+            return np.concatenate(parts)
 
         return sample
 

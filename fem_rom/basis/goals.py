@@ -36,7 +36,8 @@ class Goals:
         self.is_output = np.array([goal.is_output for goal in self.goals], bool)
         # Points on a resonance have been given no error, and are not held to tol.
         found = found[found.error > 0] if reference.resonances.gain_limit and found.error.any() else found
-        sizes = self._sizes(self._values(found.y, found.points), len(found.y))
+        self._latest = found, self._values(found.y, found.points)
+        sizes = self._sizes(self._at(found), len(found.y))
         self._largest, self._peaks = sizes.max(axis=0), found[sizes.argmax(axis=0)]
         self._own_floors = np.where(self.is_output, self._largest, floors_of(sizes))
         self._gross = np.array(
@@ -57,6 +58,12 @@ class Goals:
     def _values(self, y: Array, points: Array, outputs_only: bool = False) -> list[Array]:
         return [goal.reduced(y, points) if goal.is_output or not outputs_only else y[:, :0] for goal in self.goals]
 
+    def _at(self, found: Survey) -> list[Array]:
+        """The values there. The latest are kept, since several changes are measured from them."""
+        if found is not self._latest[0]:
+            self._latest = found, self._values(found.y, found.points)
+        return self._latest[1]
+
     def _sizes(self, values: list[Array], count: int) -> Array:
         return np.reshape([norms(self._comm, part) for part in values], (len(self), count)).T
 
@@ -65,7 +72,8 @@ class Goals:
 
     def errors(self, found: Survey, change: Array, outputs_only: bool = False) -> Array:
         """The (P, G) relative errors that a (P, r) change of the coordinates makes."""
-        before, after = (self._values(y, found.points, outputs_only) for y in (found.y, found.y + change))
+        after = self._values(found.y + change, found.points, outputs_only)
+        before = self._values(found.y, found.points, outputs_only) if outputs_only else self._at(found)
         differences = self._sizes(list(map(np.subtract, after, before)), len(change))
         return differences / self._scales(self._sizes(before, len(change)))
 
@@ -101,7 +109,7 @@ class Goals:
 
     def note_sizes(self, found: Survey) -> None:
         """Have the parts of a box measure their outputs against what these reach for certain in the whole."""
-        sizes = self._sizes(self._values(found.y, found.points), len(found.y))
+        sizes = self._sizes(self._at(found), len(found.y))
         certain = (sizes - self.estimated(found, Claim(0.0)) * self.floors)[found.error < tuning.PLATEAU]
         for i in np.flatnonzero(self.is_output):
             self._least[self._keys[i]] = max(self._least.get(self._keys[i], tuning.TINY), certain[:, i].max(initial=0))

@@ -33,6 +33,8 @@ NO_DIGIT, TRUE_STEPS = 0.1, 3
 """With this error one may be zero. The solve that tests it takes these steps from an interpolated form to the true."""
 SAMPLED_CELLS, EXAMPLES = 400, 3
 """A derived field's norm is taken on about this many cells, drawn by its values and its errors at this many points."""
+SAMPLED_AT_ONCE = 2**16
+"""It is evaluated in blocks of this many values, since each operation of its formula keeps an array of that size."""
 
 # Compression
 

@@ -6,7 +6,7 @@ changes has length 1.
 
 import functools
 import itertools
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 import numpy as np
 
@@ -18,6 +18,8 @@ from fem_rom.model.motion import piola_maps
 from fem_rom.runtime.arrays import Array
 
 _NUDGE = 1e-4  # the share of the way to its cell's centre by which a position moves for a condition
+
+type Slopes = Callable[[tuple[int, ...]], Array]  # a function's derivatives along those reference axes
 
 
 class Places:
@@ -38,6 +40,10 @@ class Places:
         nodal = nodal - nodal[:1] if axes else nodal  # so that a large offset costs no digits
         return np.tensordot(table[:, 0], nodal, 1) if table.shape[1] == 1 else np.einsum("pcm,mck->pck", table, nodal)
 
+    def slopes(self, cell: Cell, nodal: Array) -> Slopes:
+        """They are kept, since each derivative by position needs them all."""
+        return functools.cache(functools.partial(self.interpolated, cell, nodal))
+
     @functools.cached_property
     def _at_rest(self) -> "_Geometry":
         return _Geometry(self, self.display.points.T[:, self.display.cells[self.cells].T, None])
@@ -55,8 +61,7 @@ class Places:
         `values` has the (rows, P) values of each field that it reads, on the whole display at rest.
         """
         geometry = self._geometry(points)
-        nodal = {number: self._nodal(number, values[number], geometry) for number in formula.fields}
-        data = [self._input(item, formula, nodal, geometry) for item in formula.inputs]
+        data = self._inputs(formula, values, geometry)
         shape = len(self._reference), geometry.nodes.shape[2], len(points)
         result = np.array([np.broadcast_to(part, shape) for part in formula.expressions.with_data(points, data)]).T
         if not np.isfinite(result).all():
@@ -79,14 +84,23 @@ class Places:
             nodal = (maps @ nodal.T[..., None])[..., 0].T
         return nodal
 
-    def _input(self, item: Input, formula: Formula, nodal: Mapping[int, Array], geometry: "_Geometry") -> Array:
-        if item.source == "table":
-            table = formula.tables[item.number]
-            return geometry.derivative(table, table.values[self.cells, :, item.component].T[..., None], item.axes)
-        if item.source == "field":
-            return geometry.derivative(self.display, nodal[item.number][item.component], item.axes)
-        x = geometry.nodes[item.component]
-        return self.interpolated(self.display, x + _NUDGE * (x.mean(axis=0) - x) if item.source == "inside" else x)
+    def _inputs(self, formula: Formula, values: Mapping[int, Array], geometry: "_Geometry") -> list[Array]:
+        nodal = {number: self._nodal(number, values[number], geometry) for number in formula.fields}
+
+        @functools.cache
+        def slopes(source: str, number: int, component: int) -> Slopes:
+            if source == "field":
+                return self.slopes(self.display, nodal[number][component])
+            table = formula.tables[number]
+            return self.slopes(table, table.values[self.cells, :, component].T[..., None])
+
+        def value(item: Input) -> Array:
+            if item.source in ("field", "table"):
+                return geometry.derivative(slopes(item.source, item.number, item.component), item.axes)
+            x = geometry.nodes[item.component]
+            return self.interpolated(self.display, x + _NUDGE * (x.mean(axis=0) - x) if item.source == "inside" else x)
+
+        return list(map(value, formula.inputs))
 
 
 class _Geometry:
@@ -107,18 +121,19 @@ class _Geometry:
         inverse = np.linalg.inv(jacobian) if len(self.nodes) == self._tdim else np.linalg.pinv(jacobian)
         return np.ascontiguousarray(inverse.swapaxes(3, 4).T)
 
-    def derivative(self, cell: Cell, nodal: Array, axes: tuple[int, ...]) -> Array:
+    def derivative(self, slopes: Slopes, axes: tuple[int, ...]) -> Array:
         """By position. Beyond the second order it holds on affine cells only."""
-        places, result = self._places, self._by_chain_rule(cell, nodal, axes)
+        places, result = self._places, self._by_chain_rule(slopes, axes)
         for axis, x in enumerate(self.nodes) if len(axes) == 2 else ():
-            result = result - self._by_chain_rule(cell, nodal, (axis,)) * self._by_chain_rule(places.display, x, axes)
+            bend = self._by_chain_rule(places.slopes(places.display, x), axes)
+            result = result - self._by_chain_rule(slopes, (axis,)) * bend
         return result
 
-    def _by_chain_rule(self, cell: Cell, nodal: Array, axes: tuple[int, ...]) -> Array:
+    def _by_chain_rule(self, slopes: Slopes, axes: tuple[int, ...]) -> Array:
         """Without the terms that a curved cell adds."""
         result = np.zeros((1, 1, 1))
         for own in itertools.product(range(self._tdim), repeat=len(axes)):
-            term = self._places.interpolated(cell, nodal, tuple(sorted(own)))
+            term = slopes(tuple(sorted(own)))
             for i, axis in zip(own, axes, strict=True):
                 term = term * self._inverse[i, axis]
             result = result + term

@@ -1,5 +1,7 @@
 """Outputs, derived fields and probes, against DOLFINx's own `assemble_scalar` and `Expression`."""
 
+import tracemalloc
+
 from mpi4py import MPI  # noqa: F401  before DOLFINx
 
 import basix.ufl
@@ -250,3 +252,22 @@ def test_bad_input(shared_path):
     ]:
         with pytest.raises(FemRomError, match=cause):
             work()
+
+
+@pytest.mark.soak
+def test_a_stress_on_hexahedra_is_measured_in_little_memory():
+    msh = mesh.create_unit_cube(COMM, 6, 6, 6, mesh.CellType.hexahedron)
+    V = fem.functionspace(msh, ("Lagrange", 1, (3,)))
+    u, v, uh = ufl.TrialFunction(V), ufl.TestFunction(V), fem.Function(V)
+    lame, bedding = Parameter(msh, "lame", 1, 3), Parameter(msh, "bedding", 1, 3)
+
+    def stress(w):
+        return sym(grad(w)) + lame * div(w) * ufl.Identity(3)
+
+    a, s = inner(stress(u), grad(v)) * dx + bedding * inner(u, v) * ds, ufl.dev(stress(uh))
+    problem = Problem(a, inner(1.0, v[2]) * dx, u=uh, derived={"von_mises": ufl.sqrt(1.5 * inner(s, s))})
+    tracemalloc.start()
+    reduce(problem, tol=1e-3)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 100e6  # the formula's operations at all points of a search together would take several times that
