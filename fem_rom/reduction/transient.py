@@ -63,10 +63,18 @@ def reduce_transient(evolution: Evolution, tol: float, max_rank: int, watch: Sto
         enrichment = Enrichment(
             reference, max_rank, lambda r, error: progress.update(f"{r} vectors, error {error:.1e}")
         )
-        found, goals, notes = _enriched(enrichment, tol)
-        judge = _Judge(reference, goals, *enrichment.verdict(found, tol), inexactness)
-        watch.lap("enrichment")
-        directions, accuracy = _compressed(judge, found, tol, max_rank)
+        while True:
+            found, goals, notes = _enriched(enrichment, tol)
+            judge = _Judge(reference, goals, *enrichment.verdict(found, tol), inexactness)
+            watch.lap("enrichment")
+            directions, accuracy = _compressed(judge, found, tol, max_rank)
+            needs_rank = enrichment.needs_rank or reference.space.rank > max_rank
+            if needs_rank or not (accuracy.overall > tol and judge(found).max() <= tol):
+                break
+            # The reference met tol in its own search, and has missed it in that of the compression.
+            watch.lap("compression")
+            reference.widen(accuracy.weakest[1])
+            enrichment.train_on(reference.survey(reference.sample()))
     model = Model(
         model_data(
             system,
@@ -85,7 +93,6 @@ def reduce_transient(evolution: Evolution, tol: float, max_rank: int, watch: Sto
         )
     )
     if accuracy.overall > tol:
-        needs_rank = enrichment.needs_rank or reference.space.rank > max_rank
         raise ConvergenceError(accuracy.shortfall(tol, evolution.scheme.box, max_rank if needs_rank else None), model)
     return model
 

@@ -60,10 +60,13 @@ class Enrichment:
             logger.debug("rank %d: the search found %.1e", self.space.rank, found.error[0])
             reference.worst = found.points[: tuning.REMEMBERED]
             reference.set_floors(found)
-            if found.error[0] <= limit and self._is_confirmed(found, limit):
+            if found.error[0] > limit:
+                reference.widen(found.points[0])
+            elif self._is_confirmed(found, limit):
                 return found
-            # A refutation has changed the basis.
-            self.train_on(found if found.error[0] > limit else reference.survey(found.points))
+            else:
+                found = reference.survey(found.points)  # the refutation has changed the basis
+            self.train_on(found)
 
     def train_on(self, found: Survey) -> None:
         self._training, self._history = Training(self.reference.survey, found), []

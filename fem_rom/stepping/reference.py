@@ -82,7 +82,8 @@ class Reference:
         features = self.evolution.system.features(
             ruler.box, lambda points: scheme.clocked(points, slice(-1, None))[:, 0]
         )
-        self._features = rng.permutation(features)[: tuning.MOST_FEATURES]
+        self._suspects = rng.permutation(features)[: tuning.MOST_FEATURES]
+        self._count = int(np.clip(tuning.TRAINING_PER_PARAMETER * len(ruler.box), *tuning.TRAINING))
 
     def norms(self, y: Array) -> Array:
         """Those of each field, along a new last axis, for coordinates along the last."""
@@ -179,9 +180,14 @@ class Reference:
         return y * (self.norms(np.eye(self.space.rank)) / sizes[:, None]).max(axis=2)[:, None]
 
     def sample(self, share: float = 1.0) -> Array:
-        """Fresh points, which have trained nothing; the coefficients' narrow features; those remembered."""
-        count = round(share * np.clip(tuning.TRAINING_PER_PARAMETER * len(self.ruler.box), *tuning.TRAINING))
-        return np.unique(np.vstack([self.ruler.sample(count, self.rng), self._features, self.worst]), axis=0)
+        """Fresh points, which have trained nothing; the coefficients' narrow features; those missed or remembered."""
+        fresh = self.ruler.sample(round(share * self._count), self.rng)
+        return np.unique(np.vstack([fresh, self._suspects, self.worst]), axis=0)
+
+    def widen(self, missed: Array) -> None:
+        """Earlier samples have missed an error at this point. Later ones hold it, and are larger."""
+        self._suspects = np.vstack([self._suspects, missed])
+        self._count = min(tuning.WIDENING * self._count, tuning.WIDEST)
 
     def climb(self, found: Survey, errors: Callable[[Survey], Array], enough: float) -> tuple[Survey, Array]:
         """Survey points near the worst, until one of the (P, ..) `errors` exceeds `enough`. The worst come first."""

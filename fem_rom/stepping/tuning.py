@@ -36,7 +36,10 @@ SKETCH = 32
 # The search
 
 TRAINING_PER_PARAMETER, TRAINING = 12, (24, 96)
-"""Points in the training set, and in each later search. A history shows many directions, so few are needed."""
+"""Points in the training set, and at first in each search. A history shows many directions, so few are needed."""
+WIDENING, WIDEST = 2, 288
+"""The searches grow by this factor, up to this many points, whenever one finds an error that earlier ones missed.
+Where a wind carries a plume, the error hides in small parts of the box."""
 MOST_FEATURES = 24
 """Points on the coefficients' spikes that join each search."""
 REMEMBERED, CLIMBERS, CHILDREN, GENERATIONS = 8, 4, 3, 2

@@ -4,8 +4,8 @@ import loops
 import numpy as np
 import pytest
 import ufl
-from dolfinx import fem
-from pdes import corners_and_inside, needs_complex, scalar_space, zero_on_boundary
+from dolfinx import fem, mesh
+from pdes import COMM, corners_and_inside, needs_complex, scalar_space, zero_on_boundary
 from ufl import dx, grad, inner
 
 from fem_rom import ConvergenceError, FemRomError, Parameter, reduce
@@ -90,6 +90,38 @@ def test_a_shape_that_changes():
 @needs_complex
 def test_schroedingers_equation():
     assert_agrees(diffusion(lambda x, p: 1 + p * x[0], rate=1j)[0], 1e-6)
+
+
+def channel(n, steps):
+    """A pulsed plume in a channel with leaky walls. Its errors hide where the flow is fast and diffusion is weak."""
+    msh = mesh.create_rectangle(COMM, [[0, 0], [3, 1]], [3 * n, n], mesh.CellType.quadrilateral)
+    V = fem.functionspace(msh, ("Lagrange", 2))
+    u, v, x = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(msh)
+    D, U, h = Parameter(msh, "D", 0.02, 0.3), Parameter(msh, "U", 0, 1.5), Parameter(msh, "h", 0.01, 2)
+    uh, old, t, dt = fem.Function(V), fem.Function(V), loops.constant(msh, 0), 0.025
+
+    def flow(w):
+        inside = D * inner(grad(w), grad(v)) + U * inner(4 * x[1] * (1 - x[1]) * w.dx(0), v)
+        return inside * dx + h * inner(w, v) * ufl.ds
+
+    def source(time):
+        return ufl.sin(4 * time) ** 2 * ufl.exp(-20 * ((x[0] - 0.5) ** 2 + (x[1] - 0.4) ** 2))
+
+    a = inner(u, v) * dx + dt / 2 * flow(u)
+    L = inner(old + dt / 2 * (source(t) + source(t - dt)), v) * dx - dt / 2 * flow(old)
+    keywords = {"u": uh, "updates": {old: uh}, "dt": dt, "steps": steps, "time": t, "outputs": {"mass": uh * dx}}
+    return loops.Loop(a, L, keywords)
+
+
+@pytest.mark.parametrize(
+    ("n", "steps", "tol"),
+    [pytest.param(5, 50, 3e-4, id="found in compression"), pytest.param(6, 40, 1e-6, id="found by a wider search")],
+)
+def test_an_error_that_the_first_searches_miss_is_removed(n, steps, tol):
+    loop = channel(n, steps)
+    problem = loop.problem()
+    model, points = reduce(problem, tol=tol), [[0.05, 1.48, 0.03], [0.028, 1.4, 0.09], [0.038, 1.35, 0.03]]
+    assert max(model.error, *(error_of(model(mu), loop.run(problem, mu), problem) for mu in points)) <= tol
 
 
 def test_one_step():
