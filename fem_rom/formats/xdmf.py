@@ -6,9 +6,6 @@ element that readers ignore.
 """
 
 import contextlib
-import os
-import re
-import zlib
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -18,11 +15,12 @@ from xml.etree.ElementTree import Element, SubElement, indent, tostring
 import numpy as np
 
 from fem_rom.errors import FemRomError
+from fem_rom.formats.xdmf_pair import replacing_pair
 from fem_rom.model.display import Display
 from fem_rom.model.motion import moved
 from fem_rom.model.pictures import arrays, drawable, on_mesh
 from fem_rom.runtime.arrays import Array
-from fem_rom.runtime.files import PathLike, new_hdf5, replacing
+from fem_rom.runtime.files import PathLike, new_hdf5, require_space
 from fem_rom.runtime.parallel import Comm, gathered, together
 from fem_rom.runtime.progress import Progress
 
@@ -55,7 +53,7 @@ def write(path: PathLike, display: Display | None, steps: Iterable[Step], count:
         raise FemRomError("There is nothing to write: give at least one point.")
     with contextlib.ExitStack() as stack, Progress(comm, "Writing XDMF", "steps", count) as bar:
         with together(comm):
-            add = None if display is None else stack.enter_context(_series(Path(path), display))
+            add = None if display is None else stack.enter_context(_series(Path(path), display, count))
         for number, step in enumerate(steps):
             x, full = gathered(comm, step.x), None if step.full is None else gathered(comm, step.full)
             with together(comm):
@@ -66,44 +64,10 @@ def write(path: PathLike, display: Display | None, steps: Iterable[Step], count:
             stack.close()
 
 
-def _data_name(path: Path, target: Path) -> str:
-    """The name of the HDF5 file of the sweep `target`, which `path` may be a link to.
-
-    It keeps ".xdmf", so as never to be that of a saved model.
-    """
-    name = target.name
-    plain = re.sub(r"[^A-Za-z0-9_.-]", "_", name)  # readers split the reference at colons, and trim spaces
-    if name != path.name and path.parent.resolve() != target.parent:
-        name = str(target)  # beside the link, the plain name may belong to another sweep
-    return f"{name}.h5" if plain == name else f"{plain}.{zlib.crc32(name.encode(errors='replace')):08x}.h5"
-
-
 @contextlib.contextmanager
-def _data_file(path: Path) -> Iterator[tuple[str, Path]]:
-    """The HDF5 file's name, and a temporary path that takes its place.
-
-    If `path` is a link, some readers look for it beside the link and others beside the real file. Both find it.
-    """
-    target = Path(os.path.realpath(path))
-    name = _data_name(path, target)
-    beside = path.with_name(name)
-    real = target.with_name(name) if path.is_symlink() else beside
-    with contextlib.suppress(OSError):
-        if real.is_symlink() and real.resolve().with_suffix("").is_file():
-            real.unlink()  # it is left from a link to another sweep, whose data these must not replace
-    with replacing(real) as temporary:
-        yield name, temporary
-    if os.path.realpath(beside) != os.path.realpath(real):
-        with contextlib.suppress(OSError):  # the sweep is whole without it
-            beside.unlink(missing_ok=True)
-            beside.symlink_to(os.path.relpath(real, path.parent.resolve()))
-
-
-@contextlib.contextmanager
-def _series(path: Path, display: Display) -> Iterator[Callable[[int, Step], None]]:
+def _series(path: Path, display: Display, count: int) -> Iterator[Callable[[int, Step], None]]:
     with (
-        replacing(path) as xml_path,
-        _data_file(path) as (data_name, data_path),
+        replacing_pair(path) as (xml_path, data_path, data_name),
         xml_path.open("w", encoding="utf-8") as xml,
         new_hdf5(data_path) as (data, check),
     ):
@@ -140,6 +104,8 @@ def _series(path: Path, display: Display) -> Iterator[Callable[[int, Step], None
             indent(whole)
             xml.write(tostring(whole, encoding="unicode") + "\n")
             check()
+            if number == 0:
+                require_space(data_path, (count - 1) * sum(array.nbytes for array in data["steps/0"].values()), path)
 
         xml.write(_HEAD + _SERIES)
         yield add

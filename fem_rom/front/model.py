@@ -104,7 +104,7 @@ class Model:
         basis, pieces = self._data.basis, "in pieces" if self.times is None else "at fewer steps"
         what = f"A {'batch' if self.times is None else 'history'} of {count:,} solutions"
         remedy = f"Evaluate it {pieces}, or use model.output or model.write_xdmf, which hold one at a time."
-        memory.require(count * basis.shape[1] * basis.itemsize, what, remedy)
+        memory.require(count * (basis.shape[1] + 2 * len(basis)) * basis.itemsize, what, remedy)  # with coordinates
 
     def gradient(self, mu: Point, steps: Steps = None) -> Array:
         """The derivatives of the solution by each parameter, with shape (s, n)."""
@@ -128,7 +128,11 @@ class Model:
         """For one point or several, what `work` gives for the coordinates and the points of batches of frames."""
         data, rows = self._data, np.atleast_2d(points)
         chosen, size = data.steps(steps), max(1, _AT_ONCE // data.steps().size)
-        parts = [work(*data.frames(rows[i : i + size], chosen)) for i in range(0, max(1, len(rows)), size)]
+        parts = [work(*data.frames(rows[:size], chosen))]
+        if len(rows) > size:
+            what = f"The results at {len(rows):,} points"
+            memory.require(2 * parts[0].nbytes * len(rows) / size, what, "Evaluate them in pieces.")
+            parts += [work(*data.frames(rows[i : i + size], chosen)) for i in range(size, len(rows), size)]
         result = np.concatenate(parts) if len(parts) > 1 else parts[0]
         return result.reshape((*points.shape[:-1], *chosen.shape, *result.shape[1:]))[()]
 

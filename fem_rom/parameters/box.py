@@ -8,6 +8,7 @@ import numpy as np
 
 from fem_rom.errors import FemRomError
 from fem_rom.parameters.checks import checked_range, numeric
+from fem_rom.runtime import memory
 from fem_rom.runtime.arrays import Array
 from fem_rom.runtime.parallel import Comm, together
 
@@ -88,6 +89,8 @@ class Box:
         """Checked points: shape (s,) for one, (P, s) for several."""
         if self._is_plain(mu):
             return np.array(mu, dtype=float)
+        if isinstance(mu, np.ndarray) and mu.ndim == 2:  # checking copies them
+            memory.require(10.0 * mu.size, f"Checking {len(mu):,} points", "Evaluate them in pieces.")
         array = np.atleast_1d(numeric(self._ordered(mu), "Parameter values", real=True))
         if array.ndim > 2 or array.shape[-1] != len(self):
             raise FemRomError(

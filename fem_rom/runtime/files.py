@@ -3,24 +3,34 @@
 import contextlib
 import io
 import os
+import platform
+import re
+import shutil
+import time
 import uuid
+import zlib
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
 from fem_rom.errors import FemRomError
+from fem_rom.runtime.memory import in_units
 
 type PathLike = str | os.PathLike[str]
+
+_ABANDONED = 24 * 3600  # the seconds without a write after which a temporary file belongs to nobody
 
 
 @contextlib.contextmanager
 def replacing(path: PathLike) -> Iterator[Path]:
     """Give a temporary path that takes the place of `path` on success. Missing folders are created."""
     target = Path(os.path.realpath(path))
-    temporary = target.with_name(f".{uuid.uuid4().hex}.partial")
+    owner = f"{_digest(platform.node())}-{os.getpid()}"
+    temporary = target.with_name(f".{_digest(target.name)}-{owner}-{uuid.uuid4().hex}.partial")
     check_writable(path)
     try:
         target.parent.mkdir(parents=True, exist_ok=True)
+        remove_leftovers(target)
         yield temporary
         with temporary.open("r+b") as written:
             os.fsync(written.fileno())
@@ -32,6 +42,40 @@ def replacing(path: PathLike) -> Iterator[Path]:
     finally:
         with contextlib.suppress(OSError):
             temporary.unlink()
+
+
+def _digest(name: str) -> str:
+    return f"{zlib.crc32(os.fsencode(name)):08x}"
+
+
+def remove_leftovers(target: Path) -> None:
+    """Delete the temporary files that killed writes of `target` have left. Those of running writes stay."""
+    pattern = re.compile(rf"\.{_digest(target.name)}-(\w{{8}})-(\d{{1,9}})-\w{{32}}\.partial")
+    with contextlib.suppress(OSError):
+        for match in filter(None, map(pattern.fullmatch, os.listdir(target.parent))):
+            with contextlib.suppress(OSError):
+                leftover = target.with_name(match[0])
+                has_ended = match[1] == _digest(platform.node()) and _has_ended(int(match[2]))
+                if has_ended or time.time() - leftover.stat().st_mtime > _ABANDONED:
+                    leftover.unlink()
+
+
+def _has_ended(process: int) -> bool:
+    try:
+        if os.name == "posix":  # where signal 0 only asks
+            os.kill(process, 0)
+    except OSError as error:
+        return isinstance(error, ProcessLookupError)
+    return False
+
+
+def require_space(temporary: Path, size: float, path: PathLike) -> None:
+    """Raise now, before long work, if `size` more bytes of `path` do not fit on the disk of its `temporary` file."""
+    if size > 2**27 and (disk := shutil.disk_usage(temporary.parent)).total and size > disk.free:
+        raise FemRomError(
+            f"{os.fspath(path)} would need {in_units(size)}, and its disk has {in_units(disk.free)} free. Write fewer "
+            "points or steps, or choose another folder."
+        )
 
 
 def check_writable(path: PathLike) -> None:

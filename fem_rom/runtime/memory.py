@@ -12,10 +12,27 @@ _CGROUP_FILES = {
     "cgroup2": ("memory.max", "memory.current", "inactive_file"),
     "cgroup": ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file"),
 }
+# The lines of /proc that hold RLIMIT_AS and RLIMIT_DATA, and the use that counts against each.
+_ULIMITS = {"ulimit -v": ("Max address space", "VmSize:"), "ulimit -d": ("Max data size", "VmData:")}
 
 
 def available(proc: Path = Path("/proc")) -> float:
-    """The bytes that this process could still get, as far as the system and its control groups tell."""
+    """The bytes that this process could still get."""
+    return min(on_machine(proc), *within_ulimits(proc).values())
+
+
+def within_ulimits(proc: Path = Path("/proc")) -> dict[str, float]:
+    """The bytes left under each limit that this process has to itself, by the shell command that sets it."""
+    room = dict.fromkeys(_ULIMITS, float("inf"))
+    for command, (limit, usage) in _ULIMITS.items():
+        with contextlib.suppress(OSError, ValueError, IndexError):  # no limit is "unlimited"
+            most = int((proc / "self/limits").read_text().split(limit)[1].split()[0])
+            room[command] = max(most - 1024 * int((proc / "self/status").read_text().split(usage)[1].split()[0]), 0)
+    return room
+
+
+def on_machine(proc: Path = Path("/proc")) -> float:
+    """The bytes that the processes of a job could still share, as far as the system and its control groups tell."""
     limits = [float("inf")]
     with contextlib.suppress(AttributeError, OSError, ValueError):
         limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
@@ -53,7 +70,17 @@ def _room(folder: Path, limit: str, usage: str, cache: str) -> float:
 
 def require(size: float, what: str, remedy: str) -> None:
     """Raise unless `size` bytes could be held."""
-    if size > 2**27 and size > (limit := available()):
+    if size <= 2**24:  # the limits take longer to read than so little takes to fill
+        return
+    rooms = {f" under `{command}`": room for command, room in within_ulimits().items()}
+    if size > 2**27:
+        rooms[""] = on_machine()
+    where, room = min(rooms.items(), key=lambda item: item[1])
+    if size > room:
         raise FemRomError(
-            f"{what} would need {size / 2**30:,.1f} GiB of memory, and {limit / 2**30:,.1f} GiB is available. {remedy}"
+            f"{what} would need {in_units(size)} of memory, and {in_units(room)} is available{where}. {remedy}"
         )
+
+
+def in_units(size: float) -> str:
+    return f"{size / 2**30:,.1f} GiB" if size >= 2**28 else f"{size / 2**20:,.0f} MiB"

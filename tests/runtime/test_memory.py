@@ -1,7 +1,12 @@
-"""Control groups, from folders laid out as the kernel shows them."""
+"""Control groups, from folders laid out as the kernel shows them; and the limits of the process itself."""
 
+import resource
+from pathlib import Path
+
+import numpy as np
 import pytest
 
+from fem_rom import FemRomError, load
 from fem_rom.runtime import memory
 
 MB = 2**20
@@ -27,3 +32,27 @@ def test_the_limit_of_a_group_above_the_process_counts(kind, entry, limit, usage
 
 def test_this_machine_has_a_limit():
     assert MB < memory.available() < float("inf")
+
+
+@pytest.mark.parametrize(
+    ("limit", "usage", "command"),
+    [(resource.RLIMIT_AS, "VmSize:", "ulimit -v"), (resource.RLIMIT_DATA, "VmData:", "ulimit -d")],
+)
+def test_a_limit_of_the_process_counts_and_is_named(limit, usage, command):
+    model = load(Path(__file__).parents[1] / "data/v4_derived.h5")
+    centre = np.mean(list(model.parameters.values()), axis=1)
+    expected, before = model(centre), resource.getrlimit(limit)
+    used = 1024 * int(Path("/proc/self/status").read_text().split(usage)[1].split()[0])
+    resource.setrlimit(limit, (used + 200 * MB, before[1]))
+    try:
+        assert 150 * MB < memory.available() < 250 * MB
+        assert model(centre) == pytest.approx(expected)
+        for call in (
+            lambda: model(np.broadcast_to(centre, (400 * MB // expected.nbytes, 2))),
+            lambda: model.output("energy", np.broadcast_to(centre, (10**8, 2))),
+            lambda: model.probe(np.full((200, 2), 0.5), np.broadcast_to(centre, (300_000, 2))),
+        ):
+            with pytest.raises(FemRomError, match=f"is available under `{command}`"):
+                call()
+    finally:
+        resource.setrlimit(limit, before)
