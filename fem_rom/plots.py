@@ -16,6 +16,8 @@ from fem_rom.model.pictures import Picture
 from fem_rom.model.separated import Separated
 from fem_rom.parameters import chebyshev
 from fem_rom.parameters.box import Box, Point
+from fem_rom.parameters.checks import checked_count
+from fem_rom.runtime import memory
 from fem_rom.runtime.arrays import Array
 from fem_rom.runtime.parallel import gathered
 
@@ -28,6 +30,8 @@ except ImportError as error:
     raise MissingLibraryError("Plots need matplotlib: pip install matplotlib") from error
 
 __all__ = ["convergence", "error_map", "estimation_path", "factors", "field", "map_points", "nodes", "sensitivity"]
+
+_MOST_ON_A_SIDE = 5000
 
 
 def _axes(ax: Any, **labels: str) -> Any:
@@ -100,8 +104,14 @@ def factors(model: Model, name: str, modes: int = 3, *, ax: Any = None) -> Any:
 
 
 def map_points(model: Model, count: int = 20, *, names: Sequence[str] | None = None) -> Array:
-    """count × count points on a pair of parameters, with the others at the box's centre. Wide ranges go by decades."""
-    box = data_of(model).box
+    """count × count points on a pair of parameters, with the others at the box's centre. Wide ranges go by decades.
+
+    `count` is at most 5,000.
+    """
+    box, count = data_of(model).box, checked_count("count", count)
+    if count > _MOST_ON_A_SIDE:
+        raise FemRomError(f"A map has at most {_MOST_ON_A_SIDE:,} points on a side, not {count:,}. 20 make a picture.")
+    memory.require(8.0 * count**2 * (len(box) + 4), f"A map of {count:,} × {count:,} points", "Take a smaller count.")
     points = np.tile(box.centre, (count**2, 1))
     pair = _pair(box, names)
     points[:, pair] = chebyshev.grid(list(_across(box, count).T[pair]))

@@ -7,6 +7,7 @@ averaged over the box, is lowered by adding sensors one at a time and then excha
 from typing import Any
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from fem_rom.analysis.fitting import as_real
 from fem_rom.analysis.readings import Instants, Readings
@@ -17,10 +18,12 @@ from fem_rom.model.display import Display
 from fem_rom.model.lagrange import tabulated
 from fem_rom.model.sensors import Sensors
 from fem_rom.parameters.checks import checked_count
+from fem_rom.runtime import memory
 from fem_rom.runtime.arrays import Array, in_rows
-from fem_rom.runtime.parallel import on_first_rank, one_thread
+from fem_rom.runtime.parallel import on_first_rank, one_thread, together
 
 _POINTS, _CANDIDATES, _SWEEPS = 24, 1500, 3
+_MOST_SENSORS = 1000  # the work grows with the square of their number
 _TIMES = 24  # that stand for a history
 _INSET = 0.02  # the least share of the way from a node to its cell's centre at which a candidate is
 _APART = 0.3  # the least distance between sensors, against that if they were spread evenly
@@ -34,10 +37,16 @@ def place_sensors(model: Model, count: int, *, field: str | None = None, candida
     apart, so that they differ from each other in more than their noise.
 
     Args:
+        count: At most 1,000.
         field: The field or derived field that they read. By default they read all of the solution.
         candidates: (m, gdim) coordinates to choose from, such as those on a surface. By default, all of the mesh.
     """
     data, count = checked_model(model, "place_sensors"), checked_count("count", count)
+    if count > _MOST_SENSORS:
+        raise FemRomError(
+            f"place_sensors places at most {_MOST_SENSORS:,} sensors, not {count:,}. A few for each parameter usually "
+            "suffice; where there can be thousands, spread them evenly."
+        )
     if candidates is None:
         display = data.display()
         candidates = on_first_rank(data.comm, lambda: display and _spread(display.named(field)[0][0], count))
@@ -62,6 +71,10 @@ def _slopes(data: ModelData, sensors: Sensors) -> Array:
     """The derivatives of the readings on the box's scale, as real numbers: (points, places, readings, s)."""
     box, times = data.box, None if data.scheme is None else data.scheme.times[:: -1 - len(data.scheme.times) // _TIMES]
     readings = Readings(instants := Instants.of(data, times), sensors)
+    numbers = _POINTS * len(box) * (1 if times is None else len(times)) * len(sensors.points) * sum(sensors.widths)
+    with together(data.comm):
+        what = f"Comparing {len(sensors.points):,} places"
+        memory.require(3.0 * numbers * data.basis.itemsize, what, "Give fewer candidates, or ask for fewer sensors.")
     points = box.from_scale(box.unit_sequence(_POINTS, np.random.default_rng(0)))
     values = abs(sensors(*map(in_rows, instants.frames(points)))) ** 2
     sizes = [np.sqrt(part.mean()) or 1 for part in np.dsplit(values, np.cumsum(sensors.widths)[:-1])]
@@ -87,7 +100,7 @@ def _chosen(slopes: Array, places: Array, count: int) -> list[int]:
         solved = gains / inner if slopes.shape[2] == 1 else np.linalg.solve(inner, gains)
         before = np.trace(covariance, axis1=1, axis2=2)[:, None]
         after = np.maximum(before - np.einsum("pcis,pcis->pc", gains, solved), 1e-15 * before)
-        gaps = np.linalg.norm(places[:, None] - places[others], axis=2).min(axis=1, initial=np.inf)
+        gaps = KDTree(places[others]).query(places)[0] if others else np.full(len(places), np.inf)
         gaps[others] = -1
         return int(np.where(gaps >= min(distance, gaps.max()), np.log(after).mean(axis=0), np.inf).argmin())
 

@@ -2,7 +2,7 @@
 
 import math
 import numbers
-from collections.abc import Sequence
+from collections.abc import Sequence, Sized
 from typing import Any
 
 import numpy as np
@@ -15,10 +15,16 @@ from fem_rom.parameters.checks import numeric
 from fem_rom.runtime.arrays import Array
 
 MOST_MODES = 600
+_MOST_ON_AN_AXIS = 100_000
 
 
 class _Sampling:
     def __init__(self, *nodes: int | Sequence[float]) -> None:
+        if (most := max(map(_length, nodes), default=0)) > _MOST_ON_AN_AXIS:
+            raise FemRomError(
+                f"{type(self).__name__} takes at most {_MOST_ON_AN_AXIS:,} nodes for a parameter, not {most:,}. Some "
+                "tens usually suffice; reduce(problem, tol=...) needs none."
+            )
         if not nodes or not all(np.ndim(entry) == 1 or _is_count(entry) for entry in nodes):
             raise FemRomError(
                 f"{type(self).__name__} takes numbers of nodes, each a whole number of at least 2, or lists of "
@@ -41,7 +47,7 @@ class _Sampling:
         return self._nodes * (len(box) // len(self._nodes))
 
     def _counts(self, box: Box) -> list[int]:
-        return [int(entry) if _is_count(entry) else len(entry) for entry in self._entries(box)]
+        return list(map(_length, self._entries(box)))
 
     def _axes(self, box: Box) -> list[Array]:
         axes = []
@@ -58,6 +64,13 @@ class _Sampling:
 
 def _is_count(entry: Any) -> bool:
     return isinstance(entry, numbers.Integral) and int(entry) >= 2
+
+
+def _length(entry: Any) -> int:
+    """The nodes that an entry asks for, or 0 if it is neither a count nor a list."""
+    if _is_count(entry):
+        return int(entry)
+    return len(entry) if isinstance(entry, Sized) and getattr(entry, "shape", None) != () else 0
 
 
 class Cross(_Sampling):
