@@ -23,6 +23,8 @@ from fem_rom.runtime.parallel import together
 
 type Result = tuple[dict[str, Any], str]
 
+_MOST_CHECKS = 100_000
+
 
 class CheckFailedError(FemRomError):
     """A model is less accurate than it claims. The arguments are the message and the command's result."""
@@ -82,6 +84,11 @@ def info(arguments: argparse.Namespace) -> Result:
 
 
 def check(arguments: argparse.Namespace) -> Result:
+    if arguments.count > _MOST_CHECKS:
+        raise FemRomError(
+            f"--count {arguments.count:,} is above the limit of {_MOST_CHECKS:,}. Each point takes a full solve, and "
+            "some tens usually find the largest error."
+        )
     problem = inputs.problem(arguments.problem, arguments.set)
     model = load(arguments.model, problem)
     box = data_of(model).box

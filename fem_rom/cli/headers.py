@@ -1,7 +1,9 @@
 """The names of a table's columns, and the units that stand beside them."""
 
+import itertools
 import re
 import unicodedata
+from collections.abc import Sequence
 
 from fem_rom.errors import FemRomError
 
@@ -21,8 +23,9 @@ def split(cell: str) -> tuple[str, str]:
 
 
 def matching(header: list[str], name: str) -> list[int]:
-    """The columns with exactly that name; or else with it in any case; or else with it before a unit."""
-    tests = (lambda c: c == name, lambda c: key(c) == key(name), lambda c: split(c)[0] == name)
+    """The columns that have a name: as we write it; or else exactly; or else in any case; or else before a unit."""
+    written = as_text(name)
+    tests = (lambda c: c == written, lambda c: c == name, lambda c: key(c) == key(name), lambda c: split(c)[0] == name)
     each = ([i for i, cell in enumerate(header) if test(cell)] for test in tests)
     return next(filter(None, each), None) or [i for i, cell in enumerate(header) if key(split(cell)[0]) == key(name)]
 
@@ -45,5 +48,27 @@ def is_plain_si(unit: str) -> bool:
 
 
 def as_text(name: str) -> str:
-    """A name for a header that we write. The apostrophe keeps a spreadsheet from running it as a formula."""
-    return "'" + name if name.lstrip().startswith(("=", "+", "-", "@")) else name
+    """A name as it stands in a header that we write, so that it is read back as itself.
+
+    An apostrophe keeps a spreadsheet from running it as a formula, and a reader from trimming it away.
+    """
+    name = "".join(letter if letter.isprintable() else ascii(letter)[1:-1] for letter in name)
+    if name != name.strip():
+        return f"'{name}'"
+    return "'" + name if name.startswith(("=", "+", "-", "@", "'")) or not name.strip(',;" ') else name
+
+
+def distinct(names: Sequence[str], parameters: int) -> list[str]:
+    """The names of a table's columns, with no two alike. The first ones, those of the `parameters`, stay as they are.
+
+    A later column that repeats a parameter's name k becomes "output k", and any other repeat gets a number.
+    """
+    reserved, chosen = set(map(as_text, names)), dict[str, str]()
+    for name in names:
+        if as_text(name) in chosen:
+            stem = f"output {name}" if name in names[:parameters] else name
+            candidates = itertools.chain([stem], (f"{stem} {number}" for number in itertools.count(2)))
+            name = next(other for other in candidates if as_text(other) not in reserved)
+            reserved.add(as_text(name))
+        chosen[as_text(name)] = name
+    return list(chosen.values())

@@ -108,8 +108,8 @@ def _table_of_points(arguments: argparse.Namespace, box: Box) -> Array:
         return box.names if all(found) and len({columns[0] for columns in found}) == len(box) else None
 
     expected = f"the parameters {', '.join(box.names)}"
-    table = tables.read(arguments.csv, choose, expected, tables.Options.of(arguments))
-    for note in table.notes:
+    table = tables.read(arguments.csv, choose, expected, tables.Options.of(arguments), leading=box.names)
+    for note in (*table.warnings.values(), *table.notes):
         print(f"fem-rom: {note}", file=sys.stderr)
     for row in np.flatnonzero(((table.values < box.lower) | (table.values > box.upper)).any(axis=1)):
         try:
@@ -133,8 +133,8 @@ def distribution(text: str) -> tuple[str, Any]:
     name, _, rest = text.rpartition("=")
     kind, _, values = rest.partition(":")
     try:
-        if name and isinstance(family := getattr(stats, kind, None), stats.rv_continuous):
-            return name, family(*map(float, values.split(",")))
+        if name and isinstance(family := getattr(stats, kind, None), stats.rv_continuous | stats.rv_discrete):
+            return name, family(*map(float, values.split(",") if values else ()))
     except (TypeError, ValueError):
         pass
     raise FemRomError(f"A distribution is like k=norm:2,0.1, with SciPy's name and arguments; not {text!r}.")

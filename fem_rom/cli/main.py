@@ -46,6 +46,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     except Exception as error:
         if arguments.debug:
             traceback.print_exc()
+        if isinstance(error, MemoryError):
+            return _fail(f"There is not enough memory. Ask for less at a time, or allow more. {error}".rstrip(), 1)
         unexpected = f"{type(error).__name__}: {error} (--debug shows where)"
         return _fail(str(error) if isinstance(error, FemRomError) else unexpected, 1)
 

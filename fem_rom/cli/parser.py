@@ -86,7 +86,7 @@ def parser() -> argparse.ArgumentParser:
         type=_positive,
         default=8,
         metavar="N",
-        help="without points: try N, starting with the model's worst (default: 8)",
+        help="without points: try N, starting with the model's worst (default: 8, at most 100,000)",
     )
     check.add_argument(
         "--tol", type=float, help="fail above this error (default: the model's tol, or 3 times its estimate)"
@@ -154,7 +154,7 @@ def parser() -> argparse.ArgumentParser:
     _add_step(sensitivity)
 
     sensors = command("sensors", "find where sensors determine the parameters best", "fem-rom sensors block.h5 8")
-    sensors.add_argument("count", type=_positive, help="the number of sensors")
+    sensors.add_argument("count", type=_positive, help="the number of sensors, at most 1,000")
     sensors.add_argument("--field", help="the field or derived field that they read")
 
     view = command(

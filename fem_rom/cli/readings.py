@@ -79,6 +79,11 @@ def read(arguments: argparse.Namespace, model: ModelData) -> Readings:
     end = last - (table.names[last - 1] == "noise")
     points, readings = table.values[:, :dimension], table.values[:, dimension:end]
     _require_one_unit(table, range(dimension))
+    if shared := [table.merged[name] for name in table.names[dimension:end] if name in table.merged]:
+        raise FemRomError(
+            f"{table.path}: the merged cells {shared[0]} hold one reading for several rows or columns. Unmerge them, "
+            "and give each its own value or leave it empty."
+        )
     if readings.shape[1] == 2 * len(own):
         readings = readings[:, ::2] + 1j * readings[:, 1::2]
     keywords, is_read = {"observed": readings, "points": points}, ~np.isnan(readings).all(axis=1)
@@ -93,7 +98,7 @@ def read(arguments: argparse.Namespace, model: ModelData) -> Readings:
     if model.scheme:
         keywords, firsts = _by_time(times[is_read, 0], {key: rows[is_read] for key, rows in keywords.items()})
         lines = lines[is_read][firsts]
-    return Readings(keywords, {kind: text for kind, text in warnings.items() if text}, table, lines)
+    return Readings(keywords, table.warnings | {kind: text for kind, text in warnings.items() if text}, table, lines)
 
 
 def _by_time(times: Array, rows: dict[str, Array]) -> tuple[dict[str, Array], Array]:

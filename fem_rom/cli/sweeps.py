@@ -1,6 +1,7 @@
 """Files of a model's results at many points, written in pieces so that memory stays bounded."""
 
 import csv
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -8,12 +9,12 @@ from typing import TextIO
 
 import numpy as np
 
-from fem_rom.cli.headers import as_text
+from fem_rom.cli.headers import as_text, distinct
 from fem_rom.cli.readings import component_names
 from fem_rom.errors import FemRomError
 from fem_rom.front.model import Model, Steps, data_of
 from fem_rom.runtime.arrays import Array, in_rows
-from fem_rom.runtime.files import replacing
+from fem_rom.runtime.files import replacing, require_space
 from fem_rom.runtime.parallel import SERIAL
 from fem_rom.runtime.progress import Progress
 
@@ -58,13 +59,14 @@ class Quantities:
         is_complex = np.iscomplexobj(data.basis)
         for piece in _pieces(points, max(1, 4096 // self.chosen.size)):
             at = data.scheme.clocked(piece, self.chosen) if data.scheme else piece
-            found = list(zip(data.frame_box.names, in_rows(at).T, strict=True))
+            named = list(zip(data.frame_box.names, in_rows(at).T, strict=True))
             for name, values in self._named(piece):
-                found += (
+                named += (
                     [(f"{name}_real", values.real), (f"{name}_imag", values.imag)] if is_complex else [(name, values)]
                 )
-            found += [(f"max {name}", self.model.maximum(name, piece, self.steps)) for name in self.maxima]
-            yield [(name, values.ravel()) for name, values in found]
+            named += [(f"max {name}", self.model.maximum(name, piece, self.steps)) for name in self.maxima]
+            names = distinct([name for name, _ in named], len(data.frame_box))
+            yield [(name, values.ravel()) for name, (_, values) in zip(names, named, strict=True)]
 
     def _named(self, points: Array) -> Iterator[tuple[str, Array]]:
         model, steps = self.model, self.steps
@@ -100,6 +102,7 @@ def write(path: str, quantities: Quantities, points: Array) -> None:
     elif suffix == ".npy":
         with replacing(path) as temporary, temporary.open("wb") as file:
             shape, size = (len(points), *quantities.chosen.shape, basis.shape[1]), max(1, 2**21 // basis.shape[1])
+            require_space(temporary, math.prod(shape) * basis.itemsize, path)
             np.lib.format.write_array_header_1_0(
                 file, {"descr": basis.dtype.str, "fortran_order": False, "shape": shape}
             )

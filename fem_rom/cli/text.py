@@ -5,6 +5,7 @@ import os
 import re
 from collections.abc import Iterator
 
+from fem_rom.cli import signatures
 from fem_rom.errors import FemRomError
 
 MOST_BYTES = 256 * 2**20
@@ -37,8 +38,8 @@ def numbered_lines(path: str, encoding: str | None) -> Iterator[tuple[int, str]]
 
 
 def _decoded(path: str, data: bytes, encoding: str | None) -> str:
-    if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b", b"\x89HDF", b"\x93NUMPY")):
-        raise FemRomError(f"{path} is an old or damaged workbook, or another binary file. Save it as .xlsx or CSV.")
+    if kind := signatures.binary_kind(data):
+        raise FemRomError(f"{path} is {kind}")
     encoding = encoding or next((name for mark, name in _MARKS if data.startswith(mark)), None)
     if encoding is None and (start := data[:400]).count(0) > len(start) / 4:
         encoding = "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"

@@ -1,57 +1,76 @@
-"""The rows of an .xlsx workbook, as lines of text with tabs."""
+"""Opening an .xlsx workbook, in the usual or in the Strict variant of its format."""
 
-import csv
 import io
 import os
+import re
 import warnings
 import zipfile
-from collections.abc import Iterator
-from typing import Any
+from typing import IO, TYPE_CHECKING
+from xml.etree.ElementTree import fromstring
 
 from fem_rom.cli.text import MOST_BYTES
 from fem_rom.errors import FemRomError
 
+if TYPE_CHECKING:
+    from fem_rom.cli.sheets import Sheet
+
+_BOOK = "xl/workbook.xml"
+_STRICT = re.compile(rb"http://purl\.oclc\.org/ooxml/(\w+)/")
+
 
 def is_workbook(path: str) -> bool:
-    """Whatever its name. A pipe is not, and must not be read here."""
-    if not os.path.isfile(path) or not zipfile.is_zipfile(path):
+    """Whether a file is a workbook, whatever its name. A pipe is not, and must not be read here."""
+    if not os.path.isfile(path):
         return False
-    with zipfile.ZipFile(path) as archive:
-        return "xl/workbook.xml" in archive.namelist()
+    try:
+        with zipfile.ZipFile(path) as archive:
+            return _BOOK in archive.namelist()
+    except (OSError, zipfile.BadZipFile):
+        return False
 
 
-def sheets(path: str, wanted: str | None) -> dict[str, list[tuple[int, str]]]:
-    """For the sheet of that name, or for each: its rows that are not blank, with their numbers."""
-    import openpyxl  # slow to import
-
-    with zipfile.ZipFile(path) as archive:
-        if sum(item.file_size for item in archive.infolist()) > MOST_BYTES:
-            raise FemRomError(f"{path} unpacks to more than the limit of {MOST_BYTES // 2**20} MiB for a table.")
+def sheets(path: str, wanted: str | None) -> list["Sheet"]:
+    """The sheet of that name, or else all sheets."""
     try:
         with open(path, "rb") as file, warnings.catch_warnings(action="ignore"):  # of styles that it does not keep
-            values, formulas = (openpyxl.load_workbook(file, read_only=True, data_only=flag) for flag in (True, False))
-            names = [sheet.title for sheet in values.worksheets]
-            if wanted not in (None, *names):
-                raise FemRomError(f"{path} has no sheet {wanted!r}. It has: {', '.join(names)}.")
-            return {name: list(_lines(values[name], formulas[name])) for name in names if wanted in (None, name)}
-    except FemRomError:
+            return _sheets(path, _as_usual(path, file), wanted)
+    except (FemRomError, MemoryError):
         raise
     except Exception as error:  # a damaged archive can raise anything
         raise FemRomError(f"{path} is a damaged workbook: {type(error).__name__}: {error}") from error
 
 
-def _lines(values: Any, formulas: Any) -> Iterator[tuple[int, str]]:
-    for sheet in (values, formulas):
+def _as_usual(path: str, file: IO[bytes]) -> IO[bytes]:
+    """The workbook with the usual XML namespaces. The cells of a Strict one differ in nothing else."""
+    with zipfile.ZipFile(file) as archive:
+        if sum(item.file_size for item in archive.infolist()) > MOST_BYTES:
+            raise FemRomError(f"{path} unpacks to more than the limit of {MOST_BYTES // 2**20} MiB for a table.")
+        if not _STRICT.search(archive.read(_BOOK)):
+            return file
+        with zipfile.ZipFile(copy := io.BytesIO(), "w") as usual:
+            for name in (name for name in archive.namelist() if not name.startswith("docProps/")):
+                usual.writestr(name, _STRICT.sub(rb"http://schemas.openxmlformats.org/\1/2006/", archive.read(name)))
+        return copy
+
+
+def _sheets(path: str, file: IO[bytes], wanted: str | None) -> list["Sheet"]:
+    # openpyxl is slow to import, and most tables are text.
+    from openpyxl.reader.excel import ExcelReader
+
+    from fem_rom.cli import layouts
+    from fem_rom.cli.sheets import Sheet
+
+    reader = ExcelReader(file, read_only=True, data_only=True, keep_links=False)
+    reader.read()
+    names = [sheet.title for sheet in reader.wb.worksheets]
+    if wanted not in (None, *names):
+        raise FemRomError(f"{path} has no sheet {wanted!r}. It has: {', '.join(names)}.")
+    parts = {sheet.name: relation.target for sheet, relation in reader.parser.find_sheets()}
+    asks_to_compute = layouts.is_true(fromstring(reader.archive.read(_BOOK)).find("{*}calcPr"), "fullCalcOnLoad")
+    chosen = []
+    for sheet in (reader.wb[name] for name in names if wanted in (None, name)):
         sheet.reset_dimensions()  # some programs state them wrongly
-    rows = [list(map(_text, *pair)) for pair in zip(values.values, formulas.values, strict=True)]
-    width = max(map(len, rows), default=0)
-    for number, cells in enumerate(rows, 1):
-        if any(cells):
-            csv.writer(line := io.StringIO(), delimiter="\t").writerow(cells + [""] * (width - len(cells)))
-            yield number, line.getvalue().rstrip("\r\n")
-
-
-def _text(value: Any, formula: Any) -> str:
-    """A formula that was never computed stays as it is, and so is not taken for a missing number."""
-    is_kept = value is None and isinstance(formula, str) and '""' not in formula
-    return " ".join(str(formula if is_kept else "" if value is None else value).split())
+        with reader.archive.open(parts[sheet.title]) as xml:
+            layout = layouts.read(xml, asks_to_compute)
+        chosen.append(Sheet(sheet.title, sheet.sheet_state != "visible", sheet.values, layout))
+    return chosen
