@@ -8,8 +8,11 @@ from petsc4py import PETSc
 
 from fem_rom.algebra.assembled import Assembled
 from fem_rom.algebra.matrices import SCALAR
+from fem_rom.algebra.method import FACTORS
 from fem_rom.algebra.operator import Counts
 from fem_rom.algebra.options import SolverOptions
+from fem_rom.algebra.preconditioner import MULTIGRIDS
+from fem_rom.algebra.settings import Settings
 from fem_rom.errors import FemRomError
 from fem_rom.runtime import memory
 from fem_rom.runtime.parallel import norms, total
@@ -21,7 +24,6 @@ _FOR_LOOPS, _EXACT = 2.0, 20  # a time loop's vectors over a steady build's; the
 _PATIENCE = 40  # iterations for seven digits, at which a build by multigrid costs twice the typical
 _CONVECTION = 0.15  # the most that the skew part may be of the symmetric: a cell Péclet number of about 1/2
 _POINTS = 16
-_MULTIGRIDS = {"gamg": None, "hypre": "hypre", "ml": "ml"}  # and the package that each needs
 
 
 @dataclass(frozen=True)
@@ -41,15 +43,16 @@ class Choice:
 def chosen(system: Assembled, steps: int = 0) -> Choice:
     """For a steady build; or for a time loop of that many steps. Collective."""
     options, layout = system.options, system.options.layout
-    if options.solver != "auto":
+    if options.solver != "auto" or options.needs_mumps:
         return Choice(options if options.solver == "iterative" else None)
     if system.size <= _SMALL:
         return Choice(None, "chosen as the cheaper")
     graph, sides = system.matrices.graph, 1 if all(system.matrices.symmetric) else 2
     entries, operations = (sides * count for count in graph.factors(layout.components, layout.dimension))
     fits = entries * system.size * SCALAR.itemsize < _memory(system)
-    if fits and options.pc_type in ("lu", "cholesky"):
-        return Choice(None, f"chosen for pc_type={options.pc_type}")
+    settings = Settings(options, system.comm)
+    if fits and settings.text("pc_type") in FACTORS:
+        return Choice(None, f"chosen for pc_type={settings.text('pc_type')}")
     direct, cycle = Counts.of_factors(entries, operations), Counts.of_multigrid(graph.entries_per_row, 1, 1)
     cycles = _CYCLES * (_FOR_MODES if any(split.modes for split in layout.splits) else 1)
     # A loop needs more vectors and more accurate ones, and may need a simulation.
@@ -61,7 +64,8 @@ def chosen(system: Assembled, steps: int = 0) -> Choice:
         return Choice(None, f"chosen since {obstacle}")
     why = f"the factors would take about {entries * system.size * SCALAR.itemsize / 1e9:.2g} GB"
     patience = int(_PATIENCE * gain) if fits else None
-    return Choice(_for_multigrid(options), f"chosen as the cheaper: {why}" if fits else f"chosen since {why}", patience)
+    reason = f"chosen as the cheaper: {why}" if fits else f"chosen since {why}"
+    return Choice(_for_multigrid(options, settings, reason), reason, patience)
 
 
 def needing_mumps(system: Assembled, user: str) -> Assembled:
@@ -71,7 +75,7 @@ def needing_mumps(system: Assembled, user: str) -> Assembled:
             f"{user} need MUMPS, and this problem has solver='iterative'. Use reduce without sampling, or state the "
             "problem with solver='direct'."
         )
-    return replace(system, options=replace(system.options, solver="direct"))
+    return replace(system, options=replace(system.options, needs_mumps=True))
 
 
 def _memory(system: Assembled) -> float:
@@ -102,11 +106,14 @@ def _obstacle(system: Assembled) -> str | None:
     return None
 
 
-def _for_multigrid(options: SolverOptions) -> SolverOptions:
+def _for_multigrid(options: SolverOptions, settings: Settings, reason: str) -> SolverOptions:
     """The user's options if they are for a multigrid that this PETSc has. Others were meant for another solver."""
-    name = options.pc_type or "gamg"
-    if name in _MULTIGRIDS and (not (package := _MULTIGRIDS[name]) or PETSc.Sys.hasExternalPackage(package)):
+    name = settings.text("pc_type") or "gamg"
+    if name in MULTIGRIDS and (not (package := MULTIGRIDS[name]) or PETSc.Sys.hasExternalPackage(package)):
         return options
-    return replace(
-        options, iterative={}, prefix=f"{options.prefix}auto_", layout=replace(options.layout, stand_in=None)
+    settings.set_aside(
+        settings.values,
+        f"GAMG multigrid takes the place of pc_type={name} ({reason})",
+        f"To insist, pass solver={'direct' if name in FACTORS else 'iterative'!r}.",
     )
+    return replace(options, given={}, prefix=f"{options.prefix}auto_", layout=replace(options.layout, stand_in=None))

@@ -58,6 +58,16 @@ def petsc_matrix(rows: scipy.sparse.csr_array, comm: Any, columns: int | None = 
     return matrix
 
 
+def transposed_rows(rows: scipy.sparse.csr_array, comm: Any) -> scipy.sparse.csr_array:
+    """This rank's rows of the plain transpose of a square matrix. Collective."""
+    matrix = petsc_matrix(rows, comm)
+    transposed = matrix.transpose(PETSc.Mat())
+    result = local_rows(transposed)
+    matrix.destroy()
+    transposed.destroy()
+    return result
+
+
 def rows_times(factors: Array, rows: scipy.sparse.csr_array) -> scipy.sparse.csr_array:
     """Each row times its factor. SciPy's product with a diagonal matrix would work in a vector of the whole length."""
     data = rows.data * np.repeat(factors, np.diff(rows.indptr))

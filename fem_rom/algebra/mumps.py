@@ -8,7 +8,10 @@ from petsc4py import PETSc
 
 from fem_rom.algebra.assembled import Assembled
 from fem_rom.algebra.matrices import csr_arrays, multiply, on_block, petsc_matrix
+from fem_rom.algebra.method import FACTORS, NO_ITERATION
 from fem_rom.algebra.operator import REGULAR, Counts, Operator
+from fem_rom.algebra.preconditioner import MULTIGRIDS
+from fem_rom.algebra.settings import Settings
 from fem_rom.errors import FemRomError
 from fem_rom.runtime import stack
 from fem_rom.runtime.arrays import Array
@@ -20,6 +23,7 @@ _AMF, _QAMD, _AUTOMATIC = 2, 6, 7
 _SHORT_OF_WORKSPACE = (-8, -9, -11, -12, -14, -15, -17, -20)
 _OUT_OF_MEMORY = (-5, -7, -13, -19)
 _SINGULAR = (-6, -10)
+_FOLLOWED = {"ksp_type": NO_ITERATION, "pc_type": FACTORS, "pc_factor_mat_solver_type": ("mumps",)}
 
 
 class Mumps:
@@ -32,7 +36,15 @@ class Mumps:
 
     def __init__(self, system: Assembled) -> None:
         stack.check_mumps(PETSc.Sys.hasExternalPackage("mumps"))
-        self._matrices, self._comm, self._options = system.matrices, system.comm, system.options
+        self._matrices, self._comm = system.matrices, system.comm
+        self._settings = settings = Settings(system.options, system.comm)
+        self._controls = {name: value for name, value in settings.values.items() if name.startswith("mat_mumps")}
+        self._given_controls = list(self._controls)
+        settings.set_aside(
+            _not_for_mumps(settings, system.options.solver),
+            "MUMPS solves this problem",
+            "Its options are named like 'mat_mumps_icntl_14'. Those of an iteration need solver='iterative'.",
+        )
         self._kind = "cholesky" if all(self._matrices.symmetric) else "lu"
         self.matrix, self.inaccuracy = PETSc.Mat(), 0.0
         self._pc: PETSc.PC | None = None
@@ -66,34 +78,36 @@ class Mumps:
             assert self._pc is not None
             extra = 2 * max(self._pc.getFactorMatrix().getMumpsIcntl(14), 25)
             logger.info("MUMPS was short of workspace (error %d); retrying with %d %% extra", status, extra)
-            self._options = self._options.with_setting("mat_mumps_icntl_14", extra)
+            self._controls["mat_mumps_icntl_14"] = extra
             self._discard()
             status = self._factorized()
         self._check(status)
         self._probe, self._probe_size = operator.probe()[None], None
 
     def _factorized(self) -> int:
-        fresh, options = self._pc is None, self._options
+        fresh, settings = self._pc is None, self._settings
         if self._pc is None:
             self._pc = PETSc.PC().create(self._comm)
-            self._pc.setOptionsPrefix(options.prefix)
+            self._pc.setOptionsPrefix(settings.prefix)
             self._pc.setOperators(self.matrix)
             self._pc.setType(self._kind)
             self._pc.setFactorSolverType("mumps")
             self._pc.setFactorSetUpSolverType()
-            self._pc.getFactorMatrix().setOptionsPrefix(options.prefix)
+            self._pc.getFactorMatrix().setOptionsPrefix(settings.prefix)
             # Nested dissection repays its slow analysis only on large three-dimensional graphs.
             dissect = self._matrices.size > 10_000 and self._matrices.graph.is_solid
             local = _QAMD if self._matrices.graph.has_dense_row else _AMF
             self._pc.getFactorMatrix().setMumpsIcntl(7, _AUTOMATIC if dissect else local)
         factors = self._pc.getFactorMatrix()
-        with options.for_mumps() if fresh else contextlib.nullcontext():
+        with settings.in_database(self._controls) if fresh else contextlib.nullcontext():
             try:
                 self._pc.setUp()
             except PETSc.Error as error:
                 if factors.getMumpsInfog(1) >= 0:
                     self._discard()
                     raise FemRomError(f"PETSc could not factorize at {self._place}: {error}") from error
+            if fresh:
+                settings.warn_of_unread(self._given_controls, "MUMPS's are named like 'mat_mumps_icntl_14'.")
         return factors.getMumpsInfog(1)
 
     def _check(self, status: int) -> None:
@@ -139,10 +153,34 @@ class Mumps:
     def _solve(self, block: Array, transpose: bool) -> Array:
         assert self._pc is not None
         try:
-            result = on_block(self._pc.matApplyTranspose if transpose else self._pc.matApply, self.matrix, block)
+            result = on_block(self._solve_transposed if transpose else self._pc.matApply, self.matrix, block)
         except PETSc.Error:
             self._check(self._pc.getFactorMatrix().getMumpsInfog(1))
             raise
         if not np.isfinite(total(self._comm, result.sum())):
             raise self._place.singular()
         return result
+
+    def _solve_transposed(self, loads: PETSc.Mat, solutions: PETSc.Mat) -> None:
+        """Solve through a KSP, since the factors' own `matApplyTranspose` needs PETSc 3.24."""
+        ksp = PETSc.KSP().create(self._comm)
+        try:
+            ksp.setType("preonly")
+            ksp.setPC(self._pc)
+            ksp.matSolveTranspose(loads, solutions)
+        finally:
+            ksp.destroy()
+
+
+def _not_for_mumps(settings: Settings, solver: str) -> list[str]:
+    """The options that neither go to MUMPS nor ask for what it does anyway."""
+    names = [
+        name
+        for name in settings.values
+        if not name.startswith("mat_mumps")
+        and name != "ksp_error_if_not_converged"
+        and settings.text(name) not in _FOLLOWED.get(name, ())
+    ]
+    # By itself, this only tells "auto" which multigrid to take if it takes one.
+    is_a_preference = solver == "auto" and names == ["pc_type"] and settings.text("pc_type") in MULTIGRIDS
+    return [] if is_a_preference else names

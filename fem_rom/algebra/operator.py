@@ -1,6 +1,6 @@
 """The matrix at one point, and what is asked of whatever inverts it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Protocol, Self
 
 import numpy as np
@@ -8,7 +8,7 @@ import scipy.sparse
 from petsc4py import PETSc
 
 from fem_rom.algebra.assembled import Assembled
-from fem_rom.algebra.matrices import ROUNDING
+from fem_rom.algebra.matrices import ROUNDING, Matrices, transposed_rows
 from fem_rom.errors import SingularError
 from fem_rom.runtime.arrays import Array
 from fem_rom.runtime.parallel import total
@@ -72,6 +72,12 @@ class Operator:
             rows, springs = rows + added, added.diagonal(matrices.start)
         return cls(point, place, weights, rows, sizes, matrices.own_columns(magnitudes), springs, system.comm.rank)
 
+    def transposed(self, matrices: Matrices) -> Self:
+        """The plain transpose of this sum of `matrices`. Collective."""
+        rows = transposed_rows(self.rows, matrices.comm)
+        magnitudes = abs(rows)
+        return replace(self, rows=rows, sizes=magnitudes.sum(axis=1), magnitudes=matrices.own_columns(magnitudes))
+
     def probe(self) -> Array:
         """A random load, which excites every mode."""
         return np.random.default_rng([1, self.rank]).standard_normal(len(self.sizes)) * np.sqrt(self.sizes)
@@ -112,12 +118,14 @@ class Inverse(Protocol):
     """MUMPS's factors, or a preconditioned iteration. Collective.
 
     Attributes:
-        matrix: The operator's, in PETSc.
         inaccuracy: The relative error of an exact solve, as far as it has been seen.
     """
 
-    matrix: PETSc.Mat
     inaccuracy: float
+
+    @property
+    def matrix(self) -> PETSc.Mat:
+        """The operator's matrix, in PETSc."""
 
     def set_up(self, operator: Operator) -> None: ...
 

@@ -1,17 +1,14 @@
 """The user's choice of solver and PETSc options, and what a preconditioner is told of the unknowns."""
 
-import contextlib
-from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
 import scipy.sparse
-from petsc4py import PETSc
 
 from fem_rom.errors import FemRomError
 from fem_rom.parameters.checks import checked_mapping
 from fem_rom.runtime.arrays import Array
-from fem_rom.runtime.warn import warn
 
 SOLVERS = ("auto", "direct", "iterative")
 
@@ -58,72 +55,32 @@ class Layout:
 
 @dataclass(frozen=True, eq=False)
 class SolverOptions:
-    """One of `SOLVERS`; the settings for each kind; and the prefix under which PETSc's own database is read."""
+    """What a problem was told about its solver.
+
+    Attributes:
+        solver: One of `SOLVERS`.
+        given: The user's `petsc_options`.
+        prefix: That under which PETSc's own database is read.
+        needs_mumps: Whether the caller relies on exact solves, so that "auto" has no choice.
+        reported: The options that a warning has named. Copies made by `replace` share it.
+    """
 
     solver: str
-    mumps: Mapping[str, Any]
-    iterative: Mapping[str, Any]
+    given: Mapping[str, Any]
     prefix: str
     layout: Layout
+    needs_mumps: bool = False
+    reported: set[str] = field(default_factory=set)
 
     @classmethod
     def checked(
-        cls, solver: Any, petsc_options: Mapping[str, Any] | None, prefix: str, layout: Layout
+        cls, solver: Any, petsc_options: Mapping[str, Any] | None, prefix: str | None, layout: Layout
     ) -> "SolverOptions":
         if not isinstance(solver, str) or solver not in SOLVERS:
             raise FemRomError(f"solver must be 'auto', 'direct' or 'iterative', not {solver!r:.60}.")
-        mumps, iterative = {}, {}
-        for key, value in checked_mapping("petsc_options", petsc_options).items():
-            name = str(key).lstrip("-")
-            if name.startswith("mat_mumps_"):
-                mumps[name] = value
-            elif name.startswith(("ksp_", "pc_", "mg_", "sub_", "fieldsplit_", "mat_superlu")):
-                iterative[name] = value
-            else:
-                raise FemRomError(
-                    f"Unknown PETSc option {key!r}. MUMPS's are named like 'mat_mumps_icntl_14', and a "
-                    "preconditioner's like 'pc_type'."
-                )
-        return cls(solver, mumps, iterative, prefix, layout)
-
-    def with_setting(self, name: str, value: Any) -> "SolverOptions":
-        return replace(self, mumps={**self.mumps, name: value})
-
-    def setting(self, name: str) -> str | None:
-        """One for the iteration, from the user's options or else from PETSc's database."""
-        database = PETSc.Options(self.prefix)
-        value = self.iterative.get(name, database.getString(name) if database.hasName(name) else None)
-        return None if value is None else str(value)
-
-    @property
-    def pc_type(self) -> str | None:
-        return self.setting("pc_type")
-
-    @contextlib.contextmanager
-    def for_mumps(self) -> Iterator[None]:
-        """Have MUMPS's settings in PETSc's database, and warn of any that were not read."""
-        with self._in_database(self.mumps):
-            yield
-            for name in PETSc.Options(self.prefix).getAll():
-                if name.startswith("mat_mumps") and not PETSc.Options().used(self.prefix + name):
-                    warn(f"The PETSc option {name!r} has no effect: MUMPS's are named like 'mat_mumps_icntl_14'.")
-
-    def for_iteration(self, defaults: Mapping[str, Any]) -> contextlib.AbstractContextManager[None]:
-        """Have all settings in PETSc's database, and `defaults` where there is none."""
-        database = PETSc.Options(self.prefix)
-        lacking = {name: value for name, value in defaults.items() if not database.hasName(name)}
-        return self._in_database({**lacking, **self.mumps, **self.iterative})
-
-    @contextlib.contextmanager
-    def _in_database(self, settings: Mapping[str, Any]) -> Iterator[None]:
-        database = PETSc.Options(self.prefix)
-        earlier = {name: database.getString(name) for name in settings if database.hasName(name)}
-        for name, value in settings.items():
-            database[name] = value
-        try:
-            yield
-        finally:
-            for name in settings:
-                del database[name]
-            for name, value in earlier.items():
-                database[name] = value
+        if not isinstance(prefix, str | None) or (prefix or "").startswith("-"):
+            raise FemRomError(
+                f"petsc_options_prefix must be a string that does not begin with '-', not {prefix!r:.60}."
+            )
+        given = {str(key).lstrip("-"): value for key, value in checked_mapping("petsc_options", petsc_options).items()}
+        return cls(solver, given, prefix or "", layout)

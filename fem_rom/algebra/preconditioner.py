@@ -8,22 +8,35 @@ import scipy.sparse
 from petsc4py import PETSc
 
 from fem_rom.algebra.assembled import Assembled
-from fem_rom.algebra.matrices import SCALAR, petsc_matrix
+from fem_rom.algebra.matrices import SCALAR, petsc_matrix, transposed_rows
+from fem_rom.algebra.method import is_of_the_method
 from fem_rom.algebra.operator import Operator
-from fem_rom.algebra.options import SolverOptions, Split
+from fem_rom.algebra.options import Layout, Split
+from fem_rom.algebra.settings import Settings
 from fem_rom.errors import IterationError
 from fem_rom.model.orthonormal import new_directions
 from fem_rom.runtime.parallel import total
 
+MULTIGRIDS = {"gamg": None, "hypre": "hypre", "ml": "ml"}
+"""The values of pc_type that are algebraic multigrid, and the package that each needs."""
+
 
 class Preconditioner:
-    """Each set-up makes it anew, since aggregates that suit one set of materials may not suit another."""
+    """Each set-up makes it anew, since aggregates that suit one set of materials may not suit another.
 
-    def __init__(self, system: Assembled, options: SolverOptions) -> None:
-        self._system, self._comm, self._options, self._layout = system, system.comm, options, options.layout
-        self.pc = PETSc.PC()
-        self._name = options.pc_type or ("fieldsplit" if len(self._layout.splits) > 1 else "gamg")
-        self._is_multigrid = options.pc_type in (None, "gamg")
+    Args:
+        is_transposed: Whether the matrices that it gets are transposed, so that `P` must be too.
+
+    Attributes:
+        asked: The user's options that are not for the Krylov method.
+    """
+
+    def __init__(self, system: Assembled, layout: Layout, settings: Settings, is_transposed: bool) -> None:
+        self._system, self._comm, self._layout, self._prefix = system, system.comm, layout, settings.prefix
+        self._is_transposed, self.pc = is_transposed, PETSc.PC()
+        self.asked = {name: value for name, value in settings.values.items() if not is_of_the_method(name)}
+        self._name = settings.text("pc_type") or ("fieldsplit" if len(layout.splits) > 1 else "gamg")
+        self._is_multigrid = settings.text("pc_type") in (None, "gamg")
 
     def __str__(self) -> str:
         return "GAMG multigrid" if self._name == "gamg" else f"the preconditioner {self._name!r}"
@@ -31,15 +44,34 @@ class Preconditioner:
     def destroy(self) -> None:
         self.pc.destroy()
 
-    def in_database(self) -> contextlib.AbstractContextManager[None]:
+    @property
+    def options(self) -> dict[str, Any]:
+        """What PETSc's database must hold while the preconditioner is set up or applied."""
         defaults: dict[str, Any] = {"pc_type": self._name}
         if self._is_multigrid and self._name == "fieldsplit":
             defaults["pc_fieldsplit_type"] = "additive"
-            defaults |= {f"fieldsplit_{split.name}_pc_type": "gamg" for split in self._layout.splits}
-        return self._options.for_iteration(defaults)
+            defaults |= {f"fieldsplit_{split.name.lower()}_pc_type": "gamg" for split in self._layout.splits}
+        return defaults | self.asked
+
+    @property
+    def has_transpose(self) -> bool:
+        """Whether PETSc is sure to apply its transpose: for GAMG as it comes, and for Python code that offers one."""
+        if self._name == "python":
+            return hasattr(self.pc.getPythonContext(), "applyTranspose")
+        return self._is_multigrid and self.asked.keys() <= {"pc_type"}
+
+    @property
+    def may_vary(self) -> bool:
+        """Whether it may hold an inner iteration, and so differ from one application to the next."""
+        return not self.has_transpose
+
+    @property
+    def acts_alone(self) -> bool:
+        """Whether applying it approximates the inverse. Some types work by rewriting the system within a KSP."""
+        return self._name not in ("eisenstat", "deflation")
 
     def set_up(self, matrix: PETSc.Mat, operator: Operator, is_symmetric: bool) -> None:
-        """Collective. The options must be `in_database`."""
+        """Collective. The `options` must be in PETSc's database."""
         layout, comm = self._layout, self._comm
         self.destroy()
         with contextlib.ExitStack() as stack:
@@ -53,12 +85,15 @@ class Preconditioner:
                 rows = layout.stand_in(operator.point)
                 if null := self._system.null:
                     rows = rows + null.springs(abs(rows).sum(axis=1), rows.diagonal(null.start), rows.shape)
-                basis = temporary(petsc_matrix(rows, comm, block_size=layout.block_size))
+                if self._is_transposed:
+                    rows = transposed_rows(rows, comm)
             elif is_symmetric:
                 matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
-            self._require_diagonal(rows, operator)
+            rows = self._with_diagonal(rows, operator)
+            if rows is not operator.rows:
+                basis = temporary(petsc_matrix(rows, comm, block_size=layout.block_size))
             self.pc = PETSc.PC().create(comm)
-            self.pc.setOptionsPrefix(self._options.prefix)
+            self.pc.setOptionsPrefix(self._prefix)
             self.pc.setOperators(matrix, basis)
             self.pc.setType(self._name)
             for split in layout.splits:
@@ -76,14 +111,21 @@ class Preconditioner:
             self.pc.setFromOptions()
             self.pc.setUp()
 
-    def _require_diagonal(self, rows: scipy.sparse.csr_array, operator: Operator) -> None:
-        """GAMG divides by it, and crashes on a block that has none. Collective."""
-        zeros = total(self._comm, np.count_nonzero(rows.diagonal(self._system.matrices.start) == 0))
-        if zeros and self._is_multigrid:
+    def _with_diagonal(self, rows: scipy.sparse.csr_array, operator: Operator) -> scipy.sparse.csr_array:
+        """The rows with their diagonal's zeros stored, as DOLFINx has them and PETSc's factors need. Collective."""
+        start = self._system.matrices.start
+        empty = np.flatnonzero(rows.diagonal(start) == 0)
+        if not (zeros := total(self._comm, len(empty))):
+            return rows
+        # GAMG divides by the diagonal, and crashes on a block that has none.
+        if self._is_multigrid:
             raise IterationError(
                 f"Multigrid cannot be set up at {operator.place}: the diagonal has {zeros:,} zero(s)",
                 "For a saddle point use solver='direct', or give a P with a mass matrix there, or a Schur split.",
             )
+        entries = rows.tocoo()
+        places = np.append(entries.row, empty), np.append(entries.col, start + empty)
+        return scipy.sparse.csr_array((np.append(entries.data, np.zeros(len(empty))), places), shape=rows.shape)
 
     def _near_null_space(self, split: Split) -> PETSc.NullSpace:
         assert split.modes

@@ -8,10 +8,10 @@ import numpy as np
 
 from fem_rom.algebra.assembled import Assembled
 from fem_rom.algebra.choice import Choice, chosen
-from fem_rom.algebra.krylov import Krylov
 from fem_rom.algebra.matrices import multiply
 from fem_rom.algebra.mumps import Mumps
 from fem_rom.algebra.operator import EXACT, REGULAR, Counts, Inverse, Operator
+from fem_rom.algebra.transposed import KrylovPair
 from fem_rom.errors import IterationError
 from fem_rom.runtime.arrays import Array
 
@@ -34,7 +34,9 @@ class Solver:
         self.factorizations = self.solves = 0
         self.point = self.weights = np.zeros(0)
         self.choice = choice = choice or chosen(system)
-        self._inverse: Inverse = Krylov(system, choice.options, choice.patience) if choice.options else Mumps(system)
+        self._inverse: Inverse = (
+            KrylovPair(system, choice.options, choice.patience) if choice.options else Mumps(system)
+        )
         self._is_ready = False
 
     def __enter__(self) -> Self:

@@ -31,6 +31,7 @@ def test_where_it_takes_mumps(make, reason):
 
 @pytest.mark.parametrize("options", [{}, {"pc_type": "unheard_of", "ksp_max_it": 1}, {"pc_type": "ilu"}])
 @pytest.mark.slow_cases
+@pytest.mark.filterwarnings("ignore:GAMG multigrid takes the place")
 def test_it_takes_multigrid_on_a_large_cube_whatever_a_script_asked_for(options):
     case = bodies.lattice(M)
     model = reduce(case.system(petsc_options=options), tol=1e-3)

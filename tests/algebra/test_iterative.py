@@ -77,7 +77,7 @@ def test_just_below_a_resonance_and_between_two(shift):
 def test_a_script_s_own_tolerances_do_not_loosen_a_solution():
     options = {"ksp_type": "preonly", "ksp_rtol": 0.1, "pc_type": "gamg"}
     problem = bodies.diffusion(6, solver="iterative", petsc_options=options)
-    with problem.at([0.2, 1]):
+    with problem.at([0.2, 1]), pytest.warns(UserWarning, match="options 'ksp_rtol', 'ksp_type' have no effect"):
         x = problem.solve().x.array[: len(exact := plain_solve(problem, [0.2, 1]))]
     assert distance(x, exact) < 1e-10
 
@@ -107,6 +107,7 @@ def test_rigid_body_modes_come_from_the_space_or_from_a_petsc_matrix():
     assert (split.block_size, len(split.modes())) == (3, 6)
 
 
+@pytest.mark.filterwarnings("ignore:MUMPS solves this problem")
 def test_a_field_split_gets_P_and_the_blocks_by_their_names():
     problem, direct = (
         scripts.mixed_poisson(Parameter, lambda *forms, s=s, **keywords: Problem(*forms, solver=s, **keywords))

@@ -79,8 +79,8 @@ def test_options_reach_mumps_and_leave_no_trace():
     system.solve([1, 2])
     assert system._full_order_source.factors._inverse._pc.getFactorMatrix().getMumpsInfog(7) == 5
     assert not PETSc.Options().hasName("fem_rom_mat_mumps_icntl_7")
-    with pytest.raises(FemRomError, match="Unknown PETSc option 'mumps_icntl'"):
-        System([(1, EYE)], ONES, parameters=RANGE, petsc_options={"mumps_icntl": 1})
+    with pytest.warns(UserWarning, match="option 'mumps_icntl' has no effect.*named like 'mat_mumps_icntl_14'"):
+        System([(1, EYE)], ONES, parameters=RANGE, petsc_options={"mumps_icntl": 1}).solve([0])
 
 
 def test_a_misspelt_mumps_option_gets_a_warning():
