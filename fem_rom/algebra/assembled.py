@@ -14,8 +14,9 @@ from fem_rom.model.unknowns import Unknowns
 from fem_rom.parameters.box import Box
 from fem_rom.parameters.coefficients import Coefficients
 from fem_rom.parameters.features import narrow_features
+from fem_rom.parameters.roots import points_on_roots
 from fem_rom.runtime.arrays import Array
-from fem_rom.runtime.parallel import Comm, norms, together, total
+from fem_rom.runtime.parallel import Comm, norms, on_first_rank, together, total
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,6 +78,17 @@ class Assembled:
         return narrow_features(
             lambda points: np.hstack(self.weights(place(points))), box, sources, may_thin=bool(self.truth)
         )
+
+    def suspects(self) -> Array:
+        """Points on all narrow features: those that a scan finds, and those at roots. Collective."""
+        truth, every = (
+            self.truth,
+            Coefficients([*self.theta.expressions, *self.load.coefficients.expressions], self.box),
+        )
+        opaque = truth.coefficients if truth else ()
+        on_roots = on_first_rank(self.comm, lambda: points_on_roots(every, opaque))
+        in_forms = [np.clip(truth.features, self.box.lower, self.box.upper)] if truth else []
+        return np.vstack([self.features(self.box), on_roots, *in_forms])
 
     def balanced(self) -> "Assembled":
         """The same system, with rows of one size if its load lies in rows far larger than most. Collective.

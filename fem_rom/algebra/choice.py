@@ -79,8 +79,11 @@ def needing_mumps(system: Assembled, user: str) -> Assembled:
 
 
 def _memory(system: Assembled) -> float:
-    """That of all machines in the run."""
-    return sum(dict(system.comm.allgather((platform.node(), memory.available()))).values())
+    """That of all machines in the run. The ranks on a machine share its memory, and each has its own ulimits."""
+    own = min(memory.within_ulimits().values(), default=np.inf)
+    ranks = system.comm.allgather((platform.node(), memory.on_machine(), own))
+    shared = {node: room for node, room, _ in ranks}
+    return sum(min(room, sum(limit for other, _, limit in ranks if other == node)) for node, room in shared.items())
 
 
 def _obstacle(system: Assembled) -> str | None:

@@ -1,5 +1,6 @@
 """Outputs of the full system: polynomials of degree at most 2 in the solution and its conjugate."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -9,7 +10,7 @@ from fem_rom.model.outputs import Output, Term
 from fem_rom.parameters.box import Box
 from fem_rom.parameters.coefficients import Coefficients
 from fem_rom.runtime.arrays import Array
-from fem_rom.runtime.parallel import Comm, total
+from fem_rom.runtime.parallel import Comm, together, total
 
 LINEAR: tuple[bool, ...] = (False,)
 _AT_ONCE = 16  # basis vectors that a matrix multiplies together
@@ -20,11 +21,25 @@ class Monomials:
     """Σ_j g_j(mu) T_j(x, ..), with a flag for each argument that is conjugated.
 
     The `items` T_j are this rank's (J, 1) shares of numbers, its (J, n) entries of vectors, or matrices.
+    For matrices, `direct` takes a point and a solution to the same value, without them.
     """
 
     coefficients: Coefficients
     items: Array | Matrices
     conjugated: tuple[bool, ...]
+    direct: Callable[[Array, Array], complex] | None = None
+
+    def magnitudes(self, point: Array, x: Array, comm: Comm) -> tuple[float, float]:
+        """The sum of the magnitudes of what is added up last; and that of all products with a matrix's entries."""
+        with together(comm):
+            weights = abs(self.coefficients(point[None])[0])
+        if not isinstance(self.items, Matrices):
+            each = abs(self.items) @ abs(x) if self.conjugated else abs(self.items[:, 0])
+            return float(total(comm, weights @ each)), 0.0
+        right = x.conj() if self.conjugated[1] else x
+        products = np.array([abs(self.items.apply(j, right[None])[0]) for j in range(len(self.items))])
+        last, every = total(comm, [weights @ products @ abs(x), weights @ self.items.gross(x) @ abs(x)])
+        return float(last), float(every)
 
     def projected(self, basis: Array, units: Array | float, comm: Comm) -> Term:
         def tested(rows: Array) -> Array:

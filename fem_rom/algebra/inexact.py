@@ -10,6 +10,7 @@ from fem_rom.algebra.operator import MEASURED
 from fem_rom.algebra.solver import Solver
 from fem_rom.algebra.truth import Truth
 from fem_rom.errors import ConvergenceError, FemRomError
+from fem_rom.parameters.features import mixed_with
 from fem_rom.runtime.arrays import Array
 
 logger = logging.getLogger(__name__)
@@ -39,7 +40,9 @@ def first_effect(factors: Solver, tol: float) -> float:
 def worst_points(system: Assembled) -> Array:
     """Where the interpolated coefficients are furthest off. Collective."""
     assert system.truth
-    points = system.box.sample(_SEARCH, np.random.default_rng(3))
+    rng, features = np.random.default_rng(3), system.truth.features
+    points = system.box.sample(_SEARCH, rng)
+    points = np.vstack([points, features, mixed_with(features, points, rng)])
     return points[np.argsort(-system.truth.errors(points))[: _ROUGH if system.truth.shortfall else 1]]
 
 

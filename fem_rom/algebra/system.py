@@ -25,7 +25,7 @@ class System(FullOrder):
         nullspace: Vectors that every A(mu) takes to zero. The solution is orthogonal to them.
         solver: "direct" is MUMPS, and "iterative" CG or GMRES with a PETSc preconditioner: by default GAMG, which gets
             the block size and the near null space of a PETSc matrix. "auto" takes the cheaper of those that suit.
-        petsc_options: Settings for MUMPS, such as {"mat_mumps_icntl_14": 50}, and for the preconditioner.
+        petsc_options: As for DOLFINx's `LinearProblem`. One that has no effect is named in a warning.
         petsc_options_prefix: The prefix under which PETSc's own options database is read.
         comm: The ranks that share the rows of SciPy matrices, each of which passes them whole. The default
             is MPI.COMM_WORLD. PETSc matrices keep their distribution.

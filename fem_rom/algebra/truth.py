@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
+from fem_rom.parameters.expressions import Expr
 from fem_rom.runtime.arrays import Array
 
 
@@ -16,6 +17,8 @@ class Truth:
         accuracy: The error that was asked for.
         is_finest: Whether rounding allows no better.
         shortfall: If the interpolation has not converged, says so.
+        coefficients: Those of the interpolated terms.
+        features: (F, s), points on the narrow features of what was interpolated.
     """
 
     residual: Callable[[Array, Array], Array]
@@ -23,6 +26,8 @@ class Truth:
     accuracy: float
     is_finest: bool
     shortfall: str | None
+    coefficients: frozenset[Expr]
+    features: Array
 
     def with_rows_times(self, scales: Array) -> "Truth":
         return replace(self, residual=lambda point, x: scales * self.residual(point, x))

@@ -43,6 +43,10 @@ class Goals:
         self._gross = np.array(
             [*map(Goal.gross, self.goals, [reference.space] * len(self), self._peaks.points, self._peaks.y)]
         )
+        harmless = tuning.HARMLESS * self._worst * self.floors
+        self._rounding = np.array(
+            [goal.rounding(found.y, found.points, own) for goal, own in zip(self.goals, harmless, strict=True)]
+        )
 
     def __len__(self) -> int:
         return len(self.goals)
@@ -105,7 +109,13 @@ class Goals:
         cancelling, own = self._gross / scales, np.array([goal.inexactness for goal in self.goals])
         rounding = (claim.rounding or tuning.SAFETY * claim.least) + tuning.GOAL_SAFETY * own
         rounding = rounding * np.maximum(self._largest / scales, cancelling * self.is_output)
-        return rounding + tuning.OWN_ROUNDING * np.maximum(cancelling, 1) + claim.inexactness
+        return rounding + self.cancellation + claim.inexactness
+
+    @property
+    def cancellation(self) -> Array:
+        """The (G,) errors of evaluating the goals, whose terms may cancel."""
+        scales = self._scales(self._largest)
+        return np.maximum(tuning.OWN_ROUNDING * np.maximum(self._gross, scales), self._rounding) / scales
 
     def note_sizes(self, found: Survey) -> None:
         """Have the parts of a box measure their outputs against what these reach for certain in the whole."""
@@ -129,6 +139,6 @@ class Goals:
                 x += factors.solve(system.truth.residual(point, x))
             noise = factors.solve(factors.rounding(x[0]) * self._reference.space.random(1), MEASURED)
             size, change = self.goals[i].full(point, np.vstack([x, noise]))
-            if size < tuning.VANISHING * (change + _EPSILON * self._gross[i]):
-                self._least[self._keys[i]] = max(self._gross[i], tuning.TINY)
+            if size < tuning.VANISHING * (change + _EPSILON * self._gross[i]) + self._rounding[i] / tuning.NO_DIGIT:
+                self._least[self._keys[i]] = max(self._gross[i], self._rounding[i] / tuning.OWN_ROUNDING, tuning.TINY)
                 yield self.goals[i].vanishing_note

@@ -6,11 +6,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from fem_rom.algebra.functionals import Functional
+from fem_rom.algebra.matrices import ROUNDING
 from fem_rom.basis import tuning
 from fem_rom.basis.derived import OwnCells
 from fem_rom.basis.subspace import Subspace
 from fem_rom.runtime.arrays import Array
-from fem_rom.runtime.parallel import together
+from fem_rom.runtime.parallel import together, total
+
+_EPSILON = float(np.finfo(float).eps)
 
 
 @dataclass(frozen=True)
@@ -20,6 +23,8 @@ class Goal:
     Attributes:
         reduced: Takes (P, r) coordinates and their points to rows, whose norms over the ranks are its sizes.
         full: Takes a point and (k, n) vectors to the size for the first, and to the changes that the others make in it.
+        rounding: Takes (P, r) coordinates, their points and an error that is harmless, to the largest absolute error
+            that rounding causes in a sum of terms that cancel.
     """
 
     name: str
@@ -27,15 +32,20 @@ class Goal:
     reduced: Callable[[Array, Array], Array]
     full: Callable[[Array, Array], Array]
     inexactness: float = 0.0
+    rounding: Callable[[Array, Array, float], float] = lambda *_: 0.0
 
     def __str__(self) -> str:
         """It differs even where an output and a derived field share a name."""
         return f"the {'output' if self.is_output else 'derived field'} {self.name!r}"
 
     def gross(self, space: Subspace, point: Array, y: Array) -> float:
-        """The size of the terms which cancel in it: its response to a random relative change of every unknown."""
+        """The size of the terms which cancel in it: its response to a relative change of every unknown.
+
+        The changes are random. An output also gets one that is alike for all unknowns, as a solve's rounding may be.
+        """
         x = space.vectors(y[None])
-        changes = self.full(point, np.vstack([x, tuning.NUDGE * x * space.random(1 + 2 * self.is_output)]))[1:]
+        signs = np.vstack([space.random(1 + 2 * self.is_output), np.ones((int(self.is_output), x.shape[1]))])
+        changes = self.full(point, np.vstack([x, tuning.NUDGE * x * signs]))[1:]
         return float(changes.max()) / tuning.NUDGE
 
     @property
@@ -67,7 +77,33 @@ def _output(space: Subspace, name: str, functional: Functional) -> Goal:
         values = functional.projected(vectors)(y, np.tile(point, (len(y), 1)))
         return abs(np.append(values[0], values[1:] - values[0]))
 
-    return Goal(name, True, reduced, full, functional.inexactness)
+    def rounding(y: Array, points: Array, harmless: float) -> float:
+        with together(space.comm):
+            magnitudes = np.sum([term.magnitude(y, points) for term in projected.terms], axis=0)
+        rows = {int(magnitudes.argmax()), int(np.linalg.norm(y, axis=1).argmax())}
+        return max(_rounding(functional, points[row], space.vectors(y[[row]])[0], harmless) for row in sorted(rows))
+
+    return Goal(name, True, reduced, full, functional.inexactness, rounding)
+
+
+def _rounding(functional: Functional, point: Array, x: Array, harmless: float) -> float:
+    """The error of an output's expansion into a number, vectors and matrices, for one solution. Collective.
+
+    In (u - 300)² the three parts cancel, and in |∇u|² the entries of each row of the matrix do, if u is mostly an
+    offset. The bound for the second kind is often far too cautious, so unless it is harmless the error is measured.
+    """
+    comm, error = functional.comm, 0.0
+    size = float(total(comm, len(x)))
+    for part in functional.parts:
+        last, every = part.magnitudes(point, x, comm)
+        in_matrices = _EPSILON * every
+        if part.direct and in_matrices > harmless:
+            expanded = part.projected(x[None], 1.0, comm)(np.ones((1, 1)), point[None])[0]
+            in_matrices = tuning.MEASURED_ROUNDING * (
+                abs(expanded - part.direct(point, x)) + ROUNDING * every / size**0.5
+            )
+        error += max(tuning.OWN_ROUNDING, tuning.SUM_ROUNDING * size**0.5) * last + in_matrices
+    return error
 
 
 def _derived(space: Subspace, points: Array, y: Array, change: Array) -> list[Goal]:

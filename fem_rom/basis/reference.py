@@ -24,6 +24,7 @@ from fem_rom.basis.measures import floors_of
 from fem_rom.basis.resonances import Resonances
 from fem_rom.basis.small import solve_nested
 from fem_rom.basis.start import Start
+from fem_rom.parameters.features import mixed_with
 from fem_rom.parameters.ruler import Ruler
 from fem_rom.runtime.arrays import Array
 
@@ -82,7 +83,7 @@ class Reference:
         self.worst = self.visited = self.peaks = np.zeros((0, len(self.box)))
         self.confirmed: Survey | None = None
         self.seen = 0.0
-        self._features = self.system.features(self.box)
+        self._features = self.system.suspects()
         self._typical = self.system.weights(ruler.typical(tuning.TYPICAL_POINTS, rng))
         self._highest_floors = np.inf if floors is None else floors
         self._shortfalls = collections.deque([1.0], tuning.REMEMBERED_SOLVES)
@@ -127,7 +128,9 @@ class Reference:
 
     def sample(self, count: int) -> Array:
         """`count` fresh points, which have trained nothing; the coefficients' narrow features; those remembered."""
-        return np.vstack([self.ruler.sample(count, self.rng), self._features, self.worst, self.visited])
+        fresh = self.ruler.sample(count, self.rng)
+        along_features = mixed_with(self._features, fresh[::2], self.rng)
+        return np.vstack([fresh, self._features, along_features, self.worst, self.visited])
 
     def search(self, errors: Callable[[Survey], Array], enough: float = np.inf) -> tuple[Survey, Array]:
         """Survey fresh points and the peaks, and `climb` from them."""

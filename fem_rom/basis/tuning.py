@@ -16,6 +16,11 @@ DISTANCE_SAFETY = 2.0
 """A projected model's distance from the reference has narrow peaks, so the largest found is taken this many times."""
 WITHIN_REACH = 3.0
 """A tol of this many times the best error is said to be within reach: a build for it aims lower, and differs."""
+CAUSE, NEAR_ROUNDING = 0.3, 1e3
+"""A missed tol is blamed on what makes up this share of the error; on rounding, if the error is within this factor of
+it: the estimate's own noise reaches a hundred times that, and is taken with its safety."""
+REOPENINGS = 3
+"""Enrichment resumes at most this many times for an error that only the searches of the compression have found."""
 
 # Outputs and derived fields
 
@@ -29,6 +34,10 @@ NUDGE = 1e-8
 """A relative change that shows their slope, and is well above rounding."""
 OWN_ROUNDING = 2e-15
 """That of evaluating them, against the terms that cancel."""
+SUM_ROUNDING = 3e-17
+"""That of a sum over n unknowns is this times √n, where that is more."""
+MEASURED_ROUNDING = 4.0
+"""Where the rounding of a quadratic output is measured, at a few points only, it is taken this many times."""
 NO_DIGIT, TRUE_STEPS = 0.1, 3
 """With this error one may be zero. The solve that tests it takes these steps from an interpolated form to the true."""
 SAMPLED_CELLS, EXAMPLES = 400, 3

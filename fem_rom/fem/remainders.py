@@ -7,9 +7,8 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 import scipy.sparse
-from petsc4py import PETSc
 
-from fem_rom.algebra.matrices import SCALAR, Matrices, local_rows, petsc_matrix, scalars
+from fem_rom.algebra.matrices import SCALAR, Matrices, scalars, transposed_rows
 from fem_rom.errors import FemRomError
 from fem_rom.parameters.box import Box
 from fem_rom.parameters.coefficients import Coefficients
@@ -26,9 +25,16 @@ _GROSS = 1e3  # an assembled entry that is this many times further off than the 
 
 @dataclass(frozen=True, eq=False)
 class Interpolated:
-    """The (coefficient, term) `pairs` for a remainder, their scaled `error`, and the `accuracy` asked for."""
+    """The (coefficient, term) `pairs` for a remainder, their scaled `error`, and the `accuracy` asked for.
+
+    Attributes:
+        coefficients: Those of the pairs, without the remainder's own.
+        features: (F, s), points on the remainder's narrow features.
+    """
 
     pairs: list[tuple[Expr, Any]]
+    coefficients: list[Expr]
+    features: Array
     error: float
     accuracy: float
     quoted: str
@@ -78,6 +84,7 @@ class Remainder:
                 found = interpolate(self.factors, accuracy, most, is_relative=self.is_matrix)
         shared = self.comm.bcast(found and (found.points, found.coefficients(), found.system(), found.error))
         points, coefficients, system, error = shared or (np.zeros((0, len(self.box))), [], None, 0.0)
+        features = on_first_rank(self.comm, lambda: self.factors.features if self.factors else points[:0])
         trial = self.box.spread(1, np.random.default_rng(7))
         true = self.at(trial[0])
         with together(self.comm):
@@ -99,14 +106,14 @@ class Remainder:
             )
         items = self._matrices(terms, true) if self.is_matrix else list(terms)
         pairs = [(self.coefficient * theta, item) for theta, item in zip(coefficients, items, strict=True)]
-        return Interpolated(pairs, error, accuracy, self.quoted, self.comm, found)
+        return Interpolated(pairs, coefficients, features, error, accuracy, self.quoted, self.comm, found)
 
     def _matrices(self, terms: Array, sample: scipy.sparse.csr_array) -> list[scipy.sparse.csr_array]:
         """On the pattern of `sample`. Solving for them magnifies rounding, so symmetry has to be put back."""
         matrices = [scipy.sparse.csr_array((data, sample.indices, sample.indptr), sample.shape) for data in terms]
         if not Matrices([sample.copy()], self.comm).symmetric[0]:
             return matrices
-        return [(rows + _transposed(rows, self.comm)) * 0.5 for rows in matrices]
+        return [(rows + transposed_rows(rows.copy(), self.comm)) * 0.5 for rows in matrices]
 
 
 def _entries(assembled: Any) -> Array:
@@ -117,12 +124,3 @@ def _solve_in_place(snapshots: Array, matrix: Array, amplitudes: Array, scales: 
     factors = scipy.linalg.lu_factor(matrix)
     for part in (snapshots[:, i : i + 4096] for i in range(0, snapshots.shape[1], 4096)):
         part[:] = scipy.linalg.lu_solve(factors, part / amplitudes, check_finite=False) / scales
-
-
-def _transposed(rows: scipy.sparse.csr_array, comm: Any) -> scipy.sparse.csr_array:
-    matrix = petsc_matrix(rows.copy(), comm)
-    transposed = matrix.transpose(PETSc.Mat())
-    result = local_rows(transposed)
-    matrix.destroy()
-    transposed.destroy()
-    return result

@@ -63,4 +63,6 @@ def _truth(discretization: Discretization, parts: list[Interpolated], accuracy: 
         accuracy,
         is_finest=all(part.accuracy <= FINEST or part.error < FINEST / 10 for part in parts),
         shortfall=worst.shortfall() if worst.error > worst.accuracy else None,
+        coefficients=frozenset(coefficient for part in parts for coefficient in part.coefficients),
+        features=np.vstack([part.features for part in parts]),
     )

@@ -18,6 +18,7 @@ from fem_rom.parameters.box import Box
 from fem_rom.parameters.coefficients import Coefficients
 from fem_rom.parameters.expressions import Expr, number
 from fem_rom.parameters.features import narrow_features
+from fem_rom.parameters.roots import points_on_roots
 from fem_rom.runtime.arrays import Array
 
 _MOST_POINTS = 300_000
@@ -84,7 +85,7 @@ def _refusal(node: Expr, cause: str) -> FemRomError:
 
 def _series(node: Expr, box: Box, points: Array) -> Expr:
     f = Coefficients([node], box)
-    points = np.vstack([points, narrow_features(f, box, [f])])
+    points = np.vstack([points, narrow_features(f, box, [f]), points_on_roots(f)])
     values = f(points)[:, 0]
     scale = abs(values).max()
 

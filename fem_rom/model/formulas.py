@@ -14,8 +14,8 @@ KINDS = "cell", "node", "broken"
 class Input:
     """One component of the "field" or the "table" of that `number`, or of position "x", differentiated along `axes`.
 
-    The source "inside" is position too, moved a little into the cell. Conditions take it, so that a cell beside an
-    interface keeps its own material at the nodes that lie on it.
+    The source "inside" is position too, moved a little into the cell. Conditions that part the cells take it, so that
+    a cell beside an interface keeps its own material at the nodes that lie on it.
     """
 
     source: str

@@ -14,6 +14,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fem_rom.errors import FemRomError
+from fem_rom.runtime import memory
 from fem_rom.runtime.arrays import Array
 
 
@@ -87,6 +88,8 @@ def decompose(layout: Layout, snapshots: Array, sizes: Array, tol: float, most: 
     `sizes` is (N,), or (N, r) to weigh the coordinates differently. On a grid, all Φ are fitted again after
     each mode, which saves modes. On a cross that would change the values off the axes, so it is left out.
     """
+    needed = float(most) * (most + sum(snapshots.shape)) * snapshots.itemsize
+    memory.require(needed, f"Room for {most:,} modes", "Lower max_modes.")
     residual = snapshots.copy()
     sizes = sizes.reshape(len(sizes), -1)
     found: list[list[Array]] = []

@@ -28,6 +28,10 @@ class Term:
     def __call__(self, y: Array, points: Array) -> Array:
         return (self._parts(*[y] * len(self.conjugated)) * self.coefficients(points)).sum(axis=1)
 
+    def magnitude(self, y: Array, points: Array) -> Array:
+        """The sum of the magnitudes of the summands, at each of P points."""
+        return abs(self._parts(*[y] * len(self.conjugated)) * self.coefficients(points)).sum(axis=1)
+
     def slopes(self, y: Array, jacobian: Array, points: Array) -> Array:
         same, g = [y] * len(self.conjugated), self.coefficients(points)
         result = (self.coefficients.jacobians(points, len(jacobian)).swapaxes(0, 1) * self._parts(*same)).sum(axis=2)

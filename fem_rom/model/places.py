@@ -18,6 +18,7 @@ from fem_rom.model.motion import piola_maps
 from fem_rom.runtime.arrays import Array
 
 _NUDGE = 1e-4  # the share of the way to its cell's centre by which a position moves for a condition
+_ON_AXIS = 1e-13  # a coordinate below this share of those of its cell is the rounding of 0, for which a guard may test
 
 type Slopes = Callable[[tuple[int, ...]], Array]  # a function's derivatives along those reference axes
 
@@ -98,7 +99,10 @@ class Places:
             if item.source in ("field", "table"):
                 return geometry.derivative(slopes(item.source, item.number, item.component), item.axes)
             x = geometry.nodes[item.component]
-            return self.interpolated(self.display, x + _NUDGE * (x.mean(axis=0) - x) if item.source == "inside" else x)
+            if item.source == "inside":
+                return self.interpolated(self.display, x + _NUDGE * (x.mean(axis=0) - x))
+            position = self.interpolated(self.display, x)
+            return position * (abs(position) > _ON_AXIS * abs(x).max(axis=0))
 
         return list(map(value, formula.inputs))
 

@@ -49,7 +49,10 @@ class Stepped:
         (count, summands, q), rank = weights.recall.shape, self.terms.shape[2]
         recalls = combine(weights.recall.reshape(count * summands, q), self.terms).reshape(count, summands, rank, rank)
         sides = np.concatenate([*recalls.swapaxes(0, 1), np.broadcast_to(loads.T, (count, rank, len(loads)))], axis=2)
-        gains, responses = np.split(solve_stack(combine(weights.theta, self.terms), sides), [summands * rank], axis=2)
+        matrices = combine(weights.theta, self.terms)
+        # Rows of one size keep the pivoting from spreading those of a penalty over the others.
+        scales = np.ldexp(1.0, -np.frexp(abs(matrices).max(axis=2, keepdims=True, initial=0))[1])
+        gains, responses = np.split(solve_stack(scales * matrices, scales * sides), [summands * rank], axis=2)
         return np.ascontiguousarray(gains), responses.swapaxes(1, 2)
 
     def run(self, weights: Weights) -> Run:

@@ -13,6 +13,7 @@ from fem_rom.errors import FemRomError
 from fem_rom.parameters import chebyshev
 from fem_rom.parameters.batches import Batches
 from fem_rom.parameters.box import Box
+from fem_rom.parameters.callables import note_present_values, outcome, warn_if_changed
 from fem_rom.parameters.expressions import OPERATIONS, Expr, chain_rule, in_order, number
 from fem_rom.runtime.arrays import Array
 
@@ -51,6 +52,7 @@ class Coefficients:
         for node in self.nodes:
             if node.op == "parameter":
                 box.index(node.data)
+        note_present_values((node for node in self.nodes if node.op == "callable"), box)
 
     def __len__(self) -> int:
         return len(self.expressions)
@@ -68,18 +70,23 @@ class Coefficients:
 
     def __call__(self, points: Array) -> Array:
         """The values at (P, s) points, with shape (P, q)."""
-        result = self._batches.values(points) if self._batches else self._one_by_one(points)
+        result = self._batches.values(points) if self._batches else self._one_by_one(self._values(points), len(points))
         return self._finite(result, points, "The coefficient")
+
+    def unchecked(self, points: Array) -> Array:
+        """The same values, with NaN or an infinity where a coefficient has none."""
+        if self._batches:
+            return self._batches.values(points)
+        return self._one_by_one(self._values(points, may_fail=True), len(points))
 
     def with_data(self, points: Array, data: Sequence[Array]) -> list[Any]:
         """The values of expressions with "datum" leaves, unchecked. Each datum has the P points on its last axis."""
         values = self._values(points, data)
         return [values[i] for i in self.results]
 
-    def _one_by_one(self, points: Array) -> Array:
-        values = self._values(points)
+    def _one_by_one(self, values: list[Any], count: int) -> Array:
         is_complex = any(np.iscomplexobj(values[i]) for i in self.results)
-        result = np.empty((len(points), len(self)), complex if is_complex else float)
+        result = np.empty((count, len(self)), complex if is_complex else float)
         for column, i in enumerate(self.results):
             result[:, column] = values[i]
         return result
@@ -118,12 +125,15 @@ class Coefficients:
             )
         return values
 
-    def _values(self, points: Array, data: Sequence[Array] = ()) -> list[Any]:
+    def _values(self, points: Array, data: Sequence[Array] = (), may_fail: bool = False) -> list[Any]:
         values: list[Any] = []
         with np.errstate(all="ignore"):
             for node, arguments in zip(self.nodes, self.arguments, strict=True):
                 if arguments:
                     values.append(OPERATIONS[node.op][0](*[values[i] for i in arguments]))
+                elif may_fail and node.op == "callable":
+                    each = (outcome(node.data, dict(zip(self.box.names, point, strict=True))) for point in points)
+                    values.append(np.array([np.nan if value is None else value for value in each], complex))
                 else:
                     values.append(data[node.data] if node.op == "datum" else self._leaf(node, points))
         return values
@@ -136,6 +146,7 @@ class Coefficients:
         if node.op == "series":
             axes, t = self._series_arguments(node, points)
             return chebyshev.evaluate(node.data[1], t[:, axes])
+        warn_if_changed(node)
         return np.array([self._call(node, point) for point in zip(*points.T, strict=True)])
 
     def _series_arguments(self, node: Expr, points: Array) -> tuple[list[int], Array]:

@@ -4,7 +4,7 @@ import hashlib
 import importlib
 import math
 import pickle
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable
 from typing import Any
 
 import numpy as np
@@ -69,6 +69,9 @@ class Expr:
     "series" (parameter names and a Chebyshev series in them) and "datum" (the number of a quantity that varies with
     position, which only `Factors` and derived fields have). Equal structure means equal nodes.
     """
+
+    first_values: tuple[tuple[dict[str, float], complex | None], ...] = ()
+    """For a "callable", some points with the values that it first gave there."""
 
     def __init__(self, op: str, args: tuple["Expr", ...] = (), data: Any = None) -> None:
         self.op, self.args, self.data = op, args, data
@@ -156,12 +159,21 @@ def apply(op: str, *args: Expr) -> Expr:
     return Expr(op, args)
 
 
-def in_order(roots: Iterable[Expr]) -> list[Expr]:
-    """Each distinct node once, after its arguments."""
+def holders(nodes: Iterable[Expr], is_sought: Callable[[Expr], bool]) -> set[Expr]:
+    """Of some nodes `in_order`, those that are sought or have a sought one among their parts."""
+    holding: set[Expr] = set()
+    for node in nodes:
+        if is_sought(node) or not holding.isdisjoint(node.args):
+            holding.add(node)
+    return holding
+
+
+def in_order(roots: Iterable[Expr], opaque: Collection[Expr] = ()) -> list[Expr]:
+    """Each distinct node once, after its arguments. Those of an `opaque` node are not visited."""
     done: dict[Expr, None] = {}
     stack = list(roots)[::-1]
     while stack:
-        if waiting := [arg for arg in stack[-1].args if arg not in done]:
+        if waiting := [arg for arg in stack[-1].args if arg not in done and stack[-1] not in opaque]:
             stack.extend(waiting)
         else:
             done[stack.pop()] = None

@@ -4,6 +4,7 @@ Each is an expression whose "datum" leaves stand for parameter-free quantities, 
 coefficient function. With one place's numbers put in, it is an ordinary coefficient.
 """
 
+import functools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -12,10 +13,14 @@ import numpy as np
 
 from fem_rom.errors import FemRomError
 from fem_rom.parameters.box import Box
-from fem_rom.parameters.expressions import OPERATIONS, Expr, apply, in_order, number
+from fem_rom.parameters.coefficients import Coefficients
+from fem_rom.parameters.expressions import OPERATIONS, Expr, apply, holders, in_order, number
+from fem_rom.parameters.features import narrow_features
+from fem_rom.parameters.roots import points_on_roots
 from fem_rom.runtime.arrays import Array
 
 _BINS = 64  # of each datum's range. A sample has places from every one that is not empty.
+_TRIED = 4  # places at which the factors are searched for narrow features
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +49,24 @@ class Factors:
             raise FemRomError(f"{self.quoted} is not finite {self.where(points[point], row)}.")
         return values.swapaxes(0, 1)
 
+    @functools.cached_property
+    def features(self) -> Array:
+        """Points (F, s) on the features that are narrow in a parameter or in time."""
+        nodes = in_order(self.expressions)
+        holds_data = holders(nodes, lambda node: node.op == "datum")
+        parts = (*self.expressions, *(part for node in nodes if node in holds_data for part in node.args))
+        uniform = Coefficients(dict.fromkeys(part for part in parts if part not in holds_data and part.args), self.box)
+        # A spike whose centre depends on position shows only at a place; one in a small region, only without the data.
+        rows = np.random.default_rng(0).permutation(len(self.data))[:_TRIED]
+        at_places = (coefficient for row in rows for coefficient in self._at_place(self.expressions, row))
+        tried = Coefficients(dict.fromkeys([*at_places, *uniform.expressions]), self.box)
+
+        def finite(points: Array) -> Array:
+            return np.nan_to_num(uniform.unchecked(points), posinf=0, neginf=0)
+
+        on_roots = points_on_roots(tried)
+        return np.vstack([on_roots, narrow_features(finite, self.box, [uniform])]) if len(uniform) else on_roots
+
     def where(self, point: Array, row: int) -> str:
         return f"at {self.box.describe(point)}, near x = ({', '.join(f'{x:.4g}' for x in self.places[row])})"
 
@@ -71,20 +94,24 @@ class Factors:
 
     def coefficient(self, k: int, row: int) -> Expr:
         """Expression k at one place."""
+        return self._at_place([self.expressions[k]], row)[0]
+
+    def _at_place(self, roots: Sequence[Expr], row: int) -> list[Expr]:
         done: dict[Expr, Expr] = {}
-        for node in in_order([self.expressions[k]]):
+        for node in in_order(roots):
             if node.args:
                 done[node] = apply(node.op, *(done[argument] for argument in node.args))
             else:
                 done[node] = number(self.data[row, node.data]) if node.op == "datum" else node
-        return done[self.expressions[k]]
+        return [done[root] for root in roots]
 
 
 def thinned(data: Array, count: int, rng: np.random.Generator) -> Array:
     """About `count` rows of (R, D) data: half at random, and half spread over the values, so that rare ones stay."""
     if len(data) <= count:
         return np.arange(len(data))
-    columns = [np.nan_to_num(np.ascontiguousarray(column.real + column.imag)) for column in data.T]
+    # A datum may have no finite value at a place where its branch of a conditional is not taken.
+    columns = [np.nan_to_num(column.real + column.imag, posinf=0, neginf=0) for column in data.T]
     columns += [np.log(c) for c in columns if 0 < 100 * c.min() < c.max()]
     columns = [(c - c.min()) * ((_BINS - 1) / np.ptp(c)) for c in columns if np.ptp(c)]
     chosen = [rng.choice(len(data), count // 2, replace=False)]

@@ -66,6 +66,16 @@ def narrow_features(
     return box.from_unit(np.unique(np.vstack([flanks, peaks, summits]), axis=0))
 
 
+def mixed_with(features: Array, fresh: Array, rng: np.random.Generator) -> Array:
+    """The (P, s) fresh points, each with some coordinates of one of the features; none if there is no feature.
+
+    A feature that is narrow in one parameter runs on along all the others, and these points explore it there.
+    """
+    if not len(features) or features.shape[1] == 1:
+        return fresh[:0]
+    return np.where(rng.random(fresh.shape) < 0.55, rng.choice(features, len(fresh)), fresh)
+
+
 def _summits(value: Callable[[Array], Array], flanks: Array, rng: np.random.Generator) -> Array:
     """From each unit point, climb up the coefficient's size and down it. A chord may touch only a spike's foot."""
     points, signs = np.vstack([flanks, flanks]), np.repeat([1, -1], len(flanks))

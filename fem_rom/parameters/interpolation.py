@@ -16,8 +16,10 @@ from typing import Self
 import numpy as np
 import scipy.linalg
 
+from fem_rom.parameters.box import Box
 from fem_rom.parameters.expressions import Expr
 from fem_rom.parameters.factors import Factors, thinned
+from fem_rom.parameters.features import mixed_with
 from fem_rom.runtime.arrays import Array
 
 FINEST = 1e-12
@@ -42,8 +44,10 @@ class _Scaled:
     floor: float
 
     @classmethod
-    def of(cls, factors: Factors, accuracy: float, is_relative: bool, rng: np.random.Generator) -> Self:
-        points = factors.box.sample(_BATCH, rng)
+    def of(
+        cls, factors: Factors, features: Array, accuracy: float, is_relative: bool, rng: np.random.Generator
+    ) -> Self:
+        points = _batch(factors.box, features, rng)
         values = factors(points)
         sizes = np.maximum(abs(values).max(axis=(0, 2)), 1e-290)
         amplitudes = cls(factors, sizes, sizes, 0.0).amplitudes(values)
@@ -115,7 +119,8 @@ def interpolate(factors: Factors, accuracy: float, most: int, is_relative: bool)
     watched = thinned(factors.data, max(_ROWS // len(factors.expressions), _FEWEST_PLACES), rng)
     first = np.zeros((0, len(factors.box)))
     for _ in range(_WIDENINGS):
-        found = _greedy(_Scaled.of(factors[watched], accuracy, is_relative, rng), first, accuracy, most, rng)
+        scaled = _Scaled.of(factors[watched], factors.features, accuracy, is_relative, rng)
+        found = _greedy(scaled, factors.features, first, accuracy, most, rng)
         if found.error > accuracy or len(watched) == len(factors.data) or not len(found.points):
             break
         errors = _errors_by_place(found, factors, rng)
@@ -127,13 +132,21 @@ def interpolate(factors: Factors, accuracy: float, most: int, is_relative: bool)
     return found
 
 
-def _greedy(scaled: _Scaled, first: Array, accuracy: float, most: int, rng: np.random.Generator) -> Interpolation:
+def _batch(box: Box, features: Array, rng: np.random.Generator) -> Array:
+    """Fresh points; and if the factors have narrow features, those and as many fresh points along them."""
+    points = box.sample(_BATCH, rng)
+    return np.vstack([points, features, mixed_with(features, np.tile(points, (2, 1)), rng)])
+
+
+def _greedy(
+    scaled: _Scaled, features: Array, first: Array, accuracy: float, most: int, rng: np.random.Generator
+) -> Interpolation:
     box = scaled.factors.box
     found = Interpolation(scaled, first[:0], np.zeros(0, int), np.zeros((0, scaled.scales.size)), np.inf)
     history: list[tuple[int, float]] = []
     clean: list[float] = []
     while len(clean) < _CLEAN:
-        points, first = np.vstack([first[:_BATCH], box.sample(_BATCH, rng)]), first[_BATCH:]
+        points, first = np.vstack([first[:_BATCH], _batch(box, features, rng)]), first[_BATCH:]
         residuals = found.residuals(points)
         errors = abs(residuals).max(axis=1)
         history.append((len(found.rows), top := float(errors.max())))
@@ -167,6 +180,7 @@ def _is_hopeless(history: list[tuple[int, float]], accuracy: float, most: int) -
 def _errors_by_place(found: Interpolation, factors: Factors, rng: np.random.Generator) -> Array:
     """The largest error of a few fresh points, at all places."""
     trials, (matrix, amplitudes, _) = factors.box.spread(_TRIALS, rng), found.system()
+    trials = np.vstack([trials, factors.features[:_TRIALS], mixed_with(factors.features, trials, rng)])
     values, own = found.scaled(trials)
     weights = np.linalg.solve(matrix.T, values[:, found.rows].T) / amplitudes
     weights, points = np.vstack([weights, -np.diag(1 / own)]), np.vstack([found.points, trials])

@@ -1,5 +1,6 @@
 """How accurate a candidate is: in its fields, its derived fields and its outputs."""
 
+import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -13,6 +14,7 @@ from fem_rom.basis.verdict import Claim
 from fem_rom.model.projected import Projected
 from fem_rom.parameters.box import Box
 from fem_rom.reduction.candidates import Candidate
+from fem_rom.reduction.limits import Irreducible
 from fem_rom.runtime.arrays import Array
 
 
@@ -25,6 +27,7 @@ class Accuracy:
         outputs: That of each output, absolute.
         derived: The floor of each derived field.
         overall, weakest: The largest relative error of them all; and, in words, what has it and where.
+        limit: What keeps that error from being smaller, if the number of vectors does not.
     """
 
     error: float
@@ -33,9 +36,12 @@ class Accuracy:
     derived: dict[str, float]
     overall: float
     weakest: tuple[str, Array]
+    limit: str
 
     @staticmethod
-    def found(points: Array, errors: Array, goals: Sequence[Goal], floors: Array) -> "Accuracy":
+    def found(
+        points: Array, errors: Array, goals: Sequence[Goal], floors: Array, irreducible: Irreducible
+    ) -> "Accuracy":
         """From the (P, 1 + G) relative errors at some points: of the worst field, and of each goal."""
         largest, of_fields = errors.max(axis=0), errors[:, [True, *(not goal.is_output for goal in goals)]].max(axis=1)
         each = list(zip(goals, floors.tolist(), largest[1:].tolist(), strict=True))
@@ -47,14 +53,14 @@ class Accuracy:
             {goal.name: floor for goal, floor, _ in each if not goal.is_output},
             float(largest.max()),
             (str(goals[int(column) - 1]) if column else "", points[row]),
+            irreducible.limit(largest),
         )
 
     def shortfall(self, tol: float, box: Box, max_rank: int | None, where: str = "") -> str:
-        """The message for a `tol` that was missed. `max_rank` is given if it is the limit, and rounding is not."""
+        """The message for a `tol` that was missed. `max_rank` is given if it is the limit."""
+        limit = self.limit + where
         if max_rank is not None:
             limit = f"the basis, since max_rank is {max_rank}: raise it, or narrow the box"
-        else:
-            limit = f"the system's conditioning: rounding alone leaves an error of that size{where}"
         error, (culprit, point) = self.overall, self.weakest
         unit = 10 ** np.floor(np.log10(tuning.WITHIN_REACH * error))
         within_reach = np.ceil(tuning.WITHIN_REACH * error / unit) * unit
@@ -70,7 +76,7 @@ class Accuracy:
         fields, weakest = max(parts, key=lambda part: part.error), max(parts, key=lambda part: part.overall)
         outputs = {name: max(part.outputs[name] for part in parts) for name in fields.outputs}
         derived = {name: max(part.derived[name] for part in parts) for name in fields.derived}
-        return Accuracy(fields.error, fields.worst, outputs, derived, weakest.overall, weakest.weakest)
+        return Accuracy(fields.error, fields.worst, outputs, derived, weakest.overall, weakest.weakest, weakest.limit)
 
 
 @dataclass(frozen=True)
@@ -92,16 +98,21 @@ class Judge:
             others += tuning.DISTANCE_SAFETY * goals.errors(found, difference)
         return np.column_stack([fields, others])
 
-    def searched(self, candidate: Candidate, enough: float = np.inf) -> tuple[Array, Array]:
+    def searched(self, candidate: Candidate, enough: float = np.inf) -> tuple[Survey, Array]:
         """Fresh points, from which it has climbed until an error exceeds `enough`; and their `errors`."""
-        seen: list[tuple[Array, Array]] = []
+        seen: list[tuple[Survey, Array]] = []
 
         def worst(found: Survey) -> Array:
-            seen.append((found.points, self.errors(candidate, found)))
+            seen.append((found, self.errors(candidate, found)))
             return seen[-1][1].max(axis=1)
 
         self.reference.search(worst, enough)
-        return np.vstack([points for points, _ in seen]), np.vstack([errors for _, errors in seen])
+        return functools.reduce(Survey.joined, [survey for survey, _ in seen]), np.vstack(
+            [errors for _, errors in seen]
+        )
 
     def accuracy(self, points: Array, errors: Array) -> Accuracy:
-        return Accuracy.found(points, errors, self.goals.goals, self.goals.floors)
+        reference, goals = self.reference, self.goals
+        rounding = max(reference.rounding, reference.rounding_at_sigma * (reference.resonances.gain_limit or 1))
+        irreducible = Irreducible(rounding, self.claim.inexactness, goals.cancellation, goals.inherent(self.claim))
+        return Accuracy.found(points, errors, goals.goals, goals.floors, irreducible)

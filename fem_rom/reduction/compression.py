@@ -30,10 +30,15 @@ def compressed(
     rank, own = reference.space.rank, judge.errors(None, found)
     aim = max(tol, own.max() / tuning.GOAL / tuning.SAFETY / tuning.SLACK)
 
-    def measured(candidate: Candidate, enough: float) -> tuple[Array, Array]:
+    known = found.points, own  # all points at which the reference itself has been measured, and its errors there
+
+    def measured(candidate: Candidate, enough: float) -> tuple[Survey, Array, Array]:
         """The candidate was made from `found`, so the search is a fresh one, with only the worst of those."""
-        points, errors = judge.searched(candidate, enough)
-        return np.vstack([points, found.points]), np.vstack([errors, own])
+        fresh, errors = judge.searched(candidate, enough)
+        return fresh, np.vstack([fresh.points, known[0]]), np.vstack([errors, known[1]])
+
+    def with_reference_at(fresh: Survey) -> tuple[Array, Array]:
+        return np.vstack([known[0], fresh.points]), np.vstack([known[1], judge.errors(None, fresh)])
 
     first: Survey | None = None
     accepted, level, may_refine = tuning.ACCEPTED * aim, aim * own[:, 0].max() / own.max(), True
@@ -42,20 +47,24 @@ def compressed(
         if len(candidate.directions) > max_rank:
             continue
         # The worst points and a few fresh ones refuse most candidates, at a small part of the cost.
-        first = first or reference.survey(reference.sample(tuning.FIRST_TRIAL))
+        if first is None:
+            known = with_reference_at(first := reference.survey(reference.sample(tuning.FIRST_TRIAL)))
         if (errors := judge.errors(candidate, first)).max() <= accepted:
-            points, errors = measured(candidate, accepted)
+            fresh, points, errors = measured(candidate, accepted)
             if errors.max() <= accepted and (errors.max() <= tol or own.max() > tol):
                 return candidate, judge.accuracy(points, errors)
+            known = with_reference_at(fresh)
+        if known[1].max() > accepted and rank <= max_rank:
+            break  # no candidate can be better than the reference
         if may_refine and errors[:, 0].max() <= accepted < errors.max():
             # Only a goal has missed, so a finer candidate of the same kind may do.
             level *= (accepted - own.max()) / (tuning.TIGHTENING * errors.max())
             candidates, may_refine = _candidates(reference, found, level, may_separate), False
     if rank <= max_rank:
-        return _projected(reference, np.eye(rank)), judge.accuracy(found.points, own)
+        return _projected(reference, np.eye(rank)), judge.accuracy(*known)
     strongest = dominant(in_units(reference, found, tuning.TINY**0.5), held_out=True)[:max_rank]
     candidate = _projected(reference, strongest)
-    return candidate, judge.accuracy(*measured(candidate, np.inf))
+    return candidate, judge.accuracy(*measured(candidate, np.inf)[1:])
 
 
 def _projected(reference: Reference, directions: Array) -> Candidate:

@@ -54,7 +54,7 @@ class Piece:
     """The model of a box.
 
     Attributes:
-        needs_rank: Whether more vectors would have made the error smaller. If not, rounding is the limit.
+        needs_rank: Whether more vectors would have made the error smaller. If not, its accuracy names the limit.
         gain_limit: That of its resonances, if it has any.
     """
 
@@ -81,20 +81,38 @@ class PieceBuilder:
 
     def build(self, task: Task, max_rank: int, room: float, report: Callable[[int, float], None]) -> Piece | list[Task]:
         """The model of the task's box, or the tasks that take its place. Halves may begin with `room` vectors."""
-        enrichment, tol = self._started(task), self._tol
+        enrichment = self._started(task)
         reference = enrichment.reference
-        stop, met = self._enriched(enrichment, lambda target: enrichment.run(target, max_rank, room, report))
+        for _ in range(1 + tuning.REOPENINGS):
+            stop, met = self._enriched(enrichment, lambda target: enrichment.run(target, max_rank, room, report))
+            self.watch.lap("enrichment")
+            if isinstance(stop, Split) or stop is Stop.UNSTABLE:
+                result: Piece | list[Task] = self._successors(task, reference, stop)
+                break
+            result, was_missed = self._finished(task, enrichment, stop, met, max_rank)
+            if not was_missed:
+                break
+            # The reference met tol in its own search, and has missed it in those of the compression.
+            reference.worst = np.vstack([result.accuracy.weakest[1], reference.worst])
+            reference.confirmed = reference.survey(reference.sample(tuning.TRAINING))
         self.steps += enrichment.steps
-        self.watch.lap("enrichment")
+        return result
+
+    def _successors(self, task: Task, reference: Reference, stop: Stop | Split) -> list[Task]:
+        """The halves of a box that is split; or the same box, by least squares."""
         if isinstance(stop, Split):
             if reference.system.outputs and task.box is self._system.box:
                 found = reference.survey(reference.sample(tuning.TRAINING))
                 Goals(reference, found, self._least_sizes).note_sizes(found)
             halves = zip(stop.boxes, stop.seeds, strict=True)
             return [Task(box, seed, reference.floors, task.stable) for box, seed in halves]
-        if stop is Stop.UNSTABLE:
-            return [replace(task, seed=reference.space.vectors(np.eye(reference.space.rank)), stable=True)]
+        return [replace(task, seed=reference.space.vectors(np.eye(reference.space.rank)), stable=True)]
 
+    def _finished(
+        self, task: Task, enrichment: Enrichment, stop: Stop, met: Goals | None, max_rank: int
+    ) -> tuple[Piece, bool]:
+        """The compressed model, and whether its searches have found an error over tol that enrichment had missed."""
+        reference, tol = enrichment.reference, self._tol
         found = reference.confirmed or reference.search(lambda found: found.error)[0]
         is_noisy = stop is Stop.MET and enrichment.noise > tuning.GOAL * tol
         goals = Goals(reference, found, self._least_sizes) if met is None else met
@@ -113,7 +131,7 @@ class PieceBuilder:
         candidate, accuracy = compressed(judge, found, tol, max_rank, task.box is self._system.box)
         basis = reference.space.vectors(candidate.directions)
         self.watch.lap("compression")
-        return Piece(
+        piece = Piece(
             task.box,
             basis,
             candidate.coordinates,
@@ -123,6 +141,7 @@ class PieceBuilder:
             needs_rank=stop is Stop.RANK or len(basis) == max_rank,
             gain_limit=reference.resonances.gain_limit,
         )
+        return piece, not piece.needs_rank and accuracy.overall > tol >= largest(judge.claim)
 
     def _enriched(
         self, enrichment: Enrichment, run: Callable[[float], Stop | Split]

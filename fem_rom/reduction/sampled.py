@@ -158,7 +158,8 @@ class _Snapshots:
         layout, found, candidate = fitted
         reference = self.reference
         judge = Judge(reference, Claim(reference.rounding, inexactness=self.inexactness), self._goals)
-        accuracy = judge.accuracy(*judge.searched(candidate))
+        searched, errors = judge.searched(candidate)
+        accuracy = judge.accuracy(searched.points, errors)
         watch.lap("error estimate")
         note = f"tol holds at the {len(layout.index)} nodes only; reduce without sampling meets it everywhere."
         data = model_data(

@@ -12,6 +12,7 @@ from fem_rom.errors import ConvergenceError
 from fem_rom.front.model import Model
 from fem_rom.reduction.accuracy import Accuracy
 from fem_rom.reduction.handover import Stopwatch, model_data
+from fem_rom.reduction.limits import Irreducible
 from fem_rom.runtime.arrays import Array
 from fem_rom.runtime.progress import Progress
 from fem_rom.stepping import tuning
@@ -30,6 +31,7 @@ class _Judge:
 
     Attributes:
         shortfall: The factor by which simulations have shown more than the estimate.
+        rounding, rounding_bound: The error that is claimed for rounding, and the most that rounding can cause.
     """
 
     reference: Reference
@@ -37,6 +39,7 @@ class _Judge:
     shortfall: float = 1.0
     rounding: float = 0.0
     inexactness: float = 0.0
+    rounding_bound: float = 0.0
 
     def __call__(self, found: Survey, directions: Array | None = None) -> Array:
         """The relative errors, (P, 1 + G): of the worst field, and of each goal."""
@@ -51,7 +54,9 @@ class _Judge:
         return np.column_stack([fields, others]) + self.inexactness
 
     def accuracy(self, points: Array, errors: Array) -> Accuracy:
-        return Accuracy.found(points, errors, self.goals.goals, self.goals.floors)
+        inherent = self.goals.inherent(self.rounding)
+        irreducible = Irreducible(self.rounding_bound, self.inexactness, self.goals.cancellation, inherent)
+        return Accuracy.found(points, errors, self.goals.goals, self.goals.floors, irreducible)
 
 
 def reduce_transient(evolution: Evolution, tol: float, max_rank: int, watch: Stopwatch) -> Model:
@@ -65,7 +70,7 @@ def reduce_transient(evolution: Evolution, tol: float, max_rank: int, watch: Sto
         )
         while True:
             found, goals, notes = _enriched(enrichment, tol)
-            judge = _Judge(reference, goals, *enrichment.verdict(found, tol), inexactness)
+            judge = _Judge(reference, goals, *enrichment.verdict(found, tol), inexactness, enrichment.rounding)
             watch.lap("enrichment")
             directions, accuracy = _compressed(judge, found, tol, max_rank)
             needs_rank = enrichment.needs_rank or reference.space.rank > max_rank

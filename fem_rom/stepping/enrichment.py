@@ -107,6 +107,8 @@ class Enrichment:
         has_grown = self.reference.basis.add(self._compared(found, goal).lacks)
         left = float(self.reference.survey(found.points).error[0])
         is_stuck = left * tuning.STALL_GAIN > found.error[0] and left < tuning.NEAR_ROUNDING * self.rounding
+        if not has_grown:  # an estimate that is noise differs from one survey to the next, and the step must end
+            left = max(left, float(found.error[0]))
         if is_stuck or not has_grown:
             self.noise = max(self.noise, shared.NOISE_MARGIN * left)
 

@@ -33,6 +33,8 @@ class Goals:
         self._peaks = found.points[peaks]
         self._own_floors = np.where(self.is_output, self._largest, floors_of(sizes))
         self._gross = np.array([goal.gross(space, at[i], y[i]) for goal, i in zip(self.goals, peaks, strict=True)])
+        harmless = shared.HARMLESS * found.error.max() * self.floors
+        self._rounding = np.array([goal.rounding(y, at, own) for goal, own in zip(self.goals, harmless, strict=True)])
 
     @property
     def floors(self) -> Array:
@@ -66,7 +68,13 @@ class Goals:
         scales = np.maximum(self._largest, self.floors)
         cancelling, own = self._gross / scales, np.array([goal.inexactness for goal in self.goals])
         magnified = np.maximum(self._largest / scales, cancelling * self.is_output)
-        return (rounding + shared.GOAL_SAFETY * own) * magnified + shared.OWN_ROUNDING * np.maximum(cancelling, 1)
+        return (rounding + shared.GOAL_SAFETY * own) * magnified + self.cancellation
+
+    @property
+    def cancellation(self) -> Array:
+        """The (G,) errors of evaluating the goals, whose terms may cancel."""
+        scales = np.maximum(self._largest, self.floors)
+        return np.maximum(shared.OWN_ROUNDING * np.maximum(self._gross, scales), self._rounding) / scales
 
     def find_vanishing(self, errors: Array, rounding: float) -> Iterator[str]:
         """Test each goal whose entry of `errors` leaves no correct digit by a simulation, and note each that is zero.
@@ -78,6 +86,7 @@ class Goals:
             goal, point = self.goals[i], self._peaks[i]
             history = evolution.true_history(point) if evolution.true_history else evolution.simulated(factors, point)
             steps = zip(evolution.scheme.clocked(point[None])[0], history, strict=True)
-            if max(goal.full(at, x[None])[0] for at, x in steps) <= shared.VANISHING * rounding * self._gross[i]:
-                self._least[str(goal)] = max(self._gross[i], shared.TINY)
+            noise = shared.VANISHING * rounding * self._gross[i] + self._rounding[i] / shared.NO_DIGIT
+            if max(goal.full(at, x[None])[0] for at, x in steps) <= noise:
+                self._least[str(goal)] = max(self._gross[i], self._rounding[i] / shared.OWN_ROUNDING, shared.TINY)
                 yield goal.vanishing_note

@@ -20,11 +20,13 @@ from fem_rom.model.marching import Run
 from fem_rom.model.projected import combine
 from fem_rom.model.scheme import Weights
 from fem_rom.model.stepped import Stepped
+from fem_rom.parameters.features import mixed_with
 from fem_rom.parameters.ruler import Ruler
 from fem_rom.runtime import memory
 from fem_rom.runtime.arrays import Array, in_rows
 from fem_rom.runtime.parallel import together
 from fem_rom.stepping import tuning
+from fem_rom.stepping.features import features_of
 from fem_rom.stepping.structure import Structured
 
 _HUGE = 1e50  # stands in for what has overflowed
@@ -78,11 +80,7 @@ class Reference:
         self.basis, self.space, self.evolution, self.ruler, self.rng = basis, basis.space, basis.evolution, ruler, rng
         self.vanishing = self.floors = np.maximum(vanishing, shared.TINY)
         self.distrust, self.worst = 1.0, np.zeros((0, len(ruler.box)))
-        scheme = self.evolution.scheme
-        features = self.evolution.system.features(
-            ruler.box, lambda points: scheme.clocked(points, slice(-1, None))[:, 0]
-        )
-        self._suspects = rng.permutation(features)[: tuning.MOST_FEATURES]
+        self._features = self._suspects = features_of(self.evolution, rng)
         self._count = int(np.clip(tuning.TRAINING_PER_PARAMETER * len(ruler.box), *tuning.TRAINING))
 
     def norms(self, y: Array) -> Array:
@@ -182,7 +180,8 @@ class Reference:
     def sample(self, share: float = 1.0) -> Array:
         """Fresh points, which have trained nothing; the coefficients' narrow features; those missed or remembered."""
         fresh = self.ruler.sample(round(share * self._count), self.rng)
-        return np.unique(np.vstack([fresh, self._suspects, self.worst]), axis=0)
+        along_features = mixed_with(self._features, fresh, self.rng)
+        return np.unique(np.vstack([fresh, along_features, self._suspects, self.worst]), axis=0)
 
     def widen(self, missed: Array) -> None:
         """Earlier samples have missed an error at this point. Later ones hold it, and are larger."""

@@ -4,6 +4,8 @@ Galerkin projection keeps any energy estimate whose test functions the basis can
 
 - Each vector lies in one field. Then no equation needs the right sign or scale against the others.
 - Dirichlet values have vectors of their own, and are exact. What is left is a problem with zero values.
+- Unknowns that a penalty holds count as a field of their own. In a vector that spanned both kinds, the penalty's
+  rounding would swamp the equations of the others.
 - Of two fields on like spaces, such as a displacement and its rate, each holds the other's vectors.
 - For each vector of a constraint, such as a pressure, the other fields hold one that it acts on (a supremizer).
 """
@@ -37,7 +39,7 @@ class Structured:
     def __init__(self, evolution: Evolution, space: Subspace) -> None:
         self.evolution, self.space, self._comm = evolution, space, space.comm
         fields, fixed, count = _joined_fields(evolution), evolution.fixed, evolution.system.unknowns.field_count
-        self._masks = [mask for field in range(count) if self._any(mask := (fields == field) & ~fixed)]
+        self._masks = [mask for field in range(count) for mask in self._by_size((fields == field) & ~fixed)]
         self._links = self._linked()
         self._groups = np.zeros(0, int)  # of each basis vector; -1 on the boundary
         # For each of a group's links, the coordinates of what each basis vector calls for.
@@ -57,14 +59,28 @@ class Structured:
     def _any(self, flags: Array) -> bool:
         return bool(total(self._comm, np.count_nonzero(flags)))
 
+    def _by_size(self, flags: Array) -> list[Array]:
+        """The flagged unknowns in groups, parted wherever the sizes of their diagonal entries leave a wide gap."""
+        sizes = abs(self._diagonal)
+        exponents = np.frexp(sizes)[1]
+        present = np.unique(np.concatenate(self._comm.allgather(np.unique(exponents[flags & (sizes > 0)]))))
+        edges = present[1:][np.diff(present) > np.log2(tuning.PENALTY)]
+        groups = np.searchsorted(edges, exponents, side="right") * (sizes > 0)
+        return [mask for group in range(len(edges) + 1) if self._any(mask := flags & (groups == group))]
+
+    @functools.cached_property
+    def _diagonal(self) -> Array:
+        """That of a step's matrix."""
+        factors = self.space.factors
+        return factors.matrices.diagonal(factors.system.weights(factors.point[None])[0][0])
+
     def _linked(self) -> list[list[Callable[[Array], Array]]]:
         """For each group, the maps from its vectors to those that other groups must hold."""
         if len(self._masks) < 2:
             return [[] for _ in self._masks]
         factors = self.space.factors
         loads = self.space.random(1) * np.array(self._masks)
-        diagonal = factors.matrices.diagonal(factors.system.weights(factors.point[None])[0][0])  # that of a step
-        borne = factors.solve(loads) * diagonal * self._masks
+        borne = factors.solve(loads) * self._diagonal * self._masks
         is_constraint = norms(self._comm, borne) < tuning.CONSTRAINT * norms(self._comm, loads)
         constrained = np.any(np.array(self._masks)[is_constraint], axis=0)
         links: list[list[Callable[[Array], Array]]] = [

@@ -42,6 +42,8 @@ WIDENING, WIDEST = 2, 288
 Where a wind carries a plume, the error hides in small parts of the box."""
 MOST_FEATURES = 24
 """Points on the coefficients' spikes that join each search."""
+SCANNED_STEPS = 64
+"""The steps at which a load's coefficient is scanned for them, if it is no product of one in time and one in mu."""
 REMEMBERED, CLIMBERS, CHILDREN, GENERATIONS = 8, 4, 3, 2
 """The worst points that stay for the next search; and those from which it climbs, with their children."""
 
@@ -66,6 +68,8 @@ NEAR_ROUNDING, STALL_GROWTH, STALL_GAIN = 100.0, 1.3, 2.0
 
 CONSTRAINT = 0.003
 """A field is a constraint, as a pressure is, if its own diagonal bears less than this share of a random load."""
+PENALTY = 1e3
+"""Unknowns whose diagonal entries are this far from all smaller ones in their field get basis vectors of their own."""
 NEUTRAL = 1e-4
 """An amplification up to this far above 1 is the rounding of a repeated eigenvalue."""
 BLOWN_UP = 1e3

@@ -179,3 +179,17 @@ def test_tolerances_that_are_out_of_reach():
 def test_builds_repeat():
     problem = loops.transport(n=6, steps=8).problem()
     assert np.array_equal(*(reduce(problem, tol=1e-3)([0.3, 1]) for _ in range(2)))
+
+
+@pytest.mark.any_ranks
+@pytest.mark.parametrize(("penalty", "amplitude"), [(1e8, 300), (1e16, 300), (1e30, 300), (1e16, 0)])
+def test_dirichlet_values_by_a_penalty_keep_their_digits(penalty, amplitude):
+    V, u, v, x = scalar_space(10)
+    k, uh, old, t = Parameter(V.mesh, "k", 1, 9), fem.Function(V), fem.Function(V), loops.constant(V.mesh, 0)
+    stiffness = loops.constant(V.mesh, penalty) * ufl.conditional(ufl.lt(x[0], 1e-9), 1, 0)
+    wall = loops.constant(V.mesh, amplitude) * ufl.sin(5 * t) * (1 + x[1])
+    F = (inner(u - old - t * x[0], v) + 0.02 * k * inner(grad(u), grad(v))) * dx
+    keywords = {"u": uh, "updates": {old: uh}, "dt": 0.02, "steps": 20, "time": t}
+    problem = loops.Loop(*ufl.system(F + stiffness * inner(u - wall, v) * ufl.ds), keywords).problem()
+    model = reduce(problem, tol=1e-9)
+    assert model.check(problem, [[1], [3.3], [9]]).max() <= min(1e-9, 3 * model.error)

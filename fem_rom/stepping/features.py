@@ -1,0 +1,58 @@
+"""The parameter values at which a coefficient of a time loop has a narrow feature, in any of its steps."""
+
+import numpy as np
+
+from fem_rom.algebra.evolution import Evolution
+from fem_rom.parameters.coefficients import Coefficients
+from fem_rom.parameters.expressions import Expr, holders
+from fem_rom.parameters.features import narrow_features
+from fem_rom.parameters.roots import points_on_roots
+from fem_rom.runtime.arrays import Array, in_rows
+from fem_rom.runtime.parallel import on_first_rank
+from fem_rom.stepping import tuning
+
+
+def features_of(evolution: Evolution, rng: np.random.Generator) -> Array:
+    """Points (F, s) on the features of the matrix, the loads, the updates and the initial state. Collective."""
+    scheme, truth, comm = evolution.scheme, evolution.truth, evolution.system.comm
+    box, interpolated = scheme.theta.box, truth.coefficients if truth else frozenset()
+    every = Coefficients(dict.fromkeys(e for own in scheme.coefficients.values() for e in own.expressions), box)
+    timeless, mixed = (Coefficients(parts, box) for parts in _factors(scheme.g, interpolated))
+    steps = np.unique(np.linspace(0, len(scheme.times) - 1, tuning.SCANNED_STEPS).round().astype(int))
+    weights = np.random.default_rng(0).uniform(1, 2, len(steps))
+
+    def scanned(points: Array) -> Array:
+        """All coefficients at the last step, the loads' factors without the time, and the others summed over steps."""
+        last = scheme.clocked(points, slice(-1, None))[:, 0]
+        columns = [every.unchecked(last), timeless.unchecked(last)]
+        if len(mixed):
+            columns.append(
+                weights @ mixed.unchecked(in_rows(scheme.clocked(points, steps))).reshape(len(points), len(steps), -1)
+            )
+        return np.nan_to_num(np.hstack(columns), posinf=0, neginf=0)
+
+    on_chords = on_first_rank(comm, lambda: narrow_features(scanned, scheme.box, [every], may_thin=bool(truth)))
+    on_roots = on_first_rank(comm, lambda: points_on_roots(every, interpolated, scheme.times))
+    in_forms = [truth.features[: tuning.MOST_FEATURES, :-1]] if truth else []
+    return np.vstack([rng.permutation(on_chords)[: tuning.MOST_FEATURES], on_roots[:, :-1], *in_forms])
+
+
+def _factors(loads: Coefficients, interpolated: frozenset[Expr]) -> tuple[list[Expr], list[Expr]]:
+    """Of the factors and summands of the loads that change in time: those in parameters alone, and those that mix both.
+
+    A feature in the first kind shows whenever it is switched on, and so one scan finds it for all steps.
+    """
+    time = Expr("parameter", data=loads.box.names[-1])
+    holds_time = holders(loads.nodes, lambda node: node.op == "callable" or node == time)
+    holds_parameter = holders(loads.nodes, lambda node: node.op in ("callable", "parameter") and node != time)
+    reached, timeless, mixed = holds_time.intersection(loads.expressions), [], []
+    for node in reversed(loads.nodes):
+        if node not in reached or node not in holds_parameter or node in interpolated:
+            continue
+        if node not in holds_time:
+            timeless.append(node)
+        elif node.op in ("add", "multiply", "where", "conj", "real", "imag"):
+            reached.update(node.args)
+        else:
+            mixed.append(node)
+    return timeless, mixed
