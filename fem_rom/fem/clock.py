@@ -1,8 +1,9 @@
 """The time of a loop, as one more Parameter."""
 
 import contextlib
+import functools
 import numbers
-from collections.abc import Iterator
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -10,10 +11,16 @@ import ufl
 from dolfinx import fem
 
 from fem_rom.errors import FemRomError
+from fem_rom.fem.nodes import overwritten
 from fem_rom.fem.parameter import Parameter
+from fem_rom.parameters.box import Box
+from fem_rom.parameters.callables import is_python_function, named_points, outcome
 from fem_rom.parameters.checks import checked_count
 from fem_rom.runtime import memory
 from fem_rom.runtime.arrays import Array
+
+MOST_STEPS = 20_000_000
+_TRIED_POINTS, _TRIED_TIMES = 3, 5000  # at which a Python function is asked whether it reads the time
 
 
 def step_times(time: Any, dt: Any, steps: Any) -> Array:
@@ -25,6 +32,11 @@ def step_times(time: Any, dt: Any, steps: Any) -> Array:
     if time is not None and not isinstance(time, fem.Constant):
         raise FemRomError(f"time must be the fem.Constant that stands for it in the forms, not {time!r:.60}.")
     start, size, count = 0.0 if time is None else _real("time", time), _real("dt", dt), checked_count("steps", steps)
+    if count > MOST_STEPS:
+        raise FemRomError(
+            f"A history of {count:,} steps would need too much memory and time: the limit is {MOST_STEPS:,} steps. "
+            "Take fewer steps."
+        )
     memory.require(64.0 * count, f"A history of {count:,} steps", "Take fewer steps.")
     times = np.cumsum(np.append(start, np.full(count + 1, size)))
     if not (np.diff(times) > 0).all():
@@ -54,31 +66,56 @@ class Clock:
 
     Args:
         times: Those of the steps, and of one more.
+        box: That of the problem's own parameters.
+
+    Attributes:
+        box: The same with the time as a last axis.
     """
 
-    def __init__(self, time: fem.Constant | None, times: Array, msh: Any, taken: tuple[str, ...]) -> None:
+    def __init__(self, time: fem.Constant | None, times: Array, msh: Any, box: Box) -> None:
         name = "time"
-        while name in taken:
+        while name in box.names:
             name += "_"
         self.time, self.times = time, times[:-1]
         self.parameter = Parameter(msh, name, times[0], max(times[1], times[-2]))
+        self.box = Box({**box.ranges, name: (self.parameter.lower, self.parameter.upper)})
 
     def within(self, item: Any) -> Any:
-        """A form or an expression in the parameter. Anything else stays as it is."""
-        return ufl.replace(item, {self.time: self.parameter}) if holds(item, self.time) else item
+        """A form, an expression or a Python function in the parameter. Anything else stays as it is."""
+        if not self.is_read_by(item):
+            return item
+        if not is_python_function(item):
+            return ufl.replace(item, {self.time: self.parameter})
+        time, name = self.time, self.parameter.name
+
+        @functools.wraps(item, updated=())
+        def at_its_time(mu: Mapping[str, float]) -> Any:
+            assert time is not None
+            with overwritten(time.value, mu[name]):
+                return complex(item(mu))  # it may be a view of the constant
+
+        return at_its_time
+
+    def is_read_by(self, item: Any) -> bool:
+        """Whether a form or an expression holds the user's constant, or a Python function changes with it."""
+        if self.time is None or not is_python_function(item):
+            return holds(item, self.time)
+        # The constant's present value is among those tried, so that a run of one step has two.
+        tried = [self.time.value.item(), *self.times[:: 1 + len(self.times) // _TRIED_TIMES]]
+        with overwritten(self.time.value, tried[0]):
+            for point in named_points(self.box, _TRIED_POINTS):
+                outcomes = set()
+                for value in tried:
+                    self.time.value = value
+                    outcomes.add(outcome(item, point))
+                if len(outcomes) > 1:
+                    return True
+        return False
 
     def is_value_of(self, bc: fem.DirichletBC) -> bool:
         # DOLFINx keeps only the wrapped constant.
         return self.time is not None and bc.g is self.time._cpp_object  # noqa: SLF001
 
-    @contextlib.contextmanager
-    def at_one(self) -> Iterator[None]:
+    def at_one(self) -> contextlib.AbstractContextManager[None]:
         """Within it the user's constant is 1, so that a condition whose value it is gives ones."""
-        if self.time is None:
-            yield
-            return
-        earlier, self.time.value = self.time.value.copy(), 1
-        try:
-            yield
-        finally:
-            self.time.value = earlier
+        return contextlib.nullcontext() if self.time is None else overwritten(self.time.value, 1)

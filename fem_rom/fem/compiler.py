@@ -1,6 +1,8 @@
 """DOLFINx's compiler and assembler, with the user's options."""
 
 import contextlib
+import functools
+import operator
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -13,6 +15,8 @@ from dolfinx.fem import petsc
 from fem_rom.algebra.matrices import SCALAR, local_rows
 from fem_rom.errors import FemRomError
 from fem_rom.fem.blocks import Blocks
+from fem_rom.fem.quadrature import by_rule
+from fem_rom.fem.regions import mesh_of
 from fem_rom.runtime.arrays import Array
 
 
@@ -57,14 +61,29 @@ class Assembler:
     """
 
     def __init__(self, form: ufl.Form, place: tuple[int, ...], blocks: Blocks, compiler: Compiler, what: str) -> None:
-        self._form, self._place, self._blocks = compiler.form(form, what), place, blocks
-        self._packed = fem.pack_coefficients(self._form)
-        self._work: Any = None
+        self._kernels = [_Kernel(part, place, blocks, compiler, what) for part in by_rule(form)]
 
     def __call__(self) -> Any:
         """This rank's rows of a matrix, entries of a vector, or share of a number. No condition is applied."""
+        return functools.reduce(operator.add, (kernel() for kernel in self._kernels))
+
+    def release(self) -> None:
+        """Free the work space, which PETSc does not do by itself under MPI."""
+        for kernel in self._kernels:
+            kernel.release()
+
+
+class _Kernel:
+    """The assembler of a form that is compiled as a whole."""
+
+    def __init__(self, form: ufl.Form, place: tuple[int, ...], blocks: Blocks, compiler: Compiler, what: str) -> None:
+        self._form = compiler.form(form if place else _by_cell(form), what)
+        self._place, self._blocks, self._packed = place, blocks, fem.pack_coefficients(self._form)
+        self._work: Any = None
+
+    def __call__(self) -> Any:
         if not self._place:
-            return np.array([fem.assemble_scalar(self._form, coeffs=self._packed)], SCALAR)
+            return np.array([fem.assemble_vector(self._form, coeffs=self._packed).array.sum()], SCALAR)
         if len(self._place) == 1:
             return self._vector()
         self._work = self._work or petsc.create_matrix(self._form, "aij")
@@ -83,7 +102,23 @@ class Assembler:
         return self._blocks.vector(self._place[0], np.asarray(self._work.array))
 
     def release(self) -> None:
-        """Free the work space, which PETSc does not do by itself under MPI."""
         if len(self._place) == 2 and self._work:
             self._work.destroy()
         self._work = None
+
+
+def _by_cell(functional: ufl.Form) -> ufl.Form:
+    """A linear form whose entries are the cells' shares of a functional.
+
+    DOLFINx adds the cells of a functional one by one, and loses digits where they are many. NumPy adds in pairs.
+    """
+    cells = fem.functionspace(mesh_of(functional.ufl_domain()), ("DG", 0))
+    one = ufl.conj(ufl.TestFunction(cells))
+    return ufl.Form(
+        [
+            integral.reconstruct(
+                integral.integrand() * (one("+") if integral.integral_type() == "interior_facet" else one)
+            )
+            for integral in functional.integrals()
+        ]
+    )

@@ -12,9 +12,10 @@ from ufl import classes
 
 from fem_rom.errors import FemRomError
 from fem_rom.fem.blocks import Blocks, is_macro, subspaces
+from fem_rom.fem.functions import comparison
 from fem_rom.fem.indices import Context, Holds
 from fem_rom.fem.lowering import lowered
-from fem_rom.fem.parameter import holding, with_present_data
+from fem_rom.fem.parameter import holding, parameters_in, with_present_data
 from fem_rom.fem.pointwise import Linear, Pointwise
 from fem_rom.fem.regions import owned_cells
 from fem_rom.fem.setting import Setting
@@ -25,6 +26,7 @@ from fem_rom.parameters.coefficients import Coefficients
 from fem_rom.parameters.expressions import Expr
 from fem_rom.runtime.arrays import Array
 
+_TRIED_POINTS = 12  # at which a condition that holds a Parameter is evaluated
 _NOT_IN_A_CELL = {
     classes.Argument: "a trial or test function. Write it in the function that is passed as u",
     classes.Restricted: "a value on one side of a facet. It is evaluated in cells: make a facet's flux an output",
@@ -123,7 +125,40 @@ class _Converter(Pointwise):
         return Recipe(self._mesh, formula, tuple(data))
 
     def _function(self, node: Any, component: tuple[int, ...], at: Context) -> Expr:
-        return super()._function(node, component, replace(at, deep=at.deep or isinstance(node, classes.Condition)))
+        if not isinstance(node, classes.Condition):
+            return super()._function(node, component, at)
+        return self._condition(node, at, may_part_the_cells=True)
+
+    def _condition(self, node: Any, at: Context, may_part_the_cells: bool) -> Expr:
+        """1 where the condition holds, and 0 where not. The parts of a guard are guards too."""
+        at = replace(at, deep=may_part_the_cells and self._parts_the_cells(node, at))
+        values = [
+            self._condition(operand, at, at.deep)
+            if isinstance(operand, classes.Condition)
+            else self._value(operand, (), at)
+            for operand in node.ufl_operands
+        ]
+        return comparison(type(node).__name__, values[0], values[-1])
+
+    def _parts_the_cells(self, condition: Any, at: Context) -> bool:
+        """Whether a condition on position holds in some cells and not in others, as that of a material does.
+
+        Such a condition is taken a little inside each cell, so that a cell keeps its material at an interface. One that
+        has the same value in all cells guards a line or a point, such as an axis, and is taken at the place itself.
+        """
+        setting, msh, held = self._setting, self._mesh, ufl.algorithms.extract_coefficients(condition)
+        if not ufl.algorithms.extract_type(condition, classes.SpatialCoordinate) or self._fields.keys() & set(held):
+            return False
+        centre = lagrange_nodes(msh, 1)[0].mean(axis=0, keepdims=True)
+        flag = ufl.conditional(_with_fixed_indices(condition, at), 1.0, 0.0)
+        compiled = setting.compiler.expression(flag, centre, msh.comm, self._what)
+        points = setting.box.sample(_TRIED_POINTS, np.random.default_rng(0))
+        for point in points if parameters_in(flag) else points[:1]:
+            with setting.at(point):
+                flags = set(compiled.eval(msh, owned_cells(msh)).real.ravel().tolist())
+            if len(set().union(*msh.comm.allgather(flags))) > 1:
+                return True
+        return False
 
     def _terminal(self, node: Any, component: tuple[int, ...], at: Context) -> Linear:
         if not self._contents(node) & Holds.SPACE:
@@ -171,6 +206,12 @@ class _Converter(Pointwise):
         if self._setting.motion or not node.is_cellwise_constant():
             raise FemRomError(f"{self._what} may hold {type(node).__name__} only on straight cells that do not move.")
         return "cell"
+
+
+def _with_fixed_indices(node: Any, at: Context) -> Any:
+    if isinstance(node, classes.Condition):
+        return type(node)(*(_with_fixed_indices(operand, at) for operand in node.ufl_operands))
+    return at.scalar(node, ())
 
 
 def _is_quadrature(element: Any) -> bool:

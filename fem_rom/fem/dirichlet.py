@@ -34,7 +34,7 @@ def boundary_values(
 ) -> tuple[Array, list[Part]]:
     """Which owned unknowns are fixed, and their values: for all parameters, or at a `point`. Collective."""
     with together(setting.blocks.comm):
-        numbers = _held_by([bc for _, bc in conditions], setting.blocks)
+        numbers = condition_numbers([bc for _, bc in conditions], setting.blocks)
     values = (_value(i, *condition, numbers == i, setting, point) for i, condition in enumerate(conditions))
     return numbers >= 0, merged(values)
 
@@ -80,10 +80,10 @@ def _block_of(bc: fem.DirichletBC, blocks: Blocks, number: int) -> int:
 
 def fixed_by(bcs: Sequence[fem.DirichletBC], blocks: Blocks) -> Array:
     """Flags the owned unknowns that have a condition."""
-    return _held_by(bcs, blocks) >= 0
+    return condition_numbers(bcs, blocks) >= 0
 
 
-def _held_by(bcs: Sequence[fem.DirichletBC], blocks: Blocks) -> Array:
+def condition_numbers(bcs: Sequence[fem.DirichletBC], blocks: Blocks) -> Array:
     """For each owned unknown, the number of its condition, or -1. Of several the last holds, as in DOLFINx."""
     numbers = np.full(blocks.local_size, -1)
     for i, bc in enumerate(bcs):

@@ -19,10 +19,12 @@ from fem_rom.fem import dirichlet
 from fem_rom.fem.dirichlet import Pairs
 from fem_rom.fem.forms import Part, Piece, merged, split
 from fem_rom.fem.loads import nodal_vector
+from fem_rom.fem.quadratics import QuadraticPart
 from fem_rom.fem.remainders import Remainder
 from fem_rom.fem.setting import Setting
 from fem_rom.fem.statement import Entry, Outputs, by_name
 from fem_rom.model.unknowns import Unknowns
+from fem_rom.parameters.callables import note_present_values
 from fem_rom.parameters.coefficients import Coefficients, as_expression
 from fem_rom.parameters.expressions import ONE
 from fem_rom.runtime.arrays import Array
@@ -71,6 +73,13 @@ class Discretization:
         if not self.sums["a"]:
             raise FemRomError("a is zero, so the matrix is singular.")
         self.fixed, self._values = dirichlet.boundary_values(statement.conditions, self._setting, point)
+        self._quadratic = {
+            key: QuadraticPart(entries, key[1], self._setting, f"output {key[0]!r}")
+            for key, entries in statement.outputs.items()
+            if len(key[1]) == 2
+        }
+        every_part = (part for parts in (*self.sums.values(), self._values) for part in parts)
+        note_present_values((part.coefficient for part in every_part), self._setting.box)
 
     def sum_of(self, entries: Sequence[Entry], what: str) -> list[Part]:
         return merged(
@@ -110,7 +119,13 @@ class Discretization:
         for (name, conjugated), parts in self._outputs.items():
             outputs.setdefault(name, {})[conjugated] = pairs_of(parts, interpolated)
         system = replace(self._assembled(interpolated, outputs), truth=truth)
-        return with_null_space(system, self._statement.null)
+        functionals = {
+            name: replace(
+                own, parts=tuple(replace(p, direct=self._quadratic.get((name, p.conjugated))) for p in own.parts)
+            )
+            for name, own in system.outputs.items()
+        }
+        return with_null_space(replace(system, outputs=functionals), self._statement.null)
 
     def system_at(self, point: Array) -> Assembled:
         """One that holds at this point alone, and has no outputs."""

@@ -1,6 +1,5 @@
 """The fields' values at Lagrange nodes, for use without DOLFINx: on each rank's cells, and gathered."""
 
-import contextlib
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -32,7 +31,7 @@ def own_parts(setting: Setting, names: Sequence[str], recipes: Sequence[Recipe])
     by_mesh: dict[Any, dict[int, list[str]]] = {}
     for block, V in enumerate(setting.blocks.spaces):
         by_mesh.setdefault(V.mesh, {})[block] = [next(remaining) for _ in subspaces(V)]
-    with setting.motion.placed_at_mode(None) if setting.motion else contextlib.nullcontext():
+    with setting.motion.placed_at_mode(None) if setting.motion else setting.nodes.restored():
         return [_part(setting, named, [r for r in recipes if r.mesh is msh]) for msh, named in by_mesh.items()]
 
 

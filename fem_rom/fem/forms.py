@@ -62,7 +62,14 @@ def split(form: ufl.Form, place: tuple[int, ...], setting: Setting, what: str) -
     parts: list[Part] = []
     for integral in lowered_integrals(form, SCALAR.kind == "c"):
         terms, rest = ([], [integral.integrand()]) if setting.motion else splitter(integral.integrand())
-        parts += _pieces(integral, terms, place, setting, what)
+        # Each term is assembled for all parameters at once, and so also where its branch of a conditional is not taken.
+        # If it has no value there, the integrand is interpolated instead, which looks only at the branches taken.
+        has_branches = bool(ufl.algorithms.extract_type(integral.integrand(), ufl.classes.Conditional))
+        is_undefined = has_branches and not all(np.isfinite(term.scale) for term in terms)
+        pieces = [] if is_undefined else list(_pieces(integral, terms, place, setting, what))
+        if is_undefined or (has_branches and not _are_finite(pieces, setting.blocks.comm)):
+            pieces, rest = [], [integral.integrand()]
+        parts += pieces
         if rest:
             parts.append(_remainder(form, integral.reconstruct(integrand=balanced_sum(rest)), place, setting, what))
     parts = merged(parts)
@@ -70,6 +77,10 @@ def split(form: ufl.Form, place: tuple[int, ...], setting: Setting, what: str) -
         form, place, parts, [*setting.box.spread(1, np.random.default_rng(7)), *splitter.points_on_cuts], setting, what
     )
     return parts
+
+
+def _are_finite(pieces: Sequence[Piece], comm: Any) -> bool:
+    return all(comm.allgather(all(np.isfinite(piece.assembled.sum()) for piece in pieces)))
 
 
 def _remainder(

@@ -4,60 +4,104 @@ A value that was copied into an array, a Constant or another function is plain d
 assembled. The direct solve has the same data, so neither `model.error` nor `check` can see the fault.
 """
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 import ufl
-from dolfinx import fem
 
+from fem_rom.fem.data import DataItem
+from fem_rom.fem.earlier import solutions_in
 from fem_rom.fem.materials import Tabulated
 from fem_rom.fem.parameter import Parameter
-from fem_rom.fem.uses import Interpolation, Solve, address, kind_of
+from fem_rom.fem.uses import BoundaryValue, Interpolation, Solve, Uses, address, kind_of, uses_on
+
+_ONE_PROBLEM = "State both equations as one problem on a mixed space."
 
 
 def frozen_notes(
-    parameters: Sequence[Parameter], used: set[str], forms: Sequence[ufl.Form], bcs: Iterable[fem.DirichletBC]
+    parameters: Sequence[Parameter],
+    used: set[str],
+    data: Sequence[DataItem],
+    forms: Sequence[ufl.Form],
+    domains: Collection[ufl.Mesh],
 ) -> Iterator[str]:
-    """One message for each fault that this rank can see. `used` names the Parameters that the problem holds."""
-    functions = [f for form in forms for f in form.coefficients()] + [bc.g for bc in bcs]
-    data = [f for f in functions if address(f) and not isinstance(f, Tabulated) and f.x.array.any()]
+    """One message for each fault that this rank can see. `used` names the Parameters that the problem holds.
+
+    Data may also come from a Parameter that the problem does not hold, so all those on its meshes are looked at.
+    """
+    data = [datum for datum in data if datum.array is not None and not isinstance(datum.item, Tabulated)]
     for parameter in parameters:
-        name, faults = parameter.name, list(_faults(parameter, data, forms))
-        yield from (f"The Parameter '{name}' {fault}" for fault in faults)
-        if name not in used:
+        yield from _numbers_taken(parameter.uses)
+        if parameter.name not in used:
             yield (
-                f"The Parameter '{name}' is listed, but no form, boundary condition or output uses it: the model will "
-                "not change with it. Write the Parameter itself into the forms, or leave it out of `parameters`."
+                f"The Parameter '{parameter.name}' is listed, but no form, boundary condition or output uses it: the "
+                "model will not change with it. Write the Parameter itself into the forms, or leave it out of "
+                "`parameters`."
             )
+    own, signatures = [parameter.uses for parameter in parameters], {form.signature() for form in forms}
+    functions = [datum.function for datum in data if datum.function is not None and datum.function.x.array.any()]
+    for uses in dict.fromkeys([*own, *uses_on(domains)]):
+        yield from _compiled_into(uses, functions, signatures)
+        yield from _solved_with_boundary_value(uses, functions, is_own=uses in own)
+    for datum in data:
+        yield from _solved_by_a_problem(datum, domains)
 
 
-def _faults(parameter: Parameter, data: Sequence[Any], forms: Sequence[ufl.Form]) -> Iterator[str]:
-    name = parameter.name
-    for place in list(parameter.uses.numbers):
+def _numbers_taken(uses: Uses) -> Iterator[str]:
+    name = uses.name
+    for place in list(uses.numbers):
         if place.keeps_the_number():
             yield (
-                f"was turned into a number at {place}. What was made from that number stays fixed, and the model will "
-                f"not follow '{name}' there. Write the Parameter itself into the form: {name} * marker for a "
-                f"material, with a DG0 function that is 1 on its cells; ufl.as_vector([{name}, 0]) for a vector."
+                f"The Parameter '{name}' was turned into a number at {place}. What was made from that number stays "
+                f"fixed, and the model will not follow '{name}' there. Write the Parameter itself into the form: "
+                f"{name} * marker for a material, with a DG0 function that is 1 on its cells; "
+                f"ufl.as_vector([{name}, 0]) for a vector."
             )
-    for use in list(parameter.uses.compiled):
-        candidates = [f for f in data if address(f) not in use.inputs]
+
+
+def _compiled_into(uses: Uses, functions: Sequence[Any], signatures: set[str]) -> Iterator[str]:
+    name = uses.name
+    for use in list(uses.compiled):
+        candidates = [f for f in functions if address(f) not in use.inputs]
         if isinstance(use, Interpolation):
             if any(_could_hold_values(f, use) for f in candidates):
                 yield (
-                    f"went into a fem.Expression at {use.place}, and the problem has a function that can hold its "
-                    f"values. If it does, the model will not follow '{name}' there. Write the UFL expression itself "
-                    "into the form; for boundary values, pass (expression, bc) pairs."
+                    f"The Parameter '{name}' went into a fem.Expression at {use.place}, and the problem has a function "
+                    f"that can hold its values. If it does, the model will not follow '{name}' there. Write the UFL "
+                    "expression itself into the form; for boundary values, pass (expression, bc) pairs."
                 )
-        elif use.form in [form.signature() for form in forms]:
+        elif use.form in signatures:
             continue  # the problem's own form, compiled for a comparison with plain DOLFINx
         elif any(_could_hold_solution(f, use) for f in candidates):
             yield (
-                f"went into an earlier solve at {use.place}, and the problem has a function that can hold its "
-                f"solution. If it does, the model will not follow '{name}' there. State both equations as one "
-                "problem on a mixed space."
+                f"The Parameter '{name}' went into an earlier solve at {use.place}, and the problem has a function "
+                f"that can hold its solution. If it does, the model will not follow '{name}' there. {_ONE_PROBLEM}"
             )
+
+
+def _solved_with_boundary_value(uses: Uses, functions: Sequence[Any], is_own: bool) -> Iterator[str]:
+    """DOLFINx solves with a condition unseen, so the only sign is a function that has the value on its unknowns."""
+    # Many functions are 0 or 1 on a boundary. Where the problem itself holds the Parameter, that shows no solve.
+    values = [value for value in uses.values if not (is_own and value in (0, 1))]
+    for use in list(uses.conditions):
+        if any(_has_boundary_value(f, use, value) for f in functions for value in values):
+            yield (
+                f"The Parameter '{uses.name}' is the value of the boundary condition at {use.place}, and the problem "
+                "has a function with that value on that boundary. If an earlier solve gave that function, the model "
+                f"will not follow '{uses.name}' there. {_ONE_PROBLEM}"
+            )
+
+
+def _solved_by_a_problem(datum: DataItem, domains: Collection[ufl.Mesh]) -> Iterator[str]:
+    array = np.ravel(datum.array)  # type: ignore[arg-type]
+    latest = next(solutions_in(array, domains), None) if array.dtype.kind in "fc" else None
+    for name in latest.names if latest else ():
+        assert latest
+        yield (
+            f"The Parameter '{name}' went into an earlier solve at {latest.place}, and {datum.place} holds its "
+            f"solution as data. The model will not follow '{name}' there. {_ONE_PROBLEM}"
+        )
 
 
 def _could_hold_values(function: Any, use: Interpolation) -> bool:
@@ -71,5 +115,14 @@ def _could_hold_values(function: Any, use: Interpolation) -> bool:
 
 
 def _could_hold_solution(function: Any, use: Solve) -> bool:
-    values = function.x.array
-    return kind_of(function.function_space.element) in use.elements and bool((values != values[0]).any())
+    return kind_of(function.function_space.element) in use.elements and _varies(function)
+
+
+def _has_boundary_value(function: Any, use: BoundaryValue, value: complex) -> bool:
+    array, dofs = function.x.array, list(use.dofs)
+    is_close = max(dofs) < len(array) and np.allclose(array[dofs], value, rtol=1e-9, atol=0)
+    return is_close and _varies(function)
+
+
+def _varies(function: Any) -> bool:
+    return bool((function.x.array != function.x.array[0]).any())

@@ -106,7 +106,8 @@ def _power(base: Sum, exponent: float, box: Box | None) -> Sum:
 def _with_positive_coefficient(terms: Sum, box: Box | None) -> tuple[Sum, Sum]:
     uniform, fixed = factored(terms)
     assert box is not None  # without a box there is only a coefficient to convert, and that is uniform
-    values = Coefficients([coefficient_of(uniform)], box)(box.sample(256, np.random.default_rng(0)))
+    values = Coefficients([coefficient_of(uniform)], box).unchecked(box.sample(256, np.random.default_rng(0)))
+    values = values[np.isfinite(values)]  # elsewhere it is in a branch that is not taken, or is refused later
     if np.isreal(values).all() and (values.real >= 0).all():
         return uniform, fixed
     if np.isreal(values).all() and (values.real <= 0).all():

@@ -19,6 +19,7 @@ from fem_rom.fem.states import initial_parts, twins_of
 from fem_rom.fem.true_form import interpolated
 from fem_rom.fem.updates import State
 from fem_rom.parameters.box import Box, Point, agreed_points
+from fem_rom.parameters.callables import note_present_values
 from fem_rom.runtime import memory
 from fem_rom.runtime.arrays import Array
 from fem_rom.runtime.parallel import together
@@ -50,7 +51,9 @@ class Loop:
         self._memory = [parts.sum_of(entries, "L") for entries in recalls]
         self._initial = [list(initial_parts(state, initial, step.setting)) for state in states]
         self._twins = twins_of(step.setting.blocks)
-        self._remainders = [p for own in (*self._memory, *self._initial) for p in own if isinstance(p, Remainder)]
+        of_states = [part for own in (*self._memory, *self._initial) for part in own]
+        note_present_values((part.coefficient for part in of_states), step.setting.box)
+        self._remainders = [part for part in of_states if isinstance(part, Remainder)]
         is_exact = not (self._remainders or parts.remainders or parts.output_remainders)
         self.sums: dict[str, list[Part]] = dict(parts.sums)
         for i, (state, own) in enumerate(zip(states, self._memory, strict=True)):

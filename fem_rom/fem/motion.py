@@ -4,7 +4,7 @@ Forms are assembled on the moved mesh itself, so every element, normal and cell 
 """
 
 import contextlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,7 @@ from dolfinx import fem
 from fem_rom.errors import FemRomError
 from fem_rom.fem.blocks import size_with_ghosts
 from fem_rom.fem.compiler import Compiler
+from fem_rom.fem.nodes import overwritten
 from fem_rom.fem.parameter import Parameter, holding, parameters_in
 from fem_rom.fem.profiles import Profile
 from fem_rom.fem.quoting import shown
@@ -55,7 +56,7 @@ class Motion:
             [self._at_nodes(mode) for _, mode in found.pairs], (len(found.pairs), *self._rest.shape)
         )
         self._theta = Coefficients(self.coefficients, box)
-        self._require_no_inversion(compiler)
+        self._require_no_inversion(compiler, found.features)
 
     def _displacement(self, point: Array) -> Array:
         with self._placed(self._rest), holding(self._parameters, self._box, point):
@@ -69,14 +70,8 @@ class Motion:
         gdim = self.mesh.geometry.dim
         return np.pad(values.real.reshape(-1, gdim)[self._dofs], ((0, 0), (0, 3 - gdim)))
 
-    @contextlib.contextmanager
-    def _placed(self, nodes: Array) -> Iterator[None]:
-        earlier = self.mesh.geometry.x.copy()
-        try:
-            self.mesh.geometry.x[:] = nodes
-            yield
-        finally:
-            self.mesh.geometry.x[:] = earlier
+    def _placed(self, nodes: Array) -> contextlib.AbstractContextManager[None]:
+        return overwritten(self.mesh.geometry.x, nodes)
 
     def moved(self, point: Array) -> contextlib.AbstractContextManager[None]:
         """Within it, the mesh has its shape at that point, which may go on to a time. Collective."""
@@ -89,7 +84,7 @@ class Motion:
         """Within it, the nodes' coordinates are one mode alone; for None, those at rest."""
         return self._placed(self._rest if mode is None else self._modes[mode])
 
-    def _require_no_inversion(self, compiler: Compiler) -> None:
+    def _require_no_inversion(self, compiler: Compiler, features: Array) -> None:
         msh, box, rng = self.mesh, self._box, np.random.default_rng(0)
         if msh.topology.dim < msh.geometry.dim or not len(self._modes):
             return  # a cell of a manifold can turn over without being inverted
@@ -109,9 +104,9 @@ class Motion:
             return np.array([_determinant(np.tensordot(w, own, 1)) / at_rest for w in weights])
 
         with together(msh.comm):
-            mus = box.sample(_SCAN * min(len(box), 4), rng)
+            mus = np.vstack([box.sample(_SCAN * min(len(box), 4), rng), features[:_SCAN]])
             worst = np.argsort(volumes(mus, slice(None)).min(axis=0))[:_CLOSEST]
-            mus = np.vstack([mus, box.sample(_ON_A_LINE if len(box) == 1 else _IN_A_BOX, rng)])
+            mus = np.vstack([mus, features, box.sample(_ON_A_LINE if len(box) == 1 else _IN_A_BOX, rng)])
             if (found := volumes(mus, worst)).min(initial=1) < _FLAT:
                 point, place = np.unravel_index(found.argmin(), found.shape)
                 centre = self._rest[msh.geometry.dofmaps[0][worst[place] // len(points)], :dim].mean(axis=0)

@@ -5,8 +5,9 @@ import weakref
 from collections.abc import Iterator, Sequence
 from typing import Any
 
+import numpy as np
 import ufl
-from dolfinx import default_scalar_type, fem
+from dolfinx import cpp, default_scalar_type, fem
 from dolfinx.mesh import Mesh
 
 from fem_rom.errors import FemRomError
@@ -15,7 +16,18 @@ from fem_rom.parameters.box import Box
 from fem_rom.parameters.checks import checked_range
 from fem_rom.runtime.arrays import Array
 
-_alive: "weakref.WeakValueDictionary[int, Parameter]" = weakref.WeakValueDictionary()
+_WrappedConstant: Any = getattr(cpp.fem, f"Constant_{np.dtype(default_scalar_type).name}")
+
+
+class _ParameterValue(_WrappedConstant):
+    """DOLFINx's own constant within a Parameter, which is all that a `DirichletBC` keeps of that.
+
+    So it carries the Parameter's other `attributes`, from which a Parameter that nothing else holds can be made again.
+    Holding the Parameter itself would be a cycle, and keep the mesh and its communicators until a garbage collection.
+    """
+
+    attributes: dict[str, Any]
+    parameter: "weakref.ref[Parameter]"
 
 
 class Parameter(fem.Constant):
@@ -31,9 +43,11 @@ class Parameter(fem.Constant):
         self.lower, self.upper = checked_range(name, (lower, upper))
         if not isinstance(mesh, Mesh | ufl.Mesh):
             raise FemRomError(f"The first argument of Parameter '{name}' must be a mesh, not a {type(mesh).__name__}.")
-        self.uses = Uses()
         super().__init__(mesh, default_scalar_type((self.lower + self.upper) / 2))
-        _alive[id(self._wrapped)] = self
+        self.uses = Uses(name, self.ufl_domain())
+        self.uses.values.append((self.lower + self.upper) / 2)
+        self._wrapped.attributes = {key: item for key, item in vars(self).items() if key != "_wrapped"}
+        self._wrapped.parameter = weakref.ref(self)
 
     def __str__(self) -> str:
         return self.name
@@ -46,7 +60,8 @@ class Parameter(fem.Constant):
 
     @value.setter
     def value(self, value: Any) -> None:
-        fem.Constant.value.fset(self, value)
+        np.copyto(self._wrapped.value, np.asarray(value))
+        self.uses.values.append(self._wrapped.value.item())
 
     @property
     def _cpp_object(self) -> Any:
@@ -55,12 +70,20 @@ class Parameter(fem.Constant):
 
     @_cpp_object.setter
     def _cpp_object(self, wrapped: Any) -> None:
-        self._wrapped = wrapped
+        self._wrapped = _ParameterValue(np.array(wrapped.value))
 
 
 def parameter_of(bc: fem.DirichletBC) -> Parameter | None:
     """The Parameter that is the condition's value, if one is. DOLFINx keeps only the wrapped constant."""
-    return _alive.get(id(bc.g))
+    if not isinstance(wrapped := bc.g, _ParameterValue):
+        return None
+    if (parameter := wrapped.parameter()) is None:
+        parameter = Parameter.__new__(Parameter)
+        ufl.classes.Terminal.__init__(parameter)
+        for name, item in {**wrapped.attributes, "_wrapped": wrapped}.items():
+            setattr(parameter, name, item)
+        wrapped.parameter = weakref.ref(parameter)
+    return parameter
 
 
 def parameters_in(item: Any) -> list[Parameter]:
@@ -84,11 +107,11 @@ def holding(parameters: Sequence[Parameter], box: Box, point: Array) -> Iterator
     earlier = [value_of(parameter) for parameter in parameters]
     try:
         for parameter in parameters:
-            parameter.value = point[box.index(parameter.name)]
+            fem.Constant.value.fset(parameter, point[box.index(parameter.name)])
         yield
     finally:
         for parameter, value in zip(parameters, earlier, strict=True):
-            parameter.value = value
+            fem.Constant.value.fset(parameter, value)
 
 
 def with_present_data(expression: Any) -> Any:

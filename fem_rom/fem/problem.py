@@ -15,21 +15,28 @@ from fem_rom.algebra.options import SolverOptions
 from fem_rom.algebra.solver import Solver
 from fem_rom.algebra.system import system_for
 from fem_rom.errors import FemRomError
-from fem_rom.fem import arguments, statement
+from fem_rom.fem import arguments, dirichlet, statement
 from fem_rom.fem.blocks import owned_size
+from fem_rom.fem.data import DataItem, data_of, described, domains_of
 from fem_rom.fem.derived import recipes
 from fem_rom.fem.discretization import Discretization, Statement
+from fem_rom.fem.earlier import SolutionLog
+from fem_rom.fem.feedback import own_solution_notes
 from fem_rom.fem.fields import field_names, unknowns_of
 from fem_rom.fem.forms import Part, Piece
 from fem_rom.fem.lowering import check_linear
 from fem_rom.fem.motion import Motion
+from fem_rom.fem.nodes import Nodes
 from fem_rom.fem.notes import notes_on
 from fem_rom.fem.parameter import Parameter, value_of
 from fem_rom.fem.preconditioning import layout_of
 from fem_rom.fem.setting import Setting
+from fem_rom.fem.source import Place
 from fem_rom.fem.true_form import TrueForm
+from fem_rom.fem.uses import script_place
 from fem_rom.front.full_order import FullOrder, Source
 from fem_rom.parameters.box import Box, Point
+from fem_rom.parameters.callables import named_points
 from fem_rom.parameters.checks import checked_mapping, numeric
 from fem_rom.parameters.expressions import Expr
 from fem_rom.runtime.arrays import Array
@@ -60,8 +67,8 @@ class Problem(FullOrder):
         solver, petsc_options, petsc_options_prefix: As for `System`. GAMG gets its block size and the rigid-body modes
             from the space, and a field split its fields.
 
-    Everything is assembled here, once: only `solve()` without a point sees later changes to constants and functions.
-    Construction and the methods are collective. `print(problem)` shows the split.
+    The data are copied here, once: only `solve()` without a point sees later changes to constants, functions and the
+    mesh. Construction and the methods are collective. `print(problem)` shows the split, and the data held fixed.
 
     Attributes:
         system: The assembled `System`.
@@ -113,7 +120,7 @@ class Problem(FullOrder):
         compiler, motion = arguments.compiler(form_compiler_options, jit_options, entity_maps), None
         if displacement is not None:
             motion = Motion(displacement, arguments.one_mesh(sums, blocks), self.parameters, box, compiler)
-        setting = Setting(self.parameters, box, blocks, compiler, motion)
+        setting = Setting(self.parameters, box, blocks, compiler, motion, Nodes(domains_of(blocks.spaces, sums)))
         layout = layout_of(setting, stand_in, [bc for _, bc in conditions], self._given_u)
         stated = Statement(
             setting,
@@ -125,15 +132,42 @@ class Problem(FullOrder):
             unknowns_of(setting, self._field_names, recipes(derived, self._given_u, setting, self._field_names)),
             SolverOptions.checked(solver, petsc_options, petsc_options_prefix, layout),
         )
-        self._statement = dataclasses.replace(stated, notes=notes_on(stated, held))
+        self._note_data(stated, held, data_of(sums, conditions, [("displacement", displacement)]), derived)
         source, parts = self._discretized(derived)
         self._split = {what: [_described(part) for part in sum_] for what, sum_ in parts.items()}
+        self._data_lines = described(self._data, blocks.comm)
         super().__init__(source)
         self.system = system_for(source)
 
     def _further_expressions(self) -> list[tuple[str, Any]]:
         """Other arguments that may hold Parameters, each after its name."""
         return []
+
+    def _note_data(
+        self, stated: Statement, held: Sequence[tuple[str, Parameter]], data: list[DataItem], derived: Mapping[str, Any]
+    ) -> None:
+        """Complete the statement by the warnings about its data, and the data by those of the derived fields."""
+        point = named_points(stated.setting.box, 1)[0]
+        in_derived = data_of({}, (), [(f"derived field {name!r}", item) for name, item in derived.items()])
+        data += [datum for datum in in_derived if datum.reads(self._given_u or (), point) is None]
+        self._data, notes = self._fixed_data(stated, data)
+        self._statement = dataclasses.replace(stated, notes=notes_on(stated, held, self._data, notes))
+
+    def _fixed_data(self, stated: Statement, data: list[DataItem]) -> tuple[list[DataItem], list[str]]:
+        """The data that a model holds fixed, and warnings of those that a user may expect it to follow."""
+        return data, list(own_solution_notes(data, self._given_u or (), named_points(stated.setting.box, 1)[0]))
+
+    @functools.cached_property
+    def _solutions(self) -> SolutionLog:
+        stated, blocks = self._statement, self._statement.setting.blocks
+        fixed = dirichlet.fixed_by([bc for _, bc in stated.conditions], blocks)
+        inputs = [datum.array for datum in self._data if datum.array is not None]
+        return SolutionLog(stated.setting.box.names, blocks, stated.unknowns.fields, fixed, inputs)
+
+    @functools.cached_property
+    def _present(self) -> Setting:
+        """The setting on the mesh as it is at the time of use."""
+        return dataclasses.replace(self._statement.setting, nodes=Nodes())
 
     def _discretized(self, derived: Mapping[str, Any]) -> tuple[Source, Mapping[str, list[Part]]]:
         """What solves and splits the statement, and the parts of each of its sums."""
@@ -148,12 +182,15 @@ class Problem(FullOrder):
         Parameters, constants and functions have now, and fills and returns `u`.
         """
         if mu is not None:
-            return super().solve(mu)
+            x = super().solve(mu)
+            self._solutions.note(script_place(), np.atleast_2d(x)[-1])
+            return x
         point = np.array([value_of(p) for p in self.parameters]).real
-        system = Discretization(dataclasses.replace(self._statement, outputs={}), point).system_at(point)
+        now = dataclasses.replace(self._statement, setting=self._present, outputs={})
+        system = Discretization(now, point).system_at(point)
         with Solver(system) as factors:
             x = factors.solution(point)
-        return self._filled(self._solved, x)
+        return self._filled(self._solved, x, script_place())
 
     # Unlike a plain property, this leaves a subclass free to assign it.
     @functools.cached_property
@@ -184,10 +221,11 @@ class Problem(FullOrder):
                     "saved model, use load(path, problem)."
                 )
             values = scalars(values, "The solution")
-        return self._filled(self._given_u or self._new_functions(), values)
+        return self._filled(self._given_u or self._new_functions(), values, script_place())
 
-    def _filled(self, functions: Sequence[fem.Function], x: Array) -> Any:
+    def _filled(self, functions: Sequence[fem.Function], x: Array, place: Place | None) -> Any:
         blocks = self._statement.setting.blocks
+        self._solutions.note(place, x, functions)
         for block, u in enumerate(functions):
             u.x.array[: owned_size(u.function_space)] = x[blocks.own(block)]
             u.x.scatter_forward()
@@ -199,8 +237,7 @@ class Problem(FullOrder):
 
         Afterwards both are as they were.
         """
-        setting = self._statement.setting
-        with setting.at(setting.box.point(mu)):
+        with self._present.at(self._present.box.point(mu)):
             yield
 
     def __str__(self) -> str:
@@ -211,7 +248,8 @@ class Problem(FullOrder):
             for coefficient, origins in pairs:
                 text = " ".join(" + ".join(map(str, origins[:4])).split())
                 lines.append(f"  {coefficient}  ×  {text if len(text) <= 160 else text[:157] + '...'}")
-        return "\n".join(lines)
+        lines.append("Held fixed, as they were when the problem was made:")
+        return "\n".join([*lines, *(f"  {line}" for line in ("the mesh", *self._data_lines))])
 
 
 def _described(part: Part) -> tuple[Expr, tuple[Any, ...]]:

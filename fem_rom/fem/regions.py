@@ -70,15 +70,19 @@ def untagged(integral: ufl.Integral, integrand: Any) -> ufl.Form:
     return ufl.Form([integral.reconstruct(integrand=integrand, subdomain_id=i, subdomain_data=data) for i in ids])
 
 
+def with_tags(form: ufl.Form) -> list[ufl.Integral]:
+    """The form's integrals. As in DOLFINx, a measure without subdomain data gets that of the others of its type."""
+    data = {i.integral_type(): i.subdomain_data() for i in form.integrals() if i.subdomain_data() is not None}
+    return [integral.reconstruct(subdomain_data=data.get(integral.integral_type())) for integral in form.integrals()]
+
+
 def absent_tags(form: ufl.Form, comm: Comm, what: str) -> Iterator[str]:
     """A message for each tag whose integral is empty on all ranks. Collective."""
-    # DOLFINx gives a measure without data that of the form's others.
-    data = {i.integral_type(): i.subdomain_data() for i in form.integrals() if i.subdomain_data() is not None}
-    for integral in form.integrals():
+    for integral in with_tags(form):
         kind = integral.integral_type()
         measure = ufl.measure.integral_type_to_measure_name[kind]
-        for tag, entities in tagged_entities(integral.reconstruct(subdomain_data=data.get(kind))).items():
+        for tag, entities in tagged_entities(integral).items():
             if not total(comm, len(entities)):
                 cause = f"no {kind.replace('_', ' ')} has that tag"
-                cause = cause if kind in data else "its measure has no subdomain_data"
+                cause = cause if integral.subdomain_data() is not None else "its measure has no subdomain_data"
                 yield f"The integral over {measure}({tag}) in {what} is zero, since {cause}."

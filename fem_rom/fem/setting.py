@@ -2,7 +2,7 @@
 
 import contextlib
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import ufl
@@ -10,6 +10,7 @@ import ufl
 from fem_rom.fem.blocks import Blocks
 from fem_rom.fem.compiler import Assembler, Compiler
 from fem_rom.fem.motion import Motion
+from fem_rom.fem.nodes import Nodes
 from fem_rom.fem.parameter import Parameter, holding
 from fem_rom.fem.remainders import Remainder
 from fem_rom.fem.samples import Places, sampled
@@ -26,11 +27,12 @@ class Setting:
     blocks: Blocks
     compiler: Compiler
     motion: Motion | None = None
+    nodes: Nodes = field(default_factory=Nodes)
 
     @contextlib.contextmanager
     def at(self, point: Array) -> Iterator[None]:
-        """Within it the Parameters, and the mesh if it moves, are those of a point."""
-        shape = self.motion.moved(point) if self.motion else contextlib.nullcontext()
+        """Within it the Parameters are those of a point, and the mesh is as it was stated, or moved from there."""
+        shape = self.motion.moved(point) if self.motion else self.nodes.restored()
         with shape, holding(self.parameters, self.box, point):
             yield
 

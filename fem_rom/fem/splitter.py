@@ -145,7 +145,7 @@ class Splitter:
         if not arguments[0].is_real or not has_cut(name, arguments[-1]):
             return []
         points = self._box.sample(256, np.random.default_rng(0))
-        points = points[is_on_cut(name, Coefficients(arguments[:1], self._box)(points)[:, 0])]
+        points = points[is_on_cut(name, Coefficients(arguments[:1], self._box).unchecked(points)[:, 0])]
         if not len(points):
             return []
         self.points_on_cuts += [points[0], *points[-2:]]
@@ -154,8 +154,11 @@ class Splitter:
             return constant(applied_on_cut(name, arguments, scalar))
 
     def _conditional(self, node: Any, component: tuple[int, ...], at: Context) -> Sum:
-        yes, no = (self._terms(operand, component, at) for operand in node.ufl_operands[1:])
-        return self._choice(node.ufl_operands[0], yes, no, at)
+        condition, *branches = node.ufl_operands
+        if not self._depends(condition):  # constants decide it, and the other branch may have no value
+            return self._terms(branches[self._indicator(condition, at) == ZERO], component, at)
+        yes, no = (self._terms(branch, component, at) for branch in branches)
+        return self._choice(condition, yes, no, at)
 
     def _choice(self, condition: Any, yes: Sum, no: Sum, at: Context) -> Sum:
         operands, depends = condition.ufl_operands, self._depends(condition)

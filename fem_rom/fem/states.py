@@ -24,6 +24,7 @@ from fem_rom.fem.solution import as_components, component_of
 from fem_rom.fem.statement import Entry
 from fem_rom.fem.updates import Slot, State
 from fem_rom.parameters.coefficients import as_expression
+from fem_rom.runtime.arrays import Array
 from fem_rom.runtime.parallel import total
 
 
@@ -33,8 +34,6 @@ def split_load(entries: Sequence[Entry], states: Sequence[State], blocks: Blocks
     found: list[list[Entry]] = [[] for _ in range(len(states) + 1)]
     for entry in entries:
         if not entry.is_form:
-            if any(entry.item is key for key in keys):
-                raise FemRomError(f"L holds the state {entry.item.name!r} as a nodal vector. Put it in a form.")
             found[0].append(entry)
             continue
         form = ufl.replace(entry.item, as_components(entry.item.coefficients(), keys, blocks))
@@ -82,9 +81,7 @@ def initial_parts(state: State, initial: Mapping[Any, Any], setting: Setting) ->
     for entry in ([given] if is_one else given) if state.is_first else ():
         coefficient, item = entry if is_pair(entry) else (1, entry)
         if isinstance(item, fem.Function) and is_like(item.function_space, slot.space(blocks)):
-            values = np.zeros(size_with_ghosts(blocks.spaces[slot.block]), SCALAR)
-            values[cell_entries(slot.space(blocks)).ravel()] = item.x.array[cell_entries(item.function_space).ravel()]
-            if total(blocks.comm, np.count_nonzero(vector := blocks.vector(slot.block, values))):
+            if total(blocks.comm, np.count_nonzero(vector := in_slot(item, slot, blocks))):
                 yield Piece(as_expression(coefficient), vector)
         elif isinstance(item, ufl.classes.Expr) and not isinstance(item, fem.Function):
             yield replace(_interpolated(item, slot, setting, what), coefficient=as_expression(coefficient))
@@ -93,6 +90,22 @@ def initial_parts(state: State, initial: Mapping[Any, Any], setting: Setting) ->
                 f"{what} must be (coefficient, function) pairs with functions on its own space, or a UFL expression; "
                 f"it has {item!r:.60}."
             )
+
+
+def in_slot(function: fem.Function, slot: Slot, blocks: Blocks) -> Array:
+    """This rank's entries of the vector of all unknowns that holds the function in a slot, and is zero elsewhere."""
+    values = np.zeros(size_with_ghosts(blocks.spaces[slot.block]), SCALAR)
+    values[cell_entries(slot.space(blocks)).ravel()] = function.x.array[cell_entries(function.function_space).ravel()]
+    return blocks.vector(slot.block, values)
+
+
+def out_of_slot(x: Array, slot: Slot, V: fem.FunctionSpace, blocks: Blocks) -> Array:
+    """The array of the function on V that a vector of all unknowns holds in a slot. Collective."""
+    whole, values = fem.Function(blocks.spaces[slot.block], dtype=SCALAR), np.zeros(size_with_ghosts(V), SCALAR)
+    whole.x.array[: owned_size(whole.function_space)] = x[blocks.own(slot.block)]
+    whole.x.scatter_forward()
+    values[cell_entries(V).ravel()] = whole.x.array[cell_entries(slot.space(blocks)).ravel()]
+    return values
 
 
 def _interpolated(expression: Any, slot: Slot, setting: Setting, what: str) -> Part:

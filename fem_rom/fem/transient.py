@@ -4,15 +4,19 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
+import ufl
 from dolfinx import fem
 
 from fem_rom.errors import FemRomError
+from fem_rom.fem import feedback
 from fem_rom.fem.clock import Clock, holds, step_times
+from fem_rom.fem.data import DataItem, data_of
 from fem_rom.fem.derived import recipes
 from fem_rom.fem.discretization import Statement
 from fem_rom.fem.fields import unknowns_of
 from fem_rom.fem.forms import Part
 from fem_rom.fem.loop import Loop
+from fem_rom.fem.parameter import Parameter
 from fem_rom.fem.problem import Problem
 from fem_rom.fem.solution import as_components
 from fem_rom.fem.statement import Entry
@@ -20,6 +24,7 @@ from fem_rom.fem.states import split_load
 from fem_rom.fem.updates import states_of
 from fem_rom.front.full_order import Source
 from fem_rom.parameters.box import Box
+from fem_rom.parameters.callables import is_python_function
 from fem_rom.parameters.checks import checked_mapping
 from fem_rom.parameters.coefficients import as_expression, names_used
 from fem_rom.runtime.warn import warn
@@ -83,17 +88,22 @@ class TransientProblem(Problem):
     def _further_expressions(self) -> list[tuple[str, Any]]:
         return [*(("updates", e) for e in self._updates.values()), *(("initial", e) for e in self._initial.values())]
 
-    def _discretized(self, derived: Mapping[str, Any]) -> tuple[Source, Mapping[str, list[Part]]]:
-        stated, functions = self._statement, self._solved
-        plain, blocks = stated.setting, stated.setting.blocks
-        clock = Clock(self._time, self._times, blocks.spaces[0].mesh, plain.box.names)
-        held = [f for entry in (*stated.a, *stated.L) if entry.is_form for f in entry.item.coefficients()]
+    def _fixed_data(self, stated: Statement, data: list[DataItem]) -> tuple[list[DataItem], list[str]]:
+        """The data without the time and the states, which a model follows, and with the initial state."""
+        functions, blocks = self._solved, stated.setting.blocks
+        self._clock = clock = Clock(self._time, self._times, blocks.spaces[0].mesh, stated.setting.box)
+        held = [f for entry in stated.L if entry.is_form for f in entry.item.coefficients()]
         # A loop may solve into the function that holds the last step.
         reused = {u: u for u in functions if as_components(held, [u], blocks)}
-        states = states_of(reused | self._updates, functions, blocks)
-        in_a = [f for entry in stated.a for f in entry.item.coefficients()]
-        if found := as_components(in_a, [state.key for state in states], blocks):
-            raise FemRomError(f"a holds the state {next(iter(found)).name!r}, so the problem is not linear.")
+        self._states = states_of(reused | self._updates, functions, blocks)
+        data = feedback.without_states(data, stated, self._states, functions, self._initial, clock)
+        data += feedback.initial_data(self._states, self._initial, clock)
+        data += [datum for datum in data_of({}, (), [("updates", [*self._updates.values()])]) if datum.array is None]
+        return data, list(feedback.initial_notes(self._initial, blocks.comm))
+
+    def _discretized(self, derived: Mapping[str, Any]) -> tuple[Source, Mapping[str, list[Part]]]:
+        stated, clock, states = self._statement, self._clock, self._states
+        plain, blocks = stated.setting, stated.setting.blocks
         step = self._clocked(stated, clock, derived)
         load, *recalls = split_load(step.L, states, blocks)
         for what, entries in {"a": step.a, "A term of L in a state": [e for own in recalls for e in own]}.items():
@@ -114,8 +124,7 @@ class TransientProblem(Problem):
     def _clocked(self, stated: Statement, clock: Clock, derived: Mapping[str, Any]) -> Statement:
         """With the time as a last parameter."""
         time, names = clock.parameter, self._field_names
-        box = Box({**stated.setting.box.ranges, time.name: (time.lower, time.upper)})
-        setting = replace(stated.setting, parameters=(*stated.setting.parameters, time), box=box)
+        setting = replace(stated.setting, parameters=(*stated.setting.parameters, time), box=clock.box)
 
         def entries(own: Any) -> list[Entry]:
             return [Entry(clock.within(e.coefficient), clock.within(e.item), e.place) for e in own]
@@ -128,11 +137,15 @@ class TransientProblem(Problem):
             L=entries(stated.L),
             outputs={key: entries(own) for key, own in stated.outputs.items()},
             conditions=[
-                (clock.within(c) * time if clock.is_value_of(bc) else clock.within(c), bc)
+                (_times(clock.within(c), time) if clock.is_value_of(bc) else clock.within(c), bc)
                 for c, bc in stated.conditions
             ],
             unknowns=unknowns_of(setting, names, formulas),
         )
+
+
+def _times(coefficient: Any, time: Parameter) -> Any:
+    return as_expression(coefficient) * as_expression(time) if is_python_function(coefficient) else coefficient * time
 
 
 def _changes(entry: Entry, clock: Clock, box: Box) -> bool:
@@ -143,4 +156,7 @@ def _changes(entry: Entry, clock: Clock, box: Box) -> bool:
 
 def _uses_time(step: Statement, clock: Clock, derived: list[Any]) -> bool:
     in_sums = any(_changes(entry, clock, step.setting.box) for entries in step.sums.values() for entry in entries)
-    return in_sums or holds([[c for c, _ in step.conditions], derived], clock.parameter, clock.time)
+    coefficients = [c for c, _ in step.conditions]
+    others = [as_expression(c) for c in coefficients if not isinstance(c, ufl.classes.Expr)]
+    in_conditions = clock.parameter.name in names_used(others, clock.box)
+    return in_sums or in_conditions or holds([coefficients, derived], clock.parameter, clock.time)

@@ -1,11 +1,13 @@
-"""Where a script took a Parameter's value: as a number, or through a form or an expression that DOLFINx compiled.
+"""Where a script took a Parameter's value: as a number, through what DOLFINx compiled, or as a boundary value.
 
 Nothing here keeps a mesh or a function alive.
 """
 
+import collections
 import inspect
 import itertools
-from collections.abc import Iterator
+import weakref
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from types import FrameType
 from typing import Any
@@ -18,6 +20,9 @@ from fem_rom.fem.source import Place
 
 _LIBRARIES = ("dolfinx", "ufl", "ffcx", "basix", "numpy", "scipy", "petsc4py")
 _HOOKS = (__name__, "fem_rom.fem.parameter")
+_SAMPLED_DOFS, _KEPT_VALUES = 32, 16
+
+_living: "weakref.WeakKeyDictionary[Uses, int]" = weakref.WeakKeyDictionary()  # with the number of each one's mesh
 
 
 @dataclass(frozen=True)
@@ -46,12 +51,24 @@ class Interpolation:
     inputs: frozenset[int]
 
 
-class Uses:
-    """Those of one Parameter, each once, in the order in which they happened."""
+@dataclass(frozen=True)
+class BoundaryValue:
+    """A `DirichletBC` whose value is the Parameter, with some of this rank's unknowns that it fixes."""
 
-    def __init__(self) -> None:
+    place: Place
+    dofs: tuple[int, ...]
+
+
+class Uses:
+    """The uses of one Parameter, each once, in the order in which they happened; and the latest `values` it has had."""
+
+    def __init__(self, name: str, domain: ufl.Mesh) -> None:
+        self.name = name
         self.numbers: dict[Place, None] = {}
         self.compiled: dict[Solve | Interpolation, None] = {}
+        self.conditions: dict[BoundaryValue, None] = {}
+        self.values: collections.deque[complex] = collections.deque(maxlen=_KEPT_VALUES)
+        _living[self] = domain.ufl_id()
 
     def note_number(self) -> None:
         frames, place = _callers()
@@ -69,8 +86,25 @@ class Uses:
             expression, points = held["e"], np.asarray(held["X"], float)
             inputs = frozenset(map(address, ufl.algorithms.extract_coefficients(expression)))
             self.compiled[Interpolation(place, int(np.prod(expression.ufl_shape)), points.tobytes(), inputs)] = None
+        elif caller == "dirichletbc":
+            dofs = np.atleast_2d(held["dofs"])[0]
+            if len(sample := dofs[:: 1 + len(dofs) // _SAMPLED_DOFS]):
+                self.conditions[BoundaryValue(place, tuple(sample.tolist()))] = None
         elif isinstance(form := held.get("form"), ufl.Form) and form.arguments():
             self.compiled[_solve(place, form, frames[-1])] = None
+
+
+def uses_on(domains: Iterable[ufl.Mesh]) -> list[Uses]:
+    """The uses of every living Parameter on those meshes."""
+    numbers = {domain.ufl_id() for domain in domains}
+    return [uses for uses, number in _living.items() if number in numbers]
+
+
+def script_place() -> Place | None:
+    """The script's line that called the method which asks this; None if fem_rom itself called that method."""
+    frame = inspect.currentframe()
+    assert frame and frame.f_back
+    return _callers(frame.f_back.f_back)[1]
 
 
 def address(function: Any) -> int:
@@ -83,9 +117,9 @@ def kind_of(element: Any) -> tuple[str, int]:
     return element.signature, element.space_dimension
 
 
-def _callers() -> tuple[list[FrameType], Place | None]:
+def _callers(frame: FrameType | None = None) -> tuple[list[FrameType], Place | None]:
     """The libraries' frames that led here, innermost first, and the script's place; None if fem_rom itself asked."""
-    frames, frame = [], inspect.currentframe()
+    frames, frame = [], frame or inspect.currentframe()
     while frame is not None:
         module = frame.f_globals.get("__name__") or ""
         if module.partition(".")[0] in _LIBRARIES:

@@ -1,5 +1,6 @@
 """Parameters that a model cannot follow get a warning, and correct scripts get none."""
 
+import gc
 import logging
 import math
 import warnings
@@ -12,10 +13,10 @@ import pytest
 import ufl
 from dolfinx import default_scalar_type, fem
 from dolfinx.fem.petsc import LinearProblem
-from pdes import COMM, MUMPS, scalar_space
+from pdes import COMM, MUMPS, distance, plain_solve, scalar_space
 from ufl import dx, grad, inner
 
-from fem_rom import Cross, Parameter, Problem, load, reduce
+from fem_rom import Cross, Parameter, Problem, TransientProblem, load, reduce
 
 pytestmark = pytest.mark.any_ranks
 
@@ -108,6 +109,89 @@ def test_a_frozen_parameter_is_named_with_its_line(s, script, said):
     with pytest.warns(UserWarning, match=f"'k' .*{said}") as caught:
         Problem(s.a, s.L, bcs=getattr(s, "bcs", []), parameters=[s.k])
     assert [warning.filename for warning in caught] == [__file__]
+
+
+def on_left(V):
+    return fem.locate_dofs_geometrical(V, lambda x: x[0] < 1e-9)
+
+
+def heat_problem(s):
+    """Its one Parameter is a boundary value."""
+    bc = fem.dirichletbc(Parameter(s.V.mesh, "wall", 10, 40), on_left(s.V), s.V)
+    return Problem(inner(grad(s.u), grad(s.v)) * dx, inner(s.x[1], s.v) * dx, bcs=[bc])
+
+
+def moved_to(element, solution, msh):
+    f = fem.Function(fem.functionspace(msh, element))
+    f.interpolate(solution)
+    return f
+
+
+def filled(V, values):
+    f = fem.Function(V)
+    f.x.array[: len(values)] = values
+    return f
+
+
+def by_plain_dolfinx(first):
+    return LinearProblem(first.a, first.L, bcs=first.bcs, petsc_options_prefix="first_", petsc_options=MUMPS).solve()
+
+
+EARLIER = {
+    "solve()": lambda s, first: first.solve(),
+    "solve(mu)": lambda s, first: filled(s.V, first.solve([12])),
+    "a model's answer": lambda s, first: first.function(reduce(first)([12])),
+    "in other units": lambda s, first: filled(s.V, 1.8 * first.solve().x.array + 32),
+    "on another space": lambda s, first: moved_to(("Lagrange", 2), first.solve(), s.V.mesh),
+    "LinearProblem": lambda s, first: by_plain_dolfinx(first),
+}
+
+
+@pytest.mark.parametrize("name", EARLIER)
+def test_data_from_an_earlier_solve_name_its_parameter(s, name):
+    first = heat_problem(s)
+    temperature = EARLIER[name](s, first)
+    with pytest.warns(UserWarning, match=r"'wall' .*test_frozen.py, line \d+.*earlier solve|'wall' went into an earl"):
+        Problem(s.a, inner(temperature, s.v) * dx)
+
+
+@pytest.mark.parametrize("place", ["a", "boundary condition 0", "output 'mean'", "L", "the initial value of 'f'"])
+def test_an_earlier_solution_is_recognized_wherever_it_stands(s, place):
+    temperature, uh = heat_problem(s).solve().copy(), fem.Function(s.V)
+    temperature.name = "f"
+    with pytest.warns(UserWarning, match=f"'wall' went into an earlier solve at .*, and {place} holds its solution"):
+        if "initial" in place:
+            TransientProblem(s.a, inner(temperature, s.v) * dx, u=uh, updates={temperature: uh}, dt=1, steps=2)
+        else:
+            Problem(
+                s.a + inner(temperature * s.u, s.v) * dx if place == "a" else s.a,
+                [s.L, temperature] if place == "L" else s.L,
+                bcs=[fem.dirichletbc(temperature, on_left(s.V))] if "condition" in place else [],
+                outputs={"mean": inner(temperature, s.v) * dx} if "output" in place else {},
+            )
+
+
+def test_a_plain_solve_names_a_parameter_that_the_later_problem_lacks(s):
+    c = Parameter(s.V.mesh, "c", 1, 9)
+    first = LinearProblem(ufl.replace(s.a, {s.k: c}), s.L, petsc_options_prefix="first_", petsc_options=MUMPS).solve()
+    with pytest.warns(UserWarning, match="'c' went into an earlier solve"):
+        Problem(s.a, inner(first, s.v) * dx)
+
+
+def test_an_earlier_solve_that_is_not_used_gets_no_warning(s):
+    first = heat_problem(s)
+    first.solve()
+    fresh = moved_to(("Lagrange", 1), lambda x: np.sin(x[1]) + x[0], s.V.mesh)
+    with warnings.catch_warnings(action="error"):
+        assert len(Problem(s.a, inner(fresh + s.data, s.v) * dx, bcs=first.bcs).parameters) == 2
+
+
+def test_a_parameter_that_only_its_condition_holds(s):
+    bcs = [fem.dirichletbc(Parameter(s.V.mesh, "wall", 1, 5), on_left(s.V), s.V)]
+    gc.collect()
+    problem = Problem(s.a, s.L, bcs=bcs)
+    assert [(p.name, p.lower, p.upper) for p in problem.parameters] == [("k", 1, 9), ("wall", 1, 5)]
+    assert distance(reduce(problem)([2, 4.5]), plain_solve(problem, [2, 4.5])) < 1e-6
 
 
 @pytest.mark.parametrize("sampling", [None, Cross(3)])

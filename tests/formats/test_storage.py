@@ -14,7 +14,7 @@ import pytest
 from matrix_problems import Case, Square, kink, saddle_point, spike, vanishing_load
 from pdes import corners_and_inside, distance, on_space, reaction_diffusion
 
-from fem_rom import Cross, FemRomError, hopgd, load, reduce
+from fem_rom import Cross, FemRomError, Problem, hopgd, load, reduce
 from fem_rom.problems import ElasticBracket
 
 SAMPLE = Path(__file__).parents[1] / "data/v1_mixed.h5"
@@ -78,6 +78,7 @@ def test_another_mesh_or_space_is_refused(shared_path):
     reduce(on_space("DG1")).save(shared_path / "model.h5")
     moved = on_space("DG1")
     moved.V.mesh.geometry.x[:, 0] **= 1.1
+    moved = Problem(moved.a, moved.L, bcs=moved.bcs)
     for problem, cause in [
         (on_space("DG1", n=4), "different mesh or space"),
         (moved, "different mesh"),
