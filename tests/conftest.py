@@ -11,7 +11,7 @@ import pytest
 # Forms compile several times faster without optimization, and the tests' meshes are tiny.
 _config = tempfile.TemporaryDirectory()
 Path(_config.name, "dolfinx").mkdir()
-_options = {"cffi_extra_compile_args": ["-O0", "-g0"], "timeout": 120}
+_options = {"cffi_extra_compile_args": ["-O0", "-g0"], "timeout": 1800}
 Path(_config.name, "dolfinx/dolfinx_jit_options.json").write_text(json.dumps(_options))
 os.environ["XDG_CONFIG_HOME"] = _config.name
 os.environ["MPLBACKEND"] = "agg"

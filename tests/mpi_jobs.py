@@ -101,12 +101,12 @@ def faults(folder):
     calls = itertools.count()
 
     def tiring(mu):
-        return 1 / (next(calls) != last or COMM.rank == 0) + mu["a"]
+        return 1 / (next(calls) < last or COMM.rank == 0) + mu["a"]
 
     terms = [(tiring, sp.eye_array(6)), (lambda mu: mu["a"] ** 2, sp.diags_array(np.arange(6.0)))]
     system = fem_rom.System(terms, np.ones(6), parameters={"a": (0, 1)})
     for sampling in (None, fem_rom.Cross(3)):
-        calls, last = itertools.count(), -1
+        calls, last = itertools.count(), np.inf
         fem_rom.reduce(system, sampling=sampling)
         for last in np.linspace(0, next(calls) - 1, 40).astype(int):  # noqa: B007  tiring reads it
             calls = itertools.count()

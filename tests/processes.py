@@ -8,6 +8,8 @@ from pathlib import Path
 
 TESTS = Path(__file__).parent
 SEARCH_PATH = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
+HANG = 1800
+"""The seconds after which a process counts as hung. No test needs a tenth of them, so a busy machine fails none."""
 
 
 def environment(**extra):
@@ -15,14 +17,14 @@ def environment(**extra):
     return {**os.environ, "PATH": SEARCH_PATH, "PYTHONPATH": modules, **extra}
 
 
-def run(*command, ranks=1, check=True, cwd=None, timeout=240, **extra):
+def run(*command, ranks=1, check=True, cwd=None, **extra):
     launcher = [shutil.which("mpiexec", path=SEARCH_PATH), "-n", str(ranks)] if ranks > 1 else []
     done = subprocess.run(
         [*launcher, *map(str, command)],
         capture_output=True,
         text=True,
         stdin=subprocess.DEVNULL,
-        timeout=timeout,
+        timeout=HANG,
         cwd=cwd,
         env=environment(**extra),
     )

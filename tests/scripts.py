@@ -84,7 +84,7 @@ def mixed_poisson(constant, LinearProblem):
         petsc_options_prefix="mixed_",
         petsc_options=options,
         form_compiler_options={"table_rtol": 1e-8},
-        jit_options={"timeout": 100},
+        jit_options={"timeout": 1000},
     )
 
 

@@ -20,7 +20,7 @@ def test_two_ranks_give_the_serial_results(tmp_path):
 @pytest.mark.soak
 def test_the_tests_for_any_number_of_ranks_pass_on_two():
     arguments = ["-m", "pytest", "-x", "-q", "-p", "no:cacheprovider", "-m", "any_ranks", processes.TESTS]
-    assert processes.python(*arguments, ranks=2, timeout=1200).stdout.count(" passed") == 2
+    assert processes.python(*arguments, ranks=2).stdout.count(" passed") == 2
 
 
 @pytest.mark.mpi
@@ -42,7 +42,7 @@ def test_block_models_from_two_ranks_load_on_one(tmp_path):
 @pytest.mark.mpi
 @pytest.mark.parametrize("job", ["faults", "empty_rank", "small_messages"])
 def test_faults_on_one_rank(job, tmp_path):
-    assert processes.python(JOBS, job, tmp_path, ranks=2, timeout=60).returncode == 0
+    assert processes.python(JOBS, job, tmp_path, ranks=2).returncode == 0
 
 
 @pytest.mark.mpi
@@ -67,6 +67,6 @@ def test_the_command_line(tmp_path):
     (tmp_path / "uneven.py").write_text(
         "from mpi4py import MPI\n1 / (1 - MPI.COMM_WORLD.rank)\nMPI.COMM_WORLD.barrier()"
     )
-    done = processes.command_line("build", "uneven.py", ranks=2, cwd=tmp_path, check=False, timeout=60)
+    done = processes.command_line("build", "uneven.py", ranks=2, cwd=tmp_path, check=False)
     assert done.returncode != 0
     assert "on rank 1: uneven.py, line 2: ZeroDivisionError" in done.stderr

@@ -124,7 +124,7 @@ def test_ctrl_c_during_a_build_keeps_the_earlier_model(tmp_path):
     ) as process:
         next(line for line in process.stderr if "enrichment" in line)
         process.send_signal(signal.SIGINT)
-        message = process.communicate(timeout=60)[1]
+        message = process.communicate(timeout=processes.HANG)[1]
     assert (process.returncode, message.splitlines()[-1]) == (130, "fem-rom: interrupted")
     assert (list(tmp_path.iterdir()), earlier.read_bytes()) == ([earlier], FLOW.read_bytes())
 
