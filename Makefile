@@ -17,7 +17,7 @@ SETUP := sh .ci/setup $(VENV)
 endif
 export PATH := $(BIN):$(PATH)
 
-.PHONY: demo demos test soak lint bench install
+.PHONY: demo demos test sample extended soak lint bench install
 
 demo: install
 	$(PY) demos/helmholtz1.py
@@ -30,16 +30,24 @@ demos: demo
 	$(PY) demos/find_the_source.py
 	$(PY) demos/transient_advection_diffusion.py
 
-# MPI ranks spin while they wait, so their tests run apart from the others.
+# Runs the tests with some marks. MPI ranks spin while they wait, so their tests run apart from the others.
+define pytest
+@$(SETUP) test
+$(PY) -m pytest -q -n 2 -m "($(1)) and not mpi"
+$(PY) -m pytest -q -m "($(1)) and mpi"
+endef
+
 test:
-	@$(SETUP) test
-	$(PY) -m pytest -q -n 2 -m "not mpi and not soak"
-	$(PY) -m pytest -q -m "mpi and not soak"
+	$(call pytest,not extended and not soak)
+
+sample:
+	$(call pytest,sample)
+
+extended:
+	$(call pytest,extended and not soak)
 
 soak:
-	@$(SETUP) test
-	$(PY) -m pytest -q -n 2 -m "soak and not mpi"
-	$(PY) -m pytest -q -m "soak and mpi"
+	$(call pytest,soak)
 
 lint:
 	@$(SETUP) test,lint

@@ -20,10 +20,15 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
+    """Give the marks by which the Makefile's targets choose among the cases of a test."""
     seen = set()
-    for item in (item for item in items if item.get_closest_marker("slow_cases")):
-        if item.function in seen:
+    for item in items:
+        is_for_complex = any("complex build" in mark.kwargs.get("reason", "") for mark in item.iter_markers("skipif"))
+        if item.function in seen and item.get_closest_marker("slow_cases"):
             item.add_marker("soak")
+        is_slow = item.get_closest_marker("soak") or item.get_closest_marker("extended")
+        if is_for_complex or not (item.function in seen or is_slow):
+            item.add_marker("sample")
         seen.add(item.function)
 
 

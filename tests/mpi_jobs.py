@@ -182,7 +182,7 @@ def empty_rank(folder):
     assert fem_rom.estimate(model, readings, points=interior_points(msh, 25)).mu == pytest.approx([1.5, 4], rel=1e-4)
 
 
-def many_builds():
+def many_builds(count):
     def megabytes():
         gc.collect()
         # glibc keeps freed pages, more or fewer from run to run; they are no leak.
@@ -200,8 +200,8 @@ def many_builds():
         return len(held)
 
     iterative = bodies.elasticity(3, solver="iterative")
-    for i in range(500):
-        if i == 100:
+    for i in range(int(count)):
+        if i == int(count) // 5:
             spare, memory = spare_communicators(), megabytes()
         if i % 2 == 0:
             problem = problems.AdvectionDiffusion(300)

@@ -39,7 +39,7 @@ def test_advection_diffusion(tmp_path):
         assert (np.array(found["largest"]) < [0.52, 1e-6]).all()
 
 
-@pytest.mark.soak
+@pytest.mark.extended
 def test_noisy_estimation(tmp_path):
     for found in noisy_estimation.run(tmp_path, n=500, draws=20).values():
         assert found["std"] == pytest.approx(np.sqrt(20) * np.array([0.00206, 0.00374]), rel=0.1)

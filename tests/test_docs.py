@@ -20,10 +20,11 @@ def blocks(page):
     return re.findall(r"^```(python|sh|csv)\n(.*?)^```", PAGES[page], re.M | re.S)
 
 
-@pytest.mark.parametrize(
-    "page", [pytest.param(page, marks=[pytest.mark.mpi] * (page == "mpi.md")) for page in PAGES if blocks(page)]
-)
-@pytest.mark.slow_cases
+def marks(page):
+    return [pytest.mark.mpi] * (page == "mpi.md") + [pytest.mark.extended] * (page != "README.md")
+
+
+@pytest.mark.parametrize("page", [pytest.param(page, marks=marks(page)) for page in PAGES if blocks(page)])
 def test_the_code_runs_as_written(page, tmp_path):
     code = {"python": "", "sh": ""}
     for language, text in blocks(page):

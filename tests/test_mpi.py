@@ -17,14 +17,16 @@ def test_two_ranks_give_the_serial_results(tmp_path):
 
 
 @pytest.mark.mpi
-@pytest.mark.soak
-def test_the_tests_for_any_number_of_ranks_pass_on_two():
-    arguments = ["-m", "pytest", "-x", "-q", "-p", "no:cacheprovider", "-m", "any_ranks", processes.TESTS]
+@pytest.mark.extended
+@pytest.mark.slow_cases
+@pytest.mark.parametrize("marks", ["any_ranks and sample", "any_ranks and not sample"])
+def test_the_tests_for_any_number_of_ranks_pass_on_two(marks):
+    arguments = ["-m", "pytest", "-x", "-q", "-p", "no:cacheprovider", "-m", marks, processes.TESTS]
     assert processes.python(*arguments, ranks=2).stdout.count(" passed") == 2
 
 
 @pytest.mark.mpi
-@pytest.mark.soak
+@pytest.mark.extended
 def test_models_move_between_numbers_of_ranks(tmp_path):
     for ranks, *arguments in [(2, "build"), (1, "build", 2), (3, "build", 2), (2, "load", 1, 3)]:
         processes.python(JOBS, "exchange", tmp_path, *arguments, ranks=ranks)
@@ -46,14 +48,15 @@ def test_faults_on_one_rank(job, tmp_path):
 
 
 @pytest.mark.mpi
-@pytest.mark.soak
-@pytest.mark.parametrize("ranks", [1, 2])
-def test_500_builds_keep_memory_and_communicators(ranks):
-    assert processes.python(JOBS, "many_builds", ranks=ranks).returncode == 0
+@pytest.mark.extended
+@pytest.mark.slow_cases
+@pytest.mark.parametrize(("builds", "ranks"), [(100, 2), (500, 1), (500, 2)])
+def test_many_builds_keep_memory_and_communicators(builds, ranks):
+    assert processes.python(JOBS, "many_builds", builds, ranks=ranks).returncode == 0
 
 
 @pytest.mark.mpi
-@pytest.mark.soak
+@pytest.mark.extended
 def test_no_rank_builds_with_a_whole_vector_or_saves_with_the_whole_basis(tmp_path):
     assert processes.python(JOBS, "nothing_whole", tmp_path, ranks=2).returncode == 0
 

@@ -52,7 +52,7 @@ def test_it_falls_back_where_the_iteration_fails(m, hidden, options):
     assert np.linalg.norm(case.combine(case.terms, [0]) @ x - load) < 1e-3 * np.linalg.norm(load)
 
 
-@pytest.mark.soak
+@pytest.mark.extended
 def test_it_falls_back_in_the_middle_of_its_work():
     case = bodies.lattice(M)
     system = assembled(case.system())

@@ -130,7 +130,7 @@ def test_ctrl_c_during_a_build_keeps_the_earlier_model(tmp_path):
 
 
 @pytest.mark.skipif(not shutil.which("xvfb-run"), reason="needs Xvfb: apt-get install xvfb xauth")
-@pytest.mark.soak
+@pytest.mark.extended
 def test_the_viewer_follows_its_sliders(tmp_path):
     from pdes import on_space
 

@@ -142,7 +142,7 @@ def test_agreement_with_dolfinx_after_saving(case, shared_path):
     assert matched.check(problem, mus).max() <= min(tol, 3 * matched.error)
 
 
-@pytest.mark.soak
+@pytest.mark.extended
 def test_maxima_and_probes_of_the_solution_itself():
     a, L, more = solid("triangle")
     del more["derived"]["bending"]

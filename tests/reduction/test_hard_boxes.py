@@ -60,7 +60,7 @@ def test_random_mixed_systems(seed):
     ],
     ids=["rubber", "contrast", "plate", "Stokes", "vibration"],
 )
-@pytest.mark.soak
+@pytest.mark.extended
 def test_engineering_problems(make):
     problem = make()
     model, points = reduce(problem, tol=1e-5), hard_problems.unseen(problem, 8)
@@ -158,7 +158,7 @@ def test_a_cautious_bound_on_rounding_refuses_nothing():
     assert model.check(case.system(), case.unseen(8)).max() <= 3e-8
 
 
-@pytest.mark.soak
+@pytest.mark.extended
 def test_memory_stays_a_small_multiple_of_the_basis():
     system = thermal(3, 2, (0.01, 1), m=100).system()
     tracemalloc.start()

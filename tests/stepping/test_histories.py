@@ -98,7 +98,7 @@ def test_gradients_are_those_of_the_full_problem(heat):
         assert distance(model.output_gradient(name, MU), differences) < 1e-7
 
 
-@pytest.mark.soak
+@pytest.mark.extended
 def test_gradients_with_several_states_and_an_initial_value():
     for loop in (loops.beam(n=1, steps=10), loops.transport(n=6, steps=8)):
         model = reduce(loop.problem(), tol=1e-3)
@@ -138,7 +138,7 @@ def test_xdmf_has_the_real_times(heat, shared_path):
 
 
 @pytest.mark.any_ranks
-@pytest.mark.soak
+@pytest.mark.extended
 def test_estimates_from_histories(coarse):
     _, problem, model = coarse
     rng, places = np.random.default_rng(0), fem_rom.place_sensors(model, 4)
