@@ -18,6 +18,7 @@ from fem_rom.runtime.arrays import Array
 
 _SAMPLED, _KEPT = 64, 512  # entries of each field; and the latest solved fields on each mesh
 _ENOUGH_EQUAL = 4  # values of a solution that other data do not hold by chance
+_ENOUGH_ORDERED = 15  # and those that other data do not share the order of by chance, unless the mesh is a line
 
 _by_mesh: "weakref.WeakKeyDictionary[ufl.Mesh, collections.deque[SolvedField]]" = weakref.WeakKeyDictionary()
 
@@ -29,6 +30,7 @@ class SolvedField:
     Attributes:
         names: The Parameters on which the solution depends.
         lengths: Those of its block's array, without ghosts and with them.
+        has_area: Whether its mesh has more than one dimension.
         inputs: The addresses of the arrays that went into the solve.
         function: The function that was filled with it, if there is one.
     """
@@ -38,11 +40,12 @@ class SolvedField:
     indices: Array
     values: Array
     lengths: tuple[int, int]
+    has_area: bool
     inputs: frozenset[int]
     function: "weakref.ref[fem.Function] | None"
 
     def is_in(self, array: Array, in_order: Array) -> bool:
-        """Whether an array holds this field: itself, scaled and shifted, or moved to another space.
+        """Whether an array holds this field: itself, a rising or falling function of it, or on another space.
 
         `in_order` holds the real parts of the array's entries, sorted.
         """
@@ -58,6 +61,8 @@ class SolvedField:
             ours, theirs = (values - values.mean() for values in (self.values, own))
             if abs(np.vdot(ours, theirs)) > (1 - 1e-13) * np.linalg.norm(ours) * np.linalg.norm(theirs):
                 return True
+            if self.has_area and _is_monotone(self.values.real, own.real):
+                return True
         # Collapsing and interpolating keep the values at shared nodes, whatever they do to the numbering.
         wanted = np.unique(self.values.real)
         wanted = wanted[np.diff(wanted, prepend=-np.inf) > 1e-9 * abs(wanted).max()]
@@ -67,6 +72,15 @@ class SolvedField:
 
 def _is_uniform(values: Array) -> bool:
     return bool(abs(values - values[0]).max() <= 1e-9 * abs(values[0]))
+
+
+def _is_monotone(values: Array, other: Array) -> bool:
+    """Whether the other values rise or fall strictly with these, and these are too many for that to be chance."""
+    order = np.argsort(values)
+    is_step = np.diff(values[order]) > 1e-9 * abs(values).max()
+    signs = np.sign(np.diff(other[order]))[is_step]
+    # Where many values are equal the solution may depend on one coordinate alone, as other data may.
+    return bool(len(signs) >= max(_ENOUGH_ORDERED, 0.9 * len(is_step)) and abs(signs.sum()) == len(signs))
 
 
 class SolutionLog:
@@ -92,15 +106,14 @@ class SolutionLog:
 
     def note(self, place: Place | None, x: Array, functions: Sequence[fem.Function] = ()) -> None:
         """Note this rank's unknowns of a solution that the script got at `place`, and the functions that hold it."""
-        for block, indices in self._samples if place else ():
-            assert place
+        if place is None:
+            return
+        for block, indices in self._samples:
             V, values = self._blocks.spaces[block], x[self._blocks.own(block)][indices]
-            lengths, function = (
-                (owned_size(V), size_with_ghosts(V)),
-                weakref.ref(functions[block]) if functions else None,
-            )
+            lengths, has_area = (owned_size(V), size_with_ghosts(V)), V.mesh.topology.dim > 1
+            function = weakref.ref(functions[block]) if functions else None
             log = _by_mesh.setdefault(V.ufl_domain(), collections.deque(maxlen=_KEPT))
-            log.append(SolvedField(place, self._names, indices, values, lengths, self._inputs, function))
+            log.append(SolvedField(place, self._names, indices, values, lengths, has_area, self._inputs, function))
 
 
 def solutions_in(array: Array, domains: Iterable[ufl.Mesh]) -> Iterator[SolvedField]:

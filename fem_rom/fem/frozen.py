@@ -95,9 +95,9 @@ def _solved_with_boundary_value(uses: Uses, functions: Sequence[Any], is_own: bo
 
 def _solved_by_a_problem(datum: DataItem, domains: Collection[ufl.Mesh]) -> Iterator[str]:
     array = np.ravel(datum.array)  # type: ignore[arg-type]
-    latest = next(solutions_in(array, domains), None) if array.dtype.kind in "fc" else None
-    for name in latest.names if latest else ():
-        assert latest
+    if array.dtype.kind not in "fc" or (latest := next(solutions_in(array, domains), None)) is None:
+        return
+    for name in latest.names:
         yield (
             f"The Parameter '{name}' went into an earlier solve at {latest.place}, and {datum.place} holds its "
             f"solution as data. The model will not follow '{name}' there. {_ONE_PROBLEM}"

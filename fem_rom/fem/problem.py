@@ -135,7 +135,7 @@ class Problem(FullOrder):
         self._note_data(stated, held, data_of(sums, conditions, [("displacement", displacement)]), derived)
         source, parts = self._discretized(derived)
         self._split = {what: [_described(part) for part in sum_] for what, sum_ in parts.items()}
-        self._data_lines = described(self._data, blocks.comm)
+        self._data_lines = described(self._fixed_items, blocks.comm)
         super().__init__(source)
         self.system = system_for(source)
 
@@ -150,8 +150,8 @@ class Problem(FullOrder):
         point = named_points(stated.setting.box, 1)[0]
         in_derived = data_of({}, (), [(f"derived field {name!r}", item) for name, item in derived.items()])
         data += [datum for datum in in_derived if datum.reads(self._given_u or (), point) is None]
-        self._data, notes = self._fixed_data(stated, data)
-        self._statement = dataclasses.replace(stated, notes=notes_on(stated, held, self._data, notes))
+        self._fixed_items, notes = self._fixed_data(stated, data)
+        self._statement = dataclasses.replace(stated, notes=notes_on(stated, held, self._fixed_items, notes))
 
     def _fixed_data(self, stated: Statement, data: list[DataItem]) -> tuple[list[DataItem], list[str]]:
         """The data that a model holds fixed, and warnings of those that a user may expect it to follow."""
@@ -161,7 +161,7 @@ class Problem(FullOrder):
     def _solutions(self) -> SolutionLog:
         stated, blocks = self._statement, self._statement.setting.blocks
         fixed = dirichlet.fixed_by([bc for _, bc in stated.conditions], blocks)
-        inputs = [datum.array for datum in self._data if datum.array is not None]
+        inputs = [datum.array for datum in self._fixed_items if datum.array is not None]
         return SolutionLog(stated.setting.box.names, blocks, stated.unknowns.fields, fixed, inputs)
 
     @functools.cached_property

@@ -23,7 +23,7 @@ pytestmark = pytest.mark.any_ranks
 
 @pytest.fixture
 def s():
-    V, u, v, x = scalar_space(4)
+    V, u, v, x = scalar_space(7)
     k, data = Parameter(V.mesh, "k", 1, 9), fem.Function(V)
     data.interpolate(lambda x: 1 + x[0])
     a = (inner(grad(u), grad(v)) + k * inner(u, v)) * dx
@@ -142,6 +142,7 @@ EARLIER = {
     "solve(mu)": lambda s, first: filled(s.V, first.solve([12])),
     "a model's answer": lambda s, first: first.function(reduce(first)([12])),
     "in other units": lambda s, first: filled(s.V, 1.8 * first.solve().x.array + 32),
+    "as a material law": lambda s, first: filled(s.V, np.exp(-first.solve().x.array / 30)),
     "on another space": lambda s, first: moved_to(("Lagrange", 2), first.solve(), s.V.mesh),
     "LinearProblem": lambda s, first: by_plain_dolfinx(first),
 }
