@@ -15,7 +15,7 @@ from fem_rom.fem.blocks import Blocks, is_macro, subspaces
 from fem_rom.fem.functions import comparison
 from fem_rom.fem.indices import Context, Holds
 from fem_rom.fem.lowering import lowered
-from fem_rom.fem.parameter import holding, parameters_in, with_present_data
+from fem_rom.fem.parameter import holding, with_present_data
 from fem_rom.fem.pointwise import Linear, Pointwise
 from fem_rom.fem.regions import owned_cells
 from fem_rom.fem.setting import Setting
@@ -23,10 +23,10 @@ from fem_rom.fem.solution import in_whole_functions
 from fem_rom.model.display import DIMENSIONS, Display
 from fem_rom.model.formulas import Formula, Input, Table
 from fem_rom.parameters.coefficients import Coefficients
-from fem_rom.parameters.expressions import Expr
+from fem_rom.parameters.expressions import ZERO, Expr
 from fem_rom.runtime.arrays import Array
 
-_TRIED_POINTS = 12  # at which a condition that holds a Parameter is evaluated
+_TRIED_POINTS = 12  # of the box, at which a condition is evaluated in all cells
 _NOT_IN_A_CELL = {
     classes.Argument: "a trial or test function. Write it in the function that is passed as u",
     classes.Restricted: "a value on one side of a facet. It is evaluated in cells: make a facet's flux an output",
@@ -149,16 +149,15 @@ class _Converter(Pointwise):
         setting, msh, held = self._setting, self._mesh, ufl.algorithms.extract_coefficients(condition)
         if not ufl.algorithms.extract_type(condition, classes.SpatialCoordinate) or self._fields.keys() & set(held):
             return False
-        centre = lagrange_nodes(msh, 1)[0].mean(axis=0, keepdims=True)
-        flag = ufl.conditional(_with_fixed_indices(condition, at), 1.0, 0.0)
-        compiled = setting.compiler.expression(flag, centre, msh.comm, self._what)
+        reader = Pointwise()
+        flag = Coefficients(reader.factors(_with_fixed_indices(condition, at)) or [ZERO], setting.box)
+        scalars, centre = [datum.scalar for datum in reader.data], lagrange_nodes(msh, 1)[0].mean(axis=0, keepdims=True)
+        compiled = setting.compiler.expression(ufl.as_vector(scalars), centre, msh.comm, self._what)
+        data = np.real_if_close(compiled.eval(msh, owned_cells(msh))).reshape(-1, len(scalars))
         points = setting.box.sample(_TRIED_POINTS, np.random.default_rng(0))
-        for point in points if parameters_in(flag) else points[:1]:
-            with setting.at(point):
-                flags = set(compiled.eval(msh, owned_cells(msh)).real.ravel().tolist())
-            if len(set().union(*msh.comm.allgather(flags))) > 1:
-                return True
-        return False
+        holds = np.broadcast_to(flag.with_data(points, list(data.T[..., None]))[0], (len(data), len(points))) != 0
+        somewhere, not_everywhere = np.any(msh.comm.allgather([holds.any(axis=0), ~holds.all(axis=0)]), axis=0)
+        return bool((somewhere & not_everywhere).any())
 
     def _terminal(self, node: Any, component: tuple[int, ...], at: Context) -> Linear:
         if not self._contents(node) & Holds.SPACE:

@@ -8,7 +8,7 @@ import ufl
 from dolfinx import default_scalar_type, fem
 from loops import constant, on_left
 from pdes import IS_COMPLEX, distance, plain_solve, scalar_space
-from ufl import And, conditional, dx, eq, exp, grad, gt, inner, ln, lt, real, sqrt
+from ufl import And, conditional, dx, eq, exp, grad, gt, inner, ln, lt, sqrt
 
 from fem_rom import Parameter, Problem, load, reduce
 
@@ -24,7 +24,7 @@ def test_a_hoop_strain_on_the_axis_of_two_materials(shared_path):
         "equal": conditional(eq(r, 0), slope, uh / r),
         "greater": conditional(gt(r, 0), uh / r, slope),
         "in the divisor": conditional(lt(r, 1e-10), slope, uh) / conditional(lt(r, 1e-10), 1, r),
-        "with a Parameter": conditional(And(lt(r, 1e-12 * real(k)), lt(z, 2)), slope, uh / r),
+        "with a Parameter": conditional(And(lt(r, 1e-12 * k), lt(z, 2)), slope, uh / r),
     }
     derived = {name: layers * strain for name, strain in strains.items()} | {"slope": layers * slope}
     a, bcs = (inner(grad(u), grad(v)) + k * inner(u, v)) * dx, [fem.dirichletbc(default_scalar_type(0), on_left(V), V)]
