@@ -1,5 +1,6 @@
 """Set-up for all tests. It imports nothing beyond the base install, which runs some of them too."""
 
+import collections
 import json
 import os
 import sys
@@ -21,13 +22,15 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     """Give the marks by which the Makefile's targets choose among the cases of a test."""
-    seen = set()
+    seen, first_cases = set(), collections.Counter()
     for item in items:
         is_for_complex = any("complex build" in mark.kwargs.get("reason", "") for mark in item.iter_markers("skipif"))
         if item.function in seen and item.get_closest_marker("slow_cases"):
             item.add_marker("soak")
         is_slow = item.get_closest_marker("soak") or item.get_closest_marker("extended")
-        if is_for_complex or not (item.function in seen or is_slow):
+        is_first = not (item.function in seen or is_slow)
+        first_cases[item.path] += is_first
+        if is_for_complex or (is_first and first_cases[item.path] % 2):
             item.add_marker("sample")
         seen.add(item.function)
 

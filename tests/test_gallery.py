@@ -40,6 +40,7 @@ COMPLEX = ("AbsorbingHelmholtz", "DampedVibration", "Scatterer")
 @pytest.mark.any_ranks
 @pytest.mark.parametrize("name", [pytest.param(n, marks=[needs_complex] * (n in COMPLEX)) for n in SMALL])
 @pytest.mark.extended
+@pytest.mark.slow_cases
 def test_agreement_with_linear_problem_on_each_field(name):
     problem = getattr(problems, name)(**SMALL[name])
     model = reduce(problem, tol=1e-6)

@@ -138,7 +138,7 @@ def test_xdmf_has_the_real_times(heat, shared_path):
 
 
 @pytest.mark.any_ranks
-@pytest.mark.extended
+@pytest.mark.soak
 def test_estimates_from_histories(coarse):
     _, problem, model = coarse
     rng, places = np.random.default_rng(0), fem_rom.place_sensors(model, 4)

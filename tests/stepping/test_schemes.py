@@ -117,6 +117,7 @@ def channel(n, steps):
     ("n", "steps", "tol"),
     [pytest.param(5, 50, 3e-4, id="found in compression"), pytest.param(6, 40, 1e-6, id="found by a wider search")],
 )
+@pytest.mark.slow_cases
 def test_an_error_that_the_first_searches_miss_is_removed(n, steps, tol):
     loop = channel(n, steps)
     problem = loop.problem()
