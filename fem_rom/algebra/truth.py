@@ -18,7 +18,7 @@ class Truth:
         is_finest: Whether rounding allows no better.
         shortfall: If the interpolation has not converged, says so.
         coefficients: Those of the interpolated terms.
-        features: (F, s), points on the narrow features of what was interpolated.
+        features: (F, s), points on the narrow features of what was interpolated, the most telling of each part first.
     """
 
     residual: Callable[[Array, Array], Array]

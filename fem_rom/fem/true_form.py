@@ -57,6 +57,7 @@ def interpolated(
 
 def _truth(discretization: Discretization, parts: list[Interpolated], accuracy: float) -> Truth:
     worst = max(parts, key=lambda part: part.error / part.accuracy)
+    ranks = np.concatenate([np.arange(len(part.features)) for part in parts])
     return Truth(
         lambda point, x: discretization.system_at(point).residual(point, x),
         lambda points: np.max([part.errors(points) / part.accuracy for part in parts], axis=0),
@@ -64,5 +65,5 @@ def _truth(discretization: Discretization, parts: list[Interpolated], accuracy: 
         is_finest=all(part.accuracy <= FINEST or part.error < FINEST / 10 for part in parts),
         shortfall=worst.shortfall() if worst.error > worst.accuracy else None,
         coefficients=frozenset(coefficient for part in parts for coefficient in part.coefficients),
-        features=np.vstack([part.features for part in parts]),
+        features=np.vstack([part.features for part in parts])[np.argsort(ranks, kind="stable")],
     )

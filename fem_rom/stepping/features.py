@@ -33,7 +33,7 @@ def features_of(evolution: Evolution, rng: np.random.Generator) -> Array:
 
     on_chords = on_first_rank(comm, lambda: narrow_features(scanned, scheme.box, [every], may_thin=bool(truth)))
     on_roots = on_first_rank(comm, lambda: points_on_roots(every, interpolated, scheme.times))
-    in_forms = [truth.features[: tuning.MOST_FEATURES, :-1]] if truth else []
+    in_forms = [truth.features[: 2 * tuning.MOST_FEATURES, :-1]] if truth else []
     return np.vstack([rng.permutation(on_chords)[: tuning.MOST_FEATURES], on_roots[:, :-1], *in_forms])
 
 
