@@ -49,6 +49,7 @@ def assert_honest(problem, exact, tol):
         (bodies.convection, 1e-6, "GMRES", 200),
     ],
 )
+@pytest.mark.slow_cases
 def test_multigrid_agrees_with_mumps(make, tol, method, most, shared_path):
     problem = make(solver="iterative")
     model = assert_honest(problem, lambda mu: plain_solve(problem, mu), tol)

@@ -120,6 +120,7 @@ def test_the_search_is_global_among_resonances():
 
 
 @pytest.mark.parametrize("deviation", [0, 1e-3])
+@pytest.mark.slow_cases
 def test_parameters_that_enter_through_one_function(deviation):
     problem = Helmholtz1(0.06)
     found = estimate(reduce(problem), noisy(problem.solve([1.6, 1.4]), deviation))

@@ -118,6 +118,7 @@ def test_a_model_in_pieces_does_all_that_others_do(in_pieces):
 
 
 @pytest.mark.parametrize("max_rank", [1, 12, 70])
+@pytest.mark.slow_cases
 def test_max_rank_is_a_limit_and_the_error_says_what_is_within_reach(max_rank):
     case = thermal(4, 3, (0.01, 1))
     with pytest.raises(ConvergenceError, match=f"max_rank is {max_rank}") as caught:

@@ -10,6 +10,7 @@ from ufl import ds, dx, grad, inner
 
 from fem_rom import ConvergenceError, Parameter, Problem, TransientProblem, reduce
 from fem_rom.basis.reference import Reference
+from fem_rom.reduction import pieces
 from fem_rom.reduction.limits import Irreducible
 
 FROM_A_SET_POINT = {
@@ -43,6 +44,7 @@ def near_a_set_point(name, deviation, is_transient=False):
 @pytest.mark.any_ranks
 @pytest.mark.parametrize("is_transient", [False, True], ids=["steady", "transient"])
 @pytest.mark.parametrize("name", FROM_A_SET_POINT)
+@pytest.mark.slow_cases
 def test_the_digits_that_an_output_loses_are_in_its_error(name, is_transient):
     problem, true_error = near_a_set_point(name, 1e-3, is_transient)
     with pytest.raises(ConvergenceError, match="the output 'misfit'.*terms nearly cancel.*set point") as caught:
@@ -70,17 +72,16 @@ def test_an_error_that_only_the_compression_finds_is_removed(monkeypatch):
     k = Parameter(V.mesh, "k", 0, 1)
     reaction = (lambda mu: 1 + 1e4 * max(mu["k"] - 0.7, 0) ** 8 / 0.3**8, inner(x[0] ** 2 * u, v) * dx)
     problem = Problem([inner(grad(u), grad(v)) * dx, reaction], inner(x[1], v) * dx, parameters=[k])
-    survey, search, is_blind = Reference.survey, Reference.search, [True]
+    survey, compressed, is_blind = Reference.survey, pieces.compressed, [True]
 
     def blinded(self, points):
         return survey(self, np.minimum(points, 0.7) if is_blind[0] else points)
 
-    def last_blind_search(self, *arguments):
-        result = search(self, *arguments)
+    def seeing(*arguments):
         is_blind[0] = False
-        return result
+        return compressed(*arguments)
 
     monkeypatch.setattr(Reference, "survey", blinded)
-    monkeypatch.setattr(Reference, "search", last_blind_search)
+    monkeypatch.setattr(pieces, "compressed", seeing)
     model = reduce(problem)
     assert model.check(problem, np.linspace(0, 1, 11)[:, None]).max() <= min(1e-6, 3 * model.error)

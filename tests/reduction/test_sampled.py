@@ -24,6 +24,7 @@ from fem_rom.front.model import data_of
     ],
     ids=lambda item: repr(item) if isinstance(item, Cross | Grid) else "",
 )
+@pytest.mark.slow_cases
 def test_tol_holds_at_the_nodes_and_the_error_covers_the_box(case, sampling, nodes, factorizations):
     model = reduce(case.system(), sampling=sampling, tol=1e-5)
     assert (len(data_of(model).nodes), model.report.factorizations) == (nodes, factorizations)

@@ -51,6 +51,7 @@ def test_a_fine_mesh_needs_no_simulation_and_one_factorization():
 
 
 @pytest.mark.parametrize("name", ["waves", "Stokes", "first-order waves", "heat, Crank-Nicolson"])
+@pytest.mark.slow_cases
 def test_a_crude_model_of_a_stable_scheme_is_stable(name):
     """No eigenvalue of the reduced step is outside the unit circle, so no run of any length blows up."""
     problem = loops.LOOPS[name]().problem()
