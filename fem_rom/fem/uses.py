@@ -6,6 +6,7 @@ Nothing here keeps a mesh or a function alive.
 import collections
 import inspect
 import itertools
+import sys
 import weakref
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
@@ -102,9 +103,9 @@ def uses_on(domains: Iterable[ufl.Mesh]) -> list[Uses]:
 
 def script_place() -> Place | None:
     """The script's line that called the method which asks this; None if fem_rom itself called that method."""
-    frame = inspect.currentframe()
-    assert frame and frame.f_back
-    return _callers(frame.f_back.f_back)[1]
+    # A frame that held itself would keep the script's variables until a garbage collection. The ranks collect at
+    # different times, and would then hang in a collective destructor such as that of `LinearProblem`.
+    return _callers(sys._getframe(2))[1]  # noqa: SLF001
 
 
 def address(function: Any) -> int:

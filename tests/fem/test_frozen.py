@@ -4,6 +4,7 @@ import gc
 import logging
 import math
 import warnings
+import weakref
 from types import SimpleNamespace
 
 from mpi4py import MPI  # noqa: F401  before DOLFINx
@@ -185,6 +186,24 @@ def test_an_earlier_solve_that_is_not_used_gets_no_warning(s):
     fresh = moved_to(("Lagrange", 1), lambda x: np.sin(x[1]) + x[0], s.V.mesh)
     with warnings.catch_warnings(action="error"):
         assert len(Problem(s.a, inner(fresh + s.data, s.v) * dx, bcs=first.bcs).parameters) == 2
+
+
+def test_solving_keeps_none_of_the_scripts_variables_alive(s):
+    """Ranks collect garbage at different times, so an object with a collective destructor may not wait for that."""
+
+    def script():
+        solver = LinearProblem(s.a, s.L, petsc_options_prefix="kept_", petsc_options=MUMPS)
+        problem = Problem(s.a, s.L)
+        problem.solve()
+        problem.function(problem.solve([2]))
+        reduce(problem, tol=1e-2).check(problem, [2])
+        return weakref.ref(solver)
+
+    gc.disable()
+    try:
+        assert script()() is None
+    finally:
+        gc.enable()
 
 
 def test_a_parameter_that_only_its_condition_holds(s):
