@@ -77,6 +77,13 @@ class Blocks:
         result[own] = values[: own.stop - own.start]
         return result
 
+    def filled(self, block: int, x: Array, function: fem.Function | None = None) -> fem.Function:
+        """The function, by default a new one, holding one block of a vector, with its ghosts updated. Collective."""
+        function = fem.Function(self.spaces[block], dtype=SCALAR) if function is None else function
+        function.x.array[: owned_size(function.function_space)] = x[self.own(block)]
+        function.x.scatter_forward()
+        return function
+
     def matrix(self, row: int, column: int, rows: scipy.sparse.csr_array) -> scipy.sparse.csr_array:
         """This rank's rows of a matrix that is zero outside one block."""
         own = self.own(row)

@@ -11,7 +11,6 @@ from fem_rom.algebra.matrices import SCALAR
 from fem_rom.errors import FemRomError
 from fem_rom.fem import dirichlet
 from fem_rom.fem.arguments import Conditions
-from fem_rom.fem.blocks import owned_size
 from fem_rom.fem.clock import Clock, holds
 from fem_rom.fem.data import DataItem, condition_place, data_of
 from fem_rom.fem.discretization import Statement
@@ -149,8 +148,7 @@ def _require_steady_conditions(
             history[-1] = np.where(fixed, first, rng.uniform(1, 2, len(fixed)))
             history[:-1] = np.reshape(rows, (len(states), len(history))) @ history
             for block, u in enumerate(functions):
-                u.x.array[: owned_size(u.function_space)] = history[-1, blocks.own(block)]
-                u.x.scatter_forward()
+                blocks.filled(block, history[-1], u)
             for key in keys:
                 own = [(row, state.slot) for row, state in zip(history, states, strict=False) if state.key is key]
                 key.x.array[:] = sum(out_of_slot(row, slot, key.function_space, blocks) for row, slot in own)

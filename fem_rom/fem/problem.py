@@ -16,7 +16,6 @@ from fem_rom.algebra.solver import Solver
 from fem_rom.algebra.system import system_for
 from fem_rom.errors import FemRomError
 from fem_rom.fem import arguments, dirichlet, statement
-from fem_rom.fem.blocks import owned_size
 from fem_rom.fem.data import DataItem, data_of, described, domains_of
 from fem_rom.fem.derived import recipes
 from fem_rom.fem.discretization import Discretization, Statement
@@ -227,8 +226,7 @@ class Problem(FullOrder):
         blocks = self._statement.setting.blocks
         self._solutions.note(place, x, functions)
         for block, u in enumerate(functions):
-            u.x.array[: owned_size(u.function_space)] = x[blocks.own(block)]
-            u.x.scatter_forward()
+            blocks.filled(block, x, u)
         return blocks.as_given(functions)
 
     @contextlib.contextmanager

@@ -6,8 +6,6 @@ from collections.abc import Sequence
 import ufl
 from dolfinx import fem
 
-from fem_rom.algebra.matrices import SCALAR
-from fem_rom.fem.blocks import owned_size
 from fem_rom.fem.parameter import with_present_data
 from fem_rom.fem.setting import Setting
 from fem_rom.fem.statement import Entry
@@ -34,10 +32,7 @@ class QuadraticPart:
 
         @functools.cache
         def function(block: int, is_conjugated: bool) -> fem.Function:
-            f, own = fem.Function(blocks.spaces[block], dtype=SCALAR), x[blocks.own(block)]
-            f.x.array[: owned_size(f.function_space)] = own.conj() if is_conjugated else own
-            f.x.scatter_forward()
-            return f
+            return blocks.filled(block, x.conj() if is_conjugated else x)
 
         with together(blocks.comm):
             weights = self._coefficients(point[None])[0]

@@ -101,9 +101,7 @@ def in_slot(function: fem.Function, slot: Slot, blocks: Blocks) -> Array:
 
 def out_of_slot(x: Array, slot: Slot, V: fem.FunctionSpace, blocks: Blocks) -> Array:
     """The array of the function on V that a vector of all unknowns holds in a slot. Collective."""
-    whole, values = fem.Function(blocks.spaces[slot.block], dtype=SCALAR), np.zeros(size_with_ghosts(V), SCALAR)
-    whole.x.array[: owned_size(whole.function_space)] = x[blocks.own(slot.block)]
-    whole.x.scatter_forward()
+    whole, values = blocks.filled(slot.block, x), np.zeros(size_with_ghosts(V), SCALAR)
     values[cell_entries(V).ravel()] = whole.x.array[cell_entries(slot.space(blocks)).ravel()]
     return values
 
