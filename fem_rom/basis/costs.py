@@ -10,6 +10,7 @@ from fem_rom.basis.reduced_basis import ReducedBasis
 from fem_rom.runtime.arrays import Array
 
 _PRODUCT, _PRODUCT_PER_ENTRY = 2.0, 0.65  # a term times a vector, and each of its entries
+_SUM_PER_ENTRY = 6.0  # each entry of a term, as the terms are summed to be factorized
 _PASS = 0.11  # a vector times each basis vector
 _PASSES = 5  # for a residual and for orthogonalization, besides those for the terms
 _SMALL_SOLVES = 0.15  # the error estimates that a vector brings, by the rank cubed
@@ -28,7 +29,8 @@ def vector_cost(basis: ReducedBasis, solver: Solver) -> float:
 def vectors_per_factorization(basis: ReducedBasis, solver: Solver) -> float:
     """Return how many vectors can be found and added, with their error estimates, for the cost of a factorization."""
     estimates = _SMALL_SOLVES * (1 if basis.is_hermitian else 2) * basis.rank**3 / solver.matrices.size
-    return solver.counts().set_up / (vector_cost(basis, solver) + estimates)
+    summing = _SUM_PER_ENTRY * solver.matrices.entries_per_row
+    return (solver.counts().set_up + summing) / (vector_cost(basis, solver) + estimates)
 
 
 def simulation_cost(basis: ReducedBasis, solver: Solver, steps: int) -> float:

@@ -23,9 +23,10 @@ from fem_rom.algebra.solvers.solver import Solver
 from fem_rom.runtime import memory
 from fem_rom.runtime.arrays import Array, squared_norms
 from fem_rom.runtime.orthogonalization import new_directions
-from fem_rom.runtime.parallel import inner, norms, together
+from fem_rom.runtime.parallel import combinations, inner, norms, together
 
-_AT_ONCE = 32  # products that are projected together, since each projection reads all test vectors
+# Many products are projected together, since each projection reads all test vectors.
+_FEWEST_PRODUCTS, _PRODUCT_ENTRIES = 32, 2**22
 
 
 class _Rows:
@@ -86,6 +87,9 @@ class ReducedBasis:
         self.system, self.solver, self.comm, self.scales = system, solver, system.comm, scales
         self.is_galerkin, self._extra_weight = not extra_rows, max(extra_rows, 1) ** -0.5  # the rows measure a norm
         self._rng, self._length = rng, system.unknowns.local_size
+        self._at_once = max(
+            _FEWEST_PRODUCTS, min(4 * _FEWEST_PRODUCTS, _PRODUCT_ENTRIES * self.comm.size // system.size)
+        )
         self.entry_scales = scales[system.unknowns.fields] if len(scales) > 1 else None
         self._basis = _Rows(self._length)
         self._main = self._tests(self._basis if self.is_galerkin else None)
@@ -131,7 +135,7 @@ class ReducedBasis:
 
     def vectors(self, y: Array) -> Array:
         """Return the (k, n) vectors with coordinates y, which may leave out later basis vectors."""
-        return self._times_scales(y @ self._basis.rows[: y.shape[1]])
+        return self._times_scales(combinations(y, self._basis.rows[: y.shape[1]]))
 
     def coordinates(self, vectors: Array, latest: int = 0) -> Array:
         """Return the coordinates of (k, n) vectors: on the whole basis, or on its `latest` vectors."""
@@ -190,7 +194,7 @@ class ReducedBasis:
         for terms, support in matrices.regions(transpose):
             length = self._length if isinstance(support, slice) else len(support)
             # The same on every rank, and about the same memory for a small region as for the whole.
-            size = _AT_ONCE * (1 if isinstance(support, slice) else 4) // max(1, len(block))
+            size = self._at_once * (1 if isinstance(support, slice) else 4) // max(1, len(block))
             for group in itertools.batched((q for q in terms if q in which), max(1, size)):
                 products = np.empty((len(group), len(block), length), SCALAR)
                 for q, out in zip(group, products, strict=True):
@@ -202,7 +206,7 @@ class ReducedBasis:
     def add(self, block: Array, drop: float | Array = 1e-10) -> Array:
         """Extend the basis to span `block`, to within `drop` of its lengths. Returns the new basis vectors."""
         # The new vectors, their test vectors and their work arrays.
-        size = (5 * len(block) + _AT_ONCE) * block[:1].nbytes
+        size = (5 * len(block) + self._at_once) * block[:1].nbytes
         with together(self.comm):
             what = f"Adding {len(block)} vectors to a basis of {self.rank}"
             memory.require(size, what, "Loosen tol, or narrow the box.")
@@ -235,9 +239,10 @@ class ReducedBasis:
                 tests.terms[group, :, old:] = projections.reshape(len(projections), len(group), -1).swapaxes(0, 1)
         if self.is_galerkin:
             terms = self._main.terms
-            mirrored = [q for q in every_term if matrices.symmetric[q] and matrices.real[q]]
+            mirrored = [q for q in every_term if matrices.symmetries[q] and matrices.real[q]]
             terms[:, old:, :old] = self._row_terms(fresh, old, [q for q in every_term if q not in mirrored])
-            terms[mirrored, old:, :old] = terms[mirrored, :old, old:].conj().swapaxes(1, 2)
+            for q in mirrored:
+                terms[q, old:, :old] = matrices.symmetries[q] * terms[q, :old, old:].conj().T
             self._main.loads = np.hstack([self._main.loads, inner(self.comm, fresh, self.system.load.rows).T])
         else:
             self._add_tests(self._main, self._preconditioned(basis[old:], FINE))

@@ -20,7 +20,7 @@ def reduce_box(reductor: Reductor, control: RankControl, monitor: Monitor) -> Pi
     """Return the model of the box on which `reductor` has been started, or two halves to reduce in its place."""
     rule = StoppingRule(reductor)
     while True:
-        if halves := enrich(reductor, rule.target, control, monitor):
+        if halves := enrich(reductor, rule.training_target, control, monitor):
             return halves
         if validation := rule.validate(control.is_exhausted):  # on failure it renews the training set
             piece = compress(reductor, validation, control.max_rank)

@@ -25,13 +25,18 @@ class StoppingRule[E: Estimates]:
     When a test fails, the points that failed it become the training set.
 
     Attributes:
-        target: The estimate that the training points must reach.
+        target: The estimate that the basis is to reach, by which the tests judge it.
     """
 
     def __init__(self, reductor: Reductor[E]) -> None:
         self._reductor, self._tol = reductor, max(reductor.tol - reductor.eim_effect, reductor.tol / 2)
         self.target = tuning.TARGET * self._tol
         self._failures: collections.Counter[str] = collections.Counter()
+
+    @property
+    def training_target(self) -> float:
+        """The estimate that the training points must reach."""
+        return self.target / (tuning.CAUTION if self._failures["search"] else 1)
 
     def validate(self, is_exhausted: bool) -> Validation[E] | None:
         """Apply the first three tests, and return None if one fails. If the rank is exhausted, only search."""
@@ -46,6 +51,7 @@ class StoppingRule[E: Estimates]:
         estimates = reductor.search.worst_points(enough=tuning.SLACK * limit)
         logger.debug("rank %d: the search found %.1e, at %d points", reductor.rank, estimates.error[0], len(estimates))
         if estimates.error[0] > limit:
+            self._failures["search"] += 1
             reductor.search.note_miss(estimates.points[0])
             reductor.train_on(estimates)
             return None

@@ -7,12 +7,17 @@ import numpy as np
 
 # How the tolerance is shared out
 
-TARGET = 0.21
+TARGET = 0.28
 """The share of tol that the estimate must reach on the training set."""
-SLACK = 1.7
+SLACK = 1.5
 """Validation points may be this far above the target. Without slack, each search would find one more just above."""
+CAUTION = 1.4
+"""Once a search has failed, the training set is taken this much further below the target. Searches are dear."""
 SAFETY = 2.0
 """A largest error that was found by sampling is taken this many times. In trials the true one was within that."""
+DISTANCE_SAFETY, SMOOTH_SAFETY = 1.6, 1.2
+"""The same for a compressed model's distance from the solution on the whole basis, which is computed, not estimated: of
+a projection, and of a polynomial. With SAFETY, the sum of their inverse squares must stay below 1."""
 ACCEPTED = 0.9
 """The share of tol that a compressed model may use. The rest is for a worse point than the search has found."""
 NEGLIGIBLE = 0.01
@@ -115,11 +120,17 @@ FIRST_STEPS = 4
 """In this many steps the basis is too short to judge the preconditioner by, and a random vector looks for modes."""
 PROGRESS = 1.7
 """The decades that a step's points must gain for its preconditioner to be kept, if a new one were free."""
+FINISH_DECADES, FINISH_PER_VECTOR, FINISH_PROGRESS = 1.5, 0.2, 0.25
+"""Whatever factors are at hand take the last decades of the error: at most this many, and this many for each vector
+that a factorization is worth. They go on while a step gains this many."""
 CYCLE_PROGRESS, CYCLE_GROWTH = 0.05, 1.5
 """The same for a multigrid cycle; and the growth between checkpoints there, as its vectors are soon superseded."""
-TAYLOR_VECTORS, TAYLOR_ORDER, TAYLOR_STEP = 32, 8, 0.05
-"""The most vectors in a Taylor expansion, and its highest order: higher coefficients all point along one mode. Its
-lines have this length on the sampler's scale: short enough for a polynomial, long enough to show its high orders."""
+TAYLOR_VECTORS, TAYLOR_SHARE = (16, 32), 0.2
+"""A Taylor expansion may have this share of the rank in vectors, within these limits. Early on, a new point shows more
+than a higher order does. Later, each step's error estimates are dear."""
+TAYLOR_ORDER, TAYLOR_STEP = 8, 0.05
+"""Its highest order: higher coefficients all point along one mode. And the length of its lines on the sampler's scale:
+short enough for a polynomial, long enough to show its high orders."""
 HOPGD_SHARE = 0.15
 """HOPGD's share of tol. Its Chebyshev series get this share of that, and the system that fills its grid this again."""
 HOPGD_RANK, HOPGD_NODES, HOPGD_MODES = 32, {1: 513, 2: 2500, 3: 5000}, 200

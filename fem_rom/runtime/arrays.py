@@ -10,6 +10,8 @@ type Array = NDArray[Any]
 
 IN_CACHE, AT_ONCE = 2**16, 2**20
 """The values in a batch: where many operations pass over it, and where it only has to keep memory small."""
+SEGMENT = 2**12
+"""Long vectors are worked on in segments of this many entries, so that a block of them stays in the cache."""
 
 
 def in_rows(array: Array) -> Array:

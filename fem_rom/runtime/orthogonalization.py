@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from fem_rom.runtime.arrays import Array
-from fem_rom.runtime.parallel import Comm, inner, norms
+from fem_rom.runtime.arrays import SEGMENT, Array, batches
+from fem_rom.runtime.parallel import Comm, combinations, inner, norms, total
+from fem_rom.runtime.threads import shared_out
 
 
 def new_directions(basis: Array, block: Array, comm: Comm, drop: float | Array) -> Array:
@@ -15,31 +16,41 @@ def new_directions(basis: Array, block: Array, comm: Comm, drop: float | Array) 
     """
     least = float(np.min(drop))
     lengths = norms(comm, block) * drop / least
-    remainder = block[lengths > 0]
-    remainder /= lengths[lengths > 0, None]
-    _remove(basis, remainder, comm)
+    remainder, gram = _remainder(basis, block, comm, (lengths > 0) / np.where(lengths > 0, lengths, 1))
     directions, weakest = remainder[:0], 1.0
     while len(remainder):
-        _remove(directions, remainder, comm)
-        values, vectors = np.linalg.eigh(inner(comm, remainder, remainder))
-        strong = values > max(least**2, 1e-10 * values[-1])
+        values, vectors = np.linalg.eigh(gram)
+        resolved = 1e-10 * values[-1]
+        strong = values > max(least**2, resolved)
         if not strong.any():
             break
-        fresh = (vectors[:, strong] / np.sqrt(values[strong])).T @ remainder
+        fresh = combinations((vectors[:, strong] / np.sqrt(values[strong])).T, remainder)
         directions = np.vstack([directions, fresh]) if len(directions) else fresh
         weakest = min(weakest, values[strong].min())
-        remainder = vectors[:, ~strong].T @ remainder
+        if resolved <= least**2:
+            break
+        remainder, gram = _remainder(directions, combinations(vectors[:, ~strong].T, remainder), comm)
     if weakest < 1e-2:
         # Scaling up a short vector scales up its rounding errors too, so orthogonalize again.
-        _remove(basis, directions, comm)
-        again, mixing = np.linalg.eigh(inner(comm, directions, directions))
-        directions = (mixing[:, again > 0.5] / np.sqrt(again[again > 0.5])).T @ directions
+        directions, gram = _remainder(basis, directions, comm)
+        again, mixing = np.linalg.eigh(gram)
+        directions = combinations((mixing[:, again > 0.5] / np.sqrt(again[again > 0.5])).T, directions)
     return directions
 
 
-def _remove(basis: Array, block: Array, comm: Comm) -> None:
-    if len(basis):
-        block -= inner(comm, basis, block).T @ basis
+def _remainder(basis: Array, block: Array, comm: Comm, factors: Array | None = None) -> tuple[Array, Array]:
+    """Return the part of each row that is orthogonal to the basis, times its factor; and those parts' Gram matrix."""
+    coordinates, remainder = inner(comm, basis, block).T, np.empty(block.shape, np.result_type(basis, block))
+
+    def gram_of(columns: slice) -> Array:
+        part = coordinates @ basis[:, columns]
+        np.subtract(block[:, columns], part, out=part)
+        if factors is not None:
+            part *= factors[:, None]
+        remainder[:, columns] = part
+        return part.conj() @ part.T
+
+    return remainder, total(comm, sum(shared_out(gram_of, batches(block.shape[1], SEGMENT))))
 
 
 def orthonormalized(vectors: Array, comm: Comm) -> tuple[Array, Array]:

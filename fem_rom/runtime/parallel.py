@@ -9,7 +9,8 @@ from typing import Any, Protocol
 import numpy as np
 
 from fem_rom.errors import FemRomError
-from fem_rom.runtime.arrays import Array, squared_norms
+from fem_rom.runtime.arrays import SEGMENT, Array, batches, squared_norms
+from fem_rom.runtime.threads import shared_out
 
 
 class Comm(Protocol):
@@ -88,13 +89,25 @@ def inner(comm: Comm, left: Array, right: Array) -> Array:
     """Return the (k, l) inner products of the rows of `left`, conjugated, with those of `right`."""
     if len(left) < len(right):  # only the smaller is copied to conjugate it
         return inner(comm, right, left).conj().T
+    parts = shared_out(lambda part: _inner(left[:, part], right[:, part]), batches(left.shape[1], SEGMENT))
+    return total(comm, sum(parts[1:], parts[0]))
+
+
+def _inner(left: Array, right: Array) -> Array:
     right, chunks = right.conj(), left.shape[1] // 512
     if not chunks or len(left) == 1 or len(left) * len(right) > 2000 or right.dtype.kind == "c":
-        return total(comm, (right @ left.T).T.conj())
+        return (right @ left.T).T.conj()
     # BLAS multiplies a few long real rows up to three times faster in pieces that fit in the cache.
     end = 512 * chunks
     a, b = (rows[:, :end].reshape(len(rows), chunks, 512).swapaxes(0, 1) for rows in (left, right))
-    return total(comm, ((a @ b.swapaxes(1, 2)).sum(axis=0) + left[:, end:] @ right[:, end:].T).conj())
+    return ((a @ b.swapaxes(1, 2)).sum(axis=0) + left[:, end:] @ right[:, end:].T).conj()
+
+
+def combinations(weights: Array, rows: Array) -> Array:
+    """Return `weights @ rows` for long (k, n) rows."""
+    result = np.empty((len(weights), rows.shape[1]), np.result_type(weights, rows))
+    shared_out(lambda part: np.matmul(weights, rows[:, part], out=result[:, part]), batches(rows.shape[1], SEGMENT))
+    return result
 
 
 def gathered(comm: Comm, local: Array) -> Array:
@@ -153,6 +166,11 @@ def _thread_pools() -> Any:
     from threadpoolctl import ThreadpoolController
 
     return ThreadpoolController()
+
+
+def blas_threads() -> int:
+    """Return the number of threads that the user allows BLAS, as with OMP_NUM_THREADS. The default is one a core."""
+    return min((pool["num_threads"] for pool in _thread_pools().select(user_api="blas").info()[-1:]), default=1)
 
 
 def one_thread() -> contextlib.AbstractContextManager[Any]:

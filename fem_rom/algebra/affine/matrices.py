@@ -136,15 +136,18 @@ class Matrices:
         self._probe = np.random.default_rng(comm.rank).uniform(1, 2, (1, self.local_size))
         self._regions: dict[bool, list[tuple[list[int], Array | slice]]] = {}
         self._within: dict[tuple[int, bool], PETSc.Mat] = {}
-        self.symmetric = [self._is_symmetric(q) for q in range(len(self))]
+        self.symmetries = [self._symmetry(q) for q in range(len(self))]
+        self.symmetric = [sign == 1 for sign in self.symmetries]
         self.real = [not any(comm.allgather(bool(np.iscomplex(term.data).any()))) for term in self.rows]
 
     def __len__(self) -> int:
         return len(self.rows)
 
-    def _is_symmetric(self, q: int) -> bool:
-        difference = multiply(self.petsc[q], self._probe) - multiply(self.petsc[q], self._probe, transpose=True)
-        return self._count(abs(difference[0]) <= _EQUAL * abs(self.rows[q]).sum(axis=1)) == self.size
+    def _symmetry(self, q: int) -> int:
+        """Return 1 for a symmetric term, -1 for a skew-symmetric one such as convection, and otherwise 0."""
+        plain, transposed = (multiply(self.petsc[q], self._probe, transpose=flag)[0] for flag in (False, True))
+        slack = _EQUAL * abs(self.rows[q]).sum(axis=1)
+        return next((sign for sign in (1, -1) if self._count(abs(plain - sign * transposed) <= slack) == self.size), 0)
 
     def fingerprint(self, rows: scipy.sparse.csr_array) -> tuple[Array, Array]:
         """Return a matrix's product with a fixed random vector, and how far rounding may move each entry of it."""
@@ -166,6 +169,11 @@ class Matrices:
         if (q, transpose) not in self._within:
             self._within[q, transpose] = petsc_matrix(self.rows[q][support], self.comm, self.local_size)
         return multiply(self._within[q, transpose], block, out=out)
+
+    def add_product(self, q: int, block: Array, result: Array) -> None:
+        """Add A_q times a block to `result`."""
+        support = next(support for terms, support in self.regions() if q in terms)
+        result[:, support] += self.apply_within(q, block, support)
 
     def regions(self, transpose: bool = False) -> list[tuple[list[int], Array | slice]]:
         """Group the terms whose products, or transposed products, fill much the same entries.

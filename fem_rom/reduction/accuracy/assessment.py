@@ -29,7 +29,7 @@ class Candidate:
     system: ReducedSystem
     directions: Array
     solve: Callable[[Any], Array]
-    safety: float = tuning.SAFETY
+    safety: float = tuning.DISTANCE_SAFETY
 
     def difference(self, estimates: Estimates) -> Array:
         """Return the model's coordinates in Q, less those of the solutions on the whole basis."""
@@ -55,7 +55,8 @@ class Assessment:
         others = self.quantities.reducible(estimates, self.budget) + self.quantities.irreducible(self.budget)
         if candidate is not None:
             difference = candidate.difference(estimates)
-            fields += candidate.safety * self.estimator.relative(difference, estimates.sizes)
+            distance = candidate.safety * self.estimator.relative(difference, estimates.sizes)
+            fields = self.budget(estimates.error, distance)
             others += tuning.SAFETY * self.quantities.caused_by(estimates, difference)
         return np.column_stack([fields, others])
 

@@ -26,6 +26,11 @@ class ErrorBudget:
     most: float = np.inf
     interpolation: float = 0.0
 
-    def __call__(self, estimated: Array) -> Array:
-        """Return the errors to report for some estimated ones."""
-        return tuning.SAFETY * np.clip(estimated, self.least, self.most) + self.rounding + self.interpolation
+    def __call__(self, estimated: Array, distance: Array | float = 0.0) -> Array:
+        """Return the errors to report for some estimated ones, and for a compressed model at this `distance`.
+
+        The basis's error lies mostly outside the basis, and the distance within it, so they add as squares. Should they
+        be parallel, their safety factors still make this more than their sum.
+        """
+        reducible = np.hypot(tuning.SAFETY * np.clip(estimated, self.least, self.most), distance)
+        return reducible + self.rounding + self.interpolation

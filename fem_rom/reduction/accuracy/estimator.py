@@ -58,13 +58,17 @@ class ErrorEstimator[E: Estimates](abc.ABC):
 
     @property
     def correction(self) -> float:
-        """The largest factor by which the estimate fell short of the true error in the latest full-order solves."""
-        return max(1.0, *self._shortfalls)
+        """The typical factor by which the estimate fell short of the true error in the latest full-order solves.
+
+        It is their geometric mean. The scatter about that is left to the safety factor, and to the solves that confirm.
+        """
+        return max(1.0, float(np.exp(np.log(self._shortfalls).mean())))
 
     def calibrate(self, estimated: float, true_error: float) -> None:
         """Correct later estimates by the true error at a point, where the corrected estimate was `estimated`."""
         beyond_rounding = min(true_error, 1) - tuning.SAFETY * self.rounding
-        self._shortfalls.append(min(beyond_rounding * self.correction / max(estimated, tuning.TINY), tuning.UNLIKE))
+        shortfall = beyond_rounding * self.correction / max(estimated, tuning.TINY)
+        self._shortfalls.append(float(np.clip(shortfall, 1 / tuning.OVERSHOOT, tuning.UNLIKE)))
 
     @property
     def training_size(self) -> int | None:

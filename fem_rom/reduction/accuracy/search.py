@@ -62,13 +62,15 @@ class Search[E: Estimates]:
         dimension, climbers = len(self._sampler.box), self._estimator.batch // 2
         values = errors(estimates)
         # More parameters need more children to try each axis, and more generations to move along several.
+        heights = [values.max()]
         for _ in range(2 + math.isqrt(dimension)):
-            if values.max() > enough:
+            if heights[-1] > enough or (len(heights) > 2 and heights[-1] < tuning.LEAST_GROWTH * heights[-3]):
                 break
             parents = estimates.points[_worst_first(values)[:climbers]].repeat(min(2 + dimension, climbers), axis=0)
             if len(children := new_points(self._sampler.nearby(parents, self._rng), estimates)):
                 nearby = self._estimator.estimate(children)
                 estimates, values = estimates.joined(nearby), np.vstack([values, errors(nearby)])
+            heights.append(values.max())
         order = _worst_first(values)
         return estimates[order], values[order]
 

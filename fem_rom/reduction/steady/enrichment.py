@@ -5,6 +5,9 @@ it gives mostly vectors that no solution needs. Then it is cheaper to factorize 
 solution's Taylor coefficients there, as a Taylor reduced basis does. They cost one solve each too, and hold nothing but
 what nearby solutions are made of.
 
+A factorization mends one place, and a block of residuals gains a little at many. So the last decade or so, where many
+points are just above the target, is again left to residuals, with whatever factors are at hand.
+
 With multigrid, each residual gets one cycle, and the projection does the work of a Krylov method for all points at
 once. The cycle moves to the worst point only if the steps stall.
 """
@@ -16,7 +19,7 @@ import numpy as np
 
 from fem_rom.algebra.solvers.operator import FINE
 from fem_rom.algebra.solvers.solver import Solver
-from fem_rom.algebra.taylor import taylor_vectors
+from fem_rom.algebra.taylor import independent_lines, taylor_vectors
 from fem_rom.basis.costs import vectors_per_factorization
 from fem_rom.basis.training import independent_residuals
 from fem_rom.reduction import tuning
@@ -31,10 +34,18 @@ class ResidualSteps:
 
     Attributes:
         poor_steps: How many steps in a row have gained too little to be worth keeping P for.
+        has_stalled: Whether the last step left its worst point near where it was.
     """
 
     def __init__(self, estimator: SteadyEstimator) -> None:
         self._estimator, self._count, self.poor_steps = estimator, 0, 0
+        self.has_stalled = False
+
+    def can_finish(self, error: float, target: float) -> bool:
+        """Return whether a few steps are likely to reach the target for less than a factorization would cost."""
+        basis = self._estimator.basis
+        decades = min(tuning.FINISH_DECADES, tuning.FINISH_PER_VECTOR * vectors_per_factorization(basis, basis.solver))
+        return not self.has_stalled and error < 10**decades * target
 
     def __call__(self, worst: SteadyEstimates, target: float) -> SteadyEstimates:
         """Take a step. Return the new estimates at the points whose residuals were used, if the step was judged."""
@@ -54,6 +65,7 @@ class ResidualSteps:
         needed = tuning.CYCLE_PROGRESS if basis.uses_cycles else needed
         logger.debug("rank %d: %d points gained %.2f decades, of %.2f", basis.rank, len(chosen), decades, needed)
         self.poor_steps = 0 if decades >= needed else self.poor_steps + 1
+        self.has_stalled = after.error.max() > max(target, chosen.error[0] / 10**tuning.FINISH_PROGRESS)
         return after
 
     def _add(self, chosen: SteadyEstimates) -> None:
@@ -109,13 +121,14 @@ class TaylorSteps:
     def _coefficients(self, x: Array) -> Array:
         """Expand the solution `x` along a few short, random lines from the point where the solver is factorized."""
         sampler = self._estimator.sampler
-        (lines, order), unit = expansion_shape(len(sampler.box)), sampler.to_unit(self.solver.point[None])
+        vectors = int(np.clip(tuning.TAYLOR_SHARE * self._estimator.basis.rank, *tuning.TAYLOR_VECTORS))
+        (lines, order), unit = expansion_shape(len(sampler.box), vectors), sampler.to_unit(self.solver.point[None])
         steps = tuning.TAYLOR_STEP * self._estimator.rng.uniform(-1, 1, (lines, len(sampler.box)))
         ends = sampler.from_unit(unit + np.where(abs(unit + steps - 0.5) > 0.5, -steps, steps))
         return taylor_vectors(self.solver, x, ends, order)
 
 
-def expansion_shape(parameters: int, vectors: int = tuning.TAYLOR_VECTORS) -> tuple[int, int]:
+def expansion_shape(parameters: int, vectors: int) -> tuple[int, int]:
     """Return the number of lines and the order of the highest Taylor expansion that has at most that many vectors.
 
     The lines are enough to span every mixed derivative below the top order. With many parameters they are not, but
@@ -125,5 +138,8 @@ def expansion_shape(parameters: int, vectors: int = tuning.TAYLOR_VECTORS) -> tu
     def lines(order: int) -> int:
         return max(min(parameters, tuning.TAYLOR_ORDER), math.comb(parameters + order - 2, order - 1))
 
-    order = max(p for p in range(1, tuning.TAYLOR_ORDER + 1) if p == 1 or p * lines(p) <= vectors)
+    def count(order: int) -> int:
+        return sum(independent_lines(parameters, lines(order), j) for j in range(1, order + 1))
+
+    order = max(p for p in range(1, tuning.TAYLOR_ORDER + 1) if p == 1 or count(p) <= vectors)
     return lines(order), order

@@ -119,6 +119,7 @@ class SteadyReductor(Reductor[SteadyEstimates]):
             stays = poor_steps < tuning.PATIENCE
         else:
             stays = not (poor_steps or self._taylor_steps.has_moved)
+            stays = stays or self._residual_steps.can_finish(float(worst.error[0]), goal)
         self.steps += 1
         if stays or self._is_probing:
             self.training.record(self._residual_steps(worst, goal))
@@ -132,7 +133,7 @@ class SteadyReductor(Reductor[SteadyEstimates]):
 
     def _expand(self, at: SteadyEstimates, target: float) -> None:
         self._taylor_steps(at, target)
-        self._residual_steps.poor_steps = 0
+        self._residual_steps.poor_steps, self._residual_steps.has_stalled = 0, False
 
     def truncate(self, estimates: SteadyEstimates, allowed: Array, target: float) -> None:
         estimator, basis = self.estimator, self.estimator.basis

@@ -57,8 +57,10 @@ def separated_candidate(
 
 
 def as_candidate(expansion: SeparatedExpansion, directions: Array, comm: Comm) -> Candidate:
-    """Put an expansion on trial. Its distance from the reduced solution is smooth, and needs no safety factor."""
-    return Candidate(expansion, directions, lambda estimates: _evaluated(expansion, estimates.points, comm), safety=1)
+    """Put an expansion on trial. Its distance from the reduced solution is smooth, and so needs less of a safety factor."""
+    return Candidate(
+        expansion, directions, lambda estimates: _evaluated(expansion, estimates.points, comm), tuning.SMOOTH_SAFETY
+    )
 
 
 def _evaluated(system: ReducedSystem, points: Array, comm: Comm) -> Array:
