@@ -184,16 +184,10 @@ def usage() -> None:
         [(k, ufl.inner(ufl.grad(u), ufl.grad(v)) * dx(i)) for i, k in enumerate(block.parameters)],
     )
 
-    header("Output queries on the thermal block", "fem_rom µs", "pyMOR µs", "ratio")
-    model, points = fem_rom.reduce(block, tol=TOL), test_points(block)
-    theirs = greedy(block, points, np.array([block.solve(mu) for mu in points]), TOL, outputs=True)[2]
-    queries = assembled(block).box.spread(100_000, np.random.default_rng(0))
-    parsed = [theirs.parameters.parse(mu) for mu in queries[:2000]]
-    times = race(
-        {"ours": lambda: model.output("mean", queries), "theirs": lambda: [theirs.output(mu) for mu in parsed]}, 3
-    )
-    ours, pymor = 1e6 * times["ours"] / len(queries), 1e6 * times["theirs"] / len(parsed)
-    row(ours, pymor, pymor / ours)
+    header("Output queries on the thermal block", "call", "fem_rom µs", "pyMOR's single call µs", "ratio")
+    model = fem_rom.reduce(block, tol=TOL)
+    for cells in output_queries(block, model):
+        row(*cells)
 
     header("One estimate", "case", "from a solution ÷ LU", "from 20 sensors ÷ LU")
     for name, problem in {"Helmholtz 2": waves, "thermal block": block}.items():
@@ -207,6 +201,26 @@ def usage() -> None:
         "its maximum",
     )
     row(*questions(block, model))
+
+
+def output_queries(block: fem_rom.Problem, model: fem_rom.Model) -> list[tuple[Any, ...]]:
+    """The time of one output, for each way to ask for it. pyMOR's points are parsed before the clock starts."""
+    points = test_points(block)
+    theirs = greedy(block, points, np.array([block.solve(mu) for mu in points]), TOL, outputs=True)[2]
+    queries = assembled(block).box.spread(100_000, np.random.default_rng(0))
+    arrays = list(queries[:2000])
+    lists, parsed = [mu.tolist() for mu in arrays], [theirs.parameters.parse(mu) for mu in arrays]
+    mappings = [dict(zip(model.parameters, mu, strict=True)) for mu in lists]
+    works = {
+        "one array": lambda: [model.output("mean", mu) for mu in arrays],
+        "one list": lambda: [model.output("mean", mu) for mu in lists],
+        "one mapping": lambda: [model.output("mean", mu) for mu in mappings],
+        "in a batch of 100,000": lambda: model.output("mean", queries),
+        "pyMOR": lambda: [theirs.output(mu) for mu in parsed],
+    }
+    each = {name: 1e6 * time / len(queries if "batch" in name else arrays) for name, time in race(works, 5).items()}
+    pymor = each.pop("pyMOR")
+    return [(name, ours, pymor, pymor / ours) for name, ours in each.items()]
 
 
 def questions(block: fem_rom.Problem, model: fem_rom.Model) -> list[float]:

@@ -101,7 +101,8 @@ class Model:
             self._require_room(len(mu) * data.steps(steps).size)  # before the points are checked, which copies them
         points, chosen = data.box.points(mu), data.coordinates.timeline.chosen(steps)
         if points.ndim == 1 and not chosen.ndim:  # one solution, which takes microseconds
-            return data.coordinates.expand(points[None], data.basis, chosen)[0]
+            y = data.coordinates.at(points)
+            return data.solution(y if data.times is None else y[chosen], points)
         shape = *points.shape[:-1], *chosen.shape
         self._require_room(math.prod(shape))
         return data.coordinates.expand(np.atleast_2d(points), data.basis, chosen).reshape(*shape, data.basis.shape[1])
@@ -128,7 +129,11 @@ class Model:
 
     def output(self, name: str, mu: Points, steps: Steps = None) -> Any:
         """Return an output: a number, or shape (P,). Its cost does not depend on n."""
-        return self._at_each(self._data.box.points(mu), steps, self._output(name))
+        data = self._data
+        points, output = data.box.points(mu), self._output(name)
+        if points.ndim == 1 and steps is None and data.times is None:  # one number, which takes microseconds
+            return output.at(data.coordinates.at(points), points)
+        return self._at_each(points, steps, output)
 
     def _at_each(self, points: Array, steps: Steps, work: Callable[[Array, Array], Array]) -> Any:
         """Apply `work` to the coordinates and points of batches of frames, and shape the result as the query was."""

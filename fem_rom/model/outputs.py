@@ -31,6 +31,14 @@ class OutputTerm:
     def __call__(self, y: Array, points: Array) -> Array:
         return (self._parts(*[y] * len(self.conjugated)) * self.coefficients(points)).sum(axis=1)
 
+    def at(self, y: Array, point: Array) -> complex:
+        """Evaluate the term at one point with (r,) coordinates."""
+        parts = self.tensors
+        for flag in self.conjugated[::-1]:
+            argument = y.conj() if flag else y
+            parts = parts.dot(argument) if parts.ndim == 2 else parts @ argument  # each is the quicker for its shape
+        return parts.dot(self.coefficients.at(point))
+
     def magnitude(self, y: Array, points: Array) -> Array:
         """Return the sum of the magnitudes of the summands, at each of P points."""
         return abs(self._parts(*[y] * len(self.conjugated)) * self.coefficients(points)).sum(axis=1)
@@ -57,6 +65,10 @@ class Output:
         width = max(1, *(int(np.prod(term.tensors.shape[:2])) for term in self.terms))  # intermediate values a point
         parts = batches(len(y), AT_ONCE // width)
         return np.concatenate([sum(term(y[rows], points[rows]) for term in self.terms) for rows in parts])
+
+    def at(self, y: Array, point: Array) -> complex:
+        """Evaluate the output at one point with (r,) coordinates."""
+        return sum([term.at(y, point) for term in self.terms])
 
     def slopes(self, y: Array, jacobian: Array, points: Array) -> Array:
         """Return the (s, K) derivatives at K points, from the (K, r) coordinates y and their (s, K, r) `jacobian`."""

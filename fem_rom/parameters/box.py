@@ -88,8 +88,8 @@ class Box:
 
     def points(self, mu: Points) -> Array:
         """Check points, and return them with shape (s,) for one and (P, s) for several."""
-        if self._is_plain(mu):
-            return np.array(mu, dtype=float)
+        if values := self._plain(mu):
+            return np.array(values, float)
         if isinstance(mu, np.ndarray) and mu.ndim == 2:  # checking copies them
             memory.require(10.0 * mu.size, f"Checking {len(mu):,} points", "Evaluate them in pieces.")
         array = np.atleast_1d(numeric(self._ordered(mu), "Parameter values", real=True))
@@ -110,15 +110,18 @@ class Box:
             raise FemRomError(f"Parameter '{name}' = {value}{row} is outside its range {list(self.ranges[name])}.")
         return np.clip(array, self.lower, self.upper)
 
-    def _is_plain(self, mu: Any) -> bool:
-        """Tell whether `mu` is one point of floats in the box. This is ten times quicker than the full check."""
+    def _plain(self, mu: Any) -> Sequence[float] | None:
+        """Return the values of `mu` if it is one point of Python numbers in the box. This spares the full check."""
         values = mu.tolist() if type(mu) is np.ndarray and mu.ndim == 1 else mu
-        if type(values) not in (list, tuple) or len(values) != len(self.names):
-            return False
+        if type(values) not in (list, tuple):
+            is_named = isinstance(mu, Mapping) and len(mu) == len(self.names)
+            values = list(map(mu.get, self.names)) if is_named else [mu]
+        if len(values) != len(self.names):
+            return None
         for value, (lower, upper) in zip(values, self.ranges.values(), strict=True):
-            if not (isinstance(value, float) and lower <= value <= upper):
-                return False
-        return True
+            if not (isinstance(value, (float, int)) and lower <= value <= upper):
+                return None
+        return values
 
     def _ordered(self, mu: Any) -> Any:
         if isinstance(mu, Mapping):

@@ -19,7 +19,7 @@ def grid(axes: Sequence[Array]) -> Array:
 
 def polynomials(t: Array, count: int) -> Array:
     """Evaluate T_0(t) .. T_(count-1)(t), along a new last axis."""
-    return np.cos(np.arccos(np.clip(t, -1, 1))[..., None] * np.arange(count))
+    return np.cos(np.arccos(np.minimum(np.maximum(t, -1), 1))[..., None] * np.arange(count))
 
 
 def transform(values: Array, axis: int = 0) -> Array:
@@ -32,7 +32,11 @@ def transform(values: Array, axis: int = 0) -> Array:
 
 
 def evaluate(series: Array, t: Array) -> Array:
-    """Evaluate a tensor-product series of shape (d_1, .., d_s), at the (P, s) points `t`."""
+    """Evaluate a tensor-product series of shape (d_1, .., d_s), at the (P, s) points `t` or at one point (s,)."""
+    if t.ndim == 1:
+        for count, weights in zip(series.shape, polynomials(t, max(series.shape)), strict=True):
+            series = weights[:count].dot(series.reshape(count, -1))
+        return series[0]
     result = np.empty(len(t), series.dtype)
     for rows in batches(len(t), AT_ONCE // series.size) if len(t) else ():
         part = t[rows]

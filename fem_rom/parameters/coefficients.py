@@ -1,5 +1,6 @@
 """Coefficients: the scalar functions θ_q(mu) that multiply the terms of an affine decomposition."""
 
+import cmath
 import contextlib
 import functools
 import numbers
@@ -72,6 +73,25 @@ class Coefficients:
         """Evaluate the coefficients at (P, s) points, with shape (P, q). Raise if one is not finite."""
         return self._finite(self._evaluated(points, may_fail=False), points, "The coefficient")
 
+    @functools.cached_property
+    def _constants(self) -> Array | None:
+        """The (q,) values if all coefficients are numbers, as those of loads and outputs often are; otherwise None."""
+        return self(self.box.centre[None])[0] if all(node.op == "number" for node in self.nodes) else None
+
+    def at(self, point: Array) -> Array:
+        """Evaluate the coefficients at one point, with shape (q,). Raise if one is not finite.
+
+        This works on numbers, because an operation on an array of one entry costs ten times as much.
+        """
+        if self._constants is not None:
+            return self._constants.copy()
+        if self._batches is None:
+            table = self._values(point)
+            values = [table[i] for i in self.results]
+            if all(map(cmath.isfinite, values)):
+                return np.array(values)
+        return self(point[None])[0]
+
     def unchecked(self, points: Array) -> Array:
         """Evaluate the coefficients at (P, s) points, with NaN or an infinity where one has no finite value."""
         return self._evaluated(points, may_fail=True)
@@ -125,28 +145,47 @@ class Coefficients:
             )
         return values
 
+    @functools.cached_property
+    def _plan(self) -> tuple[list[Any], list[tuple[int, int]], list[tuple[int, Expr, list[int]]]]:
+        """The nodes sorted for evaluation, in three lists.
+
+        The first has the value of each node that is a number, and None for the others. The second has the index and
+        axis of each parameter. The third has each remaining node with its index and the indices of its arguments.
+        """
+        nodes = list(enumerate(self.nodes))
+        return (
+            [node.data if node.op == "number" else None for node in self.nodes],
+            [(i, self.box.index(node.data)) for i, node in nodes if node.op == "parameter"],
+            [(i, node, self.arguments[i]) for i, node in nodes if node.op not in ("number", "parameter")],
+        )
+
     def _values(self, points: Array, data: Sequence[Array] = (), may_fail: bool = False) -> list[Any]:
-        values: list[Any] = []
+        """Evaluate every node: to arrays at (P, s) points, and to numbers at one point of shape (s,)."""
+        constants, parameters, others = self._plan
+        values, columns = constants.copy(), points.T
+        for i, axis in parameters:
+            values[i] = columns[axis]
+        if not others:  # np.errstate would take longer than all the rest
+            return values
         with np.errstate(all="ignore"):
-            for node, arguments in zip(self.nodes, self.arguments, strict=True):
+            for i, node, arguments in others:
                 if arguments:
-                    values.append(OPERATIONS[node.op][0](*[values[i] for i in arguments]))
+                    values[i] = OPERATIONS[node.op][0](*[values[j] for j in arguments])
                 elif may_fail and node.op == "callable":
                     each = (outcome(node.data, dict(zip(self.box.names, point, strict=True))) for point in points)
-                    values.append(np.array([np.nan if value is None else value for value in each], complex))
+                    values[i] = np.array([np.nan if value is None else value for value in each], complex)
                 else:
-                    values.append(data[node.data] if node.op == "datum" else self._leaf(node, points))
+                    values[i] = data[node.data] if node.op == "datum" else self._leaf(node, points)
         return values
 
     def _leaf(self, node: Expr, points: Array) -> Any:
-        if node.op == "number":
-            return node.data
-        if node.op == "parameter":
-            return points[:, self.box.names.index(node.data)]
+        """Evaluate a Chebyshev series or a Python function, at (P, s) points or at one point."""
         if node.op == "series":
             axes, t = self._series_arguments(node, points)
-            return chebyshev.evaluate(node.data[1], t[:, axes])
+            return chebyshev.evaluate(node.data[1], t[..., axes])
         warn_if_changed(node)
+        if points.ndim == 1:
+            return np.array(self._call(node, tuple(points)))[()]
         return np.array([self._call(node, point) for point in zip(*points.T, strict=True)])
 
     def _series_arguments(self, node: Expr, points: Array) -> tuple[list[int], Array]:

@@ -3,13 +3,17 @@
 import hashlib
 import importlib
 import math
+import operator
 import pickle
 from collections.abc import Callable, Collection, Iterable
 from typing import Any
 
 import numpy as np
 
-_erf = np.vectorize(math.erf, otypes=[float])
+
+def _erf(a: Any) -> Any:
+    # A complex array is refused, whereas a complex number of NumPy's would lose its imaginary part.
+    return np.vectorize(math.erf, otypes=[float])(np.asarray(a))
 
 
 def _bessel(name: str) -> tuple[Callable[..., Any], Callable[..., tuple[Any, ...]]]:
@@ -19,10 +23,11 @@ def _bessel(name: str) -> tuple[Callable[..., Any], Callable[..., tuple[Any, ...
     return lambda n, a: special("")(n, a), lambda n, a: (np.nan, special("p")(n, a))  # UFL's order is a number
 
 
-# Each operation's function, and its derivative by each argument.
+# Each operation's function, and its derivative by each argument. They take arrays and NumPy's numbers alike; on
+# numbers, Python's operators are ten times quicker than NumPy's functions.
 OPERATIONS: dict[str, tuple[Callable[..., Any], Callable[..., tuple[Any, ...]]]] = {
-    "add": (np.add, lambda a, b: (1, 1)),
-    "multiply": (np.multiply, lambda a, b: (b, a)),
+    "add": (operator.add, lambda a, b: (1, 1)),
+    "multiply": (operator.mul, lambda a, b: (b, a)),
     "power": (np.power, lambda a, b: (b * a ** (b - 1), np.where(a == 0, 0, a**b * np.log(a)))),
     "exp": (np.exp, lambda a: (np.exp(a),)),
     "ln": (np.log, lambda a: (1 / a,)),
@@ -38,7 +43,7 @@ OPERATIONS: dict[str, tuple[Callable[..., Any], Callable[..., tuple[Any, ...]]]]
     "atan2": (np.arctan2, lambda a, b: (b / (a * a + b * b), -a / (a * a + b * b))),
     "erf": (_erf, lambda a: (2 / np.sqrt(np.pi) * np.exp(-a * a),)),
     "abs": (np.abs, lambda a: (np.where(a == 0, 0, np.conj(a) / np.abs(a)),)),
-    "complex": (lambda a: a + 0j, lambda a: (1,)),
+    "complex": (lambda a: np.add(a, 0j), lambda a: (1,)),
     "conj": (np.conj, lambda a: (1,)),
     "real": (np.real, lambda a: (1,)),
     "imag": (np.imag, lambda a: (1,)),

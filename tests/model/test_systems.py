@@ -13,6 +13,7 @@ from fem_rom import FemRomError, Model, load
 from fem_rom.api.model import data_of
 from fem_rom.errors import SingularError
 from fem_rom.model.data import ModelData
+from fem_rom.model.outputs import Output, OutputTerm
 from fem_rom.model.report import Report
 from fem_rom.model.systems.base import ReducedSystem
 from fem_rom.model.systems.kinds import KINDS
@@ -49,9 +50,9 @@ def random(*shape):
     return np.random.default_rng(shape).standard_normal(shape)
 
 
-def projected(rank=3, extra_rows=0, factor=1, is_fixed=False):
+def projected(rank=3, extra_rows=0, factor=1, is_fixed=False, load_factor=1):
     terms = np.eye(rank + extra_rows, rank) + 0.1 * factor * random(2, rank + extra_rows, rank)
-    loads = random(2, rank + extra_rows)
+    loads = load_factor * random(2, rank + extra_rows)
     theta = coefficients(1, 2 if is_fixed else A * B)
 
     def exact(a, b):
@@ -100,6 +101,9 @@ def piecewise(left, right, version):
 CASES = {
     "Galerkin": projected(),
     "complex least squares": projected(extra_rows=2, factor=1 + 2j),
+    "complex Galerkin": projected(factor=1 + 2j),
+    "complex load": projected(load_factor=1 + 2j),
+    "large Galerkin": projected(rank=70, factor=0.1),
     "fixed matrix": projected(is_fixed=True),
     "Chebyshev factors": separated(),
     "spline factors": separated(interpolation="spline"),
@@ -132,6 +136,7 @@ def test_coordinates_and_solutions(case):
     assert system(POINTS) == close(exact)
     assert system(POINTS[:0]).shape == exact[:0].shape
     for point, y in zip(POINTS, exact, strict=True):
+        assert system.at(point) == close(y)
         assert np.count_nonzero(y[..., system.support(point)]) == np.count_nonzero(y)
     model, solutions = model_of(system), exact @ random(system.rank, 6)
     assert model(POINTS) == close(solutions)
@@ -140,6 +145,21 @@ def test_coordinates_and_solutions(case):
     for steps in [] if model.times is None else [-1, [4, 0], slice(1, None, 2), []]:
         assert model(POINTS, steps) == close(solutions[:, steps])
         assert model(POINTS[1], steps) == close(solutions[1, steps])
+
+
+@every_kind
+def test_an_output_at_one_point(case):
+    """The output is b c + l·y + a ȳᵀ Q y."""
+    data, rank = data_of(model_of(case.system)), case.system.rank
+    parts = [(B, np.array([2.0]), ()), (1, random(1, rank), (False,)), (A, random(1, rank, rank), (True, False))]
+    terms = [OutputTerm(coefficients(g, box=data.frame_box), tensors, flags) for g, tensors, flags in parts]
+    model = Model(dataclasses.replace(data, outputs={"f": Output(tuple(terms))}))
+    for (a, b), in_batch in zip(POINTS.tolist(), model.output("f", POINTS), strict=True):
+        y = case.exact(a, b)
+        expected = 2 * b + y @ random(1, rank)[0] + a * (y.conj() @ random(1, rank, rank)[0] * y).sum(axis=-1)
+        for mu in ([a, b], np.array([a, b]), {"b": b, "a": a}):
+            assert model.output("f", mu) == close(expected, 1e-11)
+            assert type(model.output("f", mu)) is type(in_batch)
 
 
 @every_kind
@@ -187,8 +207,9 @@ def test_a_singular_piece_matters_only_where_it_holds(make):
     data.basis[2:] = np.nan
     assert Model(data)(POINTS[0]) == close(left.exact(*POINTS[0]) @ data.basis[:2])
     assert np.isfinite(Model(data).gradient(POINTS[0])).all()
-    with pytest.raises(SingularError, match="singular at a=1.9, b=2.5"):
-        Model(data)(POINTS)
+    for points in (POINTS, POINTS[1]):
+        with pytest.raises(SingularError, match="singular at a=1.9, b=2.5"):
+            Model(data)(points)
 
 
 @pytest.mark.parametrize(

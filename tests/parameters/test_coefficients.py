@@ -22,6 +22,37 @@ def test_derivatives_match_differences(op):
     assert f.jacobian(point) == pytest.approx((f(point + steps) - f(point - steps)) / 2e-6, abs=1e-7)
 
 
+def random_expression(rng, depth):
+    """A tree of any operations, on every kind of leaf."""
+    if depth == 0:
+        series = Expr("series", data=(("b", "a"), rng.standard_normal((3, 5))))
+        functions = [as_expression(lambda mu: mu["a"] - 0.5), as_expression(lambda mu: 1j * mu["b"])]
+        leaves = [A, B, A, B, number(-2), number(0), number(0.5), number(1 - 2j), series, *functions]
+        return leaves[rng.integers(len(leaves))]
+    op = str(rng.choice([*OPERATIONS, *["add", "multiply"] * 5]))
+    count = OPERATIONS[op][1].__code__.co_argcount
+    return Expr(op, tuple(random_expression(rng, rng.integers(depth)) for _ in range(count)))
+
+
+def test_one_point_gives_what_a_batch_gives():
+    """This holds for the values and their type, and for the error where there is no finite value."""
+    rng, finite = np.random.default_rng(0), 0
+    for point in BOX.sample(600, rng):
+        f = Coefficients([random_expression(rng, rng.integers(4)) for _ in range(2)], BOX)
+        try:
+            (expected,) = f(point[None])
+        except (FemRomError, TypeError) as error:  # some operations take no complex numbers
+            with pytest.raises(type(error)) as raised:
+                f.at(point)
+            assert isinstance(error, TypeError) or str(raised.value) == str(error)
+            continue
+        finite += 1
+        f.at(point)[:] = np.nan  # the caller owns the result
+        assert f.at(point).dtype == expected.dtype
+        assert f.at(point) == pytest.approx(expected, rel=1e-10, abs=1e-13)
+    assert 300 < finite < 590
+
+
 @pytest.mark.parametrize("a", [1e-4, 0.3, 1.0])
 def test_a_callable_is_differentiated_up_to_the_ends_of_its_range(a):
     f = Coefficients([as_expression(lambda mu: np.log(mu["a"]))], Box({"a": (1e-4, 1)}))
@@ -59,6 +90,12 @@ def test_bad_ranges(ranges, cause):
         ([[0.5, 1.5], [0.0, 1.5]], "'a' = 0.0 in point 1"),
         ([np.nan, 1.5], "'a' is NaN"),
         ([0.5], "shape"),
+        (0.5, "shape"),
+        (["0.5", 1.5], "real numbers"),
+        ({"a": 0.5, "b": 3}, "'b' = 3.0 is outside"),
+        ({"a": np.nan, "b": 1.5}, "'a' is NaN"),
+        ({"a": 0.5, "c": 1.5}, "Unknown parameter 'c'"),
+        (np.ma.array([0.5, 1.5], mask=[False, True]), "'b' is NaN"),
         ([[0.5, 1.5], [0.5]], "equal length"),
         ([0.5 + 1j, 1.5], "real numbers"),
         ({"a": 0.5}, "no value for 'b'"),

@@ -93,6 +93,10 @@ class ReducedSystem(ABC):
     def read(cls, file: ModelFile, ranks: Mapping[str, int]) -> Iterator[Self]:
         """Read back what `header` and `arrays` gave: one system for each group, of the rank that `ranks` maps it to."""
 
+    def at(self, point: Array) -> Array:
+        """Return the coordinates at one point: shape (r,), or (steps, r). A kind may do so faster than for a batch."""
+        return self(point[None])[0]
+
     def expand(self, points: Array, vectors: Any, steps: Array = Timeline.steps) -> Array:
         """Combine (r, k) vectors with the coordinates at (P, s) points, for K steps of each in turn: shape (P K, k)."""
         return self.timeline.frames(self, points, steps) @ vectors

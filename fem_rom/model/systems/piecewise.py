@@ -41,10 +41,18 @@ class PiecewiseSystem(ReducedSystem):
 
     def _by_piece(self, points: Array) -> Iterator[tuple[Array, slice, ReducedSystem]]:
         """Yield, for each piece that owns some of the points: their rows, the range of its coordinates, and itself."""
-        inside = (points[:, None] >= self.bounds[:, 0]) & (points[:, None] <= self.bounds[:, 1])
-        owners = inside.all(axis=2).argmax(axis=1)
+        owners = self._owners(points[:, None])
         for k in sorted(set(owners.tolist())):
             yield np.flatnonzero(owners == k), self._supports[k], self.pieces[k]
+
+    def _owners(self, points: Array) -> Any:
+        """Return the number of the piece that owns one point, or the numbers for (P, 1, s) points."""
+        return ((points >= self.bounds[:, 0]) & (points <= self.bounds[:, 1])).all(axis=-1).argmax(axis=-1)
+
+    def at(self, point: Array) -> Array:
+        y, k = np.zeros((*self.timeline.steps.shape, self.rank), self._dtype), self._owners(point)
+        y[..., self._supports[k]] = self.pieces[k].at(point)
+        return y
 
     def __call__(self, points: Array) -> Array:
         y = np.zeros((len(points), *self.timeline.steps.shape, self.rank), self._dtype)
@@ -65,7 +73,7 @@ class PiecewiseSystem(ReducedSystem):
         return np.pad(slopes, [(0, 0)] * (slopes.ndim - 1) + [(support.start, self.rank - support.stop)])
 
     def support(self, point: Array) -> slice:
-        return next(self._by_piece(point[None]))[1]
+        return self._supports[self._owners(point)]
 
     def searched_coefficients(self) -> Sequence[Coefficients]:
         return self.pieces[0].searched_coefficients()

@@ -5,17 +5,21 @@ on the size of the full-order model. See Hesthaven, Rozza and Stamm, Certified R
 Partial Differential Equations (Springer, 2016), chapter 3.
 """
 
+import cmath
 import functools
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
+import scipy  # its submodules are slow to import, and load on first use
 
 from fem_rom.errors import SingularError
 from fem_rom.model.systems.base import Converter, ModelFile, ReducedSystem, expect
 from fem_rom.parameters.coefficients import Coefficients
 from fem_rom.runtime.arrays import IN_CACHE, Array, batches
+
+_SMALL_RANK = 64  # up to this rank, the checks of np.linalg.solve are a large part of its time
 
 
 def combine(theta: Array, terms: Array) -> Array:
@@ -35,6 +39,17 @@ def solve_stack(matrices: Array, rhs: Array) -> Array:
         if len(rhs) == 1:
             return np.full(rhs.shape, np.nan, np.result_type(matrices, rhs))
         return np.vstack([solve_stack(a[None], b[None]) for a, b in zip(matrices, rhs, strict=True)])
+
+
+def solve_one(matrix: Array, rhs: Array) -> Array:
+    """Solve one (k, r) system for a (k,) right side, as `solve_stack` does."""
+    rows, rank = matrix.shape
+    if 0 < rows == rank <= _SMALL_RANK:
+        is_real = matrix.dtype.kind == rhs.dtype.kind == "f"
+        _, _, y, has_failed = (scipy.linalg.lapack.dgesv if is_real else scipy.linalg.lapack.zgesv)(matrix, rhs)
+        if not has_failed:
+            return y
+    return solve_stack(matrix[None], rhs[None, :, None])[0, :, 0]
 
 
 def is_one_matrix(theta: Array) -> bool:
@@ -90,6 +105,16 @@ class ProjectedSystem(ReducedSystem):
             point = points[np.argwhere(~np.isfinite(y))[0, 0]]
             raise SingularError(f"The model's matrix is singular at {self.theta.box.describe(point)}.")
         return y
+
+    def at(self, point: Array) -> Array:
+        if self._responses is not None:
+            y = self.g.at(point).dot(self._responses)
+        else:
+            count, rows, rank = self.terms.shape
+            matrix = self.theta.at(point).dot(self.terms.reshape(count, rows * rank)).reshape(rows, rank)
+            y = solve_one(matrix, self.g.at(point).dot(self.loads))
+        # The sum is finite only if all entries are. If it is not, the call for a batch says what is wrong.
+        return y if cmath.isfinite(sum(y.tolist())) else super().at(point)
 
     def jacobian(self, point: Array) -> Array:
         if self._responses is not None:
