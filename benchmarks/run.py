@@ -202,6 +202,18 @@ def usage() -> None:
     )
     row(*questions(block, model))
 
+    header("Sobol indices of the heat loop", "seconds", "plain sampling s", "ratio", "largest difference", "error")
+    row(*indices_of_a_history())
+
+
+def indices_of_a_history() -> list[float]:
+    """A named output gets a surrogate. A function is sampled as it is."""
+    model = fem_rom.reduce(stepped.heat(), tol=stepped.TOL)
+    slow, plain = timed(lambda: fem_rom.sensitivity(model, lambda mus: model.output("mean", mus, -1)))
+    fast, result = timed(lambda: fem_rom.sensitivity(model, "mean"))
+    difference = abs(np.array([result.first - plain.first, result.total - plain.total])).max()
+    return [fast, slow, slow / fast, float(difference), result.error]
+
 
 def output_queries(block: fem_rom.Problem, model: fem_rom.Model) -> list[tuple[Any, ...]]:
     """The time of one output, for each way to ask for it. pyMOR's points are parsed before the clock starts."""

@@ -23,6 +23,18 @@ def is_constant(values: Array) -> bool:
     return bool(np.ptp(values) <= 1e-14 * abs(values).max())
 
 
+def towards_tails(parameters: int, count: int, seed: int) -> tuple[Array, Array]:
+    """Draw (count, s) probabilities that reach far into the tails, and return them with their (count,) density."""
+    unit = stats.qmc.Sobol(parameters, seed=seed).random(count)
+    # On each axis a share of the points goes by decades towards the two ends, and the others are spread evenly.
+    share, decades = min(0.5, 3 / parameters), np.log(0.5 / _RAREST)
+    signed = 2 * unit / share - 1
+    distance = 0.5 * np.exp(-decades * np.minimum(abs(signed), 1))
+    unit = np.where(unit < share, np.where(signed < 0, distance, 1 - distance), (unit - share) / (1 - share))
+    density = 1 - share + share / (2 * decades * np.maximum(np.minimum(unit, 1 - unit), _RAREST))
+    return unit, density.prod(axis=1)
+
+
 class Scan:
     """An output's values at `count` points that reach far into the tails.
 
@@ -31,16 +43,10 @@ class Scan:
     """
 
     def __init__(self, evaluated: Callable[[Array], Array], parameters: int, count: int) -> None:
-        unit = stats.qmc.Sobol(parameters, seed=100).random(count)
-        # On each axis a share of the points goes by decades towards the two ends, and the others are spread evenly.
-        share, decades = min(0.5, 3 / parameters), np.log(0.5 / _RAREST)
-        signed = 2 * unit / share - 1
-        distance = 0.5 * np.exp(-decades * np.minimum(abs(signed), 1))
-        unit = np.where(unit < share, np.where(signed < 0, distance, 1 - distance), (unit - share) / (1 - share))
-        density = 1 - share + share / (2 * decades * np.maximum(np.minimum(unit, 1 - unit), _RAREST))
+        unit, density = towards_tails(parameters, count, seed=100)
         values = evaluated(unit)
         is_finite = np.isfinite(values)
-        self._values, self._weights = values[is_finite], 1 / (count * density.prod(axis=1)[is_finite])
+        self._values, self._weights = values[is_finite], 1 / (count * density[is_finite])
         self._count = count
 
     def is_constant_with(self, samples: Array) -> bool:

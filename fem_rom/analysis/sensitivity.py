@@ -1,9 +1,12 @@
 """Variance-based sensitivity analysis: the spread of an output, and each parameter's share of it.
 
 The Sobol indices come from SciPy's estimators, which are those of Saltelli et al., Computer Physics Communications
-181 (2010). Independent sets of quasi-random points are doubled until they agree.
+181 (2010). Independent sets of quasi-random points are doubled until they agree. For an output of a transient model,
+they are evaluated on a polynomial surrogate if one passes its validation, and otherwise on the model.
 """
 
+import contextlib
+import functools
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -13,6 +16,7 @@ from scipy import stats
 
 from fem_rom.analysis.distributions import Distributions
 from fem_rom.analysis.rare_regions import Scan, is_constant
+from fem_rom.analysis.surrogate import Function, MisfitError, Surrogate
 from fem_rom.api.model import Model, checked_model
 from fem_rom.errors import ConvergenceError, FemRomError
 from fem_rom.model.values import is_real
@@ -33,7 +37,7 @@ class Sensitivity:
     Attributes:
         first: The share of the variance that each parameter causes alone.
         total: The share of each parameter together with all its interactions.
-        error: The largest standard error of an index, from the sampling.
+        error: The largest standard error of an index, from the sampling. That of any surrogate is added to it.
     """
 
     output: str
@@ -88,34 +92,20 @@ def sensitivity(
         pieces = np.split(points, range(size, len(points), size))
         return np.concatenate([_checked(function(piece), len(piece), name, must_be_finite) for piece in pieces])
 
-    def scanned(unit: Array) -> Array:
-        # In the furthest tails a quantile or a user's function may overflow, which says nothing about the rest.
-        with np.errstate(all="ignore"):
-            points = marginals.points(unit)
-            values, is_known = np.full(len(points), np.nan), np.isfinite(points).all(axis=1)
-            values[is_known] = evaluated(points[is_known], must_be_finite=False)
-        return values
-
-    engines = [stats.qmc.Sobol(2 * len(box), seed=seed) for seed in range(_SETS)]
-    values, have_agreed = np.zeros((_SETS, len(box) + 2, 0)), False
+    study = None
     with one_thread():
-        values = _doubled(values, engines, marginals, evaluated)
-        scan = Scan(scanned, len(box), _SCAN if is_cheap else _SHORT_SCAN)
-        while True:
-            samples = values[:, :2]
-            mean, std, doubt = float(samples.mean()), float(samples.std()), scan.doubt(samples)
-            by_set = [[*_indices(part).ravel(), part[:2].std() / (std or 1)] for part in values]
-            error = float(np.std(by_set, axis=0, ddof=1).max() / np.sqrt(_SETS))
-            have_agreed |= error <= _ACCURACY
-            if (error <= _ACCURACY and not doubt) or values.shape[2] >= _MOST or scan.is_constant_with(values):
-                break
-            values = _doubled(values, engines, marginals, evaluated)
-    first, total = _indices(np.hstack(list(values)))
-    result = Sensitivity(label, box.names, mean, std, first, total, error)
-    if not have_agreed:
+        if isinstance(output, str) and step is not None:
+            with contextlib.suppress(MisfitError):
+                surrogate = Surrogate(data, output, step, evaluated, marginals)
+                study = _sampled(label, box.names, marginals, surrogate, surrogate, _SHORT_SCAN, surrogate.error)
+        if study is None:
+            unchecked = functools.partial(evaluated, must_be_finite=False)
+            study = _sampled(label, box.names, marginals, evaluated, unchecked, _SCAN if is_cheap else _SHORT_SCAN)
+    result, error, std, doubt = study.result, study.result.error, study.result.std, study.doubt
+    if not study.have_agreed:
         raise ConvergenceError(
-            f"The indices of {name} are uncertain by {error:.1g} after {values.size:,} evaluations: rare peaks make "
-            "its variance, as at a resonance. Study its logarithm, or narrow the distributions.",
+            f"The indices of {name} are uncertain by {error:.1g} after {study.evaluations:,} evaluations: rare peaks "
+            "make its variance, as at a resonance. Study its logarithm, or narrow the distributions.",
             result,
         )
     if doubt or error > _ACCURACY:
@@ -126,7 +116,57 @@ def sensitivity(
     return result
 
 
-def _doubled(values: Array, engines: list[Any], marginals: Distributions, evaluated: Callable[[Array], Array]) -> Array:
+@dataclass(frozen=True)
+class _Study:
+    """The result of the sampling, whether its sets ever agreed, and any reason to doubt its deviation."""
+
+    result: Sensitivity
+    evaluations: int
+    have_agreed: bool
+    doubt: str | None
+
+
+def _sampled(
+    label: str,
+    names: tuple[str, ...],
+    marginals: Distributions,
+    evaluated: Function,
+    unchecked: Function,
+    scan_size: int,
+    bias: float = 0,
+) -> _Study:
+    """Double the samples until the indices are accurate, and a scan shows no region that the samples have missed.
+
+    Args:
+        evaluated, unchecked: The output at (P, s) points. The second serves the scan, and need not be finite.
+        bias: The most by which the errors of those values may change an index.
+    """
+
+    def scanned(unit: Array) -> Array:
+        # In the furthest tails a quantile or a user's function may overflow, which says nothing about the rest.
+        with np.errstate(all="ignore"):
+            points = marginals.points(unit)
+            values, is_known = np.full(len(points), np.nan), np.isfinite(points).all(axis=1)
+            values[is_known] = unchecked(points[is_known])
+        return values
+
+    engines = [stats.qmc.Sobol(2 * len(names), seed=seed) for seed in range(_SETS)]
+    values, have_agreed = _doubled(np.zeros((_SETS, len(names) + 2, 0)), engines, marginals, evaluated), False
+    scan = Scan(scanned, len(names), scan_size)
+    while True:
+        samples = values[:, :2]
+        mean, std, doubt = float(samples.mean()), float(samples.std()), scan.doubt(samples)
+        by_set = [[*_indices(part).ravel(), part[:2].std() / (std or 1)] for part in values]
+        error = float(np.std(by_set, axis=0, ddof=1).max() / np.sqrt(_SETS)) + bias
+        have_agreed |= error <= _ACCURACY
+        if (error <= _ACCURACY and not doubt) or values.shape[2] >= _MOST or scan.is_constant_with(values):
+            break
+        values = _doubled(values, engines, marginals, evaluated)
+    first, total = _indices(np.hstack(list(values)))
+    return _Study(Sensitivity(label, names, mean, std, first, total, error), values.size, have_agreed, doubt)
+
+
+def _doubled(values: Array, engines: list[Any], marginals: Distributions, evaluated: Function) -> Array:
     """Extend the output's (sets, s + 2, n) values by as many again, or compute the first ones.
 
     They are at Saltelli's points: A, B, and A with each of its columns in turn from B.
