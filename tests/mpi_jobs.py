@@ -2,10 +2,13 @@
 
 import contextlib
 import ctypes
+import dataclasses
+import functools
 import gc
 import itertools
 import pickle
 import resource
+import shutil
 import sys
 import tracemalloc
 from pathlib import Path
@@ -13,6 +16,7 @@ from pathlib import Path
 from mpi4py import MPI
 
 import bodies
+import h5py
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -23,6 +27,12 @@ from pdes import COMM, corners_and_inside, distance, evaluate, interior_points, 
 import fem_rom
 from fem_rom import FemRomError, problems
 from fem_rom.algebra.affine.matrices import petsc_matrix
+from fem_rom.api.full_order import full_order_model
+from fem_rom.api.model import data_of
+from fem_rom.formats.shared_reading import read_shared
+from fem_rom.model.systems.separated import SeparatedExpansion
+from fem_rom.runtime import sparse
+from fem_rom.runtime.parallel import on_first_rank
 
 
 def fields(problem, x):
@@ -145,6 +155,73 @@ def nothing_whole(folder):
         assert building < vector and saving < 4.5 * vector and model.report.rank > 5, (building, saving, model)
 
 
+def save_with_basis(path, problem, basis):
+    """Save a model of a serial problem, with any basis."""
+    unknowns, box = full_order_model(problem).unknowns, full_order_model(problem).box
+    data, ends = data_of(fem_rom.hopgd([0, 1], np.eye(2))), list(np.array([box.lower, box.upper]).T)
+    system = SeparatedExpansion(box, ends, [np.ones((2, 1))] * len(box), np.ones((1, len(basis))), "chebyshev")
+    report = dataclasses.replace(data.report, size=unknowns.size, rank=len(basis))
+    changes = {"box": box, "unknowns": unknowns, "basis": basis, "coordinates": system, "report": report, "nodes": None}
+    fem_rom.Model(dataclasses.replace(data, **changes)).save(path)
+
+
+def waves(problem, count=601):
+    """This rank's entries of some vectors that are known functions of the position."""
+    x = problem.V.tabulate_dof_coordinates()[: problem.V.dofmap.index_map.size_local]
+    return np.sin(np.outer(np.arange(count), x @ [1, 2**0.5, 0]))
+
+
+def bytes_read():
+    """The bytes that this process has read from files, as the kernel counts them."""
+    return int(Path("/proc/self/io").read_text().split()[1])
+
+
+def shared_reading(folder):
+    for sample in sorted(Path(__file__).parent.glob("data/v*.h5")):
+        whole = data_of(fem_rom.load(sample)).basis
+        own = np.split(whole, [whole.shape[1] // 3], axis=1)[COMM.rank]
+        assert np.array_equal(read_shared(sample, COMM, own.shape[1], lambda _: None).basis, own)
+
+    # A serial build numbers its unknowns differently. The matrices for that go in several messages, as large ones do.
+    sparse._PER_MESSAGE = 500
+    serial, problem = (reaction_diffusion(msh=mesh.create_unit_square(c, 40, 40)) for c in (MPI.COMM_SELF, COMM))
+    path, whole = Path(folder, "waves.h5"), waves(serial)
+    on_first_rank(COMM, lambda: save_with_basis(path, serial, whole))
+    fem_rom.load(path, problem)  # for the imports, and the problem's own mesh
+    before = bytes_read()
+    peak, model = traced(lambda: fem_rom.load(path, problem))
+    read = bytes_read() - before
+    assert abs(data_of(model).basis - waves(problem)).max() < 1e-11
+    assert 0.45 * whole.nbytes < read < 0.6 * whole.nbytes and peak < 0.75 * whole.nbytes, (read, peak, whole.nbytes)
+
+    # Each of these vectors is stored in three chunks, and the ranks divide the second.
+    n, path, other = 140_000, Path(folder, "long.h5"), Path(folder, "other.h5")
+    terms, whole = [(1, sp.eye_array(n))], np.arange(3.0 * n).reshape(3, n)
+    serial, system = (
+        fem_rom.System(terms, np.ones(n), parameters={"a": (0, 1)}, comm=c) for c in (MPI.COMM_SELF, COMM)
+    )
+    on_first_rank(COMM, lambda: [save_with_basis(path, serial, whole), save_with_basis(other, serial, -whole)])
+    for seen in (path, other, Path(folder, "absent.h5")):  # by rank 1, as on a node with its own disk
+        basis = data_of(fem_rom.load(seen if COMM.rank else path, system)).basis
+        assert np.array_equal(np.hstack(COMM.allgather(basis)), whole)
+
+    def damage(chunk, with_nan):
+        with h5py.File(shutil.copy(path, other), "r+") as file:
+            info = file["basis"].id.get_chunk_info(chunk)
+            if with_nan:
+                file["basis"][info.chunk_offset] = np.nan
+                return
+        with other.open("r+b") as file:
+            file.seek(info.byte_offset + 100)
+            file.write(b"flip")
+
+    for chunk, with_nan in [(0, False), (5, False), (8, False), (3, True)]:  # the ranks read them in turn
+        on_first_rank(COMM, functools.partial(damage, chunk, with_nan))
+        with pytest.raises(FemRomError, match="other.h5 is damaged" + ".*NaN" * with_nan):
+            fem_rom.load(other, system)
+        COMM.barrier()
+
+
 def small_messages(folder):
     """MPI before version 4 cannot send 2 GiB at once, so no message may grow with the rank of the model."""
     problem, sizes = problems.ThermalBlock(40, 3, 2), []
@@ -176,6 +253,11 @@ def empty_rank(folder):
     fem_rom.reduce(problem).save(Path(folder, "model.h5"))
     model = fem_rom.load(Path(folder, "model.h5"), problem)
     model.write_xdmf(Path(folder, "sweep.xdmf"), [1.5, 4])
+    serial = reaction_diffusion(msh=mesh.create_unit_square(MPI.COMM_SELF, 4, 4))
+    on_first_rank(COMM, lambda: save_with_basis(Path(folder, "serial.h5"), serial, waves(serial, 3)))
+    assert data_of(fem_rom.load(Path(folder, "serial.h5"), problem)).basis == pytest.approx(
+        waves(problem, 3), abs=1e-13
+    )
     assert distance(model([1.5, 4]), exact) < 1e-6
     assert fem_rom.estimate(model, exact).mu == pytest.approx([1.5, 4], rel=1e-4)
     readings = fields(problem, exact)

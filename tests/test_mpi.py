@@ -48,6 +48,11 @@ def test_faults_on_one_rank(job, tmp_path):
 
 
 @pytest.mark.mpi
+def test_no_rank_reads_or_holds_the_whole_basis_of_a_file(tmp_path):
+    assert processes.python(JOBS, "shared_reading", tmp_path, ranks=2).returncode == 0
+
+
+@pytest.mark.mpi
 @pytest.mark.extended
 @pytest.mark.slow_cases
 @pytest.mark.parametrize(("builds", "ranks"), [(100, 2), (500, 1), (500, 2)])

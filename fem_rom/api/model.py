@@ -25,7 +25,6 @@ from fem_rom.parameters.box import Point, Points, agreed_points
 from fem_rom.runtime import memory
 from fem_rom.runtime.arrays import Array, in_rows
 from fem_rom.runtime.files import PathLike
-from fem_rom.runtime.parallel import together
 
 type Steps = int | slice | Sequence[int] | Array | None
 
@@ -251,7 +250,7 @@ def load(path: PathLike, problem: ProblemBase | None = None) -> Model:
     """Read a model that `Model.save` wrote.
 
     Without `problem`, solutions are whole vectors in the numbering of the build. With it, the call is
-    collective, and they follow that problem's numbering and partition.
+    collective, and they follow that problem's numbering and partition. Each rank then reads only a share of the basis.
 
     Example:
         >>> import fem_rom
@@ -259,19 +258,18 @@ def load(path: PathLike, problem: ProblemBase | None = None) -> Model:
         >>> fem_rom.load("model.h5")([0.5]).round(6).tolist()
         [2.0, 1.0]
     """
-    from fem_rom.formats import reading  # h5py is slow to import
+    from fem_rom.formats import reading, shared_reading  # h5py is slow to import
 
     if problem is None:
         return Model(reading.read(path))
     unknowns = full_order_model(problem).unknowns
-    with together(unknowns.comm):
-        data = reading.read(path) if unknowns.comm.rank == 0 else None
-        if data is not None:
-            require_alike(data, problem)
-            if (data.unknowns.mesh is None) != (unknowns.mesh is None):
-                raise FemRomError(
-                    "Only one of the model and the problem has a mesh, so their unknowns cannot be matched."
-                )
-            if lacking := [name for name in data.derived if name not in unknowns.derived]:
-                raise FemRomError(f"The problem lacks the model's derived field {lacking[0]!r}. Add it, or load alone.")
-    return Model(matched(data, unknowns))
+
+    def check(data: ModelData) -> None:
+        require_alike(data, problem)
+        if (data.unknowns.mesh is None) != (unknowns.mesh is None):
+            raise FemRomError("Only one of the model and the problem has a mesh, so their unknowns cannot be matched.")
+        if lacking := [name for name in data.derived if name not in unknowns.derived]:
+            raise FemRomError(f"The problem lacks the model's derived field {lacking[0]!r}. Add it, or load alone.")
+
+    data = shared_reading.read_shared(path, unknowns.comm, unknowns.local_size, check)
+    return Model(matched(data, unknowns, in_place=True))

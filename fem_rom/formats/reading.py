@@ -13,7 +13,7 @@ import numpy as np
 import scipy.sparse
 
 from fem_rom.errors import FemRomError
-from fem_rom.formats.storage import FORMAT, VERSION
+from fem_rom.formats.storage import CHUNK, FORMAT, VERSION
 from fem_rom.model.data import ModelData
 from fem_rom.model.fields.formulas import CONTINUITIES, CellTable, Formula, FormulaInput
 from fem_rom.model.fields.nodal_mesh import DIMENSIONS, Field, NodalMesh
@@ -29,9 +29,18 @@ from fem_rom.runtime import memory
 from fem_rom.runtime.arrays import Array
 from fem_rom.runtime.files import PathLike
 
+_FAULTS = FemRomError, OSError, LookupError, ValueError, TypeError, RuntimeError, AttributeError, ArithmeticError
+
 
 def read(path: PathLike) -> ModelData:
     """Read a model file, whole, on this process. A file that is missing, foreign or damaged raises `FemRomError`."""
+    with opened(path) as file:
+        return file.model()
+
+
+@contextlib.contextmanager
+def opened(path: PathLike) -> Iterator["FileReader"]:
+    """Open a model file, and read its header. A file that is missing, foreign or damaged raises `FemRomError`."""
     name = os.fspath(path)
     if not os.path.isfile(name):
         raise FemRomError(f"Cannot read {name}: there is no such file.")
@@ -40,26 +49,34 @@ def read(path: PathLike) -> ModelData:
     foreign = FemRomError(f"{name} is not a fem_rom model file.")
     if not h5py.is_hdf5(name):
         raise foreign
+    with contextlib.ExitStack() as stack:
+        with _reporting_damage(name):
+            file = stack.enter_context(_hdf5(name))
+            version = int(file.attrs["format_version"]) if np.array_equal(file.attrs.get("format"), FORMAT) else None
+        if version is None:
+            raise foreign
+        if version > VERSION:
+            raise FemRomError(
+                f"{name} has format version {version}, newer than the {VERSION} that this fem_rom reads. "
+                "Upgrade fem_rom."
+            )
+        with _reporting_damage(name):
+            expect(version >= 1, f"there is no format version {version}")
+            reader = FileReader(file, name)
+        yield reader
+
+
+@contextlib.contextmanager
+def _reporting_damage(name: str) -> Iterator[None]:
+    """Turn whatever the contents of a damaged file may raise into one error that names the file."""
     try:
-        with _opened(name) as file:
-            if not np.array_equal(file.attrs.get("format"), FORMAT):
-                raise foreign
-            if (version := int(file.attrs["format_version"])) > VERSION:
-                raise FemRomError(
-                    f"{name} has format version {version}, newer than the {VERSION} that this fem_rom reads. "
-                    "Upgrade fem_rom."
-                )
-            try:
-                expect(version >= 1, f"there is no format version {version}")
-                return _FileReader(file, os.path.getsize(name)).model()
-            except FemRomError as error:
-                raise ValueError(error) from error
-    except (OSError, LookupError, ValueError, TypeError, RuntimeError, AttributeError, ArithmeticError) as error:
+        yield
+    except _FAULTS as error:
         raise FemRomError(f"{name} is damaged or truncated, and cannot be loaded: {error}") from error
 
 
 @contextlib.contextmanager
-def _opened(name: str) -> Iterator[Any]:
+def _hdf5(name: str) -> Iterator[Any]:
     """Open an HDF5 file for reading, even if it is locked or open already."""
     with contextlib.ExitStack() as stack:
         try:
@@ -71,20 +88,37 @@ def _opened(name: str) -> Iterator[Any]:
         yield stack.enter_context(file)
 
 
-class _FileReader:
+class FileReader:
     """A reader of an untrusted file, which checks each array's size and shape before loading it.
 
     It is the `ModelFile` from which the reduced system reads itself.
+
+    Attributes:
+        stamp: A value that is equal for two readers, on any machines, only if they have the same file.
+        chunk_width: The number of entries of a basis vector that are stored together.
     """
 
-    def __init__(self, file: Any, size: int) -> None:
-        self.file, self.unread = file, size
-        self.header = json.loads(self.array("header", None, kinds="u").tobytes())
+    def __init__(self, file: Any, name: str) -> None:
+        status = os.stat(name)
+        self.file, self.name, self.unread = file, name, status.st_size
+        text = self.array("header", None, kinds="u").tobytes()
+        self.header, self.stamp = json.loads(text), (status.st_size, status.st_mtime_ns, text)
         self.box = Box({name: bounds for name, *bounds in self.header["parameters"]})
         self.kinds = [system for system in KINDS if system.kind in self.header]
+        self._basis = self._dataset("basis", *(int(self.header["report"][key]) for key in ("rank", "size")))
+        self.chunk_width: int = self._basis.chunks[1] if self._basis.chunks else CHUNK
 
     def array(self, name: str, *shape: int | None, kinds: str = "fc") -> Array:
         """Load a dataset of the given shape, in which None stands for any length."""
+        return _loaded(self._dataset(name, *shape, kinds=kinds), name)
+
+    def basis_entries(self, row: int, start: int, stop: int) -> Array:
+        """Load a stretch of one basis vector."""
+        with _reporting_damage(self.name):
+            return _finite(self._basis[row, start:stop], "basis")
+
+    def _dataset(self, name: str, *shape: int | None, kinds: str = "fc") -> Any:
+        """Find a dataset, and check all that can be checked without loading it."""
         data = self.file
         for part in name.split("/"):
             expect(isinstance(data.get(part, getlink=True), h5py.HardLink), f"{name} is missing")
@@ -96,16 +130,19 @@ class _FileReader:
         expect(is_plain and data.id.get_storage_size() >= size, f"{name} does not hold the numbers that it should")
         fits = len(shape) == data.ndim and all(n in (None, m) for n, m in zip(shape, data.shape, strict=True))
         expect(fits, f"{name} has shape {data.shape}, not {shape}")
-        memory.require(size, f"Its dataset {name}", "Load it on a larger machine.")
-        array = data[()]
-        expect(np.isfinite(array).all(), f"{name} holds NaN or an infinity")
-        return array
+        return data
 
-    def model(self) -> ModelData:
+    def model(self, with_basis: bool = True) -> ModelData:
+        """Read the model. Without its basis, it has one of shape (r, 0)."""
+        with _reporting_damage(self.name):
+            empty = np.empty((len(self._basis), 0), self._basis.dtype)
+            return self._model(_loaded(self._basis, "basis") if with_basis else empty)
+
+    def _model(self, basis: Array) -> ModelData:
         header, box = self.header, self.box
         notes, solver = tuple(header["report"]["notes"]), str(header.get("solver", ""))
         report = Report(**{**header["report"], "notes": notes}, solver=solver)
-        basis, floors = self.array("basis", int(report.rank), int(report.size)), np.array(header["floors"], float)
+        floors = np.array(header["floors"], float)
         expect(self.kinds, "it holds no reduced system")
         (system,) = self.kinds[0].read(self, {self.kinds[0].kind: len(basis)})
         frame_box = system.timeline.frame_box(box)
@@ -203,3 +240,13 @@ class _FileReader:
             expect((piola := field.get("piola")) in (None, "covariant", "contravariant"), "a field's map is unknown")
             fields.append(Field(str(field["name"]), tuple(field["shape"]), bool(field["cellwise"]), matrix, piola))
         return NodalMesh(entry["cell"], entry["element"], reference, lattice, points, cells, tuple(fields))
+
+
+def _loaded(dataset: Any, name: str) -> Array:
+    memory.require(dataset.nbytes, f"Its dataset {name}", "Load it on a larger machine.")
+    return _finite(dataset[()], name)
+
+
+def _finite(array: Array, name: str) -> Array:
+    expect(np.isfinite(array).all(), f"{name} holds NaN or an infinity")
+    return array

@@ -21,7 +21,7 @@ from fem_rom.runtime.files import PathLike, new_hdf5, replacing
 from fem_rom.runtime.parallel import gathered, together
 
 FORMAT, VERSION = b"fem_rom model", 6
-_CHUNK = 2**16  # entries of a basis vector under one checksum, at most
+CHUNK = 2**16  # entries of a basis vector under one checksum, at most
 _OPERATIONS_OF_VERSION_3 = {"complex", "jv", "yv", "iv", "kv"}
 _VERSIONS_OF_KEYS = {"other_meshes": 3, "motion": 3, "output_terms": 4, "derived": 4}  # of the header
 
@@ -53,7 +53,7 @@ def _file(path: PathLike, model: ModelData, nodal_mesh: NodalMesh | None) -> Ite
             file.create_dataset(name, data=array, fletcher32=array.size > 0)
             check()
         rank, size = len(model.basis), model.report.size
-        chunks = (1, math.ceil(size / math.ceil(size / _CHUNK))) if rank else None
+        chunks = (1, math.ceil(size / math.ceil(size / CHUNK))) if rank else None
         basis = file.create_dataset("basis", (rank, size), model.basis.dtype, chunks=chunks, fletcher32=rank > 0)
 
         def store(row: int, vector: Array) -> None:

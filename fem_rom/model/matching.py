@@ -1,15 +1,16 @@
 """The transfer of a model to the numbering and partition of a problem.
 
 Another number of ranks renumbers the unknowns, and for H(curl) and H(div) elements changes their signs and mixes
-them. Field values at the nodes depend on none of that, so the basis is carried through those.
+them. Field values at the nodes depend on none of that, so the basis is carried through those. Rank 0 has both meshes,
+and works out the matrices for that. It shares out their rows, so that no rank needs a whole vector.
 """
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
-import scipy.sparse  # scipy.spatial is slow to import, and loads on first use
+import scipy  # its submodules are slow to import, and load on first use
 
 from fem_rom.errors import FemRomError
 from fem_rom.model.data import ModelData
@@ -18,69 +19,76 @@ from fem_rom.model.fields.nodal_mesh import Field, NodalMesh
 from fem_rom.model.sensors import sensor_matrix
 from fem_rom.model.unknowns import Unknowns
 from fem_rom.runtime.arrays import Array
-from fem_rom.runtime.parallel import together
+from fem_rom.runtime.parallel import SERIAL, Comm, fetcher, norms, offset, together
+from fem_rom.runtime.sparse import SharedMatrix
 
 
-def matched(model: ModelData | None, unknowns: Unknowns) -> ModelData:
+def matched(model: ModelData, unknowns: Unknowns, in_place: bool = False) -> ModelData:
     """Return the model on other unknowns. This is collective.
 
-    If the model is whole on rank 0, the other ranks may pass None.
-
-    The basis travels one vector at a time, so no message grows with its rank.
+    The basis travels one vector at a time, so no message grows with its rank. With `in_place` the model's basis is
+    overwritten, for which each rank must have as many of its entries as of the new unknowns.
     """
-    comm = unknowns.comm
-    source = model.unknowns.nodal_mesh() if model and model.unknowns.mesh else None
+    comm, size, old_comm = unknowns.comm, unknowns.local_size, model.comm
+    source = model.unknowns.nodal_mesh() if model.unknowns.mesh else None
     target = unknowns.nodal_mesh() if unknowns.mesh else None
-    is_spread = model is not None and model.comm.size > 1
-    if model and is_spread and comm.size == 1:  # every rank has the whole problem, and so needs the whole model
-        source = model.comm.bcast(source)
-    with together(comm):
-        carry = _carrier(source, target, unknowns.size) if source and target else np.asarray
-    # Without its vectors and its mesh a model is small, but a fresh one may not pickle: those who have it keep it.
-    if any(comm.allgather(model is None)):
-        bare = model and dataclasses.replace(model, basis=model.basis[:, :0], unknowns=Unknowns.whole(0, None))
-        received = comm.bcast(bare)
-        model = model or received
-    assert model is not None
-    ends = np.cumsum(comm.allgather(unknowns.local_size))[:-1]
-    basis = np.empty((len(model.basis), unknowns.local_size), model.basis.dtype)
-    for old, new in zip(model.basis, basis, strict=True):
-        whole = np.concatenate(model.comm.allgather(old)) if is_spread else old
-        with together(comm):
-            pieces = np.split(carry(whole), ends) if comm.rank == 0 else None
-        new[:] = comm.scatter(pieces)
+    start, old_sizes = offset(comm, size), old_comm.allgather(model.unknowns.local_size)
+    vectors: Iterable[Array] = model.basis
+    if comm.allgather((old_comm.rank, old_comm.size)) != [(rank, comm.size) for rank in range(comm.size)]:
+        # The model is on other ranks than the problem, as when each rank has the whole of one of them.
+        source = old_comm.bcast(source) if old_comm.size > 1 else source
+        wholes = (np.concatenate(old_comm.allgather(vector)) for vector in model.basis)
+        vectors = (whole[start : start + size] for whole in wholes)
+    elif old_sizes != comm.allgather(size):
+        fetch = fetcher(comm, model.unknowns.local_size, np.arange(start, start + size))
+        vectors = (fetch(vector[None])[0] for vector in model.basis)
+    carry = _carrier(source, target, unknowns)
+    basis = model.basis if in_place else np.empty((len(model.basis), size), model.basis.dtype)
+    for old, new in zip(vectors, basis, strict=True):
+        new[:] = carry(old)
     return dataclasses.replace(model, basis=basis, unknowns=unknowns)
 
 
-def _carrier(source: NodalMesh, target: NodalMesh, size: int) -> Callable[[Array], Array]:
-    """Return the map from a vector in the numbering of `source` to the same function in the numbering of `target`."""
+def _carrier(source: NodalMesh | None, target: NodalMesh | None, unknowns: Unknowns) -> Callable[[Array], Array]:
+    """Return the map from a vector in the numbering of `source` to the same function in the numbering of `target`.
+
+    This is collective, and so is the map. The meshes are on rank 0, and both vectors are divided as the `unknowns` are.
+    """
+    comm = unknowns.comm if unknowns.comm.size > 1 else SERIAL
+    with together(comm):
+        pairs = _paired_fields(source, target, unknowns.size) if source and target else []
+    if not (count := comm.bcast(len(pairs))):
+        return np.asarray
+    fits = [_Match(comm, pairs[i] if pairs else None, unknowns.local_size) for i in range(count)]
+    probe = np.random.default_rng(comm.rank).uniform(1, 2, unknowns.local_size)
+    errors = abs(sum(fit(fit.new_values @ probe) for fit in fits) - probe)
+    if lost := sum(comm.allgather(np.count_nonzero(~(errors <= 1e-6)))):
+        element = comm.bcast(target and target.element)
+        raise FemRomError(
+            f"The model cannot be matched to the problem: the values of {element} at its nodes leave {lost:,} "
+            "unknowns undetermined. Load it without the problem, on the number of ranks that built it."
+        )
+    return lambda x: np.sum([fit(fit.old_values @ x) for fit in fits], axis=0)
+
+
+def _paired_fields(source: NodalMesh, target: NodalMesh, size: int) -> list[tuple[Any, Field]]:
+    """Pair each field of `target` with the matrix that gives its values from the unknowns of `source`.
+
+    If the two meshes number their `size` unknowns alike, the list is empty.
+    """
     elements = ["; ".join(part.element for part in nodal_mesh.meshes) for nodal_mesh in (source, target)]
     if elements[0] != elements[1]:
         raise FemRomError(f"The problem has a different space: {elements[1]}; the model's is {elements[0]}.")
     if all(map(_is_same, source.meshes, target.meshes)):
-        return np.asarray
+        return []
     if len(np.unique(np.concatenate([field.matrix.indices for field in source.all_fields]))) < size:
         _require_same_numbering(source, target)
-        return np.asarray
+        return []
     values = []
     for part, other in zip(source.meshes, target.meshes, strict=True):
         cells, nodes = _correspondence(part, other)
         values += [old.matrix[old.rows(cells if old.cellwise else nodes).ravel()] for old in part.fields]
-    fits = [_Match(field) for field in target.all_fields]
-
-    def carried(x: Array, maps: list[Any] = values) -> Array:
-        result = np.zeros_like(x)
-        for fit, matrix in zip(fits, maps, strict=True):
-            result[fit.used] = fit(matrix @ x)
-        return result
-
-    probe = np.random.default_rng(0).uniform(1, 2, size)
-    if lost := np.count_nonzero(abs(carried(probe, [field.matrix for field in target.all_fields]) - probe) > 1e-6):
-        raise FemRomError(
-            f"The model cannot be matched to the problem: the values of {target.element} at its nodes leave {lost:,} "
-            "unknowns undetermined. Load it without the problem, on the number of ranks that built it."
-        )
-    return carried
+    return list(zip(values, target.all_fields, strict=True))
 
 
 def _is_same(source: NodalMesh, target: NodalMesh) -> bool:
@@ -108,22 +116,34 @@ def _require_same_numbering(source: NodalMesh, target: NodalMesh) -> None:
 
 
 class _Match:
-    """A least-squares fit of one field's unknowns, those numbered `used`, to its values at the nodes."""
+    """A least-squares fit of one field's unknowns to its values at the nodes. Making and calling it are collective.
 
-    def __init__(self, field: Field) -> None:
-        self._name, self.used = field.name, np.unique(field.matrix.indices)
-        self._matrix = field.matrix[:, self.used]
-        self._normal = (self._matrix.T @ self._matrix).tocsr()
+    Args:
+        pair: One of `_paired_fields` on rank 0, and None on the other ranks.
+        size: The number of unknowns on this rank.
+
+    Attributes:
+        old_values, new_values: The matrices that give the field's values from the old and from the new unknowns.
+    """
+
+    def __init__(self, comm: Comm, pair: tuple[Any, Field] | None, size: int) -> None:
+        old = new = transposed = normal = None
+        with together(comm):
+            if pair:
+                old, new, transposed = pair[0], pair[1].matrix, pair[1].matrix.T.tocsr()
+                normal = transposed @ new
+        self._comm, (self._name, count) = comm, comm.bcast(pair and (pair[1].name, pair[1].matrix.shape[0]))
+        rows = count * (comm.rank + 1) // comm.size - count * comm.rank // comm.size
+        self.old_values, self.new_values = SharedMatrix(comm, old, rows, size), SharedMatrix(comm, new, rows, size)
+        self._transposed = SharedMatrix(comm, transposed, size, rows)
+        self._normal = SharedMatrix(comm, normal, size, size)
 
     def __call__(self, values: Array) -> Array:
-        from scipy.sparse.linalg import cg  # slow to import
-
-        rhs, diagonal = self._matrix.T @ values, self._normal.diagonal()
-        if self._normal.nnz == len(diagonal):
-            x = rhs / diagonal
-        else:  # like a mass matrix, this one is well conditioned once its diagonal is divided out
-            x = cg(self._normal, rhs, rtol=1e-15, maxiter=5000, M=scipy.sparse.diags_array(1 / diagonal))[0]
-        if np.linalg.norm(self._matrix @ x - values) > 1e-9 * np.linalg.norm(values):
+        """Return the unknowns that give these values. Those of the other fields are zero."""
+        # Like a mass matrix, that of the normal equations is well conditioned once its diagonal is divided out.
+        x = self._normal.solve(self._transposed @ values)
+        error, size = norms(self._comm, np.array([self.new_values @ x - values, values]))
+        if not error <= 1e-9 * size:
             raise FemRomError(f"The problem has a different space: it cannot hold the model's field {self._name}.")
         return x
 
