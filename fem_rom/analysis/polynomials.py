@@ -1,8 +1,8 @@
 """Least-squares fits by polynomials in several variables, on a basis that grows where the function needs it.
 
 The basis is a set of products of Chebyshev polynomials, T_k1(t_1) ... T_ks(t_s), which holds all lower degrees of each
-of its members. It is extended by those neighbours that explain most of the residual, as in Cohen and Migliorati,
-Multivariate approximation in downward closed polynomial spaces (Springer, 2018).
+of its members. It is extended by those neighbours that explain most of the residual. This is adaptive least squares
+on a downward closed set of degrees.
 """
 
 import operator

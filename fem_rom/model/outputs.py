@@ -68,7 +68,10 @@ class Output:
 
     def at(self, y: Array, point: Array) -> complex:
         """Evaluate the output at one point with (r,) coordinates."""
-        return sum([term.at(y, point) for term in self.terms])
+        value = self.terms[0].at(y, point)
+        for term in self.terms[1:]:
+            value = value + term.at(y, point)
+        return value
 
     def slopes(self, y: Array, jacobian: Array, points: Array) -> Array:
         """Return the (s, K) derivatives at K points, from the (K, r) coordinates y and their (s, K, r) `jacobian`."""

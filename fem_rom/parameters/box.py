@@ -114,7 +114,7 @@ class Box:
         """Return the values of `mu` if it is one point of Python numbers in the box. This spares the full check."""
         values = mu.tolist() if type(mu) is np.ndarray and mu.ndim == 1 else mu
         if type(values) not in (list, tuple):
-            is_named = isinstance(mu, Mapping) and len(mu) == len(self.names)
+            is_named = type(mu) is dict and len(mu) == len(self.names)
             values = list(map(mu.get, self.names)) if is_named else [mu]
         if len(values) != len(self.names):
             return None

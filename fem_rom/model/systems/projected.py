@@ -41,12 +41,17 @@ def solve_stack(matrices: Array, rhs: Array) -> Array:
         return np.vstack([solve_stack(a[None], b[None]) for a, b in zip(matrices, rhs, strict=True)])
 
 
+@functools.cache
+def _gesv(*dtypes: Any) -> Any:
+    """Return LAPACK's dense solver for a matrix and a right side of these types."""
+    return scipy.linalg.get_lapack_funcs("gesv", dtype=np.result_type(*dtypes))
+
+
 def solve_one(matrix: Array, rhs: Array) -> Array:
     """Solve one (k, r) system for a (k,) right side, as `solve_stack` does."""
     rows, rank = matrix.shape
     if 0 < rows == rank <= _SMALL_RANK:
-        is_real = matrix.dtype.kind == rhs.dtype.kind == "f"
-        _, _, y, has_failed = (scipy.linalg.lapack.dgesv if is_real else scipy.linalg.lapack.zgesv)(matrix, rhs)
+        _, _, y, has_failed = _gesv(matrix.dtype, rhs.dtype)(matrix, rhs)
         if not has_failed:
             return y
     return solve_stack(matrix[None], rhs[None, :, None])[0, :, 0]
