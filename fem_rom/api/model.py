@@ -25,7 +25,6 @@ from fem_rom.parameters.box import Point, Points, agreed_points
 from fem_rom.runtime import memory
 from fem_rom.runtime.arrays import Array, in_rows
 from fem_rom.runtime.files import PathLike
-from fem_rom.runtime.parallel import together
 
 type Steps = int | slice | Sequence[int] | Array | None
 
@@ -101,7 +100,8 @@ class Model:
             self._require_room(len(mu) * data.steps(steps).size)  # before the points are checked, which copies them
         points, chosen = data.box.points(mu), data.coordinates.timeline.chosen(steps)
         if points.ndim == 1 and not chosen.ndim:  # one solution, which takes microseconds
-            return data.coordinates.expand(points[None], data.basis, chosen)[0]
+            y = data.coordinates.at(points)
+            return data.solution(y if data.times is None else y[chosen], points)
         shape = *points.shape[:-1], *chosen.shape
         self._require_room(math.prod(shape))
         return data.coordinates.expand(np.atleast_2d(points), data.basis, chosen).reshape(*shape, data.basis.shape[1])
@@ -128,7 +128,11 @@ class Model:
 
     def output(self, name: str, mu: Points, steps: Steps = None) -> Any:
         """Return an output: a number, or shape (P,). Its cost does not depend on n."""
-        return self._at_each(self._data.box.points(mu), steps, self._output(name))
+        data = self._data
+        points, output = data.box.points(mu), self._output(name)
+        if points.ndim == 1 and steps is None and data.times is None:  # one number, which takes microseconds
+            return output.at(data.coordinates.at(points), points)
+        return self._at_each(points, steps, output)
 
     def _at_each(self, points: Array, steps: Steps, work: Callable[[Array, Array], Array]) -> Any:
         """Apply `work` to the coordinates and points of batches of frames, and shape the result as the query was."""
@@ -246,7 +250,7 @@ def load(path: PathLike, problem: ProblemBase | None = None) -> Model:
     """Read a model that `Model.save` wrote.
 
     Without `problem`, solutions are whole vectors in the numbering of the build. With it, the call is
-    collective, and they follow that problem's numbering and partition.
+    collective, and they follow that problem's numbering and partition. Each rank then reads only a share of the basis.
 
     Example:
         >>> import fem_rom
@@ -254,19 +258,18 @@ def load(path: PathLike, problem: ProblemBase | None = None) -> Model:
         >>> fem_rom.load("model.h5")([0.5]).round(6).tolist()
         [2.0, 1.0]
     """
-    from fem_rom.formats import reading  # h5py is slow to import
+    from fem_rom.formats import reading, shared_reading  # h5py is slow to import
 
     if problem is None:
         return Model(reading.read(path))
     unknowns = full_order_model(problem).unknowns
-    with together(unknowns.comm):
-        data = reading.read(path) if unknowns.comm.rank == 0 else None
-        if data is not None:
-            require_alike(data, problem)
-            if (data.unknowns.mesh is None) != (unknowns.mesh is None):
-                raise FemRomError(
-                    "Only one of the model and the problem has a mesh, so their unknowns cannot be matched."
-                )
-            if lacking := [name for name in data.derived if name not in unknowns.derived]:
-                raise FemRomError(f"The problem lacks the model's derived field {lacking[0]!r}. Add it, or load alone.")
-    return Model(matched(data, unknowns))
+
+    def check(data: ModelData) -> None:
+        require_alike(data, problem)
+        if (data.unknowns.mesh is None) != (unknowns.mesh is None):
+            raise FemRomError("Only one of the model and the problem has a mesh, so their unknowns cannot be matched.")
+        if lacking := [name for name in data.derived if name not in unknowns.derived]:
+            raise FemRomError(f"The problem lacks the model's derived field {lacking[0]!r}. Add it, or load alone.")
+
+    data = shared_reading.read_shared(path, unknowns.comm, unknowns.local_size, check)
+    return Model(matched(data, unknowns, in_place=True))
