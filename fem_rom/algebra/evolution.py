@@ -60,6 +60,10 @@ class AffineEvolution:
     def eim(self) -> EimApproximation | None:
         return self.system.eim
 
+    @property
+    def comm(self) -> Any:
+        return self.system.comm
+
     def solver(self) -> Solver:
         return Solver(self.inner, chosen(self.inner, len(self.scheme.times)))
 
@@ -83,13 +87,17 @@ class AffineEvolution:
         states = weights.initial[0] @ self.starts
         for step, at in enumerate(self.scheme.clocked(point[None])[0]):
             b = weights.g[0, step] @ system.load.rows if load is None else load(at)
-            from_states = system.matrices.combined(weights.recall[0], weights.mix[0] @ states).sum(axis=0)
-            x = solver.solve((b + from_states)[None])
-            solver.verify()
-            if not norms(system.comm, x[0]) < _OVERFLOW:
+            x, states = self.step(solver, weights, states, b)
+            if not norms(system.comm, x) < _OVERFLOW:
                 raise unstable(self, point)
-            states = weights.updates[0] @ np.vstack([states, x])
-            yield x[0]
+            yield x
+
+    def step(self, solver: Solver, weights: SchemeWeights, states: Array, load: Array | float) -> tuple[Array, Array]:
+        """Return one step's solution and the (m, n) states after it, for the one point where the solver stands."""
+        from_states = self.system.matrices.combined(weights.recall[0], weights.mix[0] @ states).sum(axis=0)
+        x = solver.solve((load + from_states)[None])
+        solver.verify()
+        return x[0], weights.updates[0] @ np.vstack([states, x])
 
 
 def unstable(evolution: AffineEvolution, point: Array) -> FemRomError:

@@ -14,7 +14,8 @@ _SUM_PER_ENTRY = 6.0  # each entry of a term, as the terms are summed to be fact
 _PASS = 0.11  # a vector times each basis vector
 _PASSES = 5  # for a residual and for orthogonalization, besides those for the terms
 _SMALL_SOLVES = 0.15  # the error estimates that a vector brings, by the rank cubed
-_FULL_STEP, _SMALL_STEP, _PER_ENTRY = 3e5, 4e3, 0.3  # Python's share in a time step; each entry of a reduced one
+_SMALL_LU, _SMALL_INVERSE = 0.025, 0.08  # a reduced factorization, and its solves for a matrix, by the rank cubed
+_FULL_STEP, _SMALL_STEP, _PER_ENTRY = 3e5, 3e3, 0.2  # Python's share in a time step; each entry of a reduced one
 _BALANCE = 400.0  # the rank at which solves, products with the basis and error estimates cost about the same
 
 
@@ -35,14 +36,23 @@ def vectors_per_factorization(basis: ReducedBasis, solver: Solver) -> float:
 
 def simulation_cost(basis: ReducedBasis, solver: Solver, steps: int) -> float:
     """Return the cost, for all unknowns together, of a full simulation whose steps are compared with the basis."""
+    return full_run_cost(solver, steps) + solver.matrices.size * steps * _PASS * _PASSES * basis.rank
+
+
+def full_run_cost(solver: Solver, solves: int) -> float:
+    """Return the cost, for all unknowns together, of one factorization and some solves, one after another."""
     counts = solver.counts()
-    step = counts.alone + _PASS * _PASSES * basis.rank
-    return solver.matrices.size * (counts.set_up + steps * step) + steps * _FULL_STEP
+    return solver.matrices.size * (counts.set_up + solves * counts.alone) + (solves + 1) * _FULL_STEP
+
+
+def reduced_solve_cost(rank: int, terms: int) -> float:
+    """Return the cost of summing and solving a steady reduced system at one point."""
+    return _SMALL_STEP + _PER_ENTRY * terms * rank**2 + _SMALL_LU * rank**3
 
 
 def history_cost(rank: int, steps: int, recalled: int) -> float:
-    """Return the cost of a reduced history and its error estimate, if each step reads `recalled` earlier states."""
-    return (1 + recalled) * _SMALL_SOLVES * rank**3 + steps * (_SMALL_STEP + recalled * _PER_ENTRY * rank**2)
+    """Return the cost of a reduced history, if each step reads `recalled` earlier states."""
+    return (_SMALL_LU + recalled * _SMALL_INVERSE) * rank**3 + steps * (_SMALL_STEP + recalled * _PER_ENTRY * rank**2)
 
 
 def build_cost(rank: Array | int) -> Array:

@@ -35,7 +35,7 @@ class _Rows:
     def __init__(self, length: int) -> None:
         self.rows = np.empty((0, length), SCALAR)
 
-    def _resize(self, count: int) -> None:
+    def resize(self, count: int) -> None:
         shape = count, self.rows.shape[1]
         try:
             self.rows.resize(shape)
@@ -44,14 +44,14 @@ class _Rows:
 
     def append(self, rows: Array) -> None:
         start = len(self.rows)
-        self._resize(start + len(rows))
+        self.resize(start + len(rows))
         self.rows[start:] = rows
 
     def combine(self, weights: Array) -> None:
         """Replace the rows by fewer combinations of them."""
         for start in range(0, self.rows.shape[1], 4096):
             self.rows[: len(weights), start : start + 4096] = weights @ self.rows[:, start : start + 4096]
-        self._resize(len(weights))
+        self.resize(len(weights))
 
 
 class _TestSpace:
@@ -261,6 +261,15 @@ class ReducedBasis:
         for tests in (main, self._extra, self._sketch):
             tests.terms = tests.terms @ directions.T
         self._grams = directions.conj() @ self._grams @ directions.T
+
+    def shorten(self, rank: int) -> None:
+        """Keep only the leading vectors of the basis."""
+        main = self._main
+        for vectors in (self._basis, main.vectors):
+            vectors.resize(rank)
+        main.terms, main.loads, self._grams = main.terms[:, :rank], main.loads[:, :rank], self._grams[:, :rank, :rank]
+        for tests in (main, self._extra, self._sketch):
+            tests.terms = np.ascontiguousarray(tests.terms[:, :, :rank])
 
     def projected(self, directions: Array | None = None) -> tuple[Array, Array]:
         """Return the reduced terms (q, k, r) and loads (J, k): on the basis, or on orthonormal (r', r) `directions`.

@@ -66,6 +66,13 @@ class TrainingSet[E: Estimates]:
         rows, newer = np.nonzero((self._points[:, None] == estimates.points).all(axis=2))
         self._errors[rows] = estimates.error[newer]
 
+    def add(self, estimates: E) -> None:
+        """Add the points of these estimates."""
+        self._points, self._errors = (
+            np.vstack([self._points, estimates.points]),
+            np.append(self._errors, estimates.error),
+        )
+
     def worst(self, target: float, count: int) -> E:
         """Estimate anew the `count` points that may be the worst. Return none if no point is above `target`."""
         while True:

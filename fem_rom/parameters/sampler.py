@@ -81,6 +81,13 @@ class Sampler:
         moved = np.where(rng.random(unit.shape) < 0.45, near_ends(unit.shape, rng), moved)
         return np.where(rng.random(unit.shape) < 1.5 / len(self.box), self.from_unit(moved), parents)
 
+    def across(self, parents: Array, rng: np.random.Generator) -> Array:
+        """Move each of (P, s) points along one axis, to anywhere in its range. With many parameters, along a few."""
+        unit = rng.random(parents.shape)
+        unit = np.where(rng.random(unit.shape) < 1 - 3 / len(self.box), unit.round(), unit)
+        order = rng.random(parents.shape).argsort(axis=1)
+        return np.where(order <= len(self.box) // 5, self.from_unit(unit), parents)
+
 
 def _decades(sizes: Array) -> Array:
     """Return the most decades that a column changes by between each two rows.

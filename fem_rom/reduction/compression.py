@@ -5,6 +5,7 @@ search of fresh points accepts is taken.
 """
 
 import functools
+import logging
 from dataclasses import dataclass
 
 import numpy as np
@@ -21,6 +22,8 @@ from fem_rom.reduction.accuracy.summary import Accuracy
 from fem_rom.reduction.reductor import Reductor, Validation
 from fem_rom.runtime.arrays import Array
 
+logger = logging.getLogger(__name__)
+
 
 @dataclass(frozen=True, eq=False)
 class Piece:
@@ -30,7 +33,7 @@ class Piece:
         basis: (r, n), this rank's entries.
         floors: For each field, the norm below which its error is not relative to its own size.
         needs_rank: Whether more vectors would have made the error smaller. If not, `accuracy` names the limit.
-        missed: A point at which the uncompressed basis misses tol, although it had passed its validation.
+        missed: A point at which the uncompressed basis misses its share of tol, although it had passed its validation.
     """
 
     box: Box
@@ -56,8 +59,10 @@ def compress[E: Estimates](reductor: Reductor[E], validation: Validation[E], max
     if candidate is None and reductor.rank > max_rank:
         candidate, needs_rank = trials.best_within(max_rank), True
     accuracy = trials.accuracy(candidate)
-    candidate = candidate or reductor.project(np.eye(reductor.rank))
-    was_missed = not needs_rank and accuracy.overall > tol >= trials.basis_errors.max()
+    is_whole, candidate = candidate is None, candidate or reductor.project(np.eye(reductor.rank))
+    # A basis that only just meets tol leaves no room to compress it, and a little more work may halve the model.
+    limit = tuning.ACCEPTED * tol if is_whole and reductor.kept_share < 1 else tol
+    was_missed = not needs_rank and accuracy.overall > limit >= trials.basis_errors.max()
     basis, missed = estimator.basis.vectors(candidate.directions), accuracy.weakest[1] if was_missed else None
     reductor.watch.lap("compression")
     return Piece(estimator.sampler.box, basis, candidate.system, accuracy, estimator.floors, needs_rank, missed)
@@ -74,8 +79,8 @@ class _Trials[E: Estimates]:
         self._reductor, self._assessment, self._validation = reductor, assessment, validation
         self.basis_errors = assessment.errors(validation)
         search, worst = reductor.search, np.argsort(-self.basis_errors.max(axis=1))[: reductor.estimator.batch]
-        self._first_count = min(tuning.FEW_POINTS, search.size)
-        points = np.vstack([validation.points[worst], search.sample(self._first_count)])
+        self._count = min(search.size, tuning.LATER_SEARCH)
+        points = np.vstack([validation.points[worst], search.sample(min(tuning.FEW_POINTS, self._count // 2))])
         self._fresh = self._first = search.estimate(points, validation)
         self._latest = self.basis_errors[:0]  # the errors of the last candidate that was searched, at the fresh points
         # If the basis itself misses tol, the aim is a model that is not much worse.
@@ -92,17 +97,26 @@ class _Trials[E: Estimates]:
                 continue
             # The worst points and a few fresh ones refuse most candidates, at a small part of the cost.
             errors = self._assessment.errors(self._first, candidate)
-            if errors.max() <= accepted and (errors := self._search(candidate, accepted)).max() <= accepted:
+            errors = self._search(candidate, accepted) if errors.max() <= accepted else errors
+            logger.debug("%d of %d vectors give %.1e", len(candidate.directions), reductor.rank, errors.max())
+            if errors.max() <= accepted:
                 return candidate
+            if self.own_error > accepted:
+                break
             if may_refine and errors[:, 0].max() <= accepted:
                 # Only an output or a derived field has missed, so a finer candidate of the same kind may do.
                 level = self._level * (accepted - self.basis_errors.max()) / (tuning.SLACK * errors.max())
                 candidates, may_refine = reductor.candidates(self._validation, level), False
         return None
 
+    @property
+    def own_error(self) -> float:
+        """The largest error of the uncompressed model at the fresh points."""
+        return float(self._assessment.errors(self._fresh).max())
+
     def best_within(self, max_rank: int) -> Candidate:
         """Return the finest POD of at most `max_rank` vectors, whatever its error."""
-        modes, level = self._reductor.final_pod(self._validation), tuning.NEGLIGIBLE * self._level
+        modes, level = self._reductor.final_pod(self._validation, self._level), tuning.NEGLIGIBLE * self._level
         while len(directions := modes(level)) > max_rank and level < 1 / tuning.EPSILON:
             level *= tuning.LEAST_GROWTH
         if not 0 < len(directions) <= max_rank:
@@ -115,9 +129,8 @@ class _Trials[E: Estimates]:
     def _search(self, candidate: Candidate, enough: float) -> Array:
         """Return the candidate's errors in a whole search, which ends early once one exceeds `enough`."""
         search, errors = self._reductor.search, functools.partial(self._assessment.errors, candidate=candidate)
-        if self._fresh is self._first and (count := min(search.size, tuning.LATER_SEARCH) - self._first_count) > 0:
-            points = new_points(search.sample(count), self._first)
-            self._fresh = self._first.joined(search.estimate(points, self._validation))
+        if len(points := new_points(self._reductor.likely_worst(candidate, self._count), self._fresh)):
+            self._fresh = self._fresh.joined(search.estimate(points, self._validation))
         self._fresh, self._latest = search.climb(self._fresh, errors, enough)
         return self._latest
 

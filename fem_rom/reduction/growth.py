@@ -55,6 +55,9 @@ class RankControl:
         self._checkpoint = max(reductor.growth * reductor.rank, tuning.LEAST_GROWTH * rank)
         self._history.append((reductor.rank, reductor.training.error))
         self._is_hopeless = is_hopeless(self._history, target, self.max_rank)
+        if not self._is_hopeless:  # otherwise there will be no model, but an error
+            rank = min(expected_rank(self._history, target), reductor.system.size)
+            reductor.warn_if_slow(min(int(reductor.kept_share * rank), self.max_rank))
         return []
 
     def _may_split(self, target: float) -> bool:
@@ -62,16 +65,35 @@ class RankControl:
         return self._room > 0 and is_long and self._reductor.training.error > tuning.NEARLY_DONE * target
 
 
-def is_hopeless(history: list[tuple[int, float]], target: float, max_rank: int) -> bool:
-    """Return whether the target is far beyond max_rank, even if the error goes on falling at its rate so far.
+def expected_rank(history: list[tuple[int, float]], target: float) -> float:
+    """Return the rank at which the target is met, if the error goes on falling at its rate so far.
 
-    `history` holds pairs of a rank and its error. The rate is taken since the basis had half its present rank.
+    `history` holds pairs of a rank and its error. Waves have no correct digit until the basis holds all their modes,
+    and so no rate to go by. Without one, the result is the present rank.
     """
     rank, error = history[-1]
-    earlier = [pair for pair in history if pair[0] <= rank / 2]
-    # Waves have no correct digit until the basis holds all their modes, and so no rate to go by.
-    if not earlier or rank < min(max_rank, tuning.LONG_BASIS if error < tuning.NO_DIGIT else max_rank):
-        return False
-    rate = np.log(earlier[-1][1] / max(error, tuning.TINY)) / (rank - earlier[-1][0])
-    to_go = np.log(max(error / (tuning.SLACK * target), 1))
-    return bool(to_go > max(rate * (tuning.HOPELESS * max_rank - rank), 0))
+    return _extrapolated(history, target) if error < tuning.NO_DIGIT and _rate(history) else rank
+
+
+def is_hopeless(history: list[tuple[int, float]], target: float, max_rank: int) -> bool:
+    """Return whether a long basis would meet the target only far beyond max_rank. See `expected_rank`."""
+    rank, error = history[-1]
+    is_long = rank >= min(max_rank, tuning.LONG_BASIS if error < tuning.NO_DIGIT else max_rank)
+    return (
+        is_long
+        and _rate(history) is not None
+        and _extrapolated(history, target) > max(tuning.HOPELESS * max_rank, rank)
+    )
+
+
+def _rate(history: list[tuple[int, float]]) -> float | None:
+    """Return the fall of the error's logarithm for each vector, since the basis had half its rank; or None."""
+    rank, error = history[-1]
+    if not (earlier := [pair for pair in history if pair[0] <= rank / 2]):
+        return None
+    return max(float(np.log(earlier[-1][1] / max(error, tuning.TINY))) / (rank - earlier[-1][0]), 0.0)
+
+
+def _extrapolated(history: list[tuple[int, float]], target: float) -> float:
+    rank, error = history[-1]
+    return rank + float(np.log(max(error / (tuning.SLACK * target), 1))) / (_rate(history) or tuning.TINY)

@@ -64,6 +64,8 @@ def _reduced_pieces(reductor: Reductor, max_rank: int) -> list[Piece]:
             control = RankControl(reductor, max_rank - held, tuning.SPLIT_ROOM * max_rank - held)
             if isinstance(result := reduce_box(reductor, control, monitor), Piece):
                 pieces.append(result)
+                if not result.needs_rank:
+                    reductor.warn_if_slow(len(result.basis))
             else:
                 waiting[:0] = result
             del result  # so that a seed is freed once its box has been started

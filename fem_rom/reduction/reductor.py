@@ -21,6 +21,7 @@ from fem_rom.reduction.accuracy.quantity_errors import QuantityErrors
 from fem_rom.reduction.accuracy.search import Search
 from fem_rom.reduction.report import Stopwatch
 from fem_rom.runtime.arrays import Array
+from fem_rom.runtime.warn import warn
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,6 +68,7 @@ class Reductor[E: Estimates](abc.ABC):
         growth: The factor by which the basis grows between two checkpoints.
         surplus: The working basis may be this many times max_rank. It must be longer than a model to measure it.
         truncates: Whether the basis is truncated at checkpoints.
+        kept_share: The share of the basis, as it is after a checkpoint, that a model typically keeps.
         quantity_floors: By name, a size to which an output's or a derived field's error may be relative on any piece.
         notes, steps: What the model's report will say; and the greedy steps so far.
     """
@@ -76,7 +78,7 @@ class Reductor[E: Estimates](abc.ABC):
     training: TrainingSet[E]
     noise = eim_effect = 0.0
     growth = surplus = tuning.GROWTH
-    truncates = False
+    truncates, kept_share = False, 1.0
 
     def __init__(self, system: AffineSystem, box: Box, tol: float, watch: Stopwatch) -> None:
         self.system, self.box, self.tol, self.watch = system, box, tol, watch
@@ -84,7 +86,7 @@ class Reductor[E: Estimates](abc.ABC):
         self.resources = contextlib.ExitStack()
         self.quantity_floors: dict[str, float] = {}
         self.notes: list[str] = []
-        self.steps = 0
+        self.steps, self._has_warned = 0, False
 
     # What each kind of problem supplies
 
@@ -115,6 +117,10 @@ class Reductor[E: Estimates](abc.ABC):
         """
 
     @abc.abstractmethod
+    def speed_up(self, rank: int) -> float:
+        """Return how many times faster than the full-order model one of this rank is, by operation counts."""
+
+    @abc.abstractmethod
     def describe(self) -> dict[str, Any]:
         """Return the report's `method`, `solver`, `factorizations` and `solves`, and any further `notes`."""
 
@@ -128,6 +134,10 @@ class Reductor[E: Estimates](abc.ABC):
         """Yield the single points at which a full-order solve must confirm that the error is within `limit`."""
         yield validation[:1]
 
+    def confirm(self, at: E, target: float) -> tuple[float, Callable[[], object]]:
+        """Do what `solve_full` does for a test point, by any cheaper means that does not rely on the estimator."""
+        return self.solve_full(at, target)
+
     def truncate(self, estimates: E, allowed: Array, target: float) -> None:
         """Shorten the basis by POD, changing each of the P solutions by about its entry of `allowed` at most."""
         self.estimator.basis.truncate(self.pod(estimates, allowed)(1.0))
@@ -136,17 +146,21 @@ class Reductor[E: Estimates](abc.ABC):
         """Return the POD of some solutions, as a function from a multiple of their (P,) `allowed` errors to modes."""
         return pod(self.estimator.snapshots(estimates) / allowed[:, None])
 
-    def final_pod(self, validation: E) -> Callable[[float], Array]:
-        """Return a POD whose modes serve the whole piece, as a function from a relative error to those modes."""
+    def final_pod(self, validation: E, level: float) -> Callable[[float], Array]:
+        """Return a function from a relative error of about `level` to POD modes that serve the whole piece."""
         return pod(self.estimator.snapshots(validation), hold_out=True)
 
     def candidates(self, validation: E, level: float) -> Iterator[Candidate]:
         """Yield smaller models whose fields may meet the relative error `level`, the cheapest to evaluate first."""
-        modes, share = self.final_pod(validation), tuning.TRUNCATION
+        modes, share = self.final_pod(validation, tuning.TRUNCATION * level), tuning.TRUNCATION
         most = self.rank * (tuning.WORTH_DROPPING if self.rank < tuning.LONG_BASIS else tuning.WORTH_A_LONG_TRIAL)
         while share >= tuning.NEGLIGIBLE and 0 < len(kept := modes(share * level)) < most:
             yield self.project(kept)
             share /= tuning.FINER
+
+    def likely_worst(self, candidate: Candidate, count: int) -> Array:
+        """Return fresh points that test a candidate at least as well as `count` random ones."""
+        return self.search.sample(count)
 
     def error_budget(self, validation: Validation[E], total: Callable[[ErrorBudget], float]) -> ErrorBudget:
         """Return how the estimates become the error that is reported.
@@ -181,8 +195,27 @@ class Reductor[E: Estimates](abc.ABC):
         return self.estimator.basis.rank
 
     def worst(self, target: float) -> E:
-        """Return the worst training points, or none if all meet the target as far as rounding allows."""
-        return self.training.worst(max(target, self.noise), self.estimator.watched)
+        """Return the worst training points, or none if all meet the target as far as rounding allows.
+
+        A basis fits its few training points better than the edges and faces on which they lie. So each call adds some
+        points of those edges and faces to the training set.
+        """
+        estimator, goal = self.estimator, max(target, self.noise)
+        worst = self.training.worst(goal, estimator.watched)
+        if len(worst) and estimator.scouts:
+            parents = worst.points[np.arange(estimator.scouts) % len(worst)]
+            self.training.add(scouts := estimator.estimate(estimator.sampler.across(parents, self.rng)))
+            worst = worst.joined(scouts[scouts.error > goal])
+        return worst[np.argsort(-worst.error, kind="stable")]
+
+    def warn_if_slow(self, rank: int) -> None:
+        """Warn, once, if a model of this rank would be slower than the full-order model."""
+        if not self._has_warned and self.speed_up(rank) < 1:
+            self._has_warned = True
+            warn(
+                f"tol={self.tol:g} seems to need about {rank} vectors for {self.system.size:,} unknowns, and such a "
+                "model is slower than solving the problem itself. Loosen tol, narrow the box, or use problem.solve."
+            )
 
     def train_on(self, estimates: E) -> None:
         """Make these points the training set."""

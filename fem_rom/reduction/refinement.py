@@ -7,7 +7,8 @@ from fem_rom.algebra.affine.system import AffineSystem
 from fem_rom.algebra.eim_error import FIRST_ACCURACY, TooCoarseError
 from fem_rom.algebra.evolution import AffineEvolution
 from fem_rom.reduction.report import Stopwatch
-from fem_rom.runtime.parallel import one_thread
+from fem_rom.runtime.parallel import blas_threads, one_thread
+from fem_rom.runtime.threads import worker_threads
 
 logger = logging.getLogger(__name__)
 
@@ -23,13 +24,15 @@ def with_fine_enough_interpolation[S: (AffineSystem, AffineEvolution), T](
     too large raises `TooCoarseError`, and is started again.
     """
     accuracy, watch = FIRST_ACCURACY * tol, Stopwatch()
+    threads = blas_threads()
     with one_thread():
         while True:
             system = decompose(accuracy)
             if system.eim:
                 watch.lap("interpolation")
             try:
-                return build(system, watch)
+                with worker_threads(threads if system.comm.size == 1 else 1):
+                    return build(system, watch)
             except TooCoarseError as error:
                 (accuracy,) = error.args
                 logger.info("Interpolating the coefficients again, to %.0e", accuracy)

@@ -89,7 +89,7 @@ class StoppingRule[E: Estimates]:
         """Return the largest true error at the test points; or None if one was too large, and has been added."""
         reductor, largest = self._reductor, 0.0
         for point in reductor.test_points(estimates, limit):
-            true_error, extend = reductor.solve_full(point, self.target)
+            true_error, extend = reductor.confirm(point, self.target)
             if true_error > limit + tuning.SAFETY * reductor.estimator.rounding and self._may_retry("full order"):
                 extend()
                 return None

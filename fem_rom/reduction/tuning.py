@@ -37,6 +37,8 @@ FIRST_SEARCH, LATER_SEARCH = 600, 240
 """The most points in a first search; and in later ones, since the earlier points have been trained on."""
 STEADY_BATCH, TRANSIENT_BATCH = 24, 6
 """The worst points, which a greedy step estimates anew, and which stay when the others are drawn again."""
+STEADY_SCOUTS, TRANSIENT_SCOUTS = 0, 2
+"""The fresh points that a greedy step tries in line with the worst ones. They spare whole searches."""
 FEW_POINTS = 32
 """The points from which a typical size is taken, or a property of the whole box is guessed."""
 FEW_SOLVES = 4
@@ -96,7 +98,7 @@ TRUNCATION = 0.1
 """A POD first drops this share of the error that is allowed. Projection adds to the error of dropping it."""
 FINER = 3.0
 """Where projection adds too much, the POD is made finer by this factor."""
-WORTH_DROPPING, WORTH_A_LONG_TRIAL = 0.85, 0.65
+WORTH_DROPPING, WORTH_A_LONG_TRIAL = 0.85, 0.75
 """A compressed model must keep less than the first share of the basis; and the second, if the basis is long."""
 SHORT_BASIS, LONG_BASIS = 24, 300
 """Below the first rank, Python's overhead is most of a reduced solve. From the second on, such solves are most of a
@@ -144,12 +146,23 @@ GAIN_LIMITS = 300.0, 1e6
 
 # Time loops
 
+ALIKE = 3.0
+"""The preconditioner is always kept for a matrix within this factor of it. Other factors give more vectors to drop."""
+KEPT_SHARE = 0.5
+"""The share of a long working basis that a time loop's compression typically keeps."""
 DECAY = 12.0
 """The preconditioner transforms the run with ζ = exp(-DECAY / steps). With ζ = 0, waves do not converge."""
 KEPT_STEPS, DERIVED_STEPS = 48, 10
 """The steps that are kept of each history; and the first of those, on which derived fields are measured."""
-SIMULATION_WORTH = 4.0
+SIMULATION_WORTH = 5.0
 """A full simulation takes the place of a block of residuals if it costs less than this many of those."""
+SCREENED = 3
+"""A compressed time loop is screened by its residuals at this many times the points of a search."""
+ARNOLDI_STEPS = 2.2
+"""The steps of Arnoldi's method that test a scheme's stability, over the square root of the run's steps."""
+CORRECTIONS, CONVERGED = 3, 0.35
+"""The most rounds of residuals that measure a history's error in place of a simulation. They have converged when both
+the last round's change and the estimate of what is left are below this share of the error."""
 CONSTRAINT = 0.003
 """A field is a constraint, as a pressure is, if its own diagonal bears less than this share of a random load."""
 FAR_APART = 1e3

@@ -75,6 +75,9 @@ class Mumps:
             status = self._factorized()
         self._check(status)
         self._probe, self._probe_size = operator.probe()[None], None
+        factors, size = self._pc.getFactorMatrix(), self._matrices.size
+        entries = factors.getMumpsInfog(29)  # if negative, in millions
+        self._counts = Counts.of_factors(max(entries, -1e6 * entries) / size, factors.getMumpsRinfog(3) / size)
 
     def _factorized(self) -> int:
         """Run the numerical factorization, and return MUMPS's status, which is negative after a failure."""
@@ -138,9 +141,8 @@ class Mumps:
             self.solve(self._probe[:0], False, 0)
 
     def counts(self) -> Counts:
-        factors, size = self._pc.getFactorMatrix(), self._matrices.size
-        entries = factors.getMumpsInfog(29)  # if negative, in millions
-        return Counts.of_factors(max(entries, -1e6 * entries) / size, factors.getMumpsRinfog(3) / size)
+        """Return the costs of the last factorization that succeeded."""
+        return self._counts
 
     def _solve(self, block: Array, transpose: bool) -> Array:
         try:

@@ -27,12 +27,14 @@ class ErrorEstimator[E: Estimates](abc.ABC):
     Attributes:
         points_per_parameter, batch: The size of a first search, and the number of worst points that are followed.
             They are smaller where an estimate is dear.
+        scouts: The number of fresh points that a greedy step tries, in line with the worst ones.
         floors: For each field, the norm below which its error is no longer relative to its own size.
         rounding: A bound on the relative error that rounding the matrices causes.
     """
 
     points_per_parameter: ClassVar[int]
     batch: ClassVar[int]
+    scouts: ClassVar[int]
 
     def __init__(
         self,
@@ -74,6 +76,11 @@ class ErrorEstimator[E: Estimates](abc.ABC):
     def training_size(self) -> int | None:
         """The number of fresh points in a training set, or None for as many as in a search."""
         return None
+
+    @property
+    def largest_search(self) -> int:
+        """The most points to which a search grows, after earlier ones have missed an error."""
+        return tuning.LATER_SEARCH
 
     @property
     def watched(self) -> int:

@@ -45,7 +45,7 @@ class Search[E: Estimates]:
     def note_miss(self, point: Array) -> None:
         """Take note of an error that earlier samples have missed. Later ones hold its point, and small ones grow."""
         self._missed = np.vstack([self._missed, point])
-        self.size = min(2 * self.size, tuning.LATER_SEARCH)
+        self.size = min(2 * self.size, self._estimator.largest_search)
 
     def worst_points(self, enough: float = np.inf) -> E:
         """Search until an estimate exceeds `enough`, or to the end. Return all estimates, with the worst first."""

@@ -53,7 +53,7 @@ class SteadyEstimator(ErrorEstimator[SteadyEstimates]):
         rounding_at_sigma, worst_rounded: The bound on rounding at σ, and the point where that bound is largest.
     """
 
-    points_per_parameter, batch = tuning.STEADY_POINTS, tuning.STEADY_BATCH
+    points_per_parameter, batch, scouts = tuning.STEADY_POINTS, tuning.STEADY_BATCH, tuning.STEADY_SCOUTS
 
     def __init__(
         self, first: FirstBasis, sampler: Sampler, rng: np.random.Generator, highest_floors: Array | None = None

@@ -17,6 +17,7 @@ import numpy as np
 from fem_rom.algebra.affine.system import AffineSystem
 from fem_rom.algebra.eim_error import first_effect
 from fem_rom.algebra.solvers.solver import Solver
+from fem_rom.basis.costs import full_run_cost, reduced_solve_cost
 from fem_rom.errors import SingularError
 from fem_rom.model.systems.projected import ProjectedSystem
 from fem_rom.parameters.sampler import Sampler
@@ -240,6 +241,9 @@ class SteadyReductor(Reductor[SteadyEstimates]):
         for candidate in super().candidates(validation, level):
             if not estimator.resonances.has_pole(candidate.directions):
                 yield candidate
+
+    def speed_up(self, rank: int) -> float:
+        return full_run_cost(self.solver, 2) / reduced_solve_cost(rank, len(self.system.matrices))
 
     def describe(self) -> dict[str, Any]:
         note = (

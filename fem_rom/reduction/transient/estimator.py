@@ -14,6 +14,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fem_rom.algebra.solvers.operator import MEASURED
+from fem_rom.basis.costs import history_cost, simulation_cost
 from fem_rom.basis.training import Estimates
 from fem_rom.model.systems.marching import Trajectory
 from fem_rom.model.systems.projected import combine
@@ -54,9 +55,10 @@ class TransientEstimator(ErrorEstimator[TransientEstimates]):
 
     Attributes:
         zeta: The ζ of the Laplace transform that gave P, which is on the time scale of the whole run.
+        summands: The number of combinations of earlier states that a step reads.
     """
 
-    points_per_parameter, batch = tuning.TRANSIENT_POINTS, tuning.TRANSIENT_BATCH
+    points_per_parameter, batch, scouts = tuning.TRANSIENT_POINTS, tuning.TRANSIENT_BATCH, tuning.TRANSIENT_SCOUTS
 
     def __init__(
         self,
@@ -70,7 +72,25 @@ class TransientEstimator(ErrorEstimator[TransientEstimates]):
         super().__init__(structure.basis, sampler, rng, vanishing, highest_floors)
         self.structure, self.evolution, self.zeta = structure, structure.evolution, zeta
         self._typical = sampler.typical(self.points_per_parameter, rng)
+        self.summands = self.evolution.weights(self._typical[:1], 1).recall.shape[1]
         self.update_floors()
+
+    @property
+    def estimate_cost(self) -> float:
+        """The cost of the estimate at one point, which runs the loop on the whole basis and on its leading part."""
+        steps, ranks = len(self.evolution.scheme.times), (self.basis.rank, int(tuning.LEADING * self.basis.rank))
+        return sum(history_cost(rank, steps, self.summands) for rank in ranks)
+
+    @property
+    def largest_search(self) -> int:
+        """A search grows only while it costs less than a simulation."""
+        simulation = simulation_cost(self.basis, self.basis.solver, len(self.evolution.scheme.times))
+        first = self.points_per_parameter * max(len(self.sampler.box), 2)
+        return int(min(max(simulation / self.estimate_cost, first), tuning.LATER_SEARCH))
+
+    @property
+    def watched(self) -> int:
+        return self.batch // 2
 
     def histories(self, points: Array, system: SteppedSystem | None = None) -> Iterator[Array]:
         """Yield the (P, steps, r) coordinates at a few of the points at a time, by default on the whole basis."""
@@ -121,9 +141,20 @@ class TransientEstimator(ErrorEstimator[TransientEstimates]):
         own = steps, _finite(run.recalled[rows, steps]), sketch[rows, steps], errors, pace
         return TransientEstimates(points, y[rows, steps], sizes, errors.max(axis=1), direction, *own)
 
-    def _sketched(self, weights: SchemeWeights, run: Trajectory) -> Array:
+    def residual_sizes(self, points: Array, system: SteppedSystem, directions: Array) -> Array:
+        """Return the (P,) relative sizes of P⁻¹ r over the run, for the system on some `directions` of the basis."""
+        terms, loads = self.basis.sketch(self.basis.rank)
+        terms, sizes = terms @ directions.T, []
+        for rows in batches(len(points), system.batch):
+            with np.errstate(all="ignore"):
+                run = system.run(weights := self.evolution.weights(points[rows]))
+                residuals = squared_norms(self._sketched(weights, run, (terms, loads))).sum(axis=1)
+                sizes.append(np.sqrt(residuals / np.maximum(squared_norms(_finite(run.y)).max(axis=1), tuning.TINY**2)))
+        return np.concatenate(sizes)
+
+    def _sketched(self, weights: SchemeWeights, run: Trajectory, sketch: tuple[Array, Array] | None = None) -> Array:
         """Return the sketch of P⁻¹ r in every step, (P, steps, width)."""
-        terms, loads = self.basis.sketch(run.y.shape[2])
+        terms, loads = sketch or self.basis.sketch(run.y.shape[2])
         result = weights.g @ loads - run.y @ combine(weights.theta, terms).swapaxes(1, 2)
         for i in range(weights.recall.shape[1]):
             result += run.recalled[:, :, i] @ combine(weights.recall[:, i], terms).swapaxes(1, 2)

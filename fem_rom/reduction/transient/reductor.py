@@ -6,6 +6,7 @@ where reduced runs come to cost as much as a full one, as on a coarse mesh or wi
 worst point instead, and adds the POD modes of what the basis lacks.
 """
 
+import contextlib
 import functools
 import logging
 from collections.abc import Callable, Iterator
@@ -15,21 +16,23 @@ import numpy as np
 
 from fem_rom.algebra.eim_error import ALLOWED
 from fem_rom.algebra.evolution import AffineEvolution
-from fem_rom.basis.costs import history_cost, simulation_cost, vector_cost
+from fem_rom.basis.costs import full_run_cost, history_cost, simulation_cost, vector_cost
 from fem_rom.errors import SingularError
+from fem_rom.model.systems.stepped import SteppedSystem
 from fem_rom.reduction import tuning
 from fem_rom.reduction.accuracy.assessment import Candidate
 from fem_rom.reduction.accuracy.quantities import Quantity
-from fem_rom.reduction.accuracy.search import Search, new_points
+from fem_rom.reduction.accuracy.search import Search
 from fem_rom.reduction.reductor import Reductor, Subbox
 from fem_rom.reduction.report import Stopwatch, solver_report
 from fem_rom.reduction.transient import simulations
+from fem_rom.reduction.transient.corrections import corrected_error, corrections_pay
 from fem_rom.reduction.transient.estimator import TransientEstimates, TransientEstimator
 from fem_rom.reduction.transient.features import features_of
 from fem_rom.reduction.transient.residuals import TransformedResiduals
-from fem_rom.reduction.transient.stability import is_conditional, stiffest
+from fem_rom.reduction.transient.stability import is_conditional, may_grow, stiffest
 from fem_rom.reduction.transient.start import first_estimator
-from fem_rom.runtime.arrays import Array
+from fem_rom.runtime.arrays import Array, squared_norms
 
 logger = logging.getLogger(__name__)
 
@@ -38,6 +41,7 @@ class TransientReductor(Reductor[TransientEstimates]):
     """The reductor for an affine time loop. Its basis is never truncated, as that would undo its structure."""
 
     estimator: TransientEstimator
+    kept_share = tuning.KEPT_SHARE
 
     def __init__(self, evolution: AffineEvolution, tol: float, watch: Stopwatch) -> None:
         super().__init__(evolution.system, evolution.scheme.box, tol, watch)
@@ -54,6 +58,7 @@ class TransientReductor(Reductor[TransientEstimates]):
         self.watch.lap(self._solver.stage)
         self.search = Search(estimator, np.clip(self._features, subbox.box.lower, subbox.box.upper))
         self._residuals, self._may_vanish = TransformedResiduals(estimator), len(estimator.floors) > 1
+        self._may_grow = False
         self.renew_training_set()
         estimator.rounding = simulations.rounding(estimator, estimator.estimate(self._solver.point[None, :-1]))
 
@@ -86,7 +91,7 @@ class TransientReductor(Reductor[TransientEstimates]):
             return True
         steps = len(self._evolution.scheme.times)
         block = tuning.SKETCH * vector_cost(basis, self._solver) * self.system.size
-        estimates = self.estimator.batch * history_cost(self.rank, steps, worst.recalled.shape[2])
+        estimates = self.estimator.batch * self.estimator.estimate_cost
         return simulation_cost(basis, self._solver, steps) < tuning.SIMULATION_WORTH * (block + estimates)
 
     def _step_by_simulation(self, at: TransientEstimates, goal: float) -> None:
@@ -100,29 +105,52 @@ class TransientReductor(Reductor[TransientEstimates]):
     # Full simulations
 
     def test_points(self, validation: TransientEstimates, limit: float) -> Iterator[TransientEstimates]:
-        """Yield the point where the scheme itself may be unstable; and the worst, unless the whole box is like σ."""
+        """Yield the point where the scheme itself may be unstable, if there is one; and the worst point."""
         estimator, point, zeta = self.estimator, validation.points[0], self.estimator.zeta
         if is_conditional(self._evolution, point):
-            yield estimator.estimate(stiffest(estimator, self.search.sample(2 * self.search.size))[None])
-        if self.noise or self._residuals.has_been_far or self._residuals.is_far(point, zeta):
+            stiff = stiffest(estimator, self.search.sample(2 * self.search.size))
+            if may_grow(estimator, stiff):
+                self._may_grow = True
+                yield estimator.estimate(stiff[None])
+        if self._is_in_doubt(point):
             try:
                 self._evolution.factorize(self._solver, point, zeta)
                 estimator.rounding = max(estimator.rounding, simulations.rounding(estimator, validation[:1]))
             except SingularError:
                 logger.debug("the transformed run is singular at the worst point")
+        if self._is_in_doubt(point) or corrections_pay(estimator):
             yield validation[:1]
+
+    def _is_in_doubt(self, point: Array) -> bool:
+        """Return whether the estimate at a point may be noise, or rests on a P that is unlike the matrices it has met."""
+        return bool(self.noise) or self._residuals.has_been_far or self._residuals.is_far(point, self.estimator.zeta)
+
+    def confirm(self, at: TransientEstimates, target: float) -> tuple[float, Callable[[], object]]:
+        """Measure the error by corrections, unless it may be rounding or an instability, which they would not show."""
+        estimator = self.estimator
+        is_clean = not (self.noise or self._may_grow) and target > tuning.NEAR_ROUNDING * estimator.rounding
+        if is_clean and corrections_pay(estimator):
+            with contextlib.suppress(SingularError):
+                is_in_doubt = self._is_in_doubt(at.points[0])
+                rounds = tuning.CORRECTIONS if is_in_doubt else 1
+                corrected = corrected_error(estimator, at, self._residuals.at_own_point, rounds)
+                if corrected.has_converged or not is_in_doubt:
+                    return self._mending(at, corrected.error, corrected.vectors)
+        return self.solve_full(at, target)
 
     def solve_full(self, at: TransientEstimates, target: float) -> tuple[float, Callable[[], object]]:
         estimator, comparison = self.estimator, simulations.compare(self.estimator, at, target)
         logger.debug("at %s: error %.2e, estimate %.2e", self.box.describe(at.points[0]), comparison.error, at.error[0])
         if len(comparison.sizes) > 1:
             estimator.note_vanishing(comparison.sizes, at)
+        return self._mending(at, comparison.error, comparison.lacking)
 
+    def _mending(self, at: TransientEstimates, error: float, lacking: Array) -> tuple[float, Callable[[], object]]:
         def extend() -> bool:
-            estimator.calibrate(float(at.error[0]), comparison.error)
-            return estimator.structure.add(comparison.lacking)
+            self.estimator.calibrate(float(at.error[0]), error)
+            return self.estimator.structure.add(lacking)
 
-        return comparison.error, extend
+        return error, extend
 
     def quantity_size(self, quantity: Quantity, point: Array, term_size: float) -> tuple[float, float]:
         evolution = self._evolution
@@ -135,11 +163,26 @@ class TransientReductor(Reductor[TransientEstimates]):
     def pod(self, estimates: TransientEstimates, allowed: Array) -> Callable[[float], Array]:
         return self.estimator.structure.pod(self.estimator.snapshots(estimates) / allowed[:, None, None])
 
-    def final_pod(self, validation: TransientEstimates) -> Callable[[float], Array]:
-        """Add further histories, since a search has too few points to show all directions of several parameters."""
-        estimator, count = self.estimator, min(tuning.TRANSIENT_POINTS * len(self.box) ** 2, self.rank)
-        further = estimator.further_snapshots(new_points(estimator.sampler.sample(count, self.rng), validation))
-        return estimator.structure.pod(np.vstack([estimator.snapshots(validation), *further]))
+    def final_pod(self, validation: TransientEstimates, level: float) -> Callable[[float], Array]:
+        """Add further histories greedily, since a search has too few points to show all directions of the box."""
+        estimator, snapshots = self.estimator, self.estimator.snapshots(validation)
+        modes = estimator.structure.pod(snapshots)
+        for _ in range(len(self.box)):
+            points = self.likely_worst(self.project(kept := modes(level)), self.search.size)
+            further = np.vstack([*estimator.further_snapshots(points)])
+            lacking = np.sqrt(squared_norms(further - further @ kept.conj().T @ kept)).max()
+            logger.debug("%d modes lack %.1e of further histories", len(kept), lacking)
+            modes = estimator.structure.pod(snapshots := np.vstack([snapshots, further]))
+            if lacking < tuning.FINER * level:
+                break
+        return modes
+
+    def likely_worst(self, candidate: Candidate, count: int) -> Array:
+        """Screen many points by the candidate's residuals, which cost far less than a history on the whole basis."""
+        assert isinstance(candidate.system, SteppedSystem)
+        points = self.estimator.sampler.sample(tuning.SCREENED * count, self.rng)
+        residuals = self.estimator.residual_sizes(points, candidate.system, candidate.directions)
+        return points[np.argsort(-residuals, kind="stable")[: tuning.TRANSIENT_POINTS]]
 
     def project(self, directions: Array) -> Candidate:
         estimator, system = self.estimator, self.estimator.structure.system().on(directions)
@@ -148,7 +191,11 @@ class TransientReductor(Reductor[TransientEstimates]):
             histories = (y for batch in estimator.histories(estimates.points, system) for y in batch)
             return np.array([y[steps] for y, steps in zip(histories, estimates.steps, strict=True)])
 
-        return Candidate(system, directions, solve)
+        return Candidate(system, directions, solve, tuning.SAFETY)  # few points are searched
+
+    def speed_up(self, rank: int) -> float:
+        steps = len(self._evolution.scheme.times)
+        return full_run_cost(self._solver, steps) / history_cost(rank, steps, self.estimator.summands)
 
     def describe(self) -> dict[str, Any]:
         method = f"Galerkin projection of {len(self._evolution.scheme.times):,} time steps"

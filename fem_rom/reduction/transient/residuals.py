@@ -39,12 +39,19 @@ class TransformedResiduals:
         """Return new vectors for these points. They are solved finely, since this basis is never truncated."""
         return self._solver.solve(self._dominant(self._preconditionable(worst), goal), FINE)
 
+    def at_own_point(self, at: TransientEstimates, zeta: float) -> Array:
+        """Return new vectors for the one point of `at`, however small its error, from factors at that point."""
+        self._evolution.factorize(self._solver, at.points[0], zeta)
+        vectors = self._solver.solve(self._dominant(at, 0), FINE)
+        self._solver.verify()
+        return vectors
+
     def _preconditionable(self, worst: TransientEstimates) -> TransientEstimates:
         """Factorize anew if P does not suit the first point, and return the points that it suits."""
         solver, point = self._solver, worst.points[0]
         zetas = np.minimum(self._estimator.zeta, np.exp(-worst.pace))
         wanted = self._evolution.weights(worst.points, 1).transformed(zetas)
-        limit = max(tuning.UNLIKE, 2 * vectors_per_factorization(self._basis, solver))
+        limit = max(tuning.ALIKE, 2 * vectors_per_factorization(self._basis, solver))
         if self._condition(solver.weights, wanted[0]) > limit:
             logger.debug("factorizing at %s, for ζ = %.3f", self._evolution.scheme.box.describe(point), zetas[0])
             self.has_been_far = self.has_been_far or self.is_far(point, zetas[0])

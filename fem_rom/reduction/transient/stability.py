@@ -1,12 +1,18 @@
 """Tests of whether the user's own time scheme is stable. The reduced scheme can be stable where the full one is not."""
 
+import itertools
+from collections.abc import Iterator
+from dataclasses import replace
+
 import numpy as np
 
 from fem_rom.algebra.affine.matrices import multiply
 from fem_rom.algebra.evolution import AffineEvolution
 from fem_rom.reduction import tuning
+from fem_rom.reduction.transient.corrections import corrections_pay
 from fem_rom.reduction.transient.estimator import TransientEstimator
-from fem_rom.runtime.arrays import Array
+from fem_rom.runtime.arrays import Array, squared_norms
+from fem_rom.runtime.orthogonalization import new_directions
 from fem_rom.runtime.parallel import inner
 
 
@@ -32,6 +38,44 @@ def stiffest(estimator: TransientEstimator, points: Array) -> Array:
     pair = (theta[:, : len(matrices)] for theta in (weights.transformed(estimator.zeta), weights.theta))
     change, step = (abs(((theta.conj() @ gram) * theta).sum(axis=1)) for theta in pair)
     return points[(change / np.maximum(step, tuning.TINY)).argmax()]
+
+
+def may_grow(estimator: TransientEstimator, point: Array) -> bool:
+    """Return whether some state may grow over the run at this point, so that a simulation must look. Collective.
+
+    A scheme fails first at an end of its spectrum, and Arnoldi's method finds those ends fast: about √steps of its
+    steps show a mode that would grow a thousandfold in the run. The scheme is projected on the basis and on those
+    vectors, which keeps it stable if it is, and is run from a random state with no load.
+    """
+    evolution, structure = estimator.evolution, estimator.structure
+    steps = len(evolution.scheme.times)
+    if tuning.FINER * (count := int(tuning.ARNOLDI_STEPS * np.sqrt(steps))) > steps or not corrections_pay(estimator):
+        return True
+    weights = evolution.weights(point[None])
+    with structure.on_trial():
+        for block in itertools.batched(_arnoldi_solutions(estimator, point, count), tuning.WIDE_SKETCH):
+            structure.add(np.array(block))
+        system, states = structure.system(), evolution.scheme.states
+        starts = estimator.rng.standard_normal((states, system.rank)) * (np.arange(system.rank) >= structure.boundary)
+        unloaded = replace(system, loads=0 * system.loads, starts=starts.astype(system.terms.dtype))
+        with np.errstate(all="ignore"):
+            sizes = np.sqrt(squared_norms(unloaded.run(replace(weights, initial=np.eye(states)[None])).y[0]))
+    return not sizes[-steps // 4 :].max() < tuning.FINER * sizes[: steps // 2].max()
+
+
+def _arnoldi_solutions(estimator: TransientEstimator, point: Array, count: int) -> Iterator[Array]:
+    """Yield the solutions of `count` steps with no load, each from states that are orthogonal to all earlier ones."""
+    evolution, basis = estimator.evolution, estimator.basis
+    weights, scales = evolution.weights(point[None], 1), 1 if basis.entry_scales is None else basis.entry_scales
+    states = basis.random(evolution.scheme.states) * ~evolution.fixed * scales
+    earlier = np.empty((count, states.size), states.dtype)
+    evolution.factorize(basis.solver, point)
+    for step in range(count):
+        if not len(fresh := new_directions(earlier[:step], (states / scales).reshape(1, -1), basis.comm, tuning.NEW)):
+            return
+        earlier[step] = fresh[0]
+        x, states = evolution.step(basis.solver, weights, fresh.reshape(states.shape) * scales, 0)
+        yield x
 
 
 def has_blown_up(sizes: Array, alternates: bool) -> bool:

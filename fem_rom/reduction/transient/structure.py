@@ -11,8 +11,9 @@ Galerkin projection keeps any energy estimate whose test functions the basis can
   Rozza and Veroy, Comput. Methods Appl. Mech. Eng. 196, 2007).
 """
 
+import contextlib
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -120,6 +121,16 @@ class StructuredBasis:
         self._calls = [np.pad(calls, (0, basis.rank - len(calls))) for calls in self._calls]
         for i, first, images in called:
             self._calls[i][first : first + len(images)] = basis.coordinates(images)
+
+    @contextlib.contextmanager
+    def on_trial(self) -> Iterator[None]:
+        """Take back, at the end of a `with` block, all vectors that were added within it."""
+        rank, earlier = self.basis.rank, (self._groups, self._calls, self.stages.copy())
+        try:
+            yield
+        finally:
+            self.basis.shorten(rank)
+            self._groups, self._calls, self.stages = earlier
 
     def system(self) -> SteppedSystem:
         """Return the scheme on the whole basis."""
