@@ -226,6 +226,12 @@ class ReducedBasis:
             self._project(fresh, old)
         return fresh
 
+    def begin_with(self, rows: Array, terms: Array) -> None:
+        """Fill an empty Galerkin basis for one field with orthonormal rows, whose projected `terms` are known."""
+        self._basis.append(rows)
+        self._main.terms, self._main.loads = terms, inner(self.comm, rows, self.system.load.rows).T
+        self._sketch.terms = self._row_terms(self._sketch.vectors.rows, len(rows), list(range(len(terms))))
+
     def _project(self, fresh: Array, old: int) -> None:
         matrices, basis = self.system.matrices, self._basis.rows
         every = [tests for tests in (self._main, self._extra, self._sketch) if len(tests.vectors.rows)]

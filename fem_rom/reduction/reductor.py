@@ -31,11 +31,13 @@ class Subbox:
     Attributes:
         seed: (k, n), vectors to begin with, the most important first.
         floors: The larger box's floors for relative errors, which this one's may not exceed.
+        terms: (q, k, k), the Galerkin projections of the terms on the seed, if they are known.
     """
 
     box: Box
     seed: Array | None = None
     floors: Array | None = None
+    terms: Array | None = None
 
 
 @dataclass(frozen=True)
@@ -154,7 +156,7 @@ class Reductor[E: Estimates](abc.ABC):
         """Yield smaller models whose fields may meet the relative error `level`, the cheapest to evaluate first."""
         modes, share = self.final_pod(validation, tuning.TRUNCATION * level), tuning.TRUNCATION
         most = self.rank * (tuning.WORTH_DROPPING if self.rank < tuning.LONG_BASIS else tuning.WORTH_A_LONG_TRIAL)
-        while share >= tuning.NEGLIGIBLE and 0 < len(kept := modes(share * level)) < most:
+        while share >= tuning.NEGLIGIBLE / tuning.FINER and 0 < len(kept := modes(share * level)) < most:
             yield self.project(kept)
             share /= tuning.FINER
 

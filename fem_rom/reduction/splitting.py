@@ -47,4 +47,8 @@ def best_split[E: Estimates](reductor: Reductor[E], estimates: E, allowed: Array
     if reductor.system.outputs and sampler.box is reductor.box:
         QuantityErrors(estimator, estimates, reductor.quantity_floors).note_output_sizes(estimates)
     halves = zip(sampler.box.halves(axis, float(middle[axis])), seeds, strict=True)
-    return [Subbox(box, estimator.basis.vectors(seed), estimator.floors) for box, seed in halves]
+    basis = estimator.basis
+    return [
+        Subbox(box, basis.vectors(seed), estimator.floors, basis.projected(seed)[0] if basis.is_galerkin else None)
+        for box, seed in halves
+    ]

@@ -37,8 +37,8 @@ FIRST_SEARCH, LATER_SEARCH = 600, 240
 """The most points in a first search; and in later ones, since the earlier points have been trained on."""
 STEADY_BATCH, TRANSIENT_BATCH = 24, 6
 """The worst points, which a greedy step estimates anew, and which stay when the others are drawn again."""
-STEADY_SCOUTS, TRANSIENT_SCOUTS = 0, 2
-"""The fresh points that a greedy step tries in line with the worst ones. They spare whole searches."""
+TRANSIENT_SCOUTS = 2
+"""The fresh points that a greedy step tries in line with the worst ones. A steady training set is dense without."""
 FEW_POINTS = 32
 """The points from which a typical size is taken, or a property of the whole box is guessed."""
 FEW_SOLVES = 4
@@ -57,6 +57,10 @@ NO_DIGIT = 0.05
 """A relative error above this leaves no correct digit. It shows neither which modes matter nor a convergence rate."""
 UNLIKE = 25.0
 """Two matrices that differ by this factor precondition each other poorly. No correction of the estimate is larger."""
+LEAST_CORRECTION = 0.5
+"""The most by which true errors may lower the estimate. The points with the largest estimates flatter it."""
+SOFTER = 4.0
+"""The most by which the estimate is raised where the error may lean to soft modes. Larger gains are blind spots."""
 SOFT = 6.0
 """A direction may be a blind spot where it is this many times softer than at σ, and than the estimator allows for."""
 SAMPLED_CELLS = 400
@@ -98,7 +102,7 @@ TRUNCATION = 0.1
 """A POD first drops this share of the error that is allowed. Projection adds to the error of dropping it."""
 FINER = 3.0
 """Where projection adds too much, the POD is made finer by this factor."""
-WORTH_DROPPING, WORTH_A_LONG_TRIAL = 0.85, 0.75
+WORTH_DROPPING, WORTH_A_LONG_TRIAL = 0.85, 0.8
 """A compressed model must keep less than the first share of the basis; and the second, if the basis is long."""
 SHORT_BASIS, LONG_BASIS = 24, 300
 """Below the first rank, Python's overhead is most of a reduced solve. From the second on, such solves are most of a

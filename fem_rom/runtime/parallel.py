@@ -170,7 +170,7 @@ def _thread_pools() -> Any:
 
 def blas_threads() -> int:
     """Return the number of threads that the user allows BLAS, as with OMP_NUM_THREADS. The default is one a core."""
-    return min((pool["num_threads"] for pool in _thread_pools().select(user_api="blas").info()[-1:]), default=1)
+    return max((pool["num_threads"] for pool in _thread_pools().select(user_api="blas").info()), default=1)
 
 
 def one_thread() -> contextlib.AbstractContextManager[Any]:

@@ -10,18 +10,25 @@ import contextvars
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 
-_pool: contextvars.ContextVar[ThreadPoolExecutor | None] = contextvars.ContextVar("pool", default=None)
+_MOST_THREADS = 8  # the work is bound by memory well before that
+
+_pool: contextvars.ContextVar[tuple[ThreadPoolExecutor, int] | None] = contextvars.ContextVar("pool", default=None)
 
 
 @contextlib.contextmanager
 def worker_threads(count: int) -> Iterator[None]:
     """Let `shared_out` use this many threads within a `with` block."""
-    with ThreadPoolExecutor(count, "fem_rom") as pool:
-        token = _pool.set(pool if count > 1 else None)
+    with ThreadPoolExecutor(count := min(count, _MOST_THREADS), "fem_rom") as pool:
+        token = _pool.set((pool, count) if count > 1 else None)
         try:
             yield
         finally:
             _pool.reset(token)
+
+
+def worker_count() -> int:
+    """Return the number of pieces that `shared_out` works on at once."""
+    return pool[1] if (pool := _pool.get()) else 1
 
 
 def shared_out[T, R](work: Callable[[T], R], pieces: Sequence[T]) -> list[R]:
@@ -37,7 +44,7 @@ def shared_out[T, R](work: Callable[[T], R], pieces: Sequence[T]) -> list[R]:
         return work(piece)
 
     # A copy of the context carries NumPy's error state into the worker.
-    futures = [pool.submit(contextvars.copy_context().run, alone, piece) for piece in pieces]
+    futures = [pool[0].submit(contextvars.copy_context().run, alone, piece) for piece in pieces]
     try:
         return [future.result() for future in futures]
     finally:

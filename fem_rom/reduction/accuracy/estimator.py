@@ -34,7 +34,7 @@ class ErrorEstimator[E: Estimates](abc.ABC):
 
     points_per_parameter: ClassVar[int]
     batch: ClassVar[int]
-    scouts: ClassVar[int]
+    scouts: ClassVar[int] = 0
 
     def __init__(
         self,
@@ -60,17 +60,18 @@ class ErrorEstimator[E: Estimates](abc.ABC):
 
     @property
     def correction(self) -> float:
-        """The typical factor by which the estimate fell short of the true error in the latest full-order solves.
+        """The factor on all estimates, from the true errors over the estimates in the latest full-order solves.
 
-        It is their geometric mean. The scatter about that is left to the safety factor, and to the solves that confirm.
+        It is their geometric mean, whose scatter is left to the safety factor. It is below 1 only if all of them are.
         """
-        return max(1.0, float(np.exp(np.log(self._shortfalls).mean())))
+        typical, most = float(np.exp(np.log(self._shortfalls).mean())), max(self._shortfalls)
+        return max(typical, min(most, 1.0))
 
     def calibrate(self, estimated: float, true_error: float) -> None:
         """Correct later estimates by the true error at a point, where the corrected estimate was `estimated`."""
         beyond_rounding = min(true_error, 1) - tuning.SAFETY * self.rounding
         shortfall = beyond_rounding * self.correction / max(estimated, tuning.TINY)
-        self._shortfalls.append(float(np.clip(shortfall, 1 / tuning.OVERSHOOT, tuning.UNLIKE)))
+        self._shortfalls.append(float(np.clip(shortfall, tuning.LEAST_CORRECTION, tuning.UNLIKE)))
 
     @property
     def training_size(self) -> int | None:

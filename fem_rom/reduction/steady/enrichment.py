@@ -106,17 +106,19 @@ class TaylorSteps:
             self.solver.factorize(point)
         return self.solver
 
-    def __call__(self, at: SteadyEstimates, target: float) -> None:
-        """Add the true error at the one point of `at`, which calibrates the estimator, and the Taylor coefficients."""
+    def __call__(self, at: SteadyEstimates, target: float) -> float:
+        """Add the true error at the one point of `at` and the Taylor coefficients. Return that error's relative size."""
         estimator, basis = self._estimator, self._estimator.basis
         solver, x = self.factorized(at.points[0]), basis.vectors(at.y)
         error, noise = solver.solve(np.vstack([basis.residuals(at.theta, at.g, x), solver.rounding(x[0])]), FINE)
-        estimator.calibrate(float(at.error[0]), estimator.note_solution(at, x[0] + error, error, noise))
+        true_error = estimator.note_solution(at, x[0] + error, error, noise)
+        estimator.calibrate(float(at.error[0]), true_error)
         # With multigrid, a Taylor coefficient would cost as much as a block of cycles.
         coefficients = x[:0] if basis.uses_cycles else self._coefficients(x[0] + error)
         # The error is added whole. Beside a resonance its last digits count, and those of the others too.
         drops = [0] + [target / tuning.OVERSHOOT / (estimator.resonances.gain_limit or 1)] * len(coefficients)
         basis.add(np.vstack([error, coefficients]), np.maximum(drops, tuning.ROUNDED))
+        return true_error
 
     def _coefficients(self, x: Array) -> Array:
         """Expand the solution `x` along a few short, random lines from the point where the solver is factorized."""

@@ -7,6 +7,10 @@ as in a hierarchical estimator (Hain, Ohlberger, Radic and Urban, Adv. Comput. M
 known, so
 
     ‖error‖ ≈ ‖P⁻¹ r‖ ‖v‖ / ‖P⁻¹ A(mu) v‖.
+
+Where a part of the body is soft, the error may lean more to its soft modes than v does. One step of inverse iteration
+in the reduced system leans further still, and has the gain ‖A(mu)⁻¹ P v‖ / ‖v‖. Where that is the larger, the geometric
+mean of both gains is taken.
 """
 
 import logging
@@ -15,6 +19,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fem_rom.basis.training import Estimates
+from fem_rom.model.systems.projected import combine
 from fem_rom.parameters.sampler import Sampler
 from fem_rom.reduction import tuning
 from fem_rom.reduction.accuracy.estimator import ErrorEstimator
@@ -53,7 +58,7 @@ class SteadyEstimator(ErrorEstimator[SteadyEstimates]):
         rounding_at_sigma, worst_rounded: The bound on rounding at σ, and the point where that bound is largest.
     """
 
-    points_per_parameter, batch, scouts = tuning.STEADY_POINTS, tuning.STEADY_BATCH, tuning.STEADY_SCOUTS
+    points_per_parameter, batch = tuning.STEADY_POINTS, tuning.STEADY_BATCH
 
     def __init__(
         self, first: FirstBasis, sampler: Sampler, rng: np.random.Generator, highest_floors: Array | None = None
@@ -62,38 +67,37 @@ class SteadyEstimator(ErrorEstimator[SteadyEstimates]):
         self.system, self.magnitude = first.basis.system, first.magnitude
         self.resonances = Resonances(self.basis, sampler, rng)
         self.sigma = self.worst_rounded = self.basis.solver.point
+        self._at_sigma = self.basis.solver.weights
         self.rounding_at_sigma, self.visited = self.rounding, np.zeros((0, len(sampler.box)))
         self._typical = self.system.weights(sampler.typical(tuning.FEW_POINTS, rng))
         self.update_floors()
 
-    def solutions(
-        self, theta: Array, g: Array, leading: int = 0, reduced: tuple[Array, Array] | None = None
-    ) -> tuple[Array, Array]:
-        """Return the coordinates at P points on the whole basis, and on its `leading` vectors.
-
-        `reduced` may give the terms and the loads of another reduced system.
-        """
+    def solutions(self, theta: Array, g: Array, reduced: tuple[Array, Array] | None = None) -> Array:
+        """Return the coordinates at P points. `reduced` may give the terms and the loads of another reduced system."""
         terms, loads = reduced or self.basis.projected()
-        return solve_nested(theta, terms, g @ loads, leading, self.basis.is_hermitian and bool(np.isreal(theta).all()))
+        return solve_nested(theta, terms, g @ loads, self._is_hermitian(theta)).y
+
+    def _is_hermitian(self, theta: Array) -> bool:
+        return self.basis.is_hermitian and bool(np.isreal(theta).all())
 
     def estimate(self, points: Array) -> SteadyEstimates:
-        basis, (theta, g) = self.basis, self.system.weights(points)
-        leading = int(tuning.LEADING * basis.rank)
-        y, coarser = self.solutions(theta, g, leading)
+        basis, (theta, g), (terms, loads) = self.basis, self.system.weights(points), self.basis.projected()
+        leading, at_sigma = int(tuning.LEADING * basis.rank), combine(self._at_sigma[None], terms)[0]
+        y, v, amplified = solve_nested(theta, terms, g @ loads, self._is_hermitian(theta), leading, at_sigma)
         sizes = np.maximum(basis.field_norms(y), self.floors)
-        v = y - np.pad(coarser, ((0, 0), (0, basis.rank - leading)))
-        v[~v.any(axis=1), -1] = 1  # where the two agree exactly, any late vector will do
-        v /= abs(v).max(axis=1, keepdims=True, initial=0)
         sketch, size = basis.sketched(theta, g, y), self.relative(v, sizes)
         image = np.maximum(np.linalg.norm(basis.sketched(theta, 0 * g, v), axis=1), tuning.TINY**0.5)
+        length = np.linalg.norm(v, axis=1)
+        softer = np.sqrt(np.linalg.norm(amplified, axis=1) * image) / length
+        image /= np.clip(softer, 1, tuning.SOFTER)
         error = np.linalg.norm(sketch, axis=1) / image * size * self.correction
         self.resonances.excuse(points, error)
-        direction, gain = v / np.maximum(size, tuning.TINY)[:, None], np.linalg.norm(v, axis=1) / image
+        direction, gain = v / np.maximum(size, tuning.TINY)[:, None], length / image
         sketch = np.pad(sketch, ((0, 0), (0, tuning.WIDE_SKETCH - sketch.shape[1])))
         return SteadyEstimates(points, y, sizes, error, direction, theta, g, sketch, gain)
 
     def typical_sizes(self) -> Array:
-        return self.field_sizes(self.solutions(*self._typical)[0])
+        return self.field_sizes(self.solutions(*self._typical))
 
     @property
     def training_size(self) -> int:

@@ -47,15 +47,15 @@ def raise_rounding_bound(estimator: SteadyEstimator) -> None:
     """
     basis, system, floors = estimator.basis, estimator.system, estimator.floors
     theta, g = system.weights(points := estimator.sampler.sample(tuning.FEW_POINTS, estimator.rng))
-    terms, y = basis.projected()[0], estimator.solutions(theta, g)[0]
+    terms, y = basis.projected()[0], estimator.solutions(theta, g)
 
     loads = basis.tested(system.matrices.absolute_products(estimator.magnitude))
-    changes = estimator.solutions(theta, ROUNDING * abs(theta), reduced=(terms, loads))[0]
+    changes = estimator.solutions(theta, ROUNDING * abs(theta), (terms, loads))
     in_full = estimator.relative(changes, np.maximum(system.unknowns.field_norms(estimator.magnitude[None]), floors))
 
     row_sizes = abs(theta) @ np.sqrt((abs(terms) ** 2).mean(axis=2)) * np.linalg.norm(y, axis=1, keepdims=True)
     noise = tuning.EPSILON * row_sizes * estimator.rng.standard_normal(row_sizes.shape)
-    changes = estimator.solutions(theta, noise, reduced=(terms, np.eye(terms.shape[1])))[0]
+    changes = estimator.solutions(theta, noise, (terms, np.eye(terms.shape[1])))
     rounding = np.maximum(in_full, estimator.relative(changes, np.maximum(basis.field_norms(y), floors)))
     if rounding.max() > estimator.rounding:
         estimator.rounding, estimator.worst_rounded = float(rounding.max()), points[rounding.argmax()]

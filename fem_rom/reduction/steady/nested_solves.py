@@ -6,6 +6,7 @@ iterative refinement gives them back. Where it does not, or a matrix is not defi
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import get_blas_funcs, get_lapack_funcs
@@ -13,41 +14,79 @@ from scipy.linalg import get_blas_funcs, get_lapack_funcs
 from fem_rom.model.systems.projected import combine, is_one_matrix, solve_at
 from fem_rom.reduction import tuning
 from fem_rom.runtime.arrays import AT_ONCE, Array, batches
+from fem_rom.runtime.threads import shared_out
+
+type _Solved = tuple[Array, Callable[[Array], Array]] | None
+"""Both solutions as rows, and a function that solves the whole system for another right side; or None on failure."""
 
 
-def solve_nested(theta: Array, terms: Array, rhs: Array, leading: int, hermitian: bool) -> tuple[Array, Array]:
-    """Solve Σ_q θ_q A_q y = rhs for all r unknowns, and for the `leading` ones alone: (P, r) and (P, leading).
+class NestedSolutions(NamedTuple):
+    """The solutions at P points, each with shape (P, r).
 
-    `terms` is (q, k, r), and k > r means least squares. Where a system is singular, its solution is zero.
+    Attributes:
+        difference: The solution less that on the leading vectors, scaled to a largest entry of 1.
+        amplified: A(mu)⁻¹ B times the difference, for a matrix B that the caller may give.
     """
-    rows, rank = terms.shape[1:]
-    y, first = np.full((len(rhs), rank), np.nan, terms.dtype), np.full((len(rhs), leading), np.nan, terms.dtype)
-    if rank >= tuning.SHORT_BASIS and (hermitian or rows > rank) and not is_one_matrix(theta):
-        solve, terms = _least_squares if rows > rank else _definite, np.ascontiguousarray(terms)
-        masks = np.array([np.ones(rank), np.arange(rank) < leading])
-        for batch in batches(len(rhs), max(len(terms), AT_ONCE // terms[0].size)):
-            for p, matrix in enumerate(combine(theta[batch], terms), batch.start):
-                if (both := solve(matrix, rhs[p], masks)) is not None:
-                    y[p], first[p] = both[0], both[1, :leading]
-    if (rest := np.isnan(y[:, 0])).any():
-        y[rest] = solve_at(theta[rest], terms, rhs[rest])
-        if leading:
-            used = rows if rows > rank else leading
-            first[rest] = solve_at(theta[rest], terms[:, :used, :leading], rhs[rest, :used])
-    return np.nan_to_num(y, posinf=0, neginf=0), np.nan_to_num(first, posinf=0, neginf=0)
+
+    y: Array
+    difference: Array
+    amplified: Array
 
 
-def _cholesky(matrix: Array, masks: Array) -> Callable[[Array], Array] | None:
+def solve_nested(
+    theta: Array, terms: Array, rhs: Array, hermitian: bool, leading: int = 0, other: Array | None = None
+) -> NestedSolutions:
+    """Solve Σ_q θ_q A_q y = rhs for all r unknowns, and for the `leading` ones alone.
+
+    `terms` is (q, k, r), and k > r means least squares. `other` is the (k, r) matrix B. Where a system is singular, its
+    solution is zero.
+    """
+    (rows, rank), terms = terms.shape[1:], np.ascontiguousarray(terms)
+    y, difference, amplified = np.zeros((3, len(rhs), rank), terms.dtype)
+    masks, rest = np.array([np.ones(rank), np.arange(rank) < leading]), np.ones(len(rhs), bool)
+
+    def solve_each(batch: slice) -> None:
+        for p, matrix in enumerate(combine(theta[batch], terms), batch.start):
+            if solved := method(matrix, rhs[p], masks):
+                (y[p], first), solve = solved
+                difference[p], rest[p] = _scaled(y[p] - first), not np.isfinite(solved[0]).all()
+                amplified[p] = 0 if other is None else solve(other @ difference[p])
+
+    with np.errstate(all="ignore"):
+        if rank >= tuning.SHORT_BASIS and not is_one_matrix(theta):
+            method = _least_squares if rows > rank else _definite if hermitian else _general
+            shared_out(solve_each, batches(len(rhs), max(min(len(terms), 12), AT_ONCE // 2 // terms[0].size)))
+        if rest.any():
+            theta, rhs, used = theta[rest], rhs[rest], rows if rows > rank else leading
+            y[rest] = change = _finite(solve_at(theta, terms, rhs))
+            if leading:
+                change[:, :leading] -= _finite(solve_at(theta, terms[:, :used, :leading], rhs[:, :used]))
+            difference[rest] = _scaled(change)
+            amplified[rest] = 0 if other is None else solve_at(theta, terms, difference[rest] @ other.T)
+    return NestedSolutions(y, difference, _finite(amplified))
+
+
+def _finite(values: Array) -> Array:
+    return np.nan_to_num(values, posinf=0, neginf=0)
+
+
+def _scaled(differences: Array) -> Array:
+    """Scale along the last axis to a largest entry of 1. Where two solutions agree exactly, any late vector will do."""
+    differences[..., -1] += ~differences.any(axis=-1)
+    return differences / abs(differences).max(axis=-1, keepdims=True)
+
+
+def _cholesky(matrix: Array) -> Callable[[Array, Array], Array] | None:
     """Factorize a Hermitian matrix in place, and return its solver; or None if it is not positive definite.
 
-    The solver gives a solution for each row of `masks`, with the leading block which that row flags. It takes a right
-    side for each, or one for all.
+    The solver takes right sides as rows, and masks. It gives a solution for each mask, with the leading block which
+    that flags. One right side serves all masks.
     """
     potrf, trtrs = get_lapack_funcs(("potrf", "trtrs"), (matrix,))
     # LAPACK reads the transpose, which is the conjugate.
     factor, failed = potrf(matrix.T, lower=True, clean=False, overwrite_a=True)
 
-    def solve(sides: Array) -> Array:
+    def solve(sides: Array, masks: Array) -> Array:
         # An upper triangular system whose right side ends in zeros has the solution of its leading block.
         half = trtrs(factor, sides.conj().T, lower=True)[0] * masks.T
         return trtrs(factor, half, lower=True, trans=2)[0].T.conj()
@@ -55,26 +94,44 @@ def _cholesky(matrix: Array, masks: Array) -> Callable[[Array], Array] | None:
     return None if failed else solve
 
 
-def _definite(matrix: Array, b: Array, masks: Array) -> Array | None:
-    """Return both solutions of a Hermitian system as rows, or None if it is not definite."""
-    if matrix[0, 0].real < 0:
-        matrix, b = -matrix, -b
-    return solve(b[None]) if (solve := _cholesky(matrix, masks)) else None
-
-
-def _least_squares(matrix: Array, b: Array, masks: Array) -> Array | None:
-    """Return both least-squares solutions as rows, or None if the matrix is too ill-conditioned for this method."""
-    gram = get_blas_funcs("herk" if np.iscomplexobj(matrix) else "syrk", (matrix,))(1.0, matrix.T, lower=True)
-    if (solve := _cholesky(gram.T, masks)) is None:
+def _definite(matrix: Array, b: Array, masks: Array) -> _Solved:
+    """Solve a Hermitian system. This fails if it is not definite."""
+    sign = -1 if matrix[0, 0].real < 0 else 1
+    if (solve := _cholesky(matrix if sign > 0 else -matrix)) is None:
         return None
-    with np.errstate(all="ignore"):
-        both, rate = solve((b[None].conj() @ matrix).conj()), 0.0
-        for _ in range(tuning.PATIENCE):
-            both += (correction := solve(((b - both @ matrix.T).conj() @ matrix).conj()))
-            change = float(np.linalg.norm(correction) / np.linalg.norm(both))
-            # Each correction leaves the share of the error that the first solve left of the solution.
-            if change * (rate := rate or change) <= tuning.FEW_ROUNDINGS:
-                return both
+    return solve(sign * b[None], masks), lambda side: solve(sign * side[None], masks[:1])[0]
+
+
+def _general(matrix: Array, b: Array, masks: Array) -> _Solved:
+    """Solve a square system by an LU factorization of each size. This fails if one is singular."""
+    getrf, getrs = get_lapack_funcs(("getrf", "getrs"), (matrix,))
+    both = np.zeros(masks.shape, matrix.dtype)
+    # The whole comes last, since it is factorized in place.
+    for row, size in ((1, int(masks[1].sum())), (0, len(matrix))):
+        if size:
+            lu, pivots, failed = getrf(matrix[:size, :size].T, overwrite_a=not row)
+            if failed:
+                return None
+            both[row, :size] = getrs(lu, pivots, b[:size], trans=1)[0]
+    return both, lambda side: getrs(lu, pivots, side, trans=1)[0]
+
+
+def _least_squares(matrix: Array, b: Array, masks: Array) -> _Solved:
+    """Solve a least-squares problem by its normal equations. This fails if the matrix is too ill-conditioned."""
+    gram = get_blas_funcs("herk" if np.iscomplexobj(matrix) else "syrk", (matrix,))(1.0, matrix.T, lower=True)
+    if (solve := _cholesky(gram.T)) is None:
+        return None
+
+    def roughly(sides: Array, masks: Array) -> Array:
+        return solve((sides.conj() @ matrix).conj(), masks)
+
+    both, rate = roughly(b[None], masks), 0.0
+    for _ in range(tuning.PATIENCE):
+        both += (correction := roughly(b - both @ matrix.T, masks))
+        change = float(np.linalg.norm(correction) / np.linalg.norm(both))
+        # Each correction leaves the share of the error that the first solve left of the solution.
+        if change * (rate := rate or change) <= tuning.FEW_ROUNDINGS:
+            return both, lambda side: roughly(side[None], masks[:1])[0]
     return None
 
 

@@ -59,7 +59,7 @@ class SteadyReductor(Reductor[SteadyEstimates]):
     def start(self, subbox: Subbox) -> None:
         """Factorize in the middle, or beside it if the matrix is singular there or a field may vanish only there."""
         _ = self._first_interpolation_effect  # if the interpolation is too coarse, nothing is built on it
-        system, self._subbox = self.system.restricted(subbox.box), dataclasses.replace(subbox, seed=None)
+        system, self._subbox = self.system.restricted(subbox.box), dataclasses.replace(subbox, seed=None, terms=None)
         sampler = Sampler(subbox.box, lambda points: system.weights(points)[0])
         for attempt, sigma in enumerate(sampler.middles(self.rng)):
             try:
@@ -77,7 +77,9 @@ class SteadyReductor(Reductor[SteadyEstimates]):
         solver.factorize(sigma, may_keep=bool(system.eim))
         self.watch.lap(solver.stage)
         negligible = tuning.NEGLIGIBLE * self.tol
-        first = first_basis(system, solver, sampler, self.rng, subbox.seed, True, self._needs_least_squares, negligible)
+        first = first_basis(
+            system, solver, sampler, self.rng, subbox.seed, True, self._needs_least_squares, negligible, subbox.terms
+        )
         estimator = self._adopt(first, sampler, subbox.floors)
         uses_cycles = first.basis.uses_cycles  # later vectors supersede most of what a cycle adds
         self.growth = tuning.CYCLE_GROWTH if uses_cycles else tuning.GROWTH
@@ -96,7 +98,7 @@ class SteadyReductor(Reductor[SteadyEstimates]):
     def _adopt(self, first: FirstBasis, sampler: Sampler, floors: Array | None = None) -> SteadyEstimator:
         """Make the estimator, the search and the two kinds of step for a first basis."""
         self.estimator = estimator = SteadyEstimator(first, sampler, self.rng, floors)
-        self.search, self.noise = Search(estimator, estimator.system.suspects()), 0.0
+        self.search, self.noise, self._last_true_error = Search(estimator, estimator.system.suspects()), 0.0, np.inf
         self._residual_steps = ResidualSteps(estimator)
         self._taylor_steps = TaylorSteps(estimator, self.solver if first.basis.is_galerkin else self._second)
         return estimator
@@ -124,6 +126,7 @@ class SteadyReductor(Reductor[SteadyEstimates]):
         self.steps += 1
         if stays or self._is_probing:
             self.training.record(self._residual_steps(worst, goal))
+            self._last_true_error = np.inf
             return
         self._expand(worst[:1], target)
         self.training.record(after := self.estimator.estimate(worst.points[:1]))
@@ -133,7 +136,7 @@ class SteadyReductor(Reductor[SteadyEstimates]):
             self._restart_if_unstable(target)
 
     def _expand(self, at: SteadyEstimates, target: float) -> None:
-        self._taylor_steps(at, target)
+        self._last_true_error = self._taylor_steps(at, target)
         self._residual_steps.poor_steps, self._residual_steps.has_stalled = 0, False
 
     def truncate(self, estimates: SteadyEstimates, allowed: Array, target: float) -> None:
@@ -150,6 +153,7 @@ class SteadyReductor(Reductor[SteadyEstimates]):
             if np.quantile(changes / allowed[rows], 0.9) <= 1:
                 break
         basis.truncate(directions)
+        self._last_true_error = np.inf
         estimator.resonances.postpone_probing()
 
     # Stability
@@ -185,7 +189,8 @@ class SteadyReductor(Reductor[SteadyEstimates]):
         if self.estimator.resonances.gain_limit is not None:
             return  # the worst point is beside a resonance, where a full-order solve is no better
         is_like_sigma = not self._taylor_steps.has_moved and abs(np.log(validation.gain)).max() < np.log(tuning.UNLIKE)
-        if not is_like_sigma or not self.solver.is_direct:
+        # The last step may have solved at the point that was worst then, and found it within the limit already.
+        if not self.solver.is_direct or not (is_like_sigma or self._last_true_error <= limit):
             yield validation[:1]
 
     def solve_full(self, at: SteadyEstimates, target: float) -> tuple[float, Callable[[], object]]:
@@ -228,7 +233,7 @@ class SteadyReductor(Reductor[SteadyEstimates]):
         estimator, (terms, loads) = self.estimator, self.estimator.basis.projected(directions)
         terms = np.ascontiguousarray(terms)
         system = ProjectedSystem(self.system.theta, terms, self.system.load.coefficients, loads)
-        return Candidate(system, directions, lambda at: estimator.solutions(at.theta, at.g, reduced=(terms, loads))[0])
+        return Candidate(system, directions, lambda at: estimator.solutions(at.theta, at.g, (terms, loads)))
 
     def candidates(self, validation: SteadyEstimates, level: float) -> Iterator[Candidate]:
         """Yield a separated expansion if the whole box has a smooth solution, and then projections with no pole."""

@@ -38,6 +38,7 @@ def first_basis(
     is_orthonormal: bool = False,
     least_squares: bool = False,
     negligible: float = tuning.ROUNDED,
+    seed_terms: Array | None = None,
 ) -> FirstBasis:
     """Start a basis from the solver's factors at σ. Collective.
 
@@ -45,6 +46,7 @@ def first_basis(
         seed, is_orthonormal: Vectors to begin with, the most important first; and whether they are orthonormal.
         least_squares: Use least-squares Petrov-Galerkin projection, even where Galerkin's looks safe.
         negligible: Of many loads, only the combinations that make up more than this share of a solution are taken.
+        seed_terms: The Galerkin projections of the terms on an orthonormal seed, which then need not be computed.
     """
     g = abs(system.weights(sampler.typical(tuning.FEW_POINTS, rng))[1]).mean(axis=0)
     extra_rows = tuning.SKETCH if least_squares or not _suits_galerkin(solver) else 0
@@ -60,9 +62,7 @@ def first_basis(
         basis.widen_sketch(tuning.SKETCH)
     if seed is not None:
         basis.widen_sketch(tuning.WIDE_SKETCH if len(seed) > tuning.FIRST_CHECKPOINT else 0)
-        # A block is mixed as it is added, and the leading vectors must stay the important ones.
-        for block in (seed[rows] for rows in batches(len(seed), tuning.WIDE_SKETCH)):
-            basis.append(block) if is_orthonormal and basis.entry_scales is None else basis.add(block, tuning.ROUNDED)
+        _add_seed(basis, seed, is_orthonormal and basis.entry_scales is None, seed_terms)
     if len(solutions) > tuning.WIDE_SKETCH:
         solutions = _needed(solutions, basis, sampler.sample(4 * len(solutions), rng), negligible)
     for rows in batches(len(solutions), tuning.WIDE_SKETCH):
@@ -70,6 +70,15 @@ def first_basis(
     if not basis.rank:  # the load is zero, and any vector will do
         basis.add(basis.random(1))
     return FirstBasis(basis, magnitude, vanishing)
+
+
+def _add_seed(basis: ReducedBasis, seed: Array, is_orthonormal: bool, terms: Array | None) -> None:
+    if is_orthonormal and basis.is_galerkin and terms is not None:
+        basis.begin_with(seed, terms)
+        return
+    # A block is mixed as it is added, and the leading vectors must stay the important ones.
+    for block in (seed[rows] for rows in batches(len(seed), tuning.WIDE_SKETCH)):
+        basis.append(block) if is_orthonormal else basis.add(block, tuning.ROUNDED)
 
 
 def _needed(solutions: Array, basis: ReducedBasis, points: Array, negligible: float) -> Array:

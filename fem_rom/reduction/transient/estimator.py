@@ -8,7 +8,8 @@ the basis is the error that a known residual has caused over the run: the differ
 with the residuals sketched, and summed over the steps. Full simulations test this where it may fall short.
 """
 
-from collections.abc import Iterator
+import itertools
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -27,6 +28,7 @@ from fem_rom.reduction.transient.structure import StructuredBasis
 from fem_rom.runtime import memory
 from fem_rom.runtime.arrays import Array, batches, in_rows, squared_norms
 from fem_rom.runtime.parallel import together
+from fem_rom.runtime.threads import shared_out, worker_count
 
 _OVERFLOWED = tuning.TINY ** (-1 / 3)  # it stands in for an infinity, and products of a few such are still finite
 
@@ -95,10 +97,7 @@ class TransientEstimator(ErrorEstimator[TransientEstimates]):
     def histories(self, points: Array, system: SteppedSystem | None = None) -> Iterator[Array]:
         """Yield the (P, steps, r) coordinates at a few of the points at a time, by default on the whole basis."""
         system = system or self.structure.system()
-        for rows in batches(len(points), system.batch):
-            with np.errstate(all="ignore"):
-                y = _finite(system.run(self.evolution.weights(points[rows])).y)
-            yield y
+        return self._in_batches(lambda _, weights, __: _finite(system.run(weights).y), points, system)
 
     def typical_sizes(self) -> Array:
         return np.vstack([self.field_sizes(y) for y in self.histories(self._typical)])
@@ -110,13 +109,32 @@ class TransientEstimator(ErrorEstimator[TransientEstimates]):
         earlier = [rank for rank in self.structure.stages if boundary < rank < whole.rank]
         leading = whole.leading(min(earlier, key=lambda rank: abs(rank - wanted), default=boundary))
         with together(self.basis.comm):
-            memory.require(8.0 * whole.width * whole.terms.itemsize, "Stepping the reduced system", "Take fewer steps.")
-        with np.errstate(all="ignore"):
-            parts = [self._estimated(points[rows], whole, leading) for rows in batches(len(points), whole.batch)]
+            memory.require(
+                8.0 * worker_count() * whole.width * whole.terms.itemsize,
+                "Stepping the reduced system",
+                "Take fewer steps.",
+            )
+        parts = list(self._in_batches(lambda *batch: self._estimated(*batch, whole, leading), points, whole))
         return parts[0].joined(*parts[1:])
 
-    def _estimated(self, points: Array, whole: SteppedSystem, leading: SteppedSystem) -> TransientEstimates:
-        weights = self.evolution.weights(points)
+    def _in_batches[T](
+        self, work: Callable[[Array, SchemeWeights, np.random.Generator], T], points: Array, system: SteppedSystem
+    ) -> Iterator[T]:
+        """Do some work on a few points at a time, given their weights and a generator, on any spare cores."""
+        for group in itertools.batched((points[rows] for rows in batches(len(points), system.batch)), worker_count()):
+            pieces = [(part, self.evolution.weights(part), *self.rng.spawn(1)) for part in group]
+            with np.errstate(all="ignore"):
+                results = shared_out(lambda piece: work(*piece), pieces)
+            yield from results
+
+    def _estimated(
+        self,
+        points: Array,
+        weights: SchemeWeights,
+        rng: np.random.Generator,
+        whole: SteppedSystem,
+        leading: SteppedSystem,
+    ) -> TransientEstimates:
         run, coarser = whole.run(weights), leading.run(weights)
         y, sketch = _finite(run.y), self._sketched(weights, run)
         v = y.copy()
@@ -133,7 +151,7 @@ class TransientEstimator(ErrorEstimator[TransientEstimates]):
         errors[~np.isfinite(run.y[:, -1]).all(axis=1)] = _OVERFLOWED
 
         profiles = [(part / sizes[:, None]).max(axis=2) for part in (changes, norms)] + [np.sqrt(residuals)]
-        rows, steps = np.arange(len(points))[:, None], kept_steps(profiles, self.rng)
+        rows, steps = np.arange(len(points))[:, None], kept_steps(profiles, rng)
         kept, before = v[rows, steps], v[rows, np.maximum(steps - 1, 0)]
         moved, size = (squared_norms(part).sum(axis=1) for part in (kept - before, kept))
         pace = np.sqrt(moved / np.maximum(size, tuning.TINY**2))
@@ -144,13 +162,13 @@ class TransientEstimator(ErrorEstimator[TransientEstimates]):
     def residual_sizes(self, points: Array, system: SteppedSystem, directions: Array) -> Array:
         """Return the (P,) relative sizes of P⁻¹ r over the run, for the system on some `directions` of the basis."""
         terms, loads = self.basis.sketch(self.basis.rank)
-        terms, sizes = terms @ directions.T, []
-        for rows in batches(len(points), system.batch):
-            with np.errstate(all="ignore"):
-                run = system.run(weights := self.evolution.weights(points[rows]))
-                residuals = squared_norms(self._sketched(weights, run, (terms, loads))).sum(axis=1)
-                sizes.append(np.sqrt(residuals / np.maximum(squared_norms(_finite(run.y)).max(axis=1), tuning.TINY**2)))
-        return np.concatenate(sizes)
+        sketch = terms @ directions.T, loads
+
+        def sizes(_: Array, weights: SchemeWeights, __: np.random.Generator) -> Array:
+            residuals = squared_norms(self._sketched(weights, run := system.run(weights), sketch)).sum(axis=1)
+            return np.sqrt(residuals / np.maximum(squared_norms(_finite(run.y)).max(axis=1), tuning.TINY**2))
+
+        return np.concatenate(list(self._in_batches(sizes, points, system)))
 
     def _sketched(self, weights: SchemeWeights, run: Trajectory, sketch: tuple[Array, Array] | None = None) -> Array:
         """Return the sketch of P⁻¹ r in every step, (P, steps, width)."""

@@ -172,7 +172,8 @@ class TransientReductor(Reductor[TransientEstimates]):
             further = np.vstack([*estimator.further_snapshots(points)])
             lacking = np.sqrt(squared_norms(further - further @ kept.conj().T @ kept)).max()
             logger.debug("%d modes lack %.1e of further histories", len(kept), lacking)
-            modes = estimator.structure.pod(snapshots := np.vstack([snapshots, further]))
+            # Where the residuals are largest, projection also adds most to what a POD drops.
+            modes = estimator.structure.pod(snapshots := np.vstack([snapshots, tuning.FINER * further]))
             if lacking < tuning.FINER * level:
                 break
         return modes
