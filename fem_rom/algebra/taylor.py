@@ -12,8 +12,10 @@ import scipy.linalg
 
 from fem_rom.algebra.solvers.operator import FINE
 from fem_rom.algebra.solvers.solver import Solver
-from fem_rom.runtime.arrays import Array, positive
+from fem_rom.runtime.arrays import Array, in_rows, positive
 from fem_rom.runtime.parallel import combinations
+
+_AT_ONCE = 32  # combinations of the earlier coefficients that are formed together, since each pass reads them all
 
 
 def independent_lines(parameters: int, lines: int, order: int) -> int:
@@ -45,9 +47,14 @@ def taylor_vectors(solver: Solver, x: Array, ends: Array, order: int) -> Array:
     solved, count = np.empty((sum(len(rows) for rows, _ in bases), len(x)), x.dtype), 0
     for j, (rows, _) in enumerate(bases, 1):
         rhs = combinations(np.hstack([g[j, rows], -theta[j, rows][:, varying]]), shared)
-        for q in varying if j > 1 else ():
-            weights = np.hstack([theta[j - i, rows, q, None] * bases[i - 1][1][rows] for i in range(1, j)])
-            system.matrices.add_product(q, combinations(-weights, solved[:count]), rhs)
+        for group in itertools.batched(varying if j > 1 else (), max(1, _AT_ONCE // len(rows))):
+            weights = np.dstack(
+                [theta[j - i][rows][:, group].T[..., None] * bases[i - 1][1][rows] for i in range(1, j)]
+            )
+            for q, block in zip(
+                group, np.split(combinations(-in_rows(weights), solved[:count]), len(group)), strict=True
+            ):
+                system.matrices.add_product(q, block, rhs)
         solved[count : count + len(rows)] = solver.solve(rhs, FINE)
         count += len(rows)
     return solved

@@ -27,20 +27,30 @@ from fem_rom.runtime.parallel import combinations, inner, norms, together
 
 # Many products are projected together, since each projection reads all test vectors.
 _FEWEST_PRODUCTS, _PRODUCT_ENTRIES = 32, 2**22
+_SPARE_BYTES = 2**28  # up to this size, vectors are held with room for as many again
 
 
 class _Rows:
-    """Vectors of length n, which grow and shrink in place so that they are never held twice."""
+    """Vectors of length n. While they are few they have room to spare; many grow in place, and are never held twice."""
 
     def __init__(self, length: int) -> None:
-        self.rows = np.empty((0, length), SCALAR)
+        self._room, self._count = np.empty((0, length), SCALAR), 0
+
+    @property
+    def rows(self) -> Array:
+        return self._room[: self._count]
 
     def resize(self, count: int) -> None:
-        shape = count, self.rows.shape[1]
-        try:
-            self.rows.resize(shape)
-        except ValueError:  # something else refers to them, such as a debugger
-            self.rows = np.resize(self.rows, shape)
+        length, kept = self._room.shape[1], min(count, self._count)
+        if 2 * count * length * SCALAR.itemsize > _SPARE_BYTES:
+            try:
+                self._room.resize((count, length))
+            except ValueError:  # something else refers to them, such as a debugger
+                self._room = np.resize(self._room, (count, length))
+        elif count > len(self._room):
+            rows, self._room = self._room[:kept], np.empty((2 * count, length), SCALAR)
+            self._room[:kept] = rows
+        self._count = count
 
     def append(self, rows: Array) -> None:
         start = len(self.rows)
@@ -107,7 +117,7 @@ class ReducedBasis:
 
     @property
     def rows(self) -> Array:
-        """The vectors Q, divided by the scales. Whoever keeps this makes the basis copy itself when it grows."""
+        """The vectors Q, divided by the scales. They are valid until the basis changes."""
         return self._basis.rows
 
     @property
@@ -230,6 +240,7 @@ class ReducedBasis:
         """Fill an empty Galerkin basis for one field with orthonormal rows, whose projected `terms` are known."""
         self._basis.append(rows)
         self._main.terms, self._main.loads = terms, inner(self.comm, rows, self.system.load.rows).T
+        self._extra.terms, self._grams = terms[:, :0], terms[:0]
         self._sketch.terms = self._row_terms(self._sketch.vectors.rows, len(rows), list(range(len(terms))))
 
     def _project(self, fresh: Array, old: int) -> None:

@@ -71,6 +71,7 @@ class Reductor[E: Estimates](abc.ABC):
         surplus: The working basis may be this many times max_rank. It must be longer than a model to measure it.
         truncates: Whether the basis is truncated at checkpoints.
         kept_share: The share of the basis, as it is after a checkpoint, that a model typically keeps.
+        first_share: The share of the allowed error that the first candidate's POD drops.
         quantity_floors: By name, a size to which an output's or a derived field's error may be relative on any piece.
         notes, steps: What the model's report will say; and the greedy steps so far.
     """
@@ -80,7 +81,7 @@ class Reductor[E: Estimates](abc.ABC):
     training: TrainingSet[E]
     noise = eim_effect = 0.0
     growth = surplus = tuning.GROWTH
-    truncates, kept_share = False, 1.0
+    truncates, kept_share, first_share = False, 1.0, tuning.FIRST_CANDIDATE
 
     def __init__(self, system: AffineSystem, box: Box, tol: float, watch: Stopwatch) -> None:
         self.system, self.box, self.tol, self.watch = system, box, tol, watch
@@ -154,11 +155,11 @@ class Reductor[E: Estimates](abc.ABC):
 
     def candidates(self, validation: E, level: float) -> Iterator[Candidate]:
         """Yield smaller models whose fields may meet the relative error `level`, the cheapest to evaluate first."""
-        modes, share = self.final_pod(validation, tuning.TRUNCATION * level), tuning.TRUNCATION
+        modes, share = self.final_pod(validation, tuning.TRUNCATION * level), self.first_share
         most = self.rank * (tuning.WORTH_DROPPING if self.rank < tuning.LONG_BASIS else tuning.WORTH_A_LONG_TRIAL)
         while share >= tuning.NEGLIGIBLE / tuning.FINER and 0 < len(kept := modes(share * level)) < most:
             yield self.project(kept)
-            share /= tuning.FINER
+            share /= tuning.NEXT_CANDIDATE
 
     def likely_worst(self, candidate: Candidate, count: int) -> Array:
         """Return fresh points that test a candidate at least as well as `count` random ones."""

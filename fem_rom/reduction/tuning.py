@@ -102,7 +102,9 @@ TRUNCATION = 0.1
 """A POD first drops this share of the error that is allowed. Projection adds to the error of dropping it."""
 FINER = 3.0
 """Where projection adds too much, the POD is made finer by this factor."""
-WORTH_DROPPING, WORTH_A_LONG_TRIAL = 0.85, 0.8
+FIRST_CANDIDATE, NEXT_CANDIDATE = 0.3, 2.0
+"""A final POD tries dropping this share, and then this many times less. A few points refuse most such candidates."""
+WORTH_DROPPING, WORTH_A_LONG_TRIAL = 0.92, 0.85
 """A compressed model must keep less than the first share of the basis; and the second, if the basis is long."""
 SHORT_BASIS, LONG_BASIS = 24, 300
 """Below the first rank, Python's overhead is most of a reduced solve. From the second on, such solves are most of a

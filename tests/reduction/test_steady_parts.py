@@ -17,18 +17,20 @@ from fem_rom.reduction.steady.reductor import SteadyReductor
 
 
 @pytest.mark.parametrize("rank", [6, 30, 100])
-@pytest.mark.parametrize("kind", ["definite", "indefinite", "least squares"])
+@pytest.mark.parametrize("kind", ["definite", "indefinite", "general", "least squares"])
 def test_nested_solves_are_those_of_the_whole_and_of_the_leading_system(kind, rank):
     rng, leading, rows = np.random.default_rng(rank), rank // 2, rank + 8 * (kind == "least squares")
     terms = rng.standard_normal((2, rows, rank)) + 1j * rng.standard_normal((2, rows, rank))
-    if kind != "least squares":
+    if "definite" in kind:
         terms = terms @ terms.conj().swapaxes(1, 2) - 50 * np.eye(rank) * (kind == "indefinite")
     theta, rhs = rng.uniform(1, 2, (3, 2)), rng.standard_normal((3, rows)) + 0j
-    y, first = solve_nested(theta, terms, rhs, leading, hermitian=kind != "least squares")
+    y, difference, amplified = solve_nested(theta, terms, rhs, "definite" in kind, leading, terms[0])
     for p, matrix in enumerate(np.tensordot(theta, terms, 1)):
         used = rows if kind == "least squares" else leading
         assert y[p] == pytest.approx(np.linalg.lstsq(matrix, rhs[p])[0], abs=1e-9)
-        assert first[p] == pytest.approx(np.linalg.lstsq(matrix[:used, :leading], rhs[p, :used])[0], abs=1e-9)
+        v = y[p] - np.pad(np.linalg.lstsq(matrix[:used, :leading], rhs[p, :used])[0], (0, rank - leading))
+        assert difference[p] == pytest.approx(v / abs(v).max(), abs=1e-9)
+        assert amplified[p] == pytest.approx(np.linalg.lstsq(matrix, terms[0] @ difference[p])[0], abs=1e-9)
 
 
 @pytest.mark.parametrize("condition", [1e3, 1e6, 1e10])
@@ -37,7 +39,7 @@ def test_least_squares_loses_only_the_digits_of_its_condition_number(condition):
     left, right = (np.linalg.qr(rng.standard_normal((rows, 40)))[0] for rows in (48, 40))
     matrix, exact = left * np.geomspace(1, 1 / condition, 40) @ right, rng.standard_normal((2, 40))
     theta = np.array([[1.0], [2.0]])
-    y = solve_nested(theta, matrix[None], theta * exact @ matrix.T, 30, hermitian=False)[0]
+    y = solve_nested(theta, matrix[None], theta * exact @ matrix.T, hermitian=False, leading=30).y
     assert abs(y - exact).max() < 1e-14 * condition
 
 
@@ -55,7 +57,7 @@ def test_the_poles_of_a_shifted_matrix_are_its_eigenvalues():
 
 
 def test_a_taylor_expansion_is_of_the_highest_order_that_its_vectors_allow():
-    assert [expansion_shape(parameters, 32) for parameters in (1, 2, 3, 20)] == [(1, 8), (5, 5), (6, 3), (8, 1)]
+    assert [expansion_shape(parameters, 32) for parameters in (1, 2, 3, 20)] == [(1, 8), (6, 6), (10, 4), (8, 1)]
 
 
 @pytest.mark.parametrize("case", [thermal(2, 2, (0.1, 1), m=12), thermal(3, 2, (1e-2, 1)), saddle_point()])

@@ -41,7 +41,7 @@ class TransientReductor(Reductor[TransientEstimates]):
     """The reductor for an affine time loop. Its basis is never truncated, as that would undo its structure."""
 
     estimator: TransientEstimator
-    kept_share = tuning.KEPT_SHARE
+    kept_share, first_share = tuning.KEPT_SHARE, tuning.TRUNCATION
 
     def __init__(self, evolution: AffineEvolution, tol: float, watch: Stopwatch) -> None:
         super().__init__(evolution.system, evolution.scheme.box, tol, watch)
