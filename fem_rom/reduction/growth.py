@@ -56,8 +56,8 @@ class RankControl:
         self._history.append((reductor.rank, reductor.training.error))
         self._is_hopeless = is_hopeless(self._history, target, self.max_rank)
         if not self._is_hopeless:  # otherwise there will be no model, but an error
-            rank = min(expected_rank(self._history, target), reductor.system.size)
-            reductor.warn_if_slow(min(int(reductor.kept_share * rank), self.max_rank))
+            expected = min(expected_rank(self._history, target), reductor.system.size)
+            reductor.warn_if_slow(min(int(reductor.kept_share * expected), self.max_rank))
         return []
 
     def _may_split(self, target: float) -> bool:

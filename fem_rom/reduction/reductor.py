@@ -120,10 +120,6 @@ class Reductor[E: Estimates](abc.ABC):
         """
 
     @abc.abstractmethod
-    def speed_up(self, rank: int) -> float:
-        """Return how many times faster than the full-order model one of this rank is, by operation counts."""
-
-    @abc.abstractmethod
     def describe(self) -> dict[str, Any]:
         """Return the report's `method`, `solver`, `factorizations` and `solves`, and any further `notes`."""
 
@@ -140,6 +136,10 @@ class Reductor[E: Estimates](abc.ABC):
     def confirm(self, at: E, target: float) -> tuple[float, Callable[[], object]]:
         """Do what `solve_full` does for a test point, by any cheaper means that does not rely on the estimator."""
         return self.solve_full(at, target)
+
+    def speed_up(self, rank: int) -> float:
+        """Return how many times faster than the full-order model one of this rank is, by operation counts."""
+        return np.inf
 
     def truncate(self, estimates: E, allowed: Array, target: float) -> None:
         """Shorten the basis by POD, changing each of the P solutions by about its entry of `allowed` at most."""

@@ -107,7 +107,7 @@ class TaylorSteps:
         return self.solver
 
     def __call__(self, at: SteadyEstimates, target: float) -> float:
-        """Add the true error at the one point of `at` and the Taylor coefficients. Return that error's relative size."""
+        """Add the true error at the one point of `at` and the Taylor coefficients. Return its relative size."""
         estimator, basis = self._estimator, self._estimator.basis
         solver, x = self.factorized(at.points[0]), basis.vectors(at.y)
         error, noise = solver.solve(np.vstack([basis.residuals(at.theta, at.g, x), solver.rounding(x[0])]), FINE)

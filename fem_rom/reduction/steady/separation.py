@@ -57,7 +57,7 @@ def separated_candidate(
 
 
 def as_candidate(expansion: SeparatedExpansion, directions: Array, comm: Comm) -> Candidate:
-    """Put an expansion on trial. Its distance from the reduced solution is smooth, and so needs less of a safety factor."""
+    """Put an expansion on trial. Its distance from the reduced solution is smooth, and needs little safety."""
     return Candidate(
         expansion, directions, lambda estimates: _evaluated(expansion, estimates.points, comm), tuning.SMOOTH_SAFETY
     )

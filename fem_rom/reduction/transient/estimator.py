@@ -8,9 +8,11 @@ the basis is the error that a known residual has caused over the run: the differ
 with the residuals sketched, and summed over the steps. Full simulations test this where it may fall short.
 """
 
+import functools
 import itertools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -50,6 +52,14 @@ class TransientEstimates(Estimates):
     sketch: Array
     field_errors: Array
     pace: Array
+
+
+class _Batch(NamedTuple):
+    """Points that are stepped together, with all that a worker thread must not compute or share."""
+
+    points: Array
+    weights: SchemeWeights
+    rng: np.random.Generator
 
 
 class TransientEstimator(ErrorEstimator[TransientEstimates]):
@@ -97,7 +107,7 @@ class TransientEstimator(ErrorEstimator[TransientEstimates]):
     def histories(self, points: Array, system: SteppedSystem | None = None) -> Iterator[Array]:
         """Yield the (P, steps, r) coordinates at a few of the points at a time, by default on the whole basis."""
         system = system or self.structure.system()
-        return self._in_batches(lambda _, weights, __: _finite(system.run(weights).y), points, system)
+        return self._in_batches(lambda batch: _finite(system.run(batch.weights).y), points, system)
 
     def typical_sizes(self) -> Array:
         return np.vstack([self.field_sizes(y) for y in self.histories(self._typical)])
@@ -114,27 +124,19 @@ class TransientEstimator(ErrorEstimator[TransientEstimates]):
                 "Stepping the reduced system",
                 "Take fewer steps.",
             )
-        parts = list(self._in_batches(lambda *batch: self._estimated(*batch, whole, leading), points, whole))
+        parts = list(self._in_batches(functools.partial(self._estimated, whole, leading), points, whole))
         return parts[0].joined(*parts[1:])
 
-    def _in_batches[T](
-        self, work: Callable[[Array, SchemeWeights, np.random.Generator], T], points: Array, system: SteppedSystem
-    ) -> Iterator[T]:
-        """Do some work on a few points at a time, given their weights and a generator, on any spare cores."""
+    def _in_batches[T](self, work: Callable[[_Batch], T], points: Array, system: SteppedSystem) -> Iterator[T]:
+        """Do some work on as many points at a time as the system is best stepped at, on any spare cores."""
         for group in itertools.batched((points[rows] for rows in batches(len(points), system.batch)), worker_count()):
-            pieces = [(part, self.evolution.weights(part), *self.rng.spawn(1)) for part in group]
+            pieces = [_Batch(part, self.evolution.weights(part), self.rng.spawn(1)[0]) for part in group]
             with np.errstate(all="ignore"):
-                results = shared_out(lambda piece: work(*piece), pieces)
+                results = shared_out(work, pieces)
             yield from results
 
-    def _estimated(
-        self,
-        points: Array,
-        weights: SchemeWeights,
-        rng: np.random.Generator,
-        whole: SteppedSystem,
-        leading: SteppedSystem,
-    ) -> TransientEstimates:
+    def _estimated(self, whole: SteppedSystem, leading: SteppedSystem, batch: _Batch) -> TransientEstimates:
+        points, weights, rng = batch
         run, coarser = whole.run(weights), leading.run(weights)
         y, sketch = _finite(run.y), self._sketched(weights, run)
         v = y.copy()
@@ -164,8 +166,10 @@ class TransientEstimator(ErrorEstimator[TransientEstimates]):
         terms, loads = self.basis.sketch(self.basis.rank)
         sketch = terms @ directions.T, loads
 
-        def sizes(_: Array, weights: SchemeWeights, __: np.random.Generator) -> Array:
-            residuals = squared_norms(self._sketched(weights, run := system.run(weights), sketch)).sum(axis=1)
+        def sizes(batch: _Batch) -> Array:
+            residuals = squared_norms(self._sketched(batch.weights, run := system.run(batch.weights), sketch)).sum(
+                axis=1
+            )
             return np.sqrt(residuals / np.maximum(squared_norms(_finite(run.y)).max(axis=1), tuning.TINY**2))
 
         return np.concatenate(list(self._in_batches(sizes, points, system)))

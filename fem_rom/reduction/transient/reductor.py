@@ -122,7 +122,7 @@ class TransientReductor(Reductor[TransientEstimates]):
             yield validation[:1]
 
     def _is_in_doubt(self, point: Array) -> bool:
-        """Return whether the estimate at a point may be noise, or rests on a P that is unlike the matrices it has met."""
+        """Return whether the estimate at a point may be noise, or P has been unlike the matrices of the box."""
         return bool(self.noise) or self._residuals.has_been_far or self._residuals.is_far(point, self.estimator.zeta)
 
     def confirm(self, at: TransientEstimates, target: float) -> tuple[float, Callable[[], object]]:
