@@ -27,6 +27,7 @@ from hard import HARD, IS_COMPLEX
 from mixed import MIXED, Mixed
 from pod_greedy import EVERY, pod_greedy
 from solids import SOLIDS, IterativeSolver
+from threadpoolctl import threadpool_limits
 from timing import TrueSolver, beside_direct_solves, race, timed
 
 import fem_rom
@@ -70,7 +71,7 @@ def build() -> None:
         times = beside_direct_solves(problem, {"build": functools.partial(fem_rom.reduce, problem, tol=TOL)}, 7)
         exact = np.array([problem.solve(mu) for mu in points])
         error = (np.linalg.norm(model(points) - exact, axis=1) / np.linalg.norm(exact, axis=1)).max()
-        theirs, their_error, _ = greedy(problem, points, exact, error)
+        theirs, their_error, _ = greedy(problem, points, exact, TOL)
         cost, report = times["build"], model.report
         gains.append(theirs / cost)
         ratios = cost / times["LU"], cost / times["LDLT"]
@@ -99,8 +100,8 @@ def hard_case(problem: fem_rom.Problem, tol: float) -> tuple[Any, ...]:
     ours = report.size, len(model.parameters), tol, report.rank, error, model.error, report.factorizations, solve, cost
     if IS_COMPLEX:  # pyMOR's reductor with an error estimator is for coercive problems
         return *ours, cost / solve, 1e3 * field, "", "", ""
-    theirs, their_error, _ = greedy(problem, points, exact, error, most_seconds=PATIENCE * cost)
-    gain = theirs / cost if their_error <= error else f"over {theirs / cost:.0f}"
+    theirs, their_error, _ = greedy(problem, points, exact, tol, most_seconds=PATIENCE * cost)
+    gain = theirs / cost if their_error <= tol else f"over {theirs / cost:.0f}"
     return *ours, cost / solve, 1e3 * field, theirs, their_error, gain
 
 
@@ -119,8 +120,8 @@ def mixed_case(case: Mixed) -> tuple[Any, ...]:
     error = (np.linalg.norm(model(points) - exact, axis=1) / np.linalg.norm(exact, axis=1)).max()
     times = race({"solve": lambda: solver(points[-1]), "build": lambda: fem_rom.reduce(case.problem(), tol=TOL)}, 5)
     cost, system = times["build"], assembled(problem, FIRST_ACCURACY * TOL)
-    before, interpolated = case.interpolated_by_pymor(points, exact, error)
-    after, their_error, _ = greedy(interpolated, points, exact, error)
+    before, interpolated = case.interpolated_by_pymor(points, exact, TOL)
+    after, their_error, _ = greedy(interpolated, points, exact, TOL)
     terms, theirs = len(system.theta) + len(system.load.rows), before + after
     ours = system.size, terms, model.report.rank, error, model.error, times["solve"], cost, cost / times["solve"]
     return *ours, theirs, their_error, theirs / cost
@@ -301,6 +302,46 @@ def transient() -> None:
         row(name, *ours, times["long"] / cost, *peaks)
 
 
+def transport() -> None:
+    names = (
+        "n",
+        "tol",
+        "r",
+        "error",
+        "model.error",
+        "simulation s",
+        "build s",
+        "÷ simulation",
+        "simulation ÷ last field",
+    )
+    header("Time loops of high rank", "case", *names)
+    for name, (make, tol) in stepped.TRANSPORT.items():
+        row(name, *transport_case(make(), tol))
+
+
+def transport_case(problem: fem_rom.TransientProblem, tol: float) -> tuple[Any, ...]:
+    models, simulate, points = [], stepped.Simulator(problem), test_points(problem)
+    simulate(points[0])
+    works = {"unit": lambda: simulate(points[-1]), "build": lambda: models.append(fem_rom.reduce(problem, tol=tol))}
+    (unit, cost), model = race(works, 2).values(), models[0]
+    field, error = race({"field": lambda: model(points[-1], -1)}, 20)["field"], model.check(problem, points).max()
+    return model.report.size, tol, model.report.rank, error, model.error, unit, cost, cost / unit, round(unit / field)
+
+
+def cores() -> None:
+    header("One rank on two cores", "case", "one thread s", "two threads s", "ratio")
+    cases = {"thermal block": (problems.ThermalBlock(336), TOL), "drift": (stepped.drift(), 1e-4)}
+    cases |= {name: (make(), tol) for name, (make, tol) in list(HARD.items())[-2:]}
+    for name, (problem, tol) in cases.items():
+        one, two = race({count: functools.partial(build_on, count, problem, tol) for count in (1, 2)}, 2).values()
+        row(name, one, two, one / two)
+
+
+def build_on(threads: int, problem: Any, tol: float) -> None:
+    with threadpool_limits(threads):
+        fem_rom.reduce(problem, tol=tol)
+
+
 def pod() -> None:
     header("pyMOR's POD-greedy on the heat loop", "build s", "error", "pyMOR s", "its error", "its r", "pyMOR ÷ build")
     problem = stepped.heat()
@@ -311,8 +352,9 @@ def pod() -> None:
     )
     exact = np.array([problem.solve(mu)[steps] for mu in points])
     wrong, sizes = (np.linalg.norm(x, axis=2).max(axis=1) for x in (model(points, steps) - exact, exact))
-    theirs, their_error, rank = pod_greedy(problem, points, exact, error := (wrong / sizes).max(), 3 * PATIENCE * cost)
-    row(cost, error, theirs, their_error, rank, theirs / cost if their_error <= error else f"over {theirs / cost:.0f}")
+    theirs, their_error, rank = pod_greedy(problem, points, exact, stepped.TOL, 3 * PATIENCE * cost)
+    gain = theirs / cost if their_error <= stepped.TOL else f"over {theirs / cost:.0f}"
+    row(cost, (wrong / sizes).max(), theirs, their_error, rank, gain)
 
 
 def in_new_process(job: str, ranks: int = 1) -> Any:
@@ -363,12 +405,27 @@ def solids_greedy() -> None:
         solve, points = IterativeSolver(problem), test_points(problem)
         exact = np.array([solve(mu, 1e-11) for mu in points])
         error = (np.linalg.norm(model(points) - exact, axis=1) / np.linalg.norm(exact, axis=1)).max()
-        theirs, their_error, _ = greedy(problem, points, exact, error, most_seconds=np.inf, iterative=True)
+        theirs, their_error, _ = greedy(problem, points, exact, TOL, most_seconds=np.inf, iterative=True)
         row(name, model.report.size, cost, error, theirs, their_error, theirs / cost)
 
 
 SECTIONS: dict[str, Callable[[], None]] = {
-    f.__name__: f for f in (paper, build, hard, mixed, compiling, usage, transient, pod, large, solids, solids_greedy)
+    f.__name__: f
+    for f in (
+        paper,
+        build,
+        hard,
+        mixed,
+        compiling,
+        usage,
+        transient,
+        transport,
+        cores,
+        pod,
+        large,
+        solids,
+        solids_greedy,
+    )
 }
 
 if __name__ == "__main__":

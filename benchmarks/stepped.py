@@ -22,8 +22,8 @@ from fem_rom.api.full_order import TransientFullOrderModel, full_order_model
 TOL = 1e-5
 
 
-def _square(n: int) -> tuple[Any, ...]:
-    V = fem.functionspace(mesh.create_unit_square(MPI.COMM_WORLD, n, n), ("Lagrange", 1))
+def _square(n: int, degree: int = 1) -> tuple[Any, ...]:
+    V = fem.functionspace(mesh.create_unit_square(MPI.COMM_WORLD, n, n), ("Lagrange", degree))
     time = fem.Constant(V.mesh, default_scalar_type(0))
     return V, ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(V.mesh), time
 
@@ -58,6 +58,36 @@ def waves(steps: int = 200, n: int = 335) -> TransientProblem:
     return TransientProblem(a, L, u=uh, updates=updates, dt=dt, steps=steps, time=t, bcs=bcs, outputs=outputs)
 
 
+def drift(n: int = 130) -> TransientProblem:
+    """Backward Euler for a puff in a uniform wind, whose speed and direction vary, at Péclet numbers up to 375."""
+    V, u, v, _, _ = _square(n)
+    ranges = {"speed": (0.5, 1.5), "angle": (0, 0.8), "diffusivity": (4e-3, 2e-2)}
+    speed, angle, diffusivity = (Parameter(V.mesh, name, *ends) for name, ends in ranges.items())
+    uh, old, dt = fem.Function(V), fem.Function(V), 0.005
+    old.interpolate(lambda x: np.exp(-100 * ((x[:2] - 0.25) ** 2).sum(axis=0)))
+    carried = speed * (ufl.cos(angle) * u.dx(0) + ufl.sin(angle) * u.dx(1))
+    a = (inner(u / dt + carried, v) + diffusivity * inner(grad(u), grad(v))) * dx
+    inflow = fem.locate_dofs_geometrical(V, lambda x: x[:2].min(axis=0) < 1e-9)
+    bcs = [fem.dirichletbc(default_scalar_type(0), inflow, V)]
+    return TransientProblem(a, inner(old / dt, v) * dx, u=uh, updates={old: uh}, dt=dt, steps=150, bcs=bcs)
+
+
+def vortex(n: int = 18) -> TransientProblem:
+    """BDF2 for a decaying puff in a closed vortex, on quadratic elements that barely resolve it."""
+    V, u, v, x, _ = _square(n, degree=2)
+    ranges = {"speed": (0.5, 1.5), "diffusivity": (3e-3, 3e-2), "decay": (0, 1)}
+    speed, diffusivity, decay = (Parameter(V.mesh, name, *ends) for name, ends in ranges.items())
+    (uh, old, older), dt = (fem.Function(V) for _ in range(3)), 0.02
+    old.interpolate(lambda x: np.exp(-80 * ((x[0] - 0.3) ** 2 + (x[1] - 0.5) ** 2)))
+    older.x.array[:] = old.x.array
+    (sin_x, sin_y), (cos_x, cos_y) = ([f(np.pi * coordinate) for coordinate in x] for f in (ufl.sin, ufl.cos))
+    carried = speed * (sin_x * cos_y * u.dx(0) - cos_x * sin_y * u.dx(1))
+    a = (inner((1.5 / dt + decay) * u + carried, v) + diffusivity * inner(grad(u), grad(v))) * dx(degree=4)
+    L = inner((2 * old - older / 2) / dt, v) * dx(degree=4)
+    return TransientProblem(a, L, u=uh, updates={old: uh, older: old}, dt=dt, steps=150)
+
+
+TRANSPORT = {"drift": (drift, 1e-4), "coarse vortex": (vortex, 1e-6)}
 LOOPS: dict[str, Callable[..., TransientProblem]] = {
     "heat": heat,
     "waves": waves,
@@ -72,14 +102,14 @@ def evolution(problem: TransientProblem) -> AffineEvolution:
 
 
 class Simulator:
-    """Plain PETSc on assembled terms: one LDLᵀ factorization with the analysis reused, and a solve for each step."""
+    """Plain PETSc on assembled terms: one factorization with the analysis reused, and a solve for each step."""
 
     def __init__(self, problem: TransientProblem) -> None:
         self.loop = evolution(problem)
         self.matrix = petsc_matrix(self.loop.inner.matrices.pattern.copy(), MPI.COMM_WORLD)
         self.pc = PETSc.PC().create(MPI.COMM_WORLD)
         self.pc.setOperators(self.matrix)
-        self.pc.setType("cholesky")
+        self.pc.setType("cholesky" if all(self.loop.inner.matrices.symmetric) else "lu")
         self.pc.setFactorSolverType("mumps")
         self.pc.setFactorSetUpSolverType()
         self.pc.getFactorMatrix().setMumpsIcntl(7, AMF)

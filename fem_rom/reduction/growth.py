@@ -69,10 +69,14 @@ def expected_rank(history: list[tuple[int, float]], target: float) -> float:
     """Return the rank at which the target is met, if the error goes on falling at its rate so far.
 
     `history` holds pairs of a rank and its error. Waves have no correct digit until the basis holds all their modes,
-    and so no rate to go by. Without one, the result is the present rank.
+    and so no rate to go by. Without one, the result is the present rank. It is never far beyond that.
     """
     rank, error = history[-1]
-    return _extrapolated(history, target) if error < tuning.NO_DIGIT and _rate(history) else rank
+    return (
+        min(_extrapolated(history, target), tuning.FORESIGHT * rank)
+        if error < tuning.NO_DIGIT and _rate(history)
+        else rank
+    )
 
 
 def is_hopeless(history: list[tuple[int, float]], target: float, max_rank: int) -> bool:

@@ -7,17 +7,16 @@ import numpy as np
 
 # How the tolerance is shared out
 
-TARGET = 0.28
+TARGET = 0.26
 """The share of tol that the estimate must reach on the training set."""
-SLACK = 1.5
+SLACK = 1.6
 """Validation points may be this far above the target. Without slack, each search would find one more just above."""
 CAUTION = 1.4
 """Once a search has failed, the training set is taken this much further below the target. Searches are dear."""
 SAFETY = 2.0
 """A largest error that was found by sampling is taken this many times. In trials the true one was within that."""
-DISTANCE_SAFETY, SMOOTH_SAFETY = 1.6, 1.2
-"""The same for a compressed model's distance from the solution on the whole basis, which is computed, not estimated: of
-a projection, and of a polynomial. With SAFETY, the sum of their inverse squares must stay below 1."""
+DISTANCE_SAFETY = 1.6
+"""The same for a steady projection's distance from the solution on the whole basis, which is known at each point."""
 ACCEPTED = 0.9
 """The share of tol that a compressed model may use. The rest is for a worse point than the search has found."""
 NEGLIGIBLE = 0.01
@@ -111,6 +110,8 @@ SHORT_BASIS, LONG_BASIS = 24, 300
 build, and the rate of convergence is settled."""
 HOPELESS = 1.5
 """A long basis is given up if its rate so far would need this many times max_rank."""
+FORESIGHT = 2.5
+"""A rate of convergence is trusted for a warning up to this many times the rank so far."""
 SPLIT_RANK = 100
 """From this rank on, products with the basis cost more than the solves, and halving the box is considered."""
 NEARLY_DONE = 30.0

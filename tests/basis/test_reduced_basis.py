@@ -71,3 +71,33 @@ def test_least_squares_finds_a_solution_in_the_span_for_a_saddle_point(basis_of)
     matrix, load = reduced(basis, POINT)
     assert matrix.shape == (7 + 8, 7)
     assert basis.vectors(np.linalg.lstsq(matrix, load)[0][None])[0] == pytest.approx(x, abs=1e-9 * abs(x).max())
+
+
+def test_a_basis_that_begins_with_known_projections_is_like_one_that_computes_them(basis_of):
+    whole, directions = basis_of(convection()), np.linalg.qr(np.random.default_rng(1).standard_normal((6, 3)))[0].T
+    given, computed = (ReducedBasis(whole.system, whole.solver, np.ones(1), np.random.default_rng(2)) for _ in range(2))
+    for basis in (given, computed):
+        basis.widen_sketch(5)
+    given.begin_with(whole.vectors(directions), whole.projected(directions)[0])
+    computed.append(whole.vectors(directions))
+    for basis in (given, computed):
+        basis.truncate(np.eye(3)[:2])
+        basis.add(basis.random(2))
+    for ours, expected in zip(
+        [*given.projected(), *given.sketch(4)], [*computed.projected(), *computed.sketch(4)], strict=True
+    ):
+        assert ours == pytest.approx(expected, abs=1e-9)
+
+
+@pytest.mark.parametrize("extra_rows", [0, 8])
+def test_shortening_takes_back_the_latest_vectors(basis_of, extra_rows):
+    basis = basis_of(convection(), extra_rows)
+    before = [part.copy() for part in (basis.rows, *basis.projected(), *basis.sketch(6))]
+    basis.add(basis.random(20))
+    basis.shorten(6)
+    assert all(map(np.array_equal, before, (basis.rows, *basis.projected(), *basis.sketch(6))))
+
+
+def test_convection_in_a_closed_square_is_found_to_be_skew_symmetric(basis_of):
+    """Its projection is then mirrored, which the first test of this file checks."""
+    assert set(basis_of(convection()).system.matrices.symmetries) == {1, -1}

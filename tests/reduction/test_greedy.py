@@ -23,7 +23,7 @@ from fem_rom.reduction.accuracy.estimator import ErrorEstimator
 from fem_rom.reduction.accuracy.search import Search
 from fem_rom.reduction.compression import compress
 from fem_rom.reduction.greedy import enrich
-from fem_rom.reduction.growth import RankControl, is_hopeless
+from fem_rom.reduction.growth import RankControl, expected_rank, is_hopeless
 from fem_rom.reduction.pieces import reduce_whole_box
 from fem_rom.reduction.reductor import Reductor, Subbox
 from fem_rom.reduction.report import Stopwatch
@@ -134,6 +134,31 @@ def test_a_target_is_hopeless_if_the_rate_so_far_would_need_far_more_than_max_ra
     assert not is_hopeless(a_decade_in_a_hundred, 1e-6, max_rank=500)
     assert is_hopeless(a_decade_in_a_hundred, 1e-9, max_rank=500)
     assert not is_hopeless([(200, 1.0), (400, 1.0)], 1e-9, max_rank=500)  # with no digit yet, there is no rate
+
+
+def test_the_expected_rank_follows_the_rate_so_far():
+    assert expected_rank([(100, 1e-2), (200, 1e-3)], 1e-5 / tuning.SLACK) == pytest.approx(400)
+    assert expected_rank([(100, 1e-2), (200, 9e-3)], 1e-5) == tuning.FORESIGHT * 200
+    assert expected_rank([(200, 1e-3)], 1e-6) == expected_rank([(100, 2.0), (200, 1.0)], 1e-6) == 200
+
+
+def test_a_build_warns_once_and_early_if_its_model_will_be_slower_than_the_problem(monkeypatch):
+    class Slow(SnapshotReductor):
+        def speed_up(self, rank):
+            steps.append(self.steps)
+            return 18 / rank
+
+    monkeypatch.setattr(tuning, "FIRST_CHECKPOINT", 4)
+    steps, reductor = [], Slow(thermal(2, 2, (0.1, 1), m=12), 1e-7)
+    with pytest.warns(UserWarning, match="tol=1e-07 seems to need about .* slower than solving") as caught:
+        model = reduce_whole_box(reductor, 1000)
+    assert len(caught) == 1 and steps[-1] < reductor.steps and model.report.rank > 18
+
+
+def test_the_reported_error_is_at_least_the_sum_of_the_estimate_and_the_distance():
+    estimate, distance = np.random.default_rng(0).random((2, 1000)) ** 4
+    for safety in (tuning.SAFETY, tuning.DISTANCE_SAFETY, 1):
+        assert (ErrorBudget()(estimate, distance, safety) >= estimate + distance).all()
 
 
 def test_the_budget_keeps_an_estimate_within_what_was_measured_and_adds_the_rest():

@@ -55,8 +55,8 @@ class Assessment:
         others = self.quantities.reducible(estimates, self.budget) + self.quantities.irreducible(self.budget)
         if candidate is not None:
             difference = candidate.difference(estimates)
-            distance = candidate.safety * self.estimator.relative(difference, estimates.sizes)
-            fields = self.budget(estimates.error, distance)
+            distance = self.estimator.relative(difference, estimates.sizes)
+            fields = self.budget(estimates.error, distance, candidate.safety)
             others += tuning.SAFETY * self.quantities.caused_by(estimates, difference)
         return np.column_stack([fields, others])
 

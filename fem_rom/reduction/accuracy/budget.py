@@ -26,11 +26,12 @@ class ErrorBudget:
     most: float = np.inf
     interpolation: float = 0.0
 
-    def __call__(self, estimated: Array, distance: Array | float = 0.0) -> Array:
+    def __call__(self, estimated: Array, distance: Array | float = 0.0, safety: float = 1.0) -> Array:
         """Return the errors to report for some estimated ones, and for a compressed model at this `distance`.
 
-        The basis's error lies mostly outside the basis, and the distance within it, so they add as squares. Should they
-        be parallel, their safety factors still make this more than their sum.
+        The basis's error lies mostly outside the basis, and the distance within it. So with their safety factors they
+        add as squares, but never to less than their plain sum.
         """
-        reducible = np.hypot(tuning.SAFETY * np.clip(estimated, self.least, self.most), distance)
+        own = np.clip(estimated, self.least, self.most)
+        reducible = np.maximum(np.hypot(tuning.SAFETY * own, safety * distance), own + distance)
         return reducible + self.rounding + self.interpolation

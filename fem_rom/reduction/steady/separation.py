@@ -57,10 +57,8 @@ def separated_candidate(
 
 
 def as_candidate(expansion: SeparatedExpansion, directions: Array, comm: Comm) -> Candidate:
-    """Put an expansion on trial. Its distance from the reduced solution is smooth, and needs little safety."""
-    return Candidate(
-        expansion, directions, lambda estimates: _evaluated(expansion, estimates.points, comm), tuning.SMOOTH_SAFETY
-    )
+    """Put an expansion on trial. Its distance from the reduced solution is smooth, and needs no safety factor."""
+    return Candidate(expansion, directions, lambda estimates: _evaluated(expansion, estimates.points, comm), safety=1)
 
 
 def _evaluated(system: ReducedSystem, points: Array, comm: Comm) -> Array:

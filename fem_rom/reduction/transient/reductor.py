@@ -105,20 +105,20 @@ class TransientReductor(Reductor[TransientEstimates]):
     # Full simulations
 
     def test_points(self, validation: TransientEstimates, limit: float) -> Iterator[TransientEstimates]:
-        """Yield the point where the scheme itself may be unstable, if there is one; and the worst point."""
+        """Yield the point where the scheme may be unstable; and the worst, unless it is implicit and all is like σ."""
         estimator, point, zeta = self.estimator, validation.points[0], self.estimator.zeta
-        if is_conditional(self._evolution, point):
+        if may_be_explicit := is_conditional(self._evolution, point):
             stiff = stiffest(estimator, self.search.sample(2 * self.search.size))
             if may_grow(estimator, stiff):
                 self._may_grow = True
                 yield estimator.estimate(stiff[None])
-        if self._is_in_doubt(point):
+        if is_in_doubt := self._is_in_doubt(point):
             try:
                 self._evolution.factorize(self._solver, point, zeta)
                 estimator.rounding = max(estimator.rounding, simulations.rounding(estimator, validation[:1]))
             except SingularError:
                 logger.debug("the transformed run is singular at the worst point")
-        if self._is_in_doubt(point) or corrections_pay(estimator):
+        if is_in_doubt or (may_be_explicit and not self._may_grow):
             yield validation[:1]
 
     def _is_in_doubt(self, point: Array) -> bool:
@@ -168,7 +168,9 @@ class TransientReductor(Reductor[TransientEstimates]):
         estimator, snapshots = self.estimator, self.estimator.snapshots(validation)
         modes = estimator.structure.pod(snapshots)
         for _ in range(len(self.box)):
-            points = self.likely_worst(self.project(kept := modes(level)), self.search.size)
+            if not len(kept := modes(level)):  # nothing moves
+                break
+            points = self.likely_worst(self.project(kept), self.search.size)
             further = np.vstack([*estimator.further_snapshots(points)])
             lacking = np.sqrt(squared_norms(further - further @ kept.conj().T @ kept)).max()
             logger.debug("%d modes lack %.1e of further histories", len(kept), lacking)

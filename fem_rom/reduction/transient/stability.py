@@ -17,7 +17,10 @@ from fem_rom.runtime.parallel import inner
 
 
 def is_conditional(evolution: AffineEvolution, point: Array) -> bool:
-    """Return whether the scheme may be unstable: whether it would be, if any one of its terms outweighed all others."""
+    """Return whether the scheme may be unstable: whether it would be, if any one of its terms outweighed all others.
+
+    That errs on the safe side. An implicit scheme counts too, if its mass and a fixed stiffness have become one term.
+    """
     weights, count = evolution.weights(point[None], 1), len(evolution.inner.matrices)
     of_states, of_solution = weights.updates[0, :, :-1], weights.updates[0, :, -1]
     neutral = 1 + tuning.HALF_DIGITS**0.5  # rounding moves a fourfold eigenvalue this far

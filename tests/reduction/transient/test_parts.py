@@ -5,6 +5,7 @@ import contextlib
 import loops
 import numpy as np
 import pytest
+from scipy.optimize import brentq
 
 from fem_rom import reduce
 from fem_rom.api.full_order import full_order_model
@@ -13,9 +14,11 @@ from fem_rom.reduction.greedy import enrich
 from fem_rom.reduction.growth import RankControl
 from fem_rom.reduction.reductor import Subbox
 from fem_rom.reduction.report import Stopwatch
+from fem_rom.reduction.transient.corrections import corrected_error
 from fem_rom.reduction.transient.estimator import kept_steps
 from fem_rom.reduction.transient.reductor import TransientReductor
-from fem_rom.reduction.transient.stability import has_blown_up, is_conditional
+from fem_rom.reduction.transient.residuals import TransformedResiduals
+from fem_rom.reduction.transient.stability import has_blown_up, is_conditional, may_grow
 
 
 @contextlib.contextmanager
@@ -46,9 +49,41 @@ def test_the_estimate_and_a_simulation_give_the_error_of_a_history():
         assert reductor.solve_full(worst, true)[0] < true / 10
 
 
+@pytest.mark.parametrize("name", ["heat, Crank-Nicolson", "Stokes"])
+def test_corrections_give_the_error_of_a_history_and_leave_the_basis_as_it_was(name):
+    with enriched(loops.LOOPS[name]().problem(), 1e-3) as reductor:
+        estimator, worst, rank = reductor.estimator, reductor.search.worst_points()[:1], reductor.rank
+        true, before = reductor.solve_full(worst, 1e-3)[0], next(estimator.histories(worst.points))
+        corrected = corrected_error(estimator, worst, TransformedResiduals(estimator).at_own_point, rounds=3)
+        assert corrected.has_converged and corrected.error == pytest.approx(true, rel=0.1)
+        assert reductor.rank == rank and np.array_equal(next(estimator.histories(worst.points)), before)
+        estimator.structure.add(corrected.vectors)
+        assert reductor.solve_full(worst, 1e-3)[0] < true / 2
+
+
+def test_arnoldi_tells_an_explicit_scheme_just_within_its_limit_from_one_just_beyond():
+    problem = loops.leapfrog(dt=0.04, steps=300).problem()
+    evolution = full_order_model(problem).evolution(0)
+
+    def radius(c):
+        weights, free = evolution.weights(np.array([[c, 0.45]]), 1), ~evolution.fixed
+        terms = np.array([term.toarray()[free][:, free] for term in evolution.system.matrices.rows])
+        memory = np.hstack(list(np.tensordot(weights.mix[0].T @ weights.recall[0], terms, 1)))
+        gains, updates = np.linalg.solve(np.tensordot(weights.theta[0], terms, 1), memory), weights.updates[0]
+        step = np.kron(updates[:, :-1], np.eye(free.sum())) + np.kron(updates[:, -1:], gains)
+        return abs(np.linalg.eigvals(step)).max()
+
+    limit = brentq(lambda c: radius(c) - 1.0001, *evolution.scheme.box.ranges["c"], xtol=1e-3)
+    reductor = TransientReductor(evolution, 1e-3, Stopwatch())
+    with reductor.resources:
+        reductor.start(Subbox(reductor.box))
+        assert not may_grow(reductor.estimator, np.array([0.99 * limit, 0.45]))
+        assert may_grow(reductor.estimator, np.array([1.01 * limit, 0.45]))
+
+
 def test_each_pod_mode_lies_in_one_field_and_pressures_bring_velocities():
     with enriched(loops.stokes().problem(), 1e-2) as reductor:
-        modes = reductor.final_pod(reductor.search.worst_points())(1e-2)
+        modes = reductor.final_pod(reductor.search.worst_points(), 1e-2)(1e-2)
     norms = reductor.estimator.basis.field_norms(modes)
     assert modes @ modes.conj().T == pytest.approx(np.eye(len(modes)), abs=1e-9)
     assert (norms.min(axis=1) < 1e-7 * norms.max(axis=1)).all()
