@@ -1,14 +1,10 @@
 """The benchmarks of docs/performance.md: `python benchmarks/run.py [SECTION ...]`. Run nothing else beside it."""
 
 import functools
-import json
 import os
 import platform
-import subprocess
 import sys
-import tempfile
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 # MUMPS has one thread, so every contender gets one.
@@ -18,35 +14,22 @@ from mpi4py import MPI  # noqa: F401  before DOLFINx
 
 import numpy as np
 import stepped
-import ufl
-from cases import CASES, TOL, NoPencil, PointSource, test_points, twenty_terms
-from dolfinx import fem
-from dolfinx.fem import petsc
+from cases import CASES, TOL, NoPencil, PointSource, test_points
 from greedy import greedy
 from hard import HARD, IS_COMPLEX
+from histories import pod, transient, transport
 from mixed import MIXED, Mixed
-from pod_greedy import EVERY, pod_greedy
 from solids import SOLIDS, IterativeSolver
+from tables import PATIENCE, header, in_new_process, row
 from threadpoolctl import threadpool_limits
 from timing import TrueSolver, beside_direct_solves, race, timed
+from usage import compiling, usage
 
 import fem_rom
 from fem_rom import problems
 from fem_rom.algebra.eim_error import FIRST_ACCURACY
 from fem_rom.api.full_order import assembled
 from fem_rom.api.model import data_of
-
-PATIENCE = 8  # pyMOR is stopped on a hard box at this many times our build
-
-
-def row(*cells: Any) -> None:
-    print("|", " | ".join(f"{cell:.3g}" if isinstance(cell, float) else str(cell) for cell in cells), "|", flush=True)
-
-
-def header(title: str, *names: str) -> None:
-    print(f"\n## {title}\n")
-    row(*names)
-    row(*["---"] * len(names))
 
 
 def build() -> None:
@@ -157,177 +140,6 @@ def paper() -> None:
     print(f"\nThe snapshots: {200 * times['LU'] / times['job']:.1f} times faster than direct solves, error {error:.1e}")
 
 
-def compiling() -> None:
-    header("First use of a 20-term elasticity form", "case", "DOLFINx compiles s", "Problem s", "ratio")
-    for name, (a, L) in twenty_terms().items():
-        with tempfile.TemporaryDirectory() as first, tempfile.TemporaryDirectory() as second:
-            plain = timed(functools.partial(fem.form, [a, L], jit_options={"cache_dir": first}))[0]
-            ours = timed(functools.partial(fem_rom.Problem, a, L, jit_options={"cache_dir": second}))[0]
-        row(name, plain, ours, ours / plain)
-
-
-def usage() -> None:
-    header("Splitting and assembly", "case", "automatic s", "÷ Problem of a hand split", "÷ plain assembly of it")
-    block, waves = problems.ThermalBlock(336), problems.Helmholtz2()
-    u, v, x = ufl.TrialFunction(waves.V), ufl.TestFunction(waves.V), ufl.SpatialCoordinate(waves.V.mesh)
-    (mu1, mu2), dx = waves.parameters, ufl.dx
-    by_hand = [
-        (-1, ufl.inner(ufl.grad(u), ufl.grad(v)) * dx),
-        (ufl.cos(mu1) + mu1**3, u * v * dx),
-        (ufl.sin(mu2) + mu2**2, x[1] * u * v * dx),
-    ]
-    splitting("Helmholtz 2", waves, by_hand)
-    u, v = ufl.TrialFunction(block.V), ufl.TestFunction(block.V)
-    dx = ufl.Measure("dx", block.V.mesh, subdomain_data=block.a.integrals()[0].subdomain_data())
-    splitting(
-        "thermal block",
-        block,
-        [(k, ufl.inner(ufl.grad(u), ufl.grad(v)) * dx(i)) for i, k in enumerate(block.parameters)],
-    )
-
-    header("Output queries on the thermal block", "call", "fem_rom µs", "pyMOR's single call µs", "ratio")
-    model = fem_rom.reduce(block, tol=TOL)
-    for cells in output_queries(block, model):
-        row(*cells)
-
-    header("One estimate", "case", "from a solution ÷ LU", "from 20 sensors ÷ LU")
-    for name, problem in {"Helmholtz 2": waves, "thermal block": block}.items():
-        row(name, *estimation(problem))
-
-    header(
-        "Questions to the thermal block, ÷ LDLT",
-        "Sobol indices",
-        "8 sensors placed",
-        "build with its flux",
-        "its maximum",
-    )
-    row(*questions(block, model))
-
-    header("Sobol indices of the heat loop", "seconds", "plain sampling s", "ratio", "largest difference", "error")
-    row(*indices_of_a_history())
-
-
-def indices_of_a_history() -> list[float]:
-    """A named output gets a surrogate. A function is sampled as it is."""
-    model = fem_rom.reduce(stepped.heat(), tol=stepped.TOL)
-    slow, plain = timed(lambda: fem_rom.sensitivity(model, lambda mus: model.output("mean", mus, -1)))
-    fast, result = timed(lambda: fem_rom.sensitivity(model, "mean"))
-    difference = abs(np.array([result.first - plain.first, result.total - plain.total])).max()
-    return [fast, slow, slow / fast, float(difference), result.error]
-
-
-def output_queries(block: fem_rom.Problem, model: fem_rom.Model) -> list[tuple[Any, ...]]:
-    """The time of one output, for each way to ask for it. pyMOR's points are parsed before the clock starts."""
-    points = test_points(block)
-    theirs = greedy(block, points, np.array([block.solve(mu) for mu in points]), TOL, outputs=True)[2]
-    queries = assembled(block).box.spread(100_000, np.random.default_rng(0))
-    arrays = list(queries[:2000])
-    lists, parsed = [mu.tolist() for mu in arrays], [theirs.parameters.parse(mu) for mu in arrays]
-    mappings = [dict(zip(model.parameters, mu, strict=True)) for mu in lists]
-    works = {
-        "one array": lambda: [model.output("mean", mu) for mu in arrays],
-        "one list": lambda: [model.output("mean", mu) for mu in lists],
-        "one mapping": lambda: [model.output("mean", mu) for mu in mappings],
-        "in a batch of 100,000": lambda: model.output("mean", queries),
-        "pyMOR": lambda: [theirs.output(mu) for mu in parsed],
-    }
-    each = {name: 1e6 * time / len(queries if "batch" in name else arrays) for name, time in race(works, 5).items()}
-    pymor = each.pop("pyMOR")
-    return [(name, ours, pymor, pymor / ours) for name, ours in each.items()]
-
-
-def questions(block: fem_rom.Problem, model: fem_rom.Model) -> list[float]:
-    x, uh, k = ufl.SpatialCoordinate(block.V.mesh), fem.Function(block.V), block.parameters
-    lower, upper = (ufl.conditional(ufl.lt(x[0], 0.5), k[i], k[i + 1]) for i in (0, 2))
-    flux = -ufl.conditional(ufl.lt(x[1], 0.5), lower, upper) * ufl.grad(uh)
-    problem = fem_rom.Problem(block.a, block.L, bcs=block.bcs, u=uh, derived={"flux": flux})
-    with_flux, mu = fem_rom.reduce(problem, tol=TOL), test_points(block)[-1]
-    works = {
-        "indices": lambda: fem_rom.sensitivity(model, "mean"),
-        "sensors": lambda: fem_rom.place_sensors(model, 8),
-        "build": lambda: fem_rom.reduce(problem, tol=TOL),
-        "maximum": lambda: with_flux.maximum("flux", mu),
-    }
-    times = beside_direct_solves(block, works, 5)
-    return [times[name] / times["LDLT"] for name in works]
-
-
-def splitting(name: str, problem: fem_rom.Problem, by_hand: list[Any]) -> None:
-    def construct(a: Any) -> None:
-        fem_rom.Problem(a, problem.L, bcs=problem.bcs, parameters=problem.parameters)
-
-    def plain() -> None:
-        for _, form in by_hand:
-            petsc.assemble_matrix(fem.form(form), bcs=problem.bcs).assemble()
-        petsc.assemble_vector(fem.form(problem.L))
-
-    times = race({"auto": lambda: construct(problem.a), "hand": lambda: construct(by_hand), "plain": plain}, 6)
-    row(name, times["auto"], times["auto"] / times["hand"], times["auto"] / times["plain"])
-
-
-def estimation(problem: fem_rom.Problem) -> tuple[float, float]:
-    rng, model = np.random.default_rng(0), fem_rom.reduce(problem, tol=TOL)
-    x = problem.solve(test_points(problem)[-1])
-    observed = x + 1e-3 * abs(x).max() * rng.standard_normal(len(x))
-    chosen = rng.choice(len(x), 20)
-    sensors = problem.V.tabulate_dof_coordinates()[chosen]
-    works = {
-        "whole": lambda: fem_rom.estimate(model, observed),
-        "sensors": lambda: fem_rom.estimate(model, observed[chosen], points=sensors),
-    }
-    times = beside_direct_solves(problem, works, 5)
-    return times["whole"] / times["LU"], times["sensors"] / times["LU"]
-
-
-def transient() -> None:
-    names = "n", "r", "error", "model.error", "simulation s", "build s", "÷ simulation", "simulation ÷ output"
-    header("Time loops of 200 steps", "case", *names, "2000 steps: build ÷ that", "peak GB", "at 200 steps")
-    for name, make in stepped.LOOPS.items():
-        problem, long = make(), make(2000)
-        models: list[fem_rom.Model] = []
-        simulate, points = stepped.Simulator(problem), test_points(problem)
-        simulate(points[0])
-        works = {
-            "simulation": functools.partial(simulate, points[-1]),
-            "build": functools.partial(
-                lambda p, found: found.append(fem_rom.reduce(p, tol=stepped.TOL)), problem, models
-            ),
-            "long": functools.partial(fem_rom.reduce, long, tol=stepped.TOL),
-        }
-        times, model = race(works, 2), models[0]
-        output = race({"output": functools.partial(model.output, "mean", points[-1])}, 50)["output"]
-        error, unit, cost = model.check(problem, points).max(), times["simulation"], times["build"]
-        peaks = [in_new_process(f"{name} {steps}") for steps in (2000, 200)]
-        ours = model.report.size, model.report.rank, error, model.error, unit, cost, cost / unit, round(unit / output)
-        row(name, *ours, times["long"] / cost, *peaks)
-
-
-def transport() -> None:
-    names = (
-        "n",
-        "tol",
-        "r",
-        "error",
-        "model.error",
-        "simulation s",
-        "build s",
-        "÷ simulation",
-        "simulation ÷ last field",
-    )
-    header("Time loops of high rank", "case", *names)
-    for name, (make, tol) in stepped.TRANSPORT.items():
-        row(name, *transport_case(make(), tol))
-
-
-def transport_case(problem: fem_rom.TransientProblem, tol: float) -> tuple[Any, ...]:
-    models, simulate, points = [], stepped.Simulator(problem), test_points(problem)
-    simulate(points[0])
-    works = {"unit": lambda: simulate(points[-1]), "build": lambda: models.append(fem_rom.reduce(problem, tol=tol))}
-    (unit, cost), model = race(works, 2).values(), models[0]
-    field, error = race({"field": lambda: model(points[-1], -1)}, 20)["field"], model.check(problem, points).max()
-    return model.report.size, tol, model.report.rank, error, model.error, unit, cost, cost / unit, round(unit / field)
-
-
 def cores() -> None:
     header("One rank on two cores", "case", "one thread s", "two threads s", "ratio")
     cases = {"thermal block": (problems.ThermalBlock(336), TOL), "drift": (stepped.drift(), 1e-4)}
@@ -340,31 +152,6 @@ def cores() -> None:
 def build_on(threads: int, problem: Any, tol: float) -> None:
     with threadpool_limits(threads):
         fem_rom.reduce(problem, tol=tol)
-
-
-def pod() -> None:
-    header("pyMOR's POD-greedy on the heat loop", "build s", "error", "pyMOR s", "its error", "its r", "pyMOR ÷ build")
-    problem = stepped.heat()
-    (cost, model), points, steps = (
-        timed(lambda: fem_rom.reduce(problem, tol=stepped.TOL)),
-        test_points(problem),
-        slice(None, None, EVERY),
-    )
-    exact = np.array([problem.solve(mu)[steps] for mu in points])
-    wrong, sizes = (np.linalg.norm(x, axis=2).max(axis=1) for x in (model(points, steps) - exact, exact))
-    theirs, their_error, rank = pod_greedy(problem, points, exact, stepped.TOL, 3 * PATIENCE * cost)
-    gain = theirs / cost if their_error <= stepped.TOL else f"over {theirs / cost:.0f}"
-    row(cost, (wrong / sizes).max(), theirs, their_error, rank, gain)
-
-
-def in_new_process(job: str, ranks: int = 1) -> Any:
-    command = [
-        *(["mpiexec", "-n", str(ranks)] if ranks > 1 else []),
-        sys.executable,
-        str(Path(__file__).with_name("jobs.py")),
-        job,
-    ]
-    return json.loads(subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout)
 
 
 def large() -> None:

@@ -1,12 +1,14 @@
 """The outermost loop of a build, which interpolates the coefficients more finely until their error is small enough."""
 
 import logging
+import math
 from collections.abc import Callable
 
 from fem_rom.algebra.affine.system import AffineSystem
 from fem_rom.algebra.eim_error import FIRST_ACCURACY, TooCoarseError
 from fem_rom.algebra.evolution import AffineEvolution
 from fem_rom.reduction.report import Stopwatch
+from fem_rom.runtime import memory
 from fem_rom.runtime.parallel import blas_threads, one_thread
 from fem_rom.runtime.threads import worker_threads
 
@@ -24,7 +26,8 @@ def with_fine_enough_interpolation[S: (AffineSystem, AffineEvolution), T](
     too large raises `TooCoarseError`, and is started again.
     """
     accuracy, watch = FIRST_ACCURACY * tol, Stopwatch()
-    threads = blas_threads()
+    # Each thread reserves address space, and BLAS cannot recover if it is refused that.
+    threads = blas_threads() if min(memory.within_ulimits().values()) == math.inf else 1
     with one_thread():
         while True:
             system = decompose(accuracy)
