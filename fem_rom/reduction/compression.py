@@ -79,8 +79,9 @@ class _Trials[E: Estimates]:
         self._reductor, self._assessment, self._validation = reductor, assessment, validation
         self.basis_errors = assessment.errors(validation)
         search, worst = reductor.search, np.argsort(-self.basis_errors.max(axis=1))[: reductor.estimator.batch]
-        self._count = min(search.size, tuning.LATER_SEARCH)
-        points = np.vstack([validation.points[worst], search.sample(min(tuning.FEW_POINTS, self._count // 2))])
+        first_count = min(tuning.FEW_POINTS, search.size // 2)
+        self._count = min(search.size, tuning.LATER_SEARCH) - first_count
+        points = np.vstack([validation.points[worst], search.sample(first_count)])
         self._fresh = self._first = search.estimate(points, validation)
         self._latest = self.basis_errors[:0]  # the errors of the last candidate that was searched, at the fresh points
         # If the basis itself misses tol, the aim is a model that is not much worse.
@@ -129,7 +130,8 @@ class _Trials[E: Estimates]:
     def _search(self, candidate: Candidate, enough: float) -> Array:
         """Return the candidate's errors in a whole search, which ends early once one exceeds `enough`."""
         search, errors = self._reductor.search, functools.partial(self._assessment.errors, candidate=candidate)
-        if len(points := new_points(self._reductor.likely_worst(candidate, self._count), self._fresh)):
+        count = self._count if self._fresh is self._first else 0
+        if len(points := new_points(self._reductor.likely_worst(candidate, count), self._fresh)):
             self._fresh = self._fresh.joined(search.estimate(points, self._validation))
         self._fresh, self._latest = search.climb(self._fresh, errors, enough)
         return self._latest

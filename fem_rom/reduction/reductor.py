@@ -162,8 +162,8 @@ class Reductor[E: Estimates](abc.ABC):
             share /= tuning.NEXT_CANDIDATE
 
     def likely_worst(self, candidate: Candidate, count: int) -> Array:
-        """Return fresh points that test a candidate at least as well as `count` random ones."""
-        return self.search.sample(count)
+        """Return further points to test a candidate on: at least as well as on `count` random ones, which may be 0."""
+        return self.search.sample(count) if count else np.zeros((0, len(self.box)))
 
     def error_budget(self, validation: Validation[E], total: Callable[[ErrorBudget], float]) -> ErrorBudget:
         """Return how the estimates become the error that is reported.

@@ -103,6 +103,8 @@ FINER = 3.0
 """Where projection adds too much, the POD is made finer by this factor."""
 FIRST_CANDIDATE, NEXT_CANDIDATE = 0.3, 2.0
 """A final POD tries dropping this share, and then this many times less. A few points refuse most such candidates."""
+POD_POINTS, POD_COST = 4, 0.05
+"""A final POD takes this many solutions for each basis vector, if they cost less than this share of the vectors."""
 WORTH_DROPPING, WORTH_A_LONG_TRIAL = 0.92, 0.85
 """A compressed model must keep less than the first share of the basis; and the second, if the basis is long."""
 SHORT_BASIS, LONG_BASIS = 24, 300
@@ -116,15 +118,16 @@ SPLIT_RANK = 100
 """From this rank on, products with the basis cost more than the solves, and halving the box is considered."""
 NEARLY_DONE = 30.0
 """Within this factor of the target, finishing costs less than starting two halves."""
-SPLIT_COST = 1.15
-"""The box is halved if the halves cost at most this many times the whole. They also evaluate faster."""
+SPLIT_COST = 0.95
+"""The box is halved if the halves are predicted to cost this share of the whole. They take a fifth more than that, but
+also evaluate faster."""
 SPLIT_ROOM = 0.5
 """Pieces repeat some of each other's vectors, so splitting ends when they hold this share of max_rank."""
 
 # Steady problems
 
-WATCHED_WORK = 1.2e5
-"""A step estimates at least this over the rank squared of the worst points anew. Early errors soon change places."""
+WATCHED_WORK, FEWEST_WATCHED = 3e5, 10
+"""A step estimates this over the rank squared of the worst points anew, or these. Early errors soon change places."""
 FIRST_STEPS = 4
 """In this many steps the basis is too short to judge the preconditioner by, and a random vector looks for modes."""
 PROGRESS = 1.7

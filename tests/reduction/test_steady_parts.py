@@ -17,13 +17,13 @@ from fem_rom.reduction.steady.reductor import SteadyReductor
 
 
 @pytest.mark.parametrize("rank", [6, 30, 100])
-@pytest.mark.parametrize("kind", ["definite", "indefinite", "general", "least squares"])
+@pytest.mark.parametrize("kind", ["definite", "negative definite", "indefinite", "general", "least squares"])
 def test_nested_solves_are_those_of_the_whole_and_of_the_leading_system(kind, rank):
     rng, leading, rows = np.random.default_rng(rank), rank // 2, rank + 8 * (kind == "least squares")
     terms = rng.standard_normal((2, rows, rank)) + 1j * rng.standard_normal((2, rows, rank))
     if "definite" in kind:
         terms = terms @ terms.conj().swapaxes(1, 2) - 50 * np.eye(rank) * (kind == "indefinite")
-    theta, rhs = rng.uniform(1, 2, (3, 2)), rng.standard_normal((3, rows)) + 0j
+    theta, rhs = rng.uniform(1, 2, (3, 2)) * (-1 if "negative" in kind else 1), rng.standard_normal((3, rows)) + 0j
     y, difference, amplified = solve_nested(theta, terms, rhs, "definite" in kind, leading, terms[0])
     for p, matrix in enumerate(np.tensordot(theta, terms, 1)):
         used = rows if kind == "least squares" else leading

@@ -106,7 +106,7 @@ class SteadyEstimator(ErrorEstimator[SteadyEstimates]):
 
     @property
     def watched(self) -> int:
-        return max(self.batch, int(tuning.WATCHED_WORK / self.basis.rank**2))
+        return max(tuning.FEWEST_WATCHED, int(tuning.WATCHED_WORK / self.basis.rank**2))
 
     def rounding_limit(self) -> tuple[float, str]:
         gain = self.resonances.gain_limit

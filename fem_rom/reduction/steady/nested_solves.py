@@ -5,8 +5,9 @@ least-squares problem gets one from its normal equations. Those lose twice as ma
 iterative refinement gives them back. Where it does not, or a matrix is not definite, each size is solved on its own.
 """
 
+import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import get_blas_funcs, get_lapack_funcs
@@ -46,11 +47,17 @@ def solve_nested(
     masks, rest = np.array([np.ones(rank), np.arange(rank) < leading]), np.ones(len(rhs), bool)
 
     def solve_each(batch: slice) -> None:
-        for p, matrix in enumerate(combine(theta[batch], terms), batch.start):
-            if solved := method(matrix, rhs[p], masks):
-                (y[p], first), solve = solved
-                difference[p], rest[p] = _scaled(y[p] - first), not np.isfinite(solved[0]).all()
-                amplified[p] = 0 if other is None else solve(other @ difference[p])
+        matrices = combine(theta[batch], terms)
+        both, solvers = np.full((len(matrices), 2, rank), np.nan, terms.dtype), {}
+        for p, (matrix, b) in enumerate(zip(matrices, rhs[batch], strict=True)):
+            if solved := method(matrix, b, masks):
+                both[p], solvers[p] = solved
+        y[batch], difference[batch] = both[:, 0], _scaled(both[:, 0] - both[:, 1])
+        rest[batch] = ~np.isfinite(both).all(axis=(1, 2))
+        if other is not None:
+            sides = difference[batch] @ other.T
+            for p, solve in solvers.items():
+                amplified[batch.start + p] = solve(sides[p])
 
     with np.errstate(all="ignore"):
         if rank >= tuning.SHORT_BASIS and not is_one_matrix(theta):
@@ -64,6 +71,11 @@ def solve_nested(
             difference[rest] = _scaled(change)
             amplified[rest] = 0 if other is None else solve_at(theta, terms, difference[rest] @ other.T)
     return NestedSolutions(y, difference, _finite(amplified))
+
+
+@functools.cache
+def _lapack(names: tuple[str, ...], dtype: np.dtype) -> Any:
+    return get_lapack_funcs(names, dtype=dtype)
 
 
 def _finite(values: Array) -> Array:
@@ -82,7 +94,7 @@ def _cholesky(matrix: Array) -> Callable[[Array, Array], Array] | None:
     The solver takes right sides as rows, and masks. It gives a solution for each mask, with the leading block which
     that flags. One right side serves all masks.
     """
-    potrf, trtrs = get_lapack_funcs(("potrf", "trtrs"), (matrix,))
+    potrf, trtrs = _lapack(("potrf", "trtrs"), matrix.dtype)
     # LAPACK reads the transpose, which is the conjugate.
     factor, failed = potrf(matrix.T, lower=True, clean=False, overwrite_a=True)
 
@@ -96,15 +108,16 @@ def _cholesky(matrix: Array) -> Callable[[Array, Array], Array] | None:
 
 def _definite(matrix: Array, b: Array, masks: Array) -> _Solved:
     """Solve a Hermitian system. This fails if it is not definite."""
-    sign = -1 if matrix[0, 0].real < 0 else 1
-    if (solve := _cholesky(matrix if sign > 0 else -matrix)) is None:
+    if matrix[0, 0].real < 0:
+        matrix, masks = -matrix, -masks  # the masks multiply the solutions, and so restore their sign
+    if (solve := _cholesky(matrix)) is None:
         return None
-    return solve(sign * b[None], masks), lambda side: solve(sign * side[None], masks[:1])[0]
+    return solve(b[None], masks), lambda side: solve(side[None], masks[:1])[0]
 
 
 def _general(matrix: Array, b: Array, masks: Array) -> _Solved:
     """Solve a square system by an LU factorization of each size. This fails if one is singular."""
-    getrf, getrs = get_lapack_funcs(("getrf", "getrs"), (matrix,))
+    getrf, getrs = _lapack(("getrf", "getrs"), matrix.dtype)
     both = np.zeros(masks.shape, matrix.dtype)
     # The whole comes last, since it is factorized in place.
     for row, size in ((1, int(masks[1].sum())), (0, len(matrix))):

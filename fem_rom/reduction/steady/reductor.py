@@ -17,7 +17,8 @@ import numpy as np
 from fem_rom.algebra.affine.system import AffineSystem
 from fem_rom.algebra.eim_error import first_effect
 from fem_rom.algebra.solvers.solver import Solver
-from fem_rom.basis.costs import full_run_cost, reduced_solve_cost
+from fem_rom.basis.costs import full_run_cost, reduced_solve_cost, vector_cost
+from fem_rom.basis.pod import pod
 from fem_rom.errors import SingularError
 from fem_rom.model.systems.projected import ProjectedSystem
 from fem_rom.parameters.sampler import Sampler
@@ -234,6 +235,18 @@ class SteadyReductor(Reductor[SteadyEstimates]):
         terms = np.ascontiguousarray(terms)
         system = ProjectedSystem(self.system.theta, terms, self.system.load.coefficients, loads)
         return Candidate(system, directions, lambda at: estimator.solutions(at.theta, at.g, (terms, loads)))
+
+    def final_pod(self, validation: SteadyEstimates, level: float) -> Callable[[float], Array]:
+        """Add further solutions if the search has too few to show all directions, and if they are cheap."""
+        estimator, basis = self.estimator, self.estimator.basis
+        spent = self.rank * vector_cost(basis, self.solver) * self.system.size
+        affordable = tuning.POD_COST * spent / reduced_solve_cost(self.rank, len(self.system.matrices))
+        snapshots = estimator.snapshots(validation)
+        if (count := int(min(tuning.POD_POINTS * self.rank - len(validation), affordable))) > 0:
+            y = estimator.solutions(*estimator.system.weights(estimator.sampler.sample(count, self.rng)))
+            sizes = np.maximum(basis.field_norms(y), estimator.floors)
+            snapshots = np.vstack([snapshots, y / (sizes / basis.scales).min(axis=1, keepdims=True)])
+        return pod(snapshots, hold_out=True)
 
     def candidates(self, validation: SteadyEstimates, level: float) -> Iterator[Candidate]:
         """Yield a separated expansion if the whole box has a smooth solution, and then projections with no pole."""

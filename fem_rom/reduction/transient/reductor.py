@@ -183,7 +183,7 @@ class TransientReductor(Reductor[TransientEstimates]):
     def likely_worst(self, candidate: Candidate, count: int) -> Array:
         """Screen many points by the candidate's residuals, which cost far less than a history on the whole basis."""
         assert isinstance(candidate.system, SteppedSystem)
-        points = self.estimator.sampler.sample(tuning.SCREENED * count, self.rng)
+        points = self.estimator.sampler.sample(tuning.SCREENED * max(count, self.search.size), self.rng)
         residuals = self.estimator.residual_sizes(points, candidate.system, candidate.directions)
         return points[np.argsort(-residuals, kind="stable")[: tuning.TRANSIENT_POINTS]]
 
