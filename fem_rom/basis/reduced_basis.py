@@ -26,7 +26,7 @@ from fem_rom.runtime.orthogonalization import new_directions
 from fem_rom.runtime.parallel import combinations, inner, norms, together
 
 # Many products are projected together, since each projection reads all test vectors.
-_FEWEST_PRODUCTS, _PRODUCT_ENTRIES = 32, 2**22
+_PRODUCTS, _PRODUCT_ENTRIES = (32, 128), 2**22
 _SPARE_BYTES = 2**28  # up to this size, vectors are held with room for as many again
 
 
@@ -97,9 +97,7 @@ class ReducedBasis:
         self.system, self.solver, self.comm, self.scales = system, solver, system.comm, scales
         self.is_galerkin, self._extra_weight = not extra_rows, max(extra_rows, 1) ** -0.5  # the rows measure a norm
         self._rng, self._length = rng, system.unknowns.local_size
-        self._at_once = max(
-            _FEWEST_PRODUCTS, min(4 * _FEWEST_PRODUCTS, _PRODUCT_ENTRIES * self.comm.size // system.size)
-        )
+        self._at_once = int(np.clip(_PRODUCT_ENTRIES * self.comm.size // system.size, *_PRODUCTS))
         self.entry_scales = scales[system.unknowns.fields] if len(scales) > 1 else None
         self._basis = _Rows(self._length)
         self._main = self._tests(self._basis if self.is_galerkin else None)

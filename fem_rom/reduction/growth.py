@@ -72,22 +72,17 @@ def expected_rank(history: list[tuple[int, float]], target: float) -> float:
     and so no rate to go by. Without one, the result is the present rank. It is never far beyond that.
     """
     rank, error = history[-1]
-    return (
-        min(_extrapolated(history, target), tuning.FORESIGHT * rank)
-        if error < tuning.NO_DIGIT and _rate(history)
-        else rank
-    )
+    has_rate = error < tuning.NO_DIGIT and _rate(history)
+    return min(_extrapolated(history, target), tuning.FORESIGHT * rank) if has_rate else rank
 
 
 def is_hopeless(history: list[tuple[int, float]], target: float, max_rank: int) -> bool:
     """Return whether a long basis would meet the target only far beyond max_rank. See `expected_rank`."""
     rank, error = history[-1]
     is_long = rank >= min(max_rank, tuning.LONG_BASIS if error < tuning.NO_DIGIT else max_rank)
-    return (
-        is_long
-        and _rate(history) is not None
-        and _extrapolated(history, target) > max(tuning.HOPELESS * max_rank, rank)
-    )
+    if not is_long or _rate(history) is None:
+        return False
+    return _extrapolated(history, target) > max(tuning.HOPELESS * max_rank, rank)
 
 
 def _rate(history: list[tuple[int, float]]) -> float | None:

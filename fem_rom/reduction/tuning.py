@@ -118,9 +118,8 @@ SPLIT_RANK = 100
 """From this rank on, products with the basis cost more than the solves, and halving the box is considered."""
 NEARLY_DONE = 30.0
 """Within this factor of the target, finishing costs less than starting two halves."""
-SPLIT_COST = 0.95
-"""The box is halved if the halves are predicted to cost this share of the whole. They take a fifth more than that, but
-also evaluate faster."""
+SPLIT_COST = 1.05
+"""The box is halved if the halves cost at most this many times the whole. They also evaluate faster."""
 SPLIT_ROOM = 0.5
 """Pieces repeat some of each other's vectors, so splitting ends when they hold this share of max_rank."""
 

@@ -119,11 +119,8 @@ class TransientEstimator(ErrorEstimator[TransientEstimates]):
         earlier = [rank for rank in self.structure.stages if boundary < rank < whole.rank]
         leading = whole.leading(min(earlier, key=lambda rank: abs(rank - wanted), default=boundary))
         with together(self.basis.comm):
-            memory.require(
-                8.0 * worker_count() * whole.width * whole.terms.itemsize,
-                "Stepping the reduced system",
-                "Take fewer steps.",
-            )
+            size = 8.0 * worker_count() * whole.width * whole.terms.itemsize
+            memory.require(size, "Stepping the reduced system", "Take fewer steps.")
         parts = list(self._in_batches(functools.partial(self._estimated, whole, leading), points, whole))
         return parts[0].joined(*parts[1:])
 
@@ -167,9 +164,8 @@ class TransientEstimator(ErrorEstimator[TransientEstimates]):
         sketch = terms @ directions.T, loads
 
         def sizes(batch: _Batch) -> Array:
-            residuals = squared_norms(self._sketched(batch.weights, run := system.run(batch.weights), sketch)).sum(
-                axis=1
-            )
+            run = system.run(batch.weights)
+            residuals = squared_norms(self._sketched(batch.weights, run, sketch)).sum(axis=1)
             return np.sqrt(residuals / np.maximum(squared_norms(_finite(run.y)).max(axis=1), tuning.TINY**2))
 
         return np.concatenate(list(self._in_batches(sizes, points, system)))

@@ -51,19 +51,23 @@ def may_grow(estimator: TransientEstimator, point: Array) -> bool:
     vectors, which keeps it stable if it is, and is run from a random state with no load.
     """
     evolution, structure = estimator.evolution, estimator.structure
-    steps = len(evolution.scheme.times)
-    if tuning.FINER * (count := int(tuning.ARNOLDI_STEPS * np.sqrt(steps))) > steps or not corrections_pay(estimator):
-        return True
+    steps, states = len(evolution.scheme.times), evolution.scheme.states
+    count = int(tuning.ARNOLDI_STEPS * np.sqrt(steps))
+    fits = count * states <= tuning.GROWTH * max(estimator.basis.rank, tuning.FIRST_CHECKPOINT)
+    if not (fits and tuning.FINER * count <= steps and corrections_pay(estimator)):
+        return True  # a simulation needs less memory, or little more time
     weights = evolution.weights(point[None])
     with structure.on_trial():
         for block in itertools.batched(_arnoldi_solutions(estimator, point, count), tuning.WIDE_SKETCH):
             structure.add(np.array(block))
-        system, states = structure.system(), evolution.scheme.states
+        system = structure.system()
         starts = estimator.rng.standard_normal((states, system.rank)) * (np.arange(system.rank) >= structure.boundary)
         unloaded = replace(system, loads=0 * system.loads, starts=starts.astype(system.terms.dtype))
         with np.errstate(all="ignore"):
             sizes = np.sqrt(squared_norms(unloaded.run(replace(weights, initial=np.eye(states)[None])).y[0]))
-    return not sizes[-steps // 4 :].max() < tuning.FINER * sizes[: steps // 2].max()
+    # The first steps are left out, since a random state may break a constraint, and so cause a huge pressure.
+    early, late = sizes[steps // 8 : steps // 2].max(), sizes[-steps // 4 :].max()
+    return not (np.isfinite(late) and late <= tuning.FINER * early)
 
 
 def _arnoldi_solutions(estimator: TransientEstimator, point: Array, count: int) -> Iterator[Array]:
