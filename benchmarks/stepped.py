@@ -118,11 +118,11 @@ class Simulator:
         """The last step."""
         matrices, weights = self.loop.inner.matrices, self.loop.weights(np.array([point]))
         self.matrix.zeroEntries()
-        for weight, term in zip(weights.theta[0], matrices.petsc, strict=True):
+        for weight, term in zip(weights.theta[0, : len(matrices)], matrices.petsc, strict=True):
             self.matrix.axpy(weight, term, PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN)
         self.pc.setUp()
         (recall,), (mix,) = weights.recall[0], weights.mix[0]
-        mass, (x, b) = petsc_matrix(matrices.summed(recall), MPI.COMM_WORLD), self.matrix.createVecs()
+        mass, (x, b) = petsc_matrix(self.loop.system.matrices.summed(recall), MPI.COMM_WORLD), self.matrix.createVecs()
         states = weights.initial[0] @ self.loop.starts
         for g in weights.g[0]:
             x.array[:], b.array[:] = mix @ states, g @ self.loop.system.load.rows

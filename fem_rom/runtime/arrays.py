@@ -10,8 +10,6 @@ type Array = NDArray[Any]
 
 IN_CACHE, AT_ONCE = 2**16, 2**20
 """The values in a batch: where many operations pass over it, and where it only has to keep memory small."""
-SEGMENT = 2**12
-"""Long vectors are worked on in segments of this many entries, so that a block of them stays in the cache."""
 
 
 def in_rows(array: Array) -> Array:
@@ -27,6 +25,11 @@ def squared_norms(array: Array) -> Array:
 def positive(sizes: Array | float) -> Array:
     """Raise sizes of zero to the least positive number, so that one can divide by them."""
     return np.maximum(sizes, np.finfo(float).tiny)
+
+
+def segments(length: int, size: int = 2**15) -> list[slice]:
+    """Cut a vector into an even number of equal segments of at most `size`, for threads. A short one stays whole."""
+    return batches(length, -(-length // (2 * -(-length // (2 * size)))) if length > 2**12 else length)
 
 
 def batches(count: int, size: int) -> list[slice]:

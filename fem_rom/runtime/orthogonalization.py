@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fem_rom.runtime.arrays import SEGMENT, Array, batches
+from fem_rom.runtime.arrays import IN_CACHE, Array, segments
 from fem_rom.runtime.parallel import Comm, combinations, inner, norms, total
 from fem_rom.runtime.threads import shared_out
 
@@ -50,7 +50,8 @@ def _remainder(basis: Array, block: Array, comm: Comm, factors: Array | None = N
         remainder[:, columns] = part
         return part.conj() @ part.T
 
-    return remainder, total(comm, sum(shared_out(gram_of, batches(block.shape[1], SEGMENT))))
+    # Each segment of the block stays in the cache through all its passes.
+    return remainder, total(comm, sum(shared_out(gram_of, segments(block.shape[1], IN_CACHE // 8))))
 
 
 def orthonormalized(vectors: Array, comm: Comm) -> tuple[Array, Array]:

@@ -9,7 +9,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from fem_rom.errors import FemRomError
-from fem_rom.runtime.arrays import SEGMENT, Array, batches, squared_norms
+from fem_rom.runtime.arrays import Array, segments, squared_norms
 from fem_rom.runtime.threads import shared_out
 
 
@@ -89,7 +89,7 @@ def inner(comm: Comm, left: Array, right: Array) -> Array:
     """Return the (k, l) inner products of the rows of `left`, conjugated, with those of `right`."""
     if len(left) < len(right):  # only the smaller is copied to conjugate it
         return inner(comm, right, left).conj().T
-    parts = shared_out(lambda part: _inner(left[:, part], right[:, part]), batches(left.shape[1], SEGMENT))
+    parts = shared_out(lambda part: _inner(left[:, part], right[:, part]), segments(left.shape[1]))
     return total(comm, sum(parts[1:], parts[0]))
 
 
@@ -106,7 +106,7 @@ def _inner(left: Array, right: Array) -> Array:
 def combinations(weights: Array, rows: Array) -> Array:
     """Return `weights @ rows` for long (k, n) rows."""
     result = np.empty((len(weights), rows.shape[1]), np.result_type(weights, rows))
-    shared_out(lambda part: np.matmul(weights, rows[:, part], out=result[:, part]), batches(rows.shape[1], SEGMENT))
+    shared_out(lambda part: np.matmul(weights, rows[:, part], out=result[:, part]), segments(rows.shape[1]))
     return result
 
 
