@@ -64,7 +64,8 @@ class ResidualSteps:
         needed = tuning.PROGRESS / (1 + vectors_per_factorization(basis, basis.solver) / len(chosen))
         needed = tuning.CYCLE_PROGRESS if basis.uses_cycles else needed
         logger.debug("rank %d: %d points gained %.2f decades, of %.2f", basis.rank, len(chosen), decades, needed)
-        self.poor_steps = 0 if decades >= needed else self.poor_steps + 1
+        # Points that have met the target say little of P, as their errors are mostly what was left out on purpose.
+        self.poor_steps = 0 if decades >= needed or after.error.max() <= target else self.poor_steps + 1
         self.has_stalled = after.error.max() > max(target, chosen.error[0] / 10**tuning.FINISH_PROGRESS)
         return after
 
