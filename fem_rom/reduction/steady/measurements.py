@@ -46,7 +46,7 @@ def raise_rounding_bound(estimator: SteadyEstimator) -> None:
     vector spans both parts, the stiff part's rounding swamps the soft part.
     """
     basis, system, floors = estimator.basis, estimator.system, estimator.floors
-    theta, g = system.weights(points := estimator.sampler.sample(tuning.FEW_POINTS, estimator.rng))
+    theta, g = system.weights(points := estimator.sampler.sample(2 * tuning.FEW_POINTS, estimator.rng))
     terms, y = basis.projected()[0], estimator.solutions(theta, g)
 
     loads = basis.tested(system.matrices.absolute_products(estimator.magnitude))
