@@ -40,20 +40,16 @@ def taylor_vectors(solver: Solver, x: Array, ends: Array, order: int) -> Array:
     varying = np.flatnonzero(theta.any(axis=(0, 1))).tolist()
     # All lines share x_0, so its products are formed once.
     first = np.array([system.matrices.apply(q, x[None])[0] for q in varying], x.dtype).reshape(len(varying), len(x))
-    shared, bases = (
-        np.vstack([system.load.rows, first]),
-        [spanning_lines(ends - solver.point, j) for j in range(1, order + 1)],
-    )
-    solved, count = np.empty((sum(len(rows) for rows, _ in bases), len(x)), x.dtype), 0
-    for j, (rows, _) in enumerate(bases, 1):
+    shared = np.vstack([system.load.rows, first])
+    lines, spreads = zip(*(spanning_lines(ends - solver.point, j) for j in range(1, order + 1)), strict=True)
+    solved, count = np.empty((sum(map(len, lines)), len(x)), x.dtype), 0
+    for j, rows in enumerate(lines, 1):
         rhs = combinations(np.hstack([g[j, rows], -theta[j, rows][:, varying]]), shared)
         for group in itertools.batched(varying if j > 1 else (), max(1, _AT_ONCE // len(rows))):
-            weights = np.dstack(
-                [theta[j - i][rows][:, group].T[..., None] * bases[i - 1][1][rows] for i in range(1, j)]
-            )
-            for q, block in zip(
-                group, np.split(combinations(-in_rows(weights), solved[:count]), len(group)), strict=True
-            ):
+            # For each term and line, the sum over the lower orders is a combination of the vectors solved so far.
+            weights = [theta[j - i][rows][:, group].T[..., None] * spreads[i - 1][rows] for i in range(1, j)]
+            sums = combinations(-in_rows(np.dstack(weights)), solved[:count])
+            for q, block in zip(group, np.split(sums, len(group)), strict=True):
                 system.matrices.add_product(q, block, rhs)
         solved[count : count + len(rows)] = solver.solve(rhs, FINE)
         count += len(rows)

@@ -119,7 +119,11 @@ class ErrorEstimator[E: Estimates](abc.ABC):
 
     def snapshots(self, estimates: E) -> Array:
         """Return the solutions' coordinates, scaled so that a change of length ε changes no field by more than ε."""
-        return estimates.y / (estimates.sizes / self.basis.scales).min(axis=1, keepdims=True)
+        return self.over_sizes(estimates.y, estimates.sizes)
+
+    def over_sizes(self, y: Array, sizes: Array) -> Array:
+        """Scale the coordinates of P solutions as `snapshots` does, given their (P, fields) sizes."""
+        return y / (sizes / self.basis.scales).min(axis=1, keepdims=True)
 
     def update_floors(self) -> None:
         """Take the floors from the basis as it is now."""

@@ -245,7 +245,7 @@ class SteadyReductor(Reductor[SteadyEstimates]):
         if (count := int(min(tuning.POD_POINTS * self.rank - len(validation), affordable))) > 0:
             y = estimator.solutions(*estimator.system.weights(estimator.sampler.sample(count, self.rng)))
             sizes = np.maximum(basis.field_norms(y), estimator.floors)
-            snapshots = np.vstack([snapshots, y / (sizes / basis.scales).min(axis=1, keepdims=True)])
+            snapshots = np.vstack([snapshots, estimator.over_sizes(y, sizes)])
         return pod(snapshots, hold_out=True)
 
     def candidates(self, validation: SteadyEstimates, level: float) -> Iterator[Candidate]:

@@ -185,17 +185,14 @@ class TransientEstimator(ErrorEstimator[TransientEstimates]):
     def arguments(self, estimates: TransientEstimates) -> Array:
         return self.evolution.scheme.clocked(estimates.points, estimates.steps)
 
-    def snapshots(self, estimates: TransientEstimates) -> Array:
-        return self._over_sizes(estimates.y, estimates.sizes)
-
     def further_snapshots(self, points: Array) -> Iterator[Array]:
         """Yield `snapshots` at points that need no estimate. They are kept where the history bends."""
         for y in self.histories(points):
             bends = np.sqrt(squared_norms(np.diff(y, 2, axis=1, prepend=y[:, :1], append=y[:, -1:])))
             kept = y[np.arange(len(y))[:, None], kept_steps([bends], self.rng)]
-            yield self._over_sizes(kept, np.maximum(self.field_sizes(y), self.floors))
+            yield self.over_sizes(kept, np.maximum(self.field_sizes(y), self.floors))
 
-    def _over_sizes(self, y: Array, sizes: Array) -> Array:
+    def over_sizes(self, y: Array, sizes: Array) -> Array:
         """Divide each of (P, k, r) coordinates by the size of the field in which its basis vector lies."""
         return y * (self.step_norms(np.eye(self.basis.rank)) / sizes[:, None]).max(axis=2)[:, None]
 
