@@ -8,7 +8,8 @@ import numpy as np
 
 from fem_rom.algebra.affine.matrices import SCALAR
 from fem_rom.algebra.affine.system import AffineSystem
-from fem_rom.algebra.evolution import AffineEvolution, evolution_of
+from fem_rom.algebra.evolution import AffineEvolution
+from fem_rom.algebra.evolution_terms import evolution_of
 from fem_rom.errors import FemRomError
 from fem_rom.fem.assembly.discretization import Discretization, EimTerms, Statement, pairs_of
 from fem_rom.fem.assembly.forms import Part
