@@ -31,7 +31,7 @@ def pod_greedy(
     """The time to a model within `tol` of the (P, steps / EVERY, n) `exact`; its error; and its rank."""
     loop, V = evolution(problem), problem.V
     scheme, matrices, space = loop.scheme, loop.inner.matrices, FenicsxVectorSpace(V)
-    box, dt, centre = scheme.box, scheme.times[0], loop.weights(scheme.box.centre[None])
+    box, dt, centre = scheme.box, scheme.times[0], loop.step_weights(scheme.box.centre[None])
 
     def operator(weights: Any, **solver: Any) -> Any:
         return FenicsxMatrixOperator(petsc_matrix(matrices.summed(weights), matrices.comm), V, V, **solver)

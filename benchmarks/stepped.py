@@ -117,16 +117,17 @@ class Simulator:
     def __call__(self, point: Any) -> Any:
         """The last step."""
         matrices, weights = self.loop.inner.matrices, self.loop.weights(np.array([point]))
+        step = weights.of_step(0)[0]
         self.matrix.zeroEntries()
-        for weight, term in zip(weights.theta[0, : len(matrices)], matrices.petsc, strict=True):
+        for weight, term in zip(step.theta[: len(matrices)], matrices.petsc, strict=True):
             self.matrix.axpy(weight, term, PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN)
         self.pc.setUp()
-        (recall,), (mix,) = weights.recall[0], weights.mix[0]
+        (recall,), (mix,) = step.recall, step.mix
         mass, (x, b) = petsc_matrix(self.loop.system.matrices.summed(recall), MPI.COMM_WORLD), self.matrix.createVecs()
         states = weights.initial[0] @ self.loop.starts
         for g in weights.g[0]:
             x.array[:], b.array[:] = mix @ states, g @ self.loop.system.load.rows
             mass.multAdd(x, b, b)
             self.pc.apply(b, x)
-            states = weights.updates[0] @ np.vstack([states, x.array])
+            states = step.updates @ np.vstack([states, x.array])
         return x.array

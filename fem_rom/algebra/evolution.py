@@ -12,7 +12,7 @@ from fem_rom.algebra.affine.system import AffineSystem
 from fem_rom.algebra.solvers.choice import chosen
 from fem_rom.algebra.solvers.solver import Solver
 from fem_rom.errors import FemRomError
-from fem_rom.model.systems.scheme import Scheme, SchemeWeights
+from fem_rom.model.systems.scheme import Scheme, SchemeWeights, StepWeights
 from fem_rom.runtime.arrays import Array
 from fem_rom.runtime.parallel import norms, together
 
@@ -59,39 +59,48 @@ class AffineEvolution:
         return self.system.comm
 
     def solver(self) -> Solver:
-        return Solver(self.inner, chosen(self.inner, len(self.scheme.times)))
+        scheme, changes = self.scheme, 0
+        if scheme.changing:
+            changes = int(np.count_nonzero(np.diff(self.weights(scheme.box.centre[None]).variants)))
+        return Solver(self.inner, chosen(self.inner, len(scheme.times), changes))
 
-    def weights(self, points: Array, steps: int | None = None) -> SchemeWeights:
+    def weights(self, points: Array, steps: Array | slice = slice(None)) -> SchemeWeights:
         """Evaluate the scheme's coefficients at (P, s) points, so that all ranks fail together."""
         with together(self.system.comm):
             weights = self.scheme(points, steps)
-            if any(np.iscomplexobj(part) for part in vars(weights).values()):
-                weights = SchemeWeights(*(scalars(part, "A coefficient") for part in vars(weights).values()))
-        return weights
+            return weights.converted(lambda part: scalars(part, "A coefficient") if np.iscomplexobj(part) else part)
 
-    def factorize(self, solver: Solver, point: Array, zeta: float = 0.0) -> None:
-        """Factorize the step's matrix at a point; or with `zeta`, the matrix of the transformed run."""
-        weights = self.weights(point[None], 1).transformed(zeta)[0, : len(self.inner.matrices)]
-        solver.factorize(self.scheme.clocked(point[None])[0, 0], may_keep=True, weights=weights)
+    def step_weights(self, points: Array, step: Array | int = 0) -> StepWeights:
+        """Evaluate the coefficients of one step at (P, s) points. Each point may have a step of its own."""
+        return self.weights(points, np.reshape(step, (-1, 1))).of_step(0)
+
+    def factorize(self, solver: Solver, point: Array, zeta: float = 0.0, step: int = 0) -> None:
+        """Factorize a step's matrix at a point; or with `zeta`, the matrix of a transformed run of such steps."""
+        weights = self.step_weights(point[None], step).transformed(zeta)[0, : len(self.inner.matrices)]
+        solver.factorize(self.scheme.clocked(point[None], np.array([step]))[0, 0], may_keep=True, weights=weights)
 
     def simulated(self, solver: Solver, point: Array, load: Callable[[Array], Array] | None = None) -> Iterator[Array]:
         """Yield each step's full-order solution. `load` may replace the system's load, at a point with its time."""
         system, weights = self.system, self.weights(point[None])
-        self.factorize(solver, point)
-        states = weights.initial[0] @ self.starts
+        states, variants = weights.initial[0] @ self.starts, weights.variants
         for step, at in enumerate(self.scheme.clocked(point[None])[0]):
+            if not step or variants[step] != variants[step - 1]:
+                self.factorize(solver, point, step=step)
             b = weights.g[0, step] @ system.load.rows if load is None else load(at)
-            x, states = self.step(solver, weights, states, b)
+            x, states = self.step(solver, weights, states, b, step)
             if not norms(system.comm, x) < _OVERFLOW:
                 raise unstable(self, point)
             yield x
 
-    def step(self, solver: Solver, weights: SchemeWeights, states: Array, load: Array | float) -> tuple[Array, Array]:
-        """Return one step's solution and the (m, n) states after it, for the one point where the solver stands."""
-        from_states = self.system.matrices.combined(weights.recall[0], weights.mix[0] @ states).sum(axis=0)
+    def step(
+        self, solver: Solver, weights: SchemeWeights, states: Array, load: Array | float, step: int = 0
+    ) -> tuple[Array, Array]:
+        """Return one step's solution and the (m, n) states after it. The solver must hold that step's matrix."""
+        own = weights.of_step(step)[0]
+        from_states = self.system.matrices.combined(own.recall, own.mix @ states).sum(axis=0)
         x = solver.solve((load + from_states)[None])
         solver.verify()
-        return x[0], weights.updates[0] @ np.vstack([states, x])
+        return x[0], own.updates @ np.vstack([states, x])
 
 
 def unstable(evolution: AffineEvolution, point: Array) -> FemRomError:

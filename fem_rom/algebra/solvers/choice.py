@@ -40,8 +40,8 @@ class Choice:
     patience: int | None = None
 
 
-def chosen(system: AffineSystem, steps: int = 0) -> Choice:
-    """Choose the solver for a steady build, or for a time loop of that many `steps`. Collective."""
+def chosen(system: AffineSystem, steps: int = 0, changes: int = 0) -> Choice:
+    """Choose the solver for a steady build, or for a loop with that many `steps` and `changes` of matrix. Collective."""
     options, layout = system.options, system.options.layout
     if options.solver != "auto" or options.needs_mumps:
         return Choice(options if options.solver == "iterative" else None)
@@ -57,7 +57,8 @@ def chosen(system: AffineSystem, steps: int = 0) -> Choice:
     cycles = _CYCLES * (_FOR_MODES if any(split.modes for split in layout.splits) else 1)
     # A loop needs more vectors and more accurate ones, and may need a simulation.
     solves, cycles = (_SOLVES * _FOR_LOOPS, cycles * _FOR_LOOPS**2 + steps * _EXACT) if steps else (_SOLVES, cycles)
-    gain = (direct.set_up + solves * direct.exact + steps * direct.alone) / (cycle.set_up + cycles * cycle.rough)
+    gain = (1 + changes) * direct.set_up + solves * direct.exact + steps * direct.alone
+    gain /= (1 + changes) * cycle.set_up + cycles * cycle.rough
     if fits and gain < 1:
         return Choice(None, "chosen as the cheaper")
     if obstacle := _obstacle(system):

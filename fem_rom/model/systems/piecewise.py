@@ -30,7 +30,8 @@ class PiecewiseSystem(ReducedSystem):
 
     def __init__(self, bounds: Array, pieces: tuple[ReducedSystem, ...]) -> None:
         self.bounds, self.pieces, self.timeline = bounds, pieces, pieces[0].timeline
-        self.format_version, self.mode_count = pieces[0].piecewise_version, sum(piece.mode_count for piece in pieces)
+        self.format_version = max(pieces[0].piecewise_version, pieces[0].format_version)
+        self.mode_count = sum(piece.mode_count for piece in pieces)
         ends = itertools.accumulate((piece.rank for piece in pieces), initial=0)
         self._supports = [slice(start, stop) for start, stop in itertools.pairwise(ends)]
         self._dtype = np.result_type(*{array.dtype for array in self.arrays(self.kind).values()})

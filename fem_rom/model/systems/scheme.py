@@ -1,54 +1,90 @@
 """The scalar coefficients of a linear time loop with m states z_i, shared by the full-order and the reduced system.
 
-    Σ_q θ_q T_q x_k = Σ_j g_j(t_k) b_j + Σ_i Σ_q β_iq T_q z_i,     and then     z_i ← Σ_j D_ij z_j + c_i x_k.
+    Σ_q θ_q T_q x_k = Σ_j g_j b_j + Σ_i Σ_q β_iq T_q z_i,     and then     z_i ← Σ_j D_ij z_j + c_i x_k.
 
-The states begin as combinations of some fixed vectors.
+All these coefficients may depend on the step's time t_k. Steps that differ only in g are of one *variant*, and share
+their factors. The states begin as combinations of some fixed vectors.
 """
 
 import functools
-from collections.abc import Iterable
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
 from fem_rom.model.systems.timeline import TimeSteps
 from fem_rom.parameters.box import Box
-from fem_rom.parameters.coefficients import Coefficients
+from fem_rom.parameters.coefficients import Coefficients, names_used
 from fem_rom.parameters.expressions import ZERO
 from fem_rom.runtime.arrays import Array, in_rows
+
+
+@dataclass(frozen=True)
+class StepWeights:
+    """The values of a step's coefficients, other than those of its load. All begin with the same axes, written "...".
+
+    The sum over the states is held as l summands: Σ_l (Σ_q recall_lq T_q) (mix_l · z).
+
+    Attributes:
+        theta: (..., q).
+        mix, recall: (..., l, m) and (..., l, q).
+        updates: (..., m, m + 1), D and then c.
+    """
+
+    theta: Array
+    mix: Array
+    recall: Array
+    updates: Array
+
+    def __getitem__(self, index: Any) -> "StepWeights":
+        """Index the leading axes."""
+        return StepWeights(self.theta[index], self.mix[index], self.recall[index], self.updates[index])
+
+    def transformed(self, zeta: Array | float) -> Array:
+        """Return the (..., q) weights of the matrix that gives Σ_k ζ^k x_k, the z-transform of a run of such steps."""
+        zeta, count = np.asarray(zeta)[..., None, None], self.updates.shape[-2]
+        states = np.linalg.solve(np.eye(count) - zeta * self.updates[..., :count], zeta * self.updates[..., count:])
+        return self.theta - ((self.mix @ states) * self.recall).sum(axis=-2)
 
 
 @dataclass(frozen=True)
 class SchemeWeights:
     """The values of a scheme's coefficients at P points.
 
-    The sum over the states is held as l summands: Σ_l (Σ_q recall_lq T_q) (mix_l · z).
-
     Attributes:
-        theta, g: (P, q), and (P, steps, J).
-        mix, recall: (P, l, m) and (P, l, q).
-        updates: (P, m, m + 1), D and then c.
-        initial: (P, m, vectors).
+        distinct: The weights of the V variants, with the leading axes (P, V). Most schemes have one variant.
+        variants: (steps,), the variant of each step.
+        g, initial: (P, steps, J) and (P, m, vectors).
     """
 
-    theta: Array
+    distinct: StepWeights
+    variants: Array
     g: Array
-    mix: Array
-    recall: Array
-    updates: Array
     initial: Array
 
-    def transformed(self, zeta: Array | float) -> Array:
-        """Return the (P, q) weights of the matrix that gives Σ_k ζ^k x_k, the z-transform of the whole history."""
-        zeta, count = np.reshape(zeta, (-1, 1, 1)), self.updates.shape[1]
-        states = np.linalg.solve(np.eye(count) - zeta * self.updates[..., :count], zeta * self.updates[..., count:])
-        return self.theta - ((self.mix @ states) * self.recall).sum(axis=1)
+    @property
+    def count(self) -> int:
+        """The number V of variants."""
+        return self.distinct.theta.shape[1]
+
+    def of_step(self, step: int) -> StepWeights:
+        """Return the weights of one step, with the leading axis (P,)."""
+        return self.distinct[:, self.variants[step]]
+
+    def of_steps(self, steps: Array | slice = slice(None)) -> StepWeights:
+        """Return the weights of K steps, with the leading axes (P, K); or (P, 1), if there is only one variant."""
+        return self.distinct if self.count == 1 else self.distinct[:, self.variants[steps]]
+
+    def converted(self, convert: Callable[[Array], Array]) -> "SchemeWeights":
+        """Apply a function to each array of values."""
+        distinct = StepWeights(*map(convert, vars(self.distinct).values()))
+        return SchemeWeights(distinct, self.variants, convert(self.g), convert(self.initial))
 
 
 @dataclass(frozen=True, eq=False)
 class Scheme:
-    """A time-stepping scheme, as coefficients on a box whose last axis is the time. Only `g` depends on the time.
+    """A time-stepping scheme, as coefficients on a box whose last axis is the time.
 
     Attributes:
         times: The times of the solved steps.
@@ -78,6 +114,12 @@ class Scheme:
         return {name: getattr(self, name) for name in self.COEFFICIENTS}
 
     @functools.cached_property
+    def changing(self) -> list[Coefficients]:
+        """Those of `theta`, `beta` and `updates` that depend on the time. If there are none, all steps are alike."""
+        box = self.theta.box
+        return [f for f in (self.theta, self.beta, self.updates) if box.names[-1] in names_used(f.expressions, box)]
+
+    @functools.cached_property
     def timeline(self) -> TimeSteps:
         return TimeSteps(self.times, self.theta.box)
 
@@ -91,26 +133,42 @@ class Scheme:
         is_used = np.reshape([e != ZERO for e in self.beta.expressions], (self.states, len(self.theta))).any(axis=0)
         return np.flatnonzero(is_used) if is_used.sum() < self.states else None
 
-    def _shaped(self, g: Array, constant: Iterable[Array], unit: float) -> SchemeWeights:
-        """Arrange `g` and the values of the other coefficients as weights. `unit` is 1, or 0 for derivatives."""
-        theta, beta, updates, initial = constant
-        count, m, q = len(theta), self.states, len(self.theta)
-        beta, used = beta.reshape(count, m, q), self._recalled
+    def _weights(self, values: Callable[[Coefficients, slice], Array], unit: float) -> SchemeWeights:
+        """Arrange as weights the (P, K, c) `values` of coefficients in some steps. `unit` is 1, or 0 for slopes."""
+        every, first, m, q = slice(None), slice(1), self.states, len(self.theta)
+        g, initial = values(self.g, every), values(self.initial, first)
+        parts = [values(f, every if f in self.changing else first) for f in (self.theta, self.beta, self.updates)]
+        variants = np.zeros(g.shape[1], int)
+        if self.changing and len(variants) > 1:
+            steps, variants = _variants(np.concatenate([part for part in parts if part.shape[1] > 1], axis=2))
+            parts = [part[:, steps % part.shape[1]] for part in parts]
+        theta, beta, updates = parts
+        shape, used = theta.shape[:2], self._recalled
+        beta = beta.reshape(*shape, m, q)
         if used is None:
-            mix, recall = np.broadcast_to(unit * np.eye(m), (count, m, m)), beta
+            mix, recall = np.broadcast_to(unit * np.eye(m), (*shape, m, m)), beta
         else:
-            mix, recall = beta[..., used].swapaxes(1, 2), np.broadcast_to(unit * np.eye(q)[used], (count, len(used), q))
-        initial = initial.reshape(count, m, len(self.initial) // max(m, 1))
-        return SchemeWeights(theta, g, mix, recall, updates.reshape(count, m, m + 1), initial)
+            mix = beta[..., used].swapaxes(2, 3)
+            recall = np.broadcast_to(unit * np.eye(q)[used], (*shape, len(used), q))
+        initial = initial.reshape(len(g), m, len(self.initial) // max(m, 1))
+        return SchemeWeights(StepWeights(theta, mix, recall, updates.reshape(*shape, m, m + 1)), variants, g, initial)
 
-    def __call__(self, points: Array, steps: int | None = None) -> SchemeWeights:
-        """Evaluate the scheme at (P, s) points, for the first `steps` steps. The matrices alone need only one step."""
-        at = self.clocked(points, slice(steps))
-        g = self.g(in_rows(at)).reshape(*at.shape[:2], len(self.g))
-        return self._shaped(g, (f(at[:, 0]) for f in (self.theta, self.beta, self.updates, self.initial)), 1.0)
+    def __call__(self, points: Array, steps: Array | slice = slice(None)) -> SchemeWeights:
+        """Evaluate the scheme at (P, s) points: for all steps, for K of them, or for (P, K) steps."""
+        at = self.clocked(points, steps)
+        return self._weights(lambda f, rows: f(in_rows(at[:, rows])).reshape(*at[:, rows].shape[:2], len(f)), 1.0)
 
     def slopes(self, point: Array) -> SchemeWeights:
         """Return the derivatives of the weights at one point, with the parameters along their first axis."""
         at = self.clocked(point[None])[0]
-        constant = (f.jacobians(at[:1], len(point))[0] for f in (self.theta, self.beta, self.updates, self.initial))
-        return self._shaped(self.g.jacobians(at, len(point)).swapaxes(0, 1), constant, 0.0)
+        return self._weights(lambda f, rows: f.jacobians(at[rows], len(point)).swapaxes(0, 1), 0.0)
+
+
+def _variants(values: Array) -> tuple[Array, Array]:
+    """Sort steps by their (P, steps, c) values. Return a step of each distinct variant, and each step's variant."""
+    if not values.size:
+        return np.zeros(1, int), np.zeros(values.shape[1], int)
+    rows = np.ascontiguousarray(values.swapaxes(0, 1)).reshape(values.shape[1], -1)
+    is_new = np.append(True, (rows[1:] != rows[:-1]).any(axis=1))
+    _, first, variants = np.unique(rows[is_new].view(f"V{rows[0].nbytes}").ravel(), True, True)
+    return np.flatnonzero(is_new)[first], variants[np.cumsum(is_new) - 1]

@@ -8,8 +8,8 @@ import numpy as np
 
 from fem_rom.errors import SingularError
 from fem_rom.model.systems.base import Converter, ModelFile, ReducedSystem, expect
-from fem_rom.model.systems.marching import Trajectory, marched, run_of
-from fem_rom.model.systems.projected import combine, solve_stack
+from fem_rom.model.systems.inverses import StepInverses
+from fem_rom.model.systems.marching import Trajectory, applied, marched, run_of, step_residuals
 from fem_rom.model.systems.scheme import Scheme, SchemeWeights
 from fem_rom.model.systems.timeline import Timeline
 from fem_rom.parameters.box import Box
@@ -29,7 +29,7 @@ class SteppedSystem(ReducedSystem):
         starts: (vectors, r), the vectors of which the states' first values are combined.
     """
 
-    kind, format_version = "stepped", 5
+    kind = "stepped"
 
     scheme: Scheme
     terms: Array
@@ -39,6 +39,11 @@ class SteppedSystem(ReducedSystem):
     @property
     def rank(self) -> int:
         return self.terms.shape[2]
+
+    @property
+    def format_version(self) -> int:  # type: ignore[override]
+        """A reader of the earlier versions would take the matrices of the first step for those of all."""
+        return 7 if self.scheme.changing else 5
 
     @property
     def timeline(self) -> Timeline:  # type: ignore[override]
@@ -52,7 +57,9 @@ class SteppedSystem(ReducedSystem):
     @property
     def width(self) -> int:
         """The approximate count of numbers that one point's run holds in memory."""
-        return len(self.scheme.times) * ((2 * self.scheme.states + 3) * self.rank + len(self.scheme.g))
+        scheme = self.scheme
+        weights = len(scheme.theta) + len(scheme.beta) + len(scheme.updates) if scheme.changing else 0
+        return len(scheme.times) * ((2 * scheme.states + 3) * self.rank + len(scheme.g) + 4 * weights)
 
     def on(self, directions: Array) -> "SteppedSystem":
         """Return the system's Galerkin projection on orthonormal (r', r) directions."""
@@ -64,20 +71,9 @@ class SteppedSystem(ReducedSystem):
         terms = np.ascontiguousarray(self.terms[:, :rank, :rank])
         return SteppedSystem(self.scheme, terms, self.loads[:, :rank], self.starts[:, :rank])
 
-    def _solved(self, weights: SchemeWeights, loads: Array) -> tuple[Array, Array]:
-        """Apply the step's inverse to its matrices on the recalled states, giving (P, r, l r), and to (k, r) loads."""
-        (count, summands, q), rank = weights.recall.shape, self.rank
-        recalls = combine(weights.recall.reshape(count * summands, q), self.terms).reshape(count, summands, rank, rank)
-        sides = np.concatenate([*recalls.swapaxes(0, 1), np.broadcast_to(loads.T, (count, rank, len(loads)))], axis=2)
-        matrices = combine(weights.theta, self.terms)
-        # Rows of one size keep the pivoting from spreading those of a penalty over the others.
-        scales = np.ldexp(1.0, -np.frexp(abs(matrices).max(axis=2, keepdims=True, initial=0))[1])
-        gains, responses = np.split(solve_stack(scales * matrices, scales * sides), [summands * rank], axis=2)
-        return np.ascontiguousarray(gains), responses.swapaxes(1, 2)
-
     def run(self, weights: SchemeWeights) -> Trajectory:
         """Step the loop with the weights of P points. Where it is singular or blows up, the result is not finite."""
-        return run_of(*self._solved(weights, self.loads), weights, weights.initial @ self.starts)
+        return run_of(StepInverses(self.terms, self.loads, weights), weights, weights.initial @ self.starts)
 
     def __call__(self, points: Array) -> Array:
         shape = len(points), len(self.scheme.times), self.rank
@@ -86,23 +82,25 @@ class SteppedSystem(ReducedSystem):
         y = np.empty(shape, self.terms.dtype)
         for rows in batches(len(points), self.batch):
             y[rows] = self.run(self.scheme(points[rows])).y
-        if not np.isfinite(y[:, -1]).all():
-            where = self.scheme.box.describe(points[np.argwhere(~np.isfinite(y[:, -1]))[0, 0]])
+        if not (is_finite := np.isfinite(y if self.scheme.changing else y[:, -1])).all():
+            where = self.scheme.box.describe(points[np.argwhere(~is_finite)[0, 0]])
             raise SingularError(f"The model's matrix is singular at {where}, or its scheme is unstable there.")
         return y
 
     def jacobian(self, point: Array) -> Array:
         """Return the (s, steps, r) derivatives at one point, which obey the same scheme under other loads."""
         weights, slopes = self.scheme(point[None]), self.scheme.slopes(point)
-        gains, inverse = self._solved(weights, np.eye(self.rank))
-        run = marched(gains, weights, weights.initial @ self.starts, weights.g @ self.loads @ inverse)
-        y, states = run.y[0], run.states[0]
-        loads = slopes.g @ self.loads - y @ combine(slopes.theta, self.terms).swapaxes(1, 2)
-        for i, recalled in enumerate(run.recalled[0].swapaxes(0, 1)):
-            loads += recalled @ combine(slopes.recall[:, i], self.terms).swapaxes(1, 2)
-        mixed = (slopes.mix[:, None] @ states).reshape(len(point), len(y), gains.shape[2])
-        pushes = slopes.updates[:, None] @ np.concatenate([states, y[:, None]], axis=1)
-        return marched(gains, weights, slopes.initial @ self.starts, loads @ inverse + mixed @ gains[0].T, pushes).y
+        inverses, own = StepInverses(self.terms, np.eye(self.rank), weights), slopes.of_steps()
+        run = marched(inverses, weights, weights.initial @ self.starts, weights.g @ self.loads)
+        loads, mixed, recall = (
+            step_residuals(slopes, run, self.terms, self.loads),
+            own.mix @ run.states,
+            weights.of_steps().recall,
+        )
+        for i in range(recall.shape[2]):
+            loads = loads + applied(recall[:, :, i], self.terms, mixed[:, :, i])
+        pushes = own.updates @ np.concatenate([run.states, run.y[:, :, None]], axis=2)
+        return marched(inverses, weights, slopes.initial @ self.starts, loads, pushes).y
 
     def with_coefficients(self, convert: Converter[Coefficients]) -> Self:
         converted = map(convert, self.scheme.coefficients.values())

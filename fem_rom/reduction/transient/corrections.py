@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fem_rom.basis.costs import simulation_cost, vector_cost, vectors_per_factorization
+from fem_rom.basis.costs import vector_cost, vectors_per_factorization
 from fem_rom.reduction import tuning
 from fem_rom.reduction.transient.estimator import TransientEstimates, TransientEstimator
 from fem_rom.runtime.arrays import Array
@@ -37,8 +37,8 @@ def corrections_pay(estimator: TransientEstimator) -> bool:
     """Return whether all rounds would cost clearly less than a simulation, which may still have to follow."""
     basis, solver = estimator.basis, estimator.basis.solver
     vectors = tuning.CORRECTIONS * (tuning.SKETCH + vectors_per_factorization(basis, solver))
-    cost = vectors * vector_cost(basis, solver) * basis.system.size
-    return 2 * cost < simulation_cost(basis, solver, len(estimator.evolution.scheme.times))
+    cost = len(estimator.regimes) * vectors * vector_cost(basis, solver) * basis.system.size
+    return 2 * cost < estimator.simulation_cost
 
 
 def corrected_error(
@@ -49,16 +49,15 @@ def corrected_error(
 ) -> Correction:
     """Measure the error at the one point of `at`, in at most that many `rounds`. Collective.
 
-    `vectors` takes estimates and a ζ to their residuals, solved with the transformed matrix there. The basis is left as
-    it was.
+    `vectors` takes estimates and a pace to their residuals, solved with the transformed matrices there. The basis is
+    left as it was.
     """
     first = previous = next(estimator.histories(at.points))
     blocks, latest = [], at
     with estimator.structure.on_trial():
         for round_ in range(rounds):
             # The time scale of the whole run comes first, since there the estimator's blind spots show most.
-            zeta = float(min(estimator.zeta, np.exp(-latest.pace[0])) if round_ else estimator.zeta)
-            blocks.append(vectors(latest, zeta))
+            blocks.append(vectors(latest, float(latest.pace[0]) if round_ else 0.0))
             estimator.structure.add(blocks[-1])
             history, latest = next(estimator.histories(at.points)), estimator.estimate(at.points)
             change, last = (_distance(estimator, history, earlier, at.sizes) for earlier in (first, previous))

@@ -5,7 +5,8 @@ the basis is the error that a known residual has caused over the run: the differ
 
     ‖error‖ ≈ ‖v‖ ‖P⁻¹ r‖ / ‖P⁻¹ (r - r_leading)‖,
 
-with the residuals sketched, and summed over the steps. Full simulations test this where it may fall short.
+with the residuals sketched, and summed over the steps. Full simulations test this where it may fall short. Each
+step's P is that of its regime.
 """
 
 import functools
@@ -19,13 +20,13 @@ import numpy as np
 from fem_rom.algebra.solvers.operator import MEASURED
 from fem_rom.basis.costs import history_cost, simulation_cost
 from fem_rom.basis.training import Estimates
-from fem_rom.model.systems.marching import Trajectory
-from fem_rom.model.systems.projected import combine
+from fem_rom.model.systems.marching import Trajectory, step_residuals
 from fem_rom.model.systems.scheme import SchemeWeights
 from fem_rom.model.systems.stepped import SteppedSystem
 from fem_rom.parameters.sampler import Sampler
 from fem_rom.reduction import tuning
 from fem_rom.reduction.accuracy.estimator import ErrorEstimator
+from fem_rom.reduction.transient.regimes import Regimes
 from fem_rom.reduction.transient.structure import StructuredBasis
 from fem_rom.runtime import memory
 from fem_rom.runtime.arrays import Array, batches, in_rows, squared_norms
@@ -44,6 +45,7 @@ class TransientEstimates(Estimates):
         recalled: (P, k, l, r), the earlier states that each step reads. See `Trajectory`.
         sketch: (P, k, width), the sketch of P⁻¹ r.
         field_errors: (P, fields), the estimated relative error of each field.
+        regime_errors: (P, R), the part of the error that the residuals of each regime cause.
         pace: (P,), the share by which the error changes in a step.
     """
 
@@ -51,6 +53,7 @@ class TransientEstimates(Estimates):
     recalled: Array
     sketch: Array
     field_errors: Array
+    regime_errors: Array
     pace: Array
 
 
@@ -66,7 +69,7 @@ class TransientEstimator(ErrorEstimator[TransientEstimates]):
     """The estimator for a linear time loop. An error is the largest of any step, over the largest solution.
 
     Attributes:
-        zeta: The ζ of the Laplace transform that gave P, which is on the time scale of the whole run.
+        regimes: The sets of steps that share a P. The basis holds a sketch for each, the last one first.
         summands: The number of combinations of earlier states that a step reads.
     """
 
@@ -75,30 +78,40 @@ class TransientEstimator(ErrorEstimator[TransientEstimates]):
     def __init__(
         self,
         structure: StructuredBasis,
-        zeta: float,
+        regimes: Regimes,
         sampler: Sampler,
         rng: np.random.Generator,
         vanishing: Array,
         highest_floors: Array | None,
     ) -> None:
         super().__init__(structure.basis, sampler, rng, vanishing, highest_floors)
-        self.structure, self.evolution, self.zeta = structure, structure.evolution, zeta
+        self.structure, self.evolution, self.regimes = structure, structure.evolution, regimes
         self._typical = sampler.typical(self.points_per_parameter, rng)
-        self.summands = self.evolution.weights(self._typical[:1], 1).recall.shape[1]
+        self.summands = self.evolution.step_weights(self._typical[:1]).recall.shape[1]
+        # Where all steps are alike, what has overflowed stays so to the last step.
+        self._telling = slice(None) if self.evolution.scheme.changing else slice(-1, None)
         self.update_floors()
 
     @property
     def estimate_cost(self) -> float:
         """The cost of the estimate at one point, which runs the loop on the whole basis and on its leading part."""
-        steps, ranks = len(self.evolution.scheme.times), (self.basis.rank, int(tuning.LEADING * self.basis.rank))
-        return sum(history_cost(rank, steps, self.summands) for rank in ranks)
+        return self.history_cost(self.basis.rank) + self.history_cost(int(tuning.LEADING * self.basis.rank))
+
+    def history_cost(self, rank: int) -> float:
+        """Return the cost of a reduced history on that many vectors."""
+        return history_cost(rank, np.bincount(self.regimes.variants), self.summands)
+
+    @property
+    def simulation_cost(self) -> float:
+        """The cost of a full simulation that is compared with the basis."""
+        steps = len(self.evolution.scheme.times)
+        return simulation_cost(self.basis, self.basis.solver, steps, self.regimes.factorizations)
 
     @property
     def largest_search(self) -> int:
         """A search grows only while it costs less than a simulation."""
-        simulation = simulation_cost(self.basis, self.basis.solver, len(self.evolution.scheme.times))
         first = self.points_per_parameter * max(len(self.sampler.box), 2)
-        return int(min(max(simulation / self.estimate_cost, first), tuning.LATER_SEARCH))
+        return int(min(max(self.simulation_cost / self.estimate_cost, first), tuning.LATER_SEARCH))
 
     @property
     def watched(self) -> int:
@@ -107,7 +120,7 @@ class TransientEstimator(ErrorEstimator[TransientEstimates]):
     def histories(self, points: Array, system: SteppedSystem | None = None) -> Iterator[Array]:
         """Yield the (P, steps, r) coordinates at a few of the points at a time, by default on the whole basis."""
         system = system or self.structure.system()
-        return self._in_batches(lambda batch: _finite(system.run(batch.weights).y), points, system)
+        return self._in_batches(lambda batch: self._finite(system.run(batch.weights).y), points, system)
 
     def typical_sizes(self) -> Array:
         return np.vstack([self.field_sizes(y) for y in self.histories(self._typical)])
@@ -135,9 +148,9 @@ class TransientEstimator(ErrorEstimator[TransientEstimates]):
     def _estimated(self, whole: SteppedSystem, leading: SteppedSystem, batch: _Batch) -> TransientEstimates:
         points, weights, rng = batch
         run, coarser = whole.run(weights), leading.run(weights)
-        y, sketch = _finite(run.y), self._sketched(weights, run)
+        y, sketch = self._finite(run.y), self._sketched(weights, run)
         v = y.copy()
-        v[..., : leading.rank] -= _finite(coarser.y)
+        v[..., : leading.rank] -= self._finite(coarser.y)
         residuals, causes = (squared_norms(part) for part in (sketch, sketch - self._sketched(weights, coarser)))
         ratio = np.sqrt(residuals.sum(axis=1) / np.maximum(causes.sum(axis=1), tuning.TINY**2)) * self.correction
         norms, changes = self.step_norms(y), self.step_norms(v)
@@ -147,15 +160,19 @@ class TransientEstimator(ErrorEstimator[TransientEstimates]):
         # Where the later vectors change next to nothing, they show no gain, and the residual alone is the estimate.
         alone = np.sqrt(residuals.max(axis=1, keepdims=True) / sketch.shape[2]) * self.basis.scales / sizes
         errors = np.where((ratio > tuning.FAR_APART)[:, None], np.maximum(errors, alone), errors)
-        errors[~np.isfinite(run.y[:, -1]).all(axis=1)] = _OVERFLOWED
+        errors[~np.isfinite(run.y[:, self._telling]).all(axis=(1, 2))] = _OVERFLOWED
 
         profiles = [(part / sizes[:, None]).max(axis=2) for part in (changes, norms)] + [np.sqrt(residuals)]
+        flags = self.regimes.flags()
+        profiles += [np.sqrt(residuals) * own for own in flags if len(flags) > 1]
+        shares = np.sqrt(residuals @ flags.T / np.maximum(residuals.sum(axis=1, keepdims=True), tuning.TINY**2))
+        by_regime = errors.max(axis=1, keepdims=True) * shares
         rows, steps = np.arange(len(points))[:, None], kept_steps(profiles, rng)
         kept, before = v[rows, steps], v[rows, np.maximum(steps - 1, 0)]
         moved, size = (squared_norms(part).sum(axis=1) for part in (kept - before, kept))
         pace = np.sqrt(moved / np.maximum(size, tuning.TINY**2))
         direction = kept / np.maximum(change.max(axis=1), tuning.TINY)[:, None, None]
-        own = steps, _finite(run.recalled[rows, steps]), sketch[rows, steps], errors, pace
+        own = steps, self._finite(run.recalled[rows, steps]), sketch[rows, steps], errors, by_regime, pace
         return TransientEstimates(points, y[rows, steps], sizes, errors.max(axis=1), direction, *own)
 
     def residual_sizes(self, points: Array, system: SteppedSystem, directions: Array) -> Array:
@@ -166,17 +183,26 @@ class TransientEstimator(ErrorEstimator[TransientEstimates]):
         def sizes(batch: _Batch) -> Array:
             run = system.run(batch.weights)
             residuals = squared_norms(self._sketched(batch.weights, run, sketch)).sum(axis=1)
-            return np.sqrt(residuals / np.maximum(squared_norms(_finite(run.y)).max(axis=1), tuning.TINY**2))
+            return np.sqrt(residuals / np.maximum(squared_norms(self._finite(run.y)).max(axis=1), tuning.TINY**2))
 
         return np.concatenate(list(self._in_batches(sizes, points, system)))
 
     def _sketched(self, weights: SchemeWeights, run: Trajectory, sketch: tuple[Array, Array] | None = None) -> Array:
         """Return the sketch of P⁻¹ r in every step, (P, steps, width)."""
         terms, loads = sketch or self.basis.sketch(run.y.shape[2])
-        result = weights.g @ loads - run.y @ combine(weights.theta, terms).swapaxes(1, 2)
-        for i in range(weights.recall.shape[1]):
-            result += run.recalled[:, :, i] @ combine(weights.recall[:, i], terms).swapaxes(1, 2)
-        return _finite(result)
+        if len(self.regimes) == 1:
+            return self._finite(step_residuals(weights, run, terms, loads))
+        result = np.empty((*run.y.shape[:2], tuning.WIDE_SKETCH), run.y.dtype)
+        for regime, own in enumerate(reversed(batches(loads.shape[1], tuning.WIDE_SKETCH))):
+            steps = self.regimes.steps(regime)
+            result[:, steps] = step_residuals(weights, run, terms[:, own], loads[:, own], steps)
+        return self._finite(result)
+
+    def _finite(self, values: Array) -> Array:
+        """Replace what has overflowed in an unstable scheme."""
+        if abs(values[:, self._telling]).max(initial=0) < _OVERFLOWED:
+            return values
+        return np.where(abs(values) < _OVERFLOWED, values, _OVERFLOWED)
 
     def step_norms(self, y: Array) -> Array:
         """Return the norm of each field along the last axis, for coordinates along the last axis."""
@@ -199,7 +225,7 @@ class TransientEstimator(ErrorEstimator[TransientEstimates]):
     def note_vanishing(self, sizes: Array, at: TransientEstimates) -> None:
         """Find the fields that are zero but for rounding, from their true sizes at the one point of `at`.
 
-        The solver must hold the step's matrix there.
+        The solver must hold a step's matrix there.
         """
         solver = self.basis.solver
         magnitude = abs(self.basis.vectors(at.y[0, : tuning.DERIVED_STEPS])).max(axis=0)
@@ -219,10 +245,3 @@ def kept_steps(profiles: list[Array], rng: np.random.Generator) -> Array:
     for i, profile in enumerate(profiles[::-1]):
         order[np.arange(count), profile.argmax(axis=1)] = -1 - i
     return np.argsort(order, axis=1, kind="stable")[:, : tuning.KEPT_STEPS]
-
-
-def _finite(values: Array) -> Array:
-    """Replace what has overflowed in an unstable scheme. Once it has, it stays so to the last step."""
-    if abs(values[:, -1]).max(initial=0) < _OVERFLOWED:
-        return values
-    return np.where(abs(values) < _OVERFLOWED, values, _OVERFLOWED)

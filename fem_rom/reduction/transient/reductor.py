@@ -16,7 +16,7 @@ import numpy as np
 
 from fem_rom.algebra.eim_error import ALLOWED
 from fem_rom.algebra.evolution import AffineEvolution
-from fem_rom.basis.costs import full_run_cost, history_cost, simulation_cost, vector_cost
+from fem_rom.basis.costs import full_run_cost, vector_cost
 from fem_rom.errors import SingularError
 from fem_rom.model.systems.stepped import SteppedSystem
 from fem_rom.reduction import tuning
@@ -60,7 +60,8 @@ class TransientReductor(Reductor[TransientEstimates]):
         self._residuals, self._may_vanish = TransformedResiduals(estimator), len(estimator.floors) > 1
         self._may_grow = False
         self.renew_training_set()
-        estimator.rounding = simulations.rounding(estimator, estimator.estimate(self._solver.point[None, :-1]))
+        at_sigma = estimator.estimate(self._solver.point[None, :-1])
+        estimator.rounding = simulations.rounding(estimator, at_sigma, estimator.regimes.typical[0])
 
     def release(self) -> None:
         del self._residuals
@@ -89,10 +90,9 @@ class TransientReductor(Reductor[TransientEstimates]):
             self._last_gain = self.rank, error
         if self._last_gain[0] <= tuning.LEADING * self.rank and error < tuning.NEAR_ROUNDING * self.estimator.rounding:
             return True
-        steps = len(self._evolution.scheme.times)
         block = tuning.SKETCH * vector_cost(basis, self._solver) * self.system.size
         estimates = self.estimator.batch * self.estimator.estimate_cost
-        return simulation_cost(basis, self._solver, steps) < tuning.SIMULATION_WORTH * (block + estimates)
+        return self.estimator.simulation_cost < tuning.SIMULATION_WORTH * (block + estimates)
 
     def _step_by_simulation(self, at: TransientEstimates, goal: float) -> None:
         has_grown = self.solve_full(at, goal)[1]()
@@ -106,24 +106,26 @@ class TransientReductor(Reductor[TransientEstimates]):
 
     def test_points(self, validation: TransientEstimates, limit: float) -> Iterator[TransientEstimates]:
         """Yield the point where the scheme may be unstable; and the worst, unless it is implicit and all is like σ."""
-        estimator, point, zeta = self.estimator, validation.points[0], self.estimator.zeta
+        estimator, point, regimes = self.estimator, validation.points[0], self.estimator.regimes
         if may_be_explicit := is_conditional(self._evolution, point):
-            stiff = stiffest(estimator, self.search.sample(2 * self.search.size))
-            if may_grow(estimator, stiff):
+            places = stiffest(estimator, self.search.sample(2 * self.search.size))
+            if growing := [stiff for stiff, step in places if may_grow(estimator, stiff, step)]:
                 self._may_grow = True
-                yield estimator.estimate(stiff[None])
+                yield from (estimator.estimate(stiff[None]) for stiff in np.unique(growing, axis=0))
         if is_in_doubt := self._is_in_doubt(point):
             try:
-                self._evolution.factorize(self._solver, point, zeta)
-                estimator.rounding = max(estimator.rounding, simulations.rounding(estimator, validation[:1]))
+                self._evolution.factorize(self._solver, point, regimes.zetas[-1], step := regimes.typical[-1])
+                estimator.rounding = max(estimator.rounding, simulations.rounding(estimator, validation[:1], step))
             except SingularError:
                 logger.debug("the transformed run is singular at the worst point")
         if is_in_doubt or (may_be_explicit and not self._may_grow):
             yield validation[:1]
 
     def _is_in_doubt(self, point: Array) -> bool:
-        """Return whether the estimate at a point may be noise, or P has been unlike the matrices of the box."""
-        return bool(self.noise) or self._residuals.has_been_far or self._residuals.is_far(point, self.estimator.zeta)
+        """Return whether the estimate at a point may be noise, or P may have been unlike the matrices of the box."""
+        if self.noise or self._residuals.has_been_far or self._evolution.scheme.changing:
+            return True
+        return self._residuals.is_far(point, self.estimator.regimes.zetas[0])
 
     def confirm(self, at: TransientEstimates, target: float) -> tuple[float, Callable[[], object]]:
         """Measure the error by corrections, unless it may be rounding or an instability, which they would not show."""
@@ -197,8 +199,8 @@ class TransientReductor(Reductor[TransientEstimates]):
         return Candidate(system, directions, solve, tuning.SAFETY)  # few points are searched
 
     def speed_up(self, rank: int) -> float:
-        steps = len(self._evolution.scheme.times)
-        return full_run_cost(self._solver, steps) / history_cost(rank, steps, self.estimator.summands)
+        steps, factorizations = len(self._evolution.scheme.times), self.estimator.regimes.factorizations
+        return full_run_cost(self._solver, steps, factorizations) / self.estimator.history_cost(rank)
 
     def describe(self) -> dict[str, Any]:
         method = f"Galerkin projection of {len(self._evolution.scheme.times):,} time steps"

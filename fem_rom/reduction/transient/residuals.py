@@ -17,7 +17,7 @@ from fem_rom.errors import SingularError
 from fem_rom.model.systems.projected import combine
 from fem_rom.reduction import tuning
 from fem_rom.reduction.transient.estimator import TransientEstimates, TransientEstimator
-from fem_rom.runtime.arrays import Array
+from fem_rom.runtime.arrays import Array, batches, in_rows, squared_norms
 
 logger = logging.getLogger(__name__)
 
@@ -25,7 +25,8 @@ logger = logging.getLogger(__name__)
 class TransformedResiduals:
     """A source of preconditioned residuals. Its methods are collective.
 
-    P is kept while it is like the transformed matrix of the worst point, on the time scale of that point's error.
+    P is kept while it is like the transformed matrix of the worst point, on the time scale of that point's error. A
+    block of residuals comes from one regime, and the matrix is that of the step with the largest of them.
 
     Attributes:
         has_been_far: Whether some worst point has been unlike σ.
@@ -34,39 +35,61 @@ class TransformedResiduals:
     def __init__(self, estimator: TransientEstimator) -> None:
         self._estimator, self._basis, self._solver = estimator, estimator.basis, estimator.basis.solver
         self._evolution, self._sigma, self.has_been_far = estimator.evolution, self._solver.point[:-1], False
+        self._regimes, self._regime = estimator.regimes, 0
 
     def __call__(self, worst: TransientEstimates, goal: float) -> Array:
         """Return new vectors for these points. They are solved finely, since this basis is never truncated."""
+        errors = worst.regime_errors.max(axis=0)
+        if errors[self._regime] < max(goal / tuning.SAFETY, min(errors.max(), 1) / tuning.LINGERING):
+            self._regime = int(errors.argmax())
+        worst = worst[np.argsort(-worst.regime_errors[:, self._regime], kind="stable")]
         return self._solver.solve(self._dominant(self._preconditionable(worst), goal), FINE)
 
-    def at_own_point(self, at: TransientEstimates, zeta: float) -> Array:
-        """Return new vectors for the one point of `at`, however small its error, from factors at that point."""
-        self._evolution.factorize(self._solver, at.points[0], zeta)
-        vectors = self._solver.solve(self._dominant(at, 0), FINE)
-        self._solver.verify()
-        return vectors
+    def at_own_point(self, at: TransientEstimates, pace: float) -> Array:
+        """Return new vectors for the one point of `at`, however small its error, from factors at that point.
+
+        They come from all regimes, each on its own time scale; or on that of `pace`, if that is shorter.
+        """
+        blocks, order = [], range(len(self._regimes))
+        for self._regime in reversed(order) if self._regime else order:
+            zeta = min(self._regimes.zetas[self._regime], np.exp(-pace))
+            self._evolution.factorize(self._solver, at.points[0], zeta, self._peaks(at)[0])
+            blocks.append(self._solver.solve(self._dominant(at, 0), FINE))
+            self._solver.verify()
+        return np.vstack(blocks)
+
+    def _sketches(self, estimates: TransientEstimates) -> Array:
+        """Return the sketched residuals of the kept steps, with zeros for those outside the present regime."""
+        return estimates.sketch * (self._regimes.of_steps[estimates.steps] == self._regime)[..., None]
+
+    def _peaks(self, estimates: TransientEstimates) -> Array:
+        """Return the step of the present regime in which each point has its largest residual."""
+        sizes = squared_norms(self._sketches(estimates))
+        peaks = estimates.steps[np.arange(len(sizes)), sizes.argmax(axis=1)]
+        return np.where(sizes.any(axis=1), peaks, self._regimes.typical[self._regime])
 
     def _preconditionable(self, worst: TransientEstimates) -> TransientEstimates:
         """Factorize anew if P does not suit the first point, and return the points that it suits."""
-        solver, point = self._solver, worst.points[0]
-        zetas = np.minimum(self._estimator.zeta, np.exp(-worst.pace))
-        wanted = self._evolution.weights(worst.points, 1).transformed(zetas)
+        solver, point, steps = self._solver, worst.points[0], self._peaks(worst)
+        zetas = np.minimum(self._regimes.zetas[self._regime], np.exp(-worst.pace))
+        wanted = self._evolution.step_weights(worst.points, steps).transformed(zetas)
         limit = max(tuning.ALIKE, 2 * vectors_per_factorization(self._basis, solver))
         if self._condition(solver.weights, wanted[0]) > limit:
-            logger.debug("factorizing at %s, for ζ = %.3f", self._evolution.scheme.box.describe(point), zetas[0])
-            self.has_been_far = self.has_been_far or self.is_far(point, zetas[0])
+            place = self._evolution.scheme.box.describe(point)
+            logger.debug("factorizing at %s, for step %d and ζ = %.3f", place, steps[0], zetas[0])
+            self.has_been_far = self.has_been_far or self.is_far(point, zetas[0], steps[0])
             try:
-                self._evolution.factorize(solver, point, zetas[0])
+                self._evolution.factorize(solver, point, zetas[0], steps[0])
                 solver.verify()
             except SingularError:  # a solution may grow at just that rate. The step's own matrix must be regular.
-                self._evolution.factorize(solver, point)
+                self._evolution.factorize(solver, point, step=steps[0])
         others = range(1, len(worst))
         suited = [i for i in others if not self.has_been_far or self._condition(solver.weights, wanted[i]) < limit]
         return worst[[0, *suited]]
 
-    def is_far(self, point: Array, zeta: float) -> bool:
+    def is_far(self, point: Array, zeta: float, step: int = 0) -> bool:
         """Return whether P at that point is unlike P at σ."""
-        pair = self._evolution.weights(np.array([self._sigma, point]), 1).transformed(zeta)
+        pair = self._evolution.step_weights(np.array([self._sigma, point]), step).transformed(zeta)
         return self._condition(*pair) > tuning.UNLIKE
 
     def _condition(self, first: Array, second: Array) -> float:
@@ -83,22 +106,32 @@ class TransformedResiduals:
 
     def _dominant(self, worst: TransientEstimates, goal: float) -> Array:
         """Return the most independent POD modes of each history's residuals, which are weighted by its error."""
-        basis, weights = self._basis, self._evolution.weights(worst.points)
-        left, values, right = np.linalg.svd(worst.sketch, full_matrices=False)
+        sketches = self._sketches(worst)
+        left, values, right = np.linalg.svd(sketches, full_matrices=False)
         # The most that each mode makes up of one step's residual.
-        largest = np.maximum(np.linalg.norm(worst.sketch, axis=2).max(axis=1, keepdims=True), tuning.TINY)
-        errors = np.minimum(worst.error, 1)[:, None] * abs(left * values[:, None]).max(axis=1) / largest
+        largest = np.maximum(np.linalg.norm(sketches, axis=2).max(axis=1, keepdims=True), tuning.TINY)
+        errors = np.minimum(worst.regime_errors[:, self._regime, None], 1)
+        errors = errors * abs(left * values[:, None]).max(axis=1) / largest
         least = max(goal / tuning.OVERSHOOT, tuning.WEAKEST * errors.max())
         chosen = independent_residuals(right.reshape(errors.size, -1), errors.ravel(), least, tuning.SKETCH)
         rows, modes = np.unravel_index(chosen, errors.shape)
+        return self._combined(worst[rows], left[rows, :, modes].conj()) * ~self._evolution.fixed
 
-        def mixed(history: Array) -> Array:
-            return np.einsum("dk,dk...->d...", left[rows, :, modes].conj(), history)
-
-        g, y = mixed(weights.g[rows[:, None], worst.steps[rows]]), mixed(worst.y[rows])
-        stacked = np.vstack([y, *mixed(worst.recalled[rows]).swapaxes(0, 1)])  # so that the basis is read once
-        x, *recalled = np.split(basis.vectors(stacked), len(stacked) // len(y))
-        result = basis.residuals(weights.theta[rows], g, x)
-        for i, state in enumerate(recalled):
-            result += basis.system.matrices.combined(weights.recall[rows, i], state)
-        return result * ~self._evolution.fixed
+    def _combined(self, estimates: TransientEstimates, shares: Array) -> Array:
+        """Return the sum of each history's residuals, (P, n), in which its kept steps have the (P, k) `shares`."""
+        basis, weights = self._basis, self._evolution.weights(estimates.points, estimates.steps)
+        steps, matrices = weights.of_steps(), basis.system.matrices
+        # A residual is b - Σ_i (Σ_q w_iq T_q) x_i, over the solution and the recalled states.
+        w = np.concatenate([steps.theta[:, :, None], -steps.recall], axis=2)
+        y = np.concatenate([estimates.y[:, :, None], estimates.recalled], axis=2)
+        if weights.count == 1:
+            w, y = w[:, 0], np.einsum("pk,pkir->pir", shares, y)
+        else:  # each term then has a vector of its own
+            y, count = np.einsum("pk,pkiq,pkir->pqr", shares, w, y, optimize=True), len(matrices)
+            w = np.broadcast_to(np.eye(count), (len(y), count, count))
+        result = np.einsum("pk,pkj->pj", shares, weights.g) @ basis.system.load.rows
+        for some in batches(y.shape[1], tuning.SKETCH):  # several together, so that the basis is read less often
+            vectors = basis.vectors(in_rows(y[:, some].swapaxes(0, 1)))
+            for own, x in zip(w[:, some].swapaxes(0, 1), np.split(vectors, len(vectors) // len(y)), strict=True):
+                result = result - matrices.combined(own, x)
+        return result

@@ -56,14 +56,14 @@ def compare(estimator: TransientEstimator, at: TransientEstimates, goal: float) 
     return Comparison(error, largest, lacking[lengths >= share * lengths.max(initial=0)] / weights)
 
 
-def rounding(estimator: TransientEstimator, at: TransientEstimates) -> float:
-    """Bound the relative error that rounding the step's matrix causes over the run, at the one point of `at`.
+def rounding(estimator: TransientEstimator, at: TransientEstimates, step: int) -> float:
+    """Bound the relative error that rounding a step's matrix causes over the run, at the one point of `at`.
 
-    The solver must hold the matrix of a transformed run.
+    The solver must hold the matrix of a transformed run of such steps.
     """
     evolution, basis, matrices = estimator.evolution, estimator.basis, estimator.evolution.inner.matrices
     x = basis.vectors(at.y[0, [(estimator.step_norms(at.y[0]) / at.sizes[0]).sum(axis=1).argmax()]])[0]
-    products = abs(evolution.weights(at.points, 1).theta[0, : len(matrices)]) @ matrices.absolute_products(x)
+    products = abs(evolution.step_weights(at.points, step).theta[0, : len(matrices)]) @ matrices.absolute_products(x)
     noise = evolution.system.unknowns.field_norms(basis.solver.solve(ROUNDING * products[None], MEASURED))[0]
     return float((noise / at.sizes[0]).max() + tuning.FEW_ROUNDINGS + tuning.EPSILON * len(evolution.scheme.times))
 

@@ -21,30 +21,43 @@ def is_conditional(evolution: AffineEvolution, point: Array) -> bool:
 
     That errs on the safe side. An implicit scheme counts too, if its mass and a fixed stiffness have become one term.
     """
-    weights, count = evolution.weights(point[None], 1), len(evolution.inner.matrices)
-    of_states, of_solution = weights.updates[0, :, :-1], weights.updates[0, :, -1]
+    steps, count = evolution.weights(point[None], _telling_steps(evolution)).distinct[0], len(evolution.inner.matrices)
+    betas = (steps.recall.swapaxes(1, 2) @ steps.mix)[:, :count]
+    variants, terms = np.nonzero(betas.any(axis=2))
+    if not (theta := steps.theta[variants, terms]).all():
+        return True
+    updates, gains = steps.updates[variants], betas[variants, terms] / theta[:, None]
     neutral = 1 + tuning.HALF_DIGITS**0.5  # rounding moves a fourfold eigenvalue this far
-    return any(
-        not theta or abs(np.linalg.eigvals(of_states + np.outer(of_solution, beta / theta))).max() > neutral
-        for theta, beta in zip(weights.theta[0, :count], weights.recall[0].T @ weights.mix[0], strict=False)
-        if beta.any()
-    )
+    return bool(abs(np.linalg.eigvals(updates[..., :-1] + updates[..., -1:] * gains[:, None])).max(initial=0) > neutral)
 
 
-def stiffest(estimator: TransientEstimator, points: Array) -> Array:
-    """Return the point at which a rough state changes most in a step, where a conditional scheme fails first."""
-    evolution = estimator.evolution
-    matrices, weights = evolution.inner.matrices, evolution.weights(points, 1)
+def _telling_steps(evolution: AffineEvolution) -> slice:
+    """Return steps among which all variants occur."""
+    return slice(None if evolution.scheme.changing else 1)
+
+
+def stiffest(estimator: TransientEstimator, points: Array) -> list[tuple[Array, int]]:
+    """Find where a conditional scheme fails first, which is where a rough state changes most in a step.
+
+    Returns one of the points, and a step, for each regime.
+    """
+    evolution, regimes, matrices = estimator.evolution, estimator.regimes, estimator.evolution.inner.matrices
     rough = estimator.basis.random(1) * ~evolution.fixed
     images = np.vstack([multiply(matrix, rough) for matrix in matrices.petsc])
-    gram = inner(matrices.comm, images, images)
-    pair = (theta[:, : len(matrices)] for theta in (weights.transformed(estimator.zeta), weights.theta))
-    change, step = (abs(((theta.conj() @ gram) * theta).sum(axis=1)) for theta in pair)
-    return points[(change / np.maximum(step, tuning.TINY)).argmax()]
+    gram, stiffness = inner(matrices.comm, images, images), []
+    for point in points:
+        weights = evolution.weights(point[None], _telling_steps(evolution))
+        steps = weights.distinct[0]
+        pair = (theta[:, : len(matrices)] for theta in (steps.transformed(regimes.zetas.max()), steps.theta))
+        change, step = (abs(((theta.conj() @ gram) * theta).sum(axis=1)) for theta in pair)
+        stiffness.append((change / np.maximum(step, tuning.TINY))[weights.variants])
+    table = np.array(stiffness)
+    places = (np.where(own[: table.shape[1]], table, -1).argmax() for own in regimes.flags())
+    return [(points[place // table.shape[1]], int(place % table.shape[1])) for place in places]
 
 
-def may_grow(estimator: TransientEstimator, point: Array) -> bool:
-    """Return whether some state may grow over the run at this point, so that a simulation must look. Collective.
+def may_grow(estimator: TransientEstimator, point: Array, step: int = 0) -> bool:
+    """Return whether some state may grow in a run of steps like this one, so that a simulation must look. Collective.
 
     A scheme fails first at an end of its spectrum, and Arnoldi's method finds those ends fast: about √steps of its
     steps show a mode that would grow a thousandfold in the run. The scheme is projected on the basis and on those
@@ -56,9 +69,9 @@ def may_grow(estimator: TransientEstimator, point: Array) -> bool:
     fits = count * states <= tuning.GROWTH * max(estimator.basis.rank, tuning.FIRST_CHECKPOINT)
     if not (fits and tuning.FINER * count <= steps and corrections_pay(estimator)):
         return True  # a simulation needs less memory, or little more time
-    weights = evolution.weights(point[None])
+    weights = evolution.weights(point[None], np.full(steps, step))
     with structure.on_trial():
-        for block in itertools.batched(_arnoldi_solutions(estimator, point, count), tuning.WIDE_SKETCH):
+        for block in itertools.batched(_arnoldi_solutions(estimator, point, step, count), tuning.WIDE_SKETCH):
             structure.add(np.array(block))
         system = structure.system()
         starts = estimator.rng.standard_normal((states, system.rank)) * (np.arange(system.rank) >= structure.boundary)
@@ -70,17 +83,18 @@ def may_grow(estimator: TransientEstimator, point: Array) -> bool:
     return not (np.isfinite(late) and late <= tuning.FINER * early)
 
 
-def _arnoldi_solutions(estimator: TransientEstimator, point: Array, count: int) -> Iterator[Array]:
+def _arnoldi_solutions(estimator: TransientEstimator, point: Array, step: int, count: int) -> Iterator[Array]:
     """Yield the solutions of `count` steps with no load, each from states that are orthogonal to all earlier ones."""
     evolution, basis = estimator.evolution, estimator.basis
-    weights, scales = evolution.weights(point[None], 1), 1 if basis.entry_scales is None else basis.entry_scales
+    weights = evolution.weights(point[None], np.array([step]))
+    scales = 1 if basis.entry_scales is None else basis.entry_scales
     states = basis.random(evolution.scheme.states) * ~evolution.fixed * scales
     earlier = np.empty((count, states.size), states.dtype)
-    evolution.factorize(basis.solver, point)
-    for step in range(count):
-        if not len(fresh := new_directions(earlier[:step], (states / scales).reshape(1, -1), basis.comm, tuning.NEW)):
+    evolution.factorize(basis.solver, point, step=step)
+    for k in range(count):
+        if not len(fresh := new_directions(earlier[:k], (states / scales).reshape(1, -1), basis.comm, tuning.NEW)):
             return
-        earlier[step] = fresh[0]
+        earlier[k] = fresh[0]
         x, states = evolution.step(basis.solver, weights, fresh.reshape(states.shape) * scales, 0)
         yield x
 

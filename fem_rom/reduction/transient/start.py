@@ -1,5 +1,7 @@
 """The first basis of a time loop, from the factors at σ."""
 
+import functools
+
 import numpy as np
 
 from fem_rom.algebra.evolution import AffineEvolution
@@ -11,8 +13,9 @@ from fem_rom.reduction import tuning
 from fem_rom.reduction.accuracy.estimator import field_scales
 from fem_rom.reduction.reductor import Subbox
 from fem_rom.reduction.transient.estimator import TransientEstimator
+from fem_rom.reduction.transient.regimes import Regimes, regimes_at
 from fem_rom.reduction.transient.structure import StructuredBasis
-from fem_rom.runtime.arrays import Array, batches
+from fem_rom.runtime.arrays import Array, batches, in_rows
 from fem_rom.runtime.parallel import norms
 
 
@@ -20,37 +23,60 @@ def first_estimator(
     evolution: AffineEvolution, solver: Solver, subbox: Subbox, rng: np.random.Generator
 ) -> TransientEstimator:
     """Start a basis in the middle, or beside it if the matrix is singular there or a field may vanish only there."""
-    scheme = evolution.scheme
-    sampler = Sampler(subbox.box, lambda points: evolution.system.weights(scheme.clocked(points, slice(1))[:, 0])[0])
+    sampler = Sampler(subbox.box, functools.partial(_thetas, evolution))
     for attempt, sigma in enumerate(sampler.middles(rng)):
-        zeta = float(np.exp(-tuning.DECAY * (1 + attempt / 10) / len(scheme.times)))
+        regimes = regimes_at(evolution, sigma, tuning.DECAY * (1 + attempt / 10))
         try:
-            evolution.factorize(solver, sigma, zeta)
-            first = solver.solve(_first_loads(evolution, sampler.typical(tuning.SKETCH, rng), zeta))
-            solver.verify()
+            first = [_first_vectors(evolution, solver, sampler, sigma, regimes, i, rng) for i in range(len(regimes))]
         except SingularError as error:
             failure = error
             continue
-        scales, vanishing = field_scales(solver, abs(first).sum(axis=0))
+        scales, vanishing = field_scales(solver, abs(np.vstack(first)).sum(axis=0))
         if attempt or not vanishing.any():
             basis = ReducedBasis(evolution.system, solver, scales, rng)
-            basis.widen_sketch(tuning.WIDE_SKETCH)
+            # The sketches need the scales, and so come on the way back.
+            for regime in reversed(range(len(regimes))):
+                evolution.factorize(solver, sigma, regimes.zetas[regime], regimes.typical[regime])
+                basis.widen_sketch(basis.sketch_width + tuning.WIDE_SKETCH)
             structure = StructuredBasis(evolution, basis)
-            seed = first if subbox.seed is None else subbox.seed
+            seed = np.vstack(first) if subbox.seed is None else subbox.seed
             for rows in batches(len(seed), tuning.WIDE_SKETCH):
                 structure.add(seed[rows])
             if basis.rank == structure.boundary:  # nothing moves, and any vector will do
                 structure.add(basis.random(1))
-            return TransientEstimator(structure, zeta, sampler, rng, vanishing, subbox.floors)
+            return TransientEstimator(structure, regimes, sampler, rng, vanishing, subbox.floors)
     raise failure
 
 
-def _first_loads(evolution: AffineEvolution, points: Array, zeta: float) -> Array:
-    """Return each load at its typical size, and the initial state's. Of many loads, take the largest of each run."""
-    system, weights = evolution.system, evolution.weights(points)
-    if len(system.load.rows) <= len(points):
-        g = np.diag(abs(weights.g).max(axis=1).mean(axis=0))
+def _thetas(evolution: AffineEvolution, points: Array) -> Array:
+    """Return the coefficients of the matrix at (P, s) points: side by side for a few steps, if they change."""
+    scheme = evolution.scheme
+    steps = np.linspace(0, len(scheme.times) - 1, tuning.SKETCH if scheme.changing else 1).astype(int)
+    return evolution.system.weights(in_rows(scheme.clocked(points, steps)))[0].reshape(len(points), -1)
+
+
+def _first_vectors(
+    evolution: AffineEvolution,
+    solver: Solver,
+    sampler: Sampler,
+    sigma: Array,
+    regimes: Regimes,
+    regime: int,
+    rng: np.random.Generator,
+) -> Array:
+    """Solve with one regime's P for each load at its typical size, and for the initial state's.
+
+    Of many loads, take the largest of each run.
+    """
+    system, zeta, step = evolution.system, regimes.zetas[regime], regimes.typical[regime]
+    evolution.factorize(solver, sigma, zeta, step)
+    weights = evolution.weights(sampler.typical(tuning.SKETCH, rng))
+    g, own = weights.g[:, regimes.steps(regime)], weights.of_step(step)[0]
+    if len(system.load.rows) <= len(g):
+        g = np.diag(abs(g).max(axis=1).mean(axis=0))
     else:
-        g = weights.g[np.arange(len(points)), (abs(weights.g) @ norms(system.comm, system.load.rows)).argmax(axis=1)]
-    recalled = system.matrices.combined(weights.recall[0], weights.mix[0] @ weights.initial[0] @ evolution.starts)
-    return np.vstack([g @ system.load.rows, (1 - zeta) * recalled.sum(axis=0)])
+        g = g[np.arange(len(g)), (abs(g) @ norms(system.comm, system.load.rows)).argmax(axis=1)]
+    recalled = system.matrices.combined(own.recall, own.mix @ weights.initial[0] @ evolution.starts)
+    vectors = solver.solve(np.vstack([g @ system.load.rows, (1 - zeta) * recalled.sum(axis=0)]))
+    solver.verify()
+    return vectors

@@ -66,7 +66,7 @@ def test_arnoldi_tells_an_explicit_scheme_just_within_its_limit_from_one_just_be
     evolution = full_order_model(problem).evolution(0)
 
     def radius(c):
-        weights, free = evolution.weights(np.array([[c, 0.45]]), 1), ~evolution.fixed
+        weights, free = evolution.step_weights(np.array([[c, 0.45]])), ~evolution.fixed
         terms = np.array([term.toarray()[free][:, free] for term in evolution.system.matrices.rows])
         memory = np.hstack(list(np.tensordot(weights.mix[0].T @ weights.recall[0], terms, 1)))
         gains, updates = np.linalg.solve(np.tensordot(weights.theta[0], terms, 1), memory), weights.updates[0]

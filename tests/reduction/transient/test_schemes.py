@@ -68,7 +68,7 @@ def test_a_crude_model_of_a_stable_scheme_is_stable(name):
     """No eigenvalue of the reduced step is outside the unit circle, so no run of any length blows up."""
     problem = loops.LOOPS[name]().problem()
     stepped = data_of(reduce(problem, tol=0.1)).coordinates
-    weights, rank = stepped.scheme(corners_and_inside(problem, 6)), stepped.terms.shape[2]
+    weights, rank = stepped.scheme(corners_and_inside(problem, 6)).of_step(0), stepped.terms.shape[2]
     for theta, mix, recall, updates in zip(weights.theta, weights.mix, weights.recall, weights.updates, strict=True):
         memory = np.hstack(list(np.tensordot(mix.T @ recall, stepped.terms, 1)))
         gains = np.linalg.solve(np.tensordot(theta, stepped.terms, 1), memory)
