@@ -13,7 +13,6 @@ from fem_rom.fem.assembly.discretization import Statement
 from fem_rom.fem.assembly.forms import Part
 from fem_rom.fem.assembly.statement import Entry
 from fem_rom.fem.problem import Problem
-from fem_rom.fem.script.uses import flattened
 from fem_rom.fem.symbolic.solution import as_components
 from fem_rom.fem.time.clock import Clock, holds, step_times
 from fem_rom.fem.time.loop import Loop
@@ -23,7 +22,7 @@ from fem_rom.fem.validation import feedback
 from fem_rom.fem.validation.data import DataItem, data_in
 from fem_rom.parameters.callables import is_python_function
 from fem_rom.parameters.checks import checked_mapping
-from fem_rom.parameters.coefficients import as_expression, names_used
+from fem_rom.parameters.coefficients import as_expression
 from fem_rom.runtime.warn import warn
 
 
@@ -111,12 +110,6 @@ class TransientProblem(Problem):
     def _discretized(self) -> tuple[FullOrderModel, Mapping[str, list[Part]]]:
         clock, setting, step = self._clock, self._statement.setting, self._with_time_as_parameter()
         load, state_forms = split_load(step.L, self._states, setting.blocks)
-        for what, entries in {"a": step.a, "A term of L in a state": flattened([*state_forms.values()])}.items():
-            if any(_changes(entry, clock) for entry in entries):
-                raise FemRomError(
-                    f"{what} holds the time, and a matrix that changes with time is not supported. Only loads and "
-                    "Dirichlet values may change."
-                )
         if self._time is not None and not _uses_time(step, clock, list(self._derived.values())):
             warn(
                 "Nothing uses time, so loads and boundary values stay as they are now. A model cannot follow a "
@@ -147,12 +140,6 @@ def _boundary_coefficient(given: Any, bc: fem.DirichletBC, clock: Clock) -> Any:
     if not clock.is_value_of(bc):
         return coefficient
     return as_expression(coefficient) * as_expression(time) if is_python_function(coefficient) else coefficient * time
-
-
-def _changes(entry: Entry, clock: Clock) -> bool:
-    """Tell whether an entry of a step changes with the time."""
-    in_ufl = holds([entry.item, entry.coefficient], clock.parameter)
-    return in_ufl or clock.parameter.name in names_used([as_expression(entry.coefficient)], clock.box)
 
 
 def _uses_time(step: Statement, clock: Clock, derived: list[Any]) -> bool:

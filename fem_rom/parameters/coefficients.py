@@ -237,6 +237,8 @@ def names_used(expressions: Iterable[Expr], box: Box) -> set[str]:
     """
     nodes, points = in_order(expressions), box.spread(8, np.random.default_rng(0))
     used = {node.data for node in nodes if node.op == "parameter"}
+    for node in (node for node in nodes if node.op == "series"):
+        used.update(node.data[0])
     for node in (node for node in nodes if node.op == "callable"):
         watched = Coefficients([Expr("callable", data=lambda mu, f=node.data: f(_Watched(mu.items(), used)))], box)
         # Where it fails, the solvers say so with its proper name, if they need it there.

@@ -49,8 +49,6 @@ FAULTS = {
     "a key that is no function": (lambda h: {"updates": {"old": h.uh}}, "keys of updates"),
     "the wrong way round": (lambda h: {"updates": {h.uh: h.old}}, "may not change u"),
     "pairs": (lambda h: {"updates": [(h.old, h.uh)]}, "must be a mapping"),
-    "time in a": (lambda h: {"a": (1 + h.t) * h.a}, "matrix that changes with time"),
-    "time on a state": (lambda h: {"L": inner(h.t * h.old, h.v) * dx}, "matrix that changes with time"),
     "a state in a": (lambda h: {"a": h.a + inner(h.old * h.u, h.v) * dx}, "a holds the state 'old'"),
     "a nonlinear load": (lambda h: {"L": inner(ufl.exp(h.old), h.v) * dx}, "linear in the states.*exp"),
     "a squared state": (lambda h: {"L": inner(h.old * h.old, h.v) * dx}, "linear in the states"),
@@ -75,7 +73,6 @@ FAULTS = {
         lambda h: {"bcs": [h.wall(h.old)], "initial": {h.old: h.k * h.x[1]}},
         "read from a state",
     ),
-    "the time in a, through Python": (lambda h: {"a": [(lambda mu: 1 + h.t.value, h.a)]}, "changes with time"),
     "the time in initial, through Python": (
         lambda h: {"initial": {h.old: [(lambda mu: 1 + h.t.value, h.other)]}},
         "in initial reads the time",
