@@ -18,7 +18,7 @@ _SMALL_SOLVES = 0.15  # the error estimates that a vector brings, by the rank cu
 _SMALL_LU, _SMALL_INVERSE = 0.025, 0.08  # a reduced factorization, and its solves for a matrix, by the rank cubed
 _FULL_STEP, _SMALL_STEP, _PER_ENTRY = 3e5, 3e3, 0.2  # Python's share in a time step; each entry of a reduced one
 _FULL_SET_UP = 2e6  # Python's share in a further factorization
-_SINGLE_STEP, _SUMS_PER_ENTRY = 1e4, 5.0  # the same in a reduced step that has a matrix of its own; and each entry
+_SINGLE_STEP, _SUMS_PER_ENTRY = 1e4, 1.5  # the same in a reduced step that has a matrix of its own; and each entry
 _BALANCE = 400.0  # the rank at which solves, products with the basis and error estimates cost about the same
 
 

@@ -9,10 +9,11 @@ import itertools
 from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
+import scipy  # its submodules are slow to import, and load on first use
 
-from fem_rom.model.systems.projected import combine, solve_one, solve_stack
+from fem_rom.model.systems.projected import combine, solve_stack
 from fem_rom.model.systems.scheme import SchemeWeights, StepWeights
-from fem_rom.runtime.arrays import IN_CACHE, Array, in_rows
+from fem_rom.runtime.arrays import IN_CACHE, Array, batches, in_rows
 
 type StepSolve = Callable[[Array, Array], object]
 """Takes the (P, l r, 1) recalled states, and fills its second argument, (P, r, 1). For one point P is left out."""
@@ -48,19 +49,16 @@ class StepInverses:
         frequent = np.argsort(-counts, kind="stable")[:room]
         return frequent[counts[frequent] >= RECURRING].tolist()
 
-    def _equations(self, weights: StepWeights) -> tuple[Array, Array, Array]:
-        """Return A, (..., r, r), and B, (..., r, l r), with their rows scaled; and the (..., r, 1) scales."""
-        (*shape, summands, _), rank = weights.recall.shape, self._terms.shape[2]
-        matrices = combine(in_rows(weights.theta), self._terms).reshape(*shape, rank, rank)
-        recalls = combine(in_rows(weights.recall), self._terms).reshape(*shape, summands, rank, rank)
-        # Rows of one size keep the pivoting from spreading those of a penalty over the others.
-        scales = np.ldexp(1.0, -np.frexp(abs(matrices).max(axis=-1, keepdims=True, initial=0))[1])
-        return scales * matrices, scales * recalls.swapaxes(-2, -3).reshape(*shape, rank, summands * rank), scales
-
     def _inverse(self, weights: StepWeights) -> tuple[Array, Array]:
-        matrices, recalls, scales = self._equations(weights)
-        solved = solve_stack(matrices, np.concatenate([recalls, scales * self._loads.T], axis=2))
-        return np.ascontiguousarray(solved[..., : recalls.shape[2]]), solved[..., recalls.shape[2] :].swapaxes(1, 2)
+        """Apply a variant's inverse to its matrices on the recalled states, and to the loads."""
+        (count, summands, _), terms, loads, rank = weights.recall.shape, self._terms, self._loads, self._terms.shape[2]
+        recalls = combine(in_rows(weights.recall), terms).reshape(count, summands, rank, rank)
+        sides = np.concatenate([*recalls.swapaxes(0, 1), np.broadcast_to(loads.T, (count, rank, len(loads)))], axis=2)
+        matrices = combine(weights.theta, terms)
+        # Rows of one size keep the pivoting from spreading those of a penalty over the others.
+        scales = np.ldexp(1.0, -np.frexp(abs(matrices).max(axis=2, keepdims=True, initial=0))[1])
+        gains, responses = np.split(solve_stack(scales * matrices, scales * sides), [summands * rank], axis=2)
+        return np.ascontiguousarray(gains), responses.swapaxes(1, 2)
 
     def steps(self, g: Array) -> tuple[Iterable[StepSolve], Array]:
         """Prepare a run whose loads have the (P, steps, J) coefficients `g`. The inverses at one point serve any P.
@@ -77,23 +75,28 @@ class StepInverses:
         forced = np.zeros((*g.shape[:2], self._terms.shape[2]), dtype)
         for variant, (_, responses) in self.inverted.items():
             forced[:, variants == variant] = g[:, variants == variant] @ responses
-        singly = self._singly(g, np.flatnonzero(~np.isin(variants, list(products))))
+        singly = self._singly(g, np.flatnonzero(~np.isin(variants, list(products))), dtype)
         return (products.get(variant) or next(singly) for variant in variants.tolist()), forced
 
-    def _singly(self, g: Array, steps: Array) -> Iterator[StepSolve]:
+    def _singly(self, g: Array, steps: Array, dtype: np.dtype) -> Iterator[StepSolve]:
         """Yield the solves of some steps, loads included. Only a few of their matrices are held at once."""
-        size = max(1, IN_CACHE // max(1, len(self._weights.g) * self._terms[0].size))
-        for start in range(0, len(steps), size):
-            some = steps[start : start + size]
-            matrices, recalls, scales = self._equations(self._weights.of_steps(some))
-            loads = scales * (g[:, some] @ self._loads)[..., None]
-            for i in range(len(some)):
-                yield functools.partial(_solve, matrices[:, i], recalls[:, i], loads[:, i])
+        terms, count, rank = self._terms, len(self._weights.g), self._terms.shape[2]
+        used = np.flatnonzero(self._weights.distinct.recall.any(axis=(0, 1, 2)))
+        on_states = in_rows(terms[used]).T
+        factorize, substitute = scipy.linalg.get_lapack_funcs(("getrf", "getrs"), dtype=dtype)
 
+        def solve(matrices: Array, recall: Array, loads: Array, recalled: Array, out: Array) -> None:
+            products = recalled.reshape(len(g), -1, rank) @ on_states
+            sides = (loads + recall @ products.reshape(len(g), -1, rank)).reshape(count, -1, rank)
+            for matrix, own in zip(matrices, sides, strict=True):
+                # The pivots of the transpose do not depend on the sizes of the rows, of which a penalty's are huge.
+                factors, pivots, is_singular = factorize(matrix.T, overwrite_a=True)
+                own[:] = np.nan if is_singular else substitute(factors, pivots, own.T, trans=1)[0].T
+            out[:] = sides.reshape(out.shape)
 
-def _solve(matrices: Array, recalls: Array, loads: Array, recalled: Array, out: Array) -> None:
-    sides = recalls @ recalled + loads
-    if len(sides) == 1:
-        out[:, 0] = solve_one(matrices[0], sides[0, :, 0])
-    else:
-        out[:] = solve_stack(matrices, sides) if len(matrices) > 1 else solve_stack(matrices, sides.T).T
+        for rows in batches(len(steps), IN_CACHE // (count * rank**2)):
+            weights, loads = self._weights.of_steps(steps[rows]), (g[:, steps[rows]] @ self._loads).astype(dtype)
+            matrices = combine(in_rows(weights.theta), terms).reshape(count, -1, rank, rank)
+            recalls = weights.recall[..., used].reshape(*matrices.shape[:2], 1, -1)
+            for i in range(matrices.shape[1]):
+                yield functools.partial(solve, matrices[:, i], recalls[:, i], loads[:, i, None])
