@@ -29,7 +29,7 @@ type Measure = Callable[[Array, Array, Array], float]
 
 
 class TooCoarseError(FemRomError):
-    """The coefficients must be interpolated again, to the accuracy that is the exception's argument."""
+    """The coefficients must be approximated again, to the accuracy that is the exception's argument."""
 
 
 def first_effect(solver: Solver, tol: float) -> float:

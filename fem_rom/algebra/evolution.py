@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from fem_rom.algebra.affine.earlier import EarlierModel
 from fem_rom.algebra.affine.eim import EimApproximation
 from fem_rom.algebra.affine.matrices import scalars
 from fem_rom.algebra.affine.system import AffineSystem
@@ -53,6 +54,10 @@ class AffineEvolution:
     @property
     def eim(self) -> EimApproximation | None:
         return self.system.eim
+
+    @property
+    def earlier(self) -> tuple[EarlierModel, ...]:
+        return self.system.earlier
 
     @property
     def comm(self) -> Any:

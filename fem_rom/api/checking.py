@@ -9,7 +9,7 @@ from fem_rom.api.full_order import ProblemBase, full_order_model
 from fem_rom.errors import FemRomError
 from fem_rom.model.data import ModelData
 from fem_rom.model.matching import matched
-from fem_rom.model.values import WholeField, root_mean_square
+from fem_rom.model.values import WholeField
 from fem_rom.runtime.arrays import Array
 
 
@@ -71,15 +71,15 @@ def true_errors(data: ModelData, problem: ProblemBase, points: Array) -> Array:
     derived, errors = [WholeField(data, name) for name in data.derived], []
     floors = np.append(np.broadcast_to(data.floors, data.unknowns.field_count), list(data.derived.values()))
     for point in points:
-        norms = []
-        for y, at, x in zip(*data.frames(point[None]), full_order_frames(problem, point, data.steps()), strict=True):
-            reduced = data.solution(y, at)
-            of_derived = np.reshape([measure(_error_and_size, at, reduced, x) for measure in derived], (-1, 2))
+        norms, exact, exact_derived = [], problem, derived
+        if (source := full_order_model(problem)).unknowns.follows_earlier:
+            exact = ProblemBase(source.exact_at(point))  # type: ignore[attr-defined]
+            as_exact = dataclasses.replace(data, unknowns=full_order_model(exact).unknowns)
+            exact_derived = [WholeField(as_exact, name) for name in data.derived]
+        for y, at, x in zip(*data.frames(point[None]), full_order_frames(exact, point, data.steps()), strict=True):
+            reduced, pairs = data.solution(y, at), zip(derived, exact_derived, strict=True)
+            of_derived = np.reshape([field.distance(at, reduced, other, x) for field, other in pairs], (-1, 2))
             norms.append(np.hstack([data.unknowns.field_norms(np.array([reduced - x, x])), of_derived.T]))
         differences, sizes = np.max(norms, axis=0)
         errors.append((differences / np.maximum(sizes, np.maximum(floors, 1e-300))).max())
     return np.array(errors)
-
-
-def _error_and_size(values: Array, exact: Array) -> tuple[float, float]:
-    return root_mean_square(values - exact), root_mean_square(exact)

@@ -4,6 +4,8 @@ Each part imports only from those below it:
 
     transient            `TransientProblem`
     problem              `Problem`. Start reading at `Problem.__init__`.
+    chain                the full-order model of a problem that follows earlier ones
+    loop_data            the data that a time loop sets in each step
     meshes               gmsh meshes for the gallery
     validation/          checks of the arguments, and warnings about data that a reduced model cannot follow
     time/                the time, the states and the updates of a time loop

@@ -1,6 +1,7 @@
 """A parameterized linear PDE, stated in UFL."""
 
 import contextlib
+import copy
 import dataclasses
 import functools
 from collections.abc import Iterator, Mapping, Sequence
@@ -13,14 +14,16 @@ from fem_rom.algebra.affine.matrices import SCALAR, scalars
 from fem_rom.algebra.affine.options import SolverOptions
 from fem_rom.algebra.direct import DirectSolver
 from fem_rom.algebra.system import system_for
-from fem_rom.api.full_order import FullOrderModel, ProblemBase
+from fem_rom.api.full_order import FullOrderModel, ProblemBase, TransientFullOrderModel, full_order_model
 from fem_rom.errors import FemRomError
 from fem_rom.fem.assembly import dirichlet, statement
 from fem_rom.fem.assembly.discretization import Discretization, Statement
+from fem_rom.fem.assembly.following import Following
 from fem_rom.fem.assembly.forms import AffineTerm, Part
 from fem_rom.fem.assembly.preconditioning import layout_of
 from fem_rom.fem.assembly.setting import Setting
 from fem_rom.fem.assembly.statement import Forms
+from fem_rom.fem.chain import Chain, Link
 from fem_rom.fem.compilation.compiler import Compiler
 from fem_rom.fem.compilation.lowering import check_linear
 from fem_rom.fem.eim.motion import Motion
@@ -29,11 +32,13 @@ from fem_rom.fem.fields.naming import field_names, unknowns_of
 from fem_rom.fem.script.parameter import Parameter, value_of
 from fem_rom.fem.script.source import ScriptLine
 from fem_rom.fem.script.uses import calling_line
+from fem_rom.fem.script.varying import ModalData
 from fem_rom.fem.spaces.blocks import Blocks
 from fem_rom.fem.validation import arguments
 from fem_rom.fem.validation.data import DataItem, data_in, data_of, described, domains_of
 from fem_rom.fem.validation.earlier import SolutionLog
-from fem_rom.fem.validation.feedback import own_solution_notes
+from fem_rom.fem.validation.feedback import own_solution_notes, warn_of_zero_data
+from fem_rom.fem.validation.links import held_solutions
 from fem_rom.fem.validation.notes import notes_on
 from fem_rom.model.unknowns import Unknowns
 from fem_rom.parameters.box import Box, Point
@@ -61,6 +66,8 @@ class Problem(ProblemBase):
         nullspace: Functions that the matrix takes to zero for all parameters. The solution is orthogonal to them.
         displacement: A UFL vector in Parameters and position, by which the mesh's nodes move. The forms hold on the
             moved mesh.
+        after: Steady problems whose `u` this one holds, in any form, in bcs or in a derived field. It follows their
+            solutions, and has their Parameters too.
         u, entity_maps, form_compiler_options, jit_options: As for `LinearProblem`.
         P: As for `LinearProblem`: the form of which the iterative solver's preconditioner is made, in place of `a`.
         kind: As for `LinearProblem`. It is checked, and has no effect.
@@ -88,6 +95,7 @@ class Problem(ProblemBase):
         fields: Sequence[str] | None = None,
         nullspace: Sequence[Any] | None = None,
         displacement: Any = None,
+        after: Sequence["Problem"] | None = None,
         u: Any = None,
         P: Any = None,
         kind: Any = None,
@@ -105,9 +113,12 @@ class Problem(ProblemBase):
         arguments.check_kind(kind)
         forms = self._checked_forms(matrix, L, outputs, blocks)
         self._derived, self._displacement = checked_mapping("derived", derived), displacement
+        earlier = _earlier_problems(after)
+        self._lineages = [problem._lineage() for problem in earlier]  # noqa: SLF001
 
-        parameter_uses = arguments.parameter_uses(forms, self._expressions())
-        self.parameters = arguments.parameters(parameters, parameter_uses)
+        inherited = [("A problem in after", problem.parameters) for problem in earlier]
+        parameter_uses = arguments.parameter_uses(forms, self._expressions() + inherited)
+        self.parameters: tuple[Parameter, ...] = arguments.parameters(parameters, parameter_uses)
         for what, form in forms.ufl_forms:
             check_linear(form, what)
 
@@ -118,7 +129,7 @@ class Problem(ProblemBase):
         options = SolverOptions.checked(solver, petsc_options, petsc_options_prefix, layout)
         self._statement = Statement(**vars(forms), setting=setting, null=null, unknowns=unknowns, options=options)
 
-        self._review_data(parameter_uses)
+        self._review_data(parameter_uses, checked_mapping("outputs", outputs))
         self._assemble()
 
     def _set_solution(self, blocks: Blocks, u: Any, fields: Sequence[str] | None) -> None:
@@ -150,30 +161,82 @@ class Problem(ProblemBase):
         """Describe the solution's fields and the derived fields, so that a model can evaluate them."""
         return unknowns_of(setting, self._field_names, recipes(derived, self._given_u, setting, self._field_names))
 
-    def _review_data(self, parameter_uses: Sequence[tuple[str, Parameter]]) -> None:
+    def _lineage(self) -> list[Link]:
+        """List this problem, and then all that it follows, as the links of a later one's chain."""
+        own = Link(full_order_model(self), self._statement.setting.blocks, self._solved)
+        return [own, *(link for lineage in self._lineages for link in lineage)]
+
+    def _review_data(self, parameter_uses: Sequence[tuple[str, Parameter]], outputs: Mapping[str, Any]) -> None:
         """Find the data that a model holds fixed, warn of what it cannot follow, and add that to the statement."""
         stated, box = self._statement, self._statement.setting.box
         data = data_of(stated) + data_in("displacement", self._displacement)
         for name, item in self._derived.items():
             data += [d for d in data_in(f"derived field {name!r}", item) if d.reads(self._given_u or (), box) is None]
-        self._fixed_items, notes = self._fixed_data(data)
+        self._followed_items: list[DataItem] = []
+        data, notes = self._fixed_data(data)
+        solutions = [[link.functions for link in lineage] for lineage in self._lineages]
+        held, holders = held_solutions(solutions, data, self._coefficient_box)
+        links = {id(link.functions): link for lineage in self._lineages for link in lineage}
+        self._links, self._fixed_items = [links[id(own)] for own in held], [d for d in data if d not in holders]
+        self._followed_items += holders
+        self._derives_from_links = any(datum.where.startswith("derived field") for datum in holders)
+        warn_of_zero_data(outputs, self._derived, self._fixed_items, stated.setting.blocks)
         self._statement = dataclasses.replace(stated, notes=notes_on(stated, parameter_uses, self._fixed_items, notes))
 
     def _fixed_data(self, data: list[DataItem]) -> tuple[list[DataItem], list[str]]:
         """Select the data that a model holds fixed, with warnings of those that a user may expect it to follow."""
-        return data, list(own_solution_notes(data, self._given_u or (), self._statement.setting.box))
+        box, earlier = self._coefficient_box, [f for own in self._lineages for link in own for f in link.functions]
+        others = [datum for datum in data if datum.reads(earlier, box) is None]
+        return data, list(own_solution_notes(others, self._given_u or (), box))
+
+    @property
+    def _coefficient_box(self) -> Box:
+        """The box on which coefficients are defined."""
+        return self._statement.setting.box
 
     def _assemble(self) -> None:
         """Make the full-order model and its `system`, and keep what `print(problem)` shows."""
-        full_order_model, sums = self._discretized()
+        self._restated = self._for_reduction()
+        full_order, sums = (self._chain(), {}) if self._links else self._discretized((), None)
         self._split = {what: [_described(part) for part in parts] for what, parts in sums.items()}
         self._data_lines = described(self._fixed_items, self._statement.setting.blocks.comm)
-        super().__init__(full_order_model)
-        self.system = system_for(full_order_model)
+        super().__init__(full_order)
+        self.system = system_for(full_order)
 
-    def _discretized(self) -> tuple[FullOrderModel, Mapping[str, list[Part]]]:
-        """Return the full-order model of the statement, and the affine decomposition of each of its sums."""
-        discrete = Discretization(self._statement)
+    def _for_reduction(self) -> tuple[Statement, Mapping[str, Any]]:
+        """Return the statement and the derived fields as they are discretized. A time loop rewrites them."""
+        return self._statement, self._derived
+
+    def _chain(self) -> Chain:
+        """Make the full-order model of a problem that follows others. It is discretized anew for each use."""
+        twin = copy.copy(self)  # if the chain held the problem itself, only a garbage collection would free the mesh
+        setting, unknowns = self._statement.setting, self._restated[0].unknowns
+        if self._derives_from_links:
+            unknowns = dataclasses.replace(unknowns, follows_earlier=True)
+        kept = [(datum.values, datum.values.copy()) for datum in self._fixed_items]
+        return Chain(setting.box, unknowns, self._links, setting, kept, twin._discretized)  # noqa: SLF001
+
+    def _following(self, following: Following, states: Sequence[fem.Function] = ()) -> Statement:
+        """Return the statement with the earlier problems' solutions in it: as they are now, or as sums of modes."""
+        stated, derived = following.restated(self._restated[0], states), self._restated[1]
+        if not self._derives_from_links:
+            return stated
+        derived = {name: following.within(item, self._given_u or ()) for name, item in derived.items()}
+        return dataclasses.replace(stated, unknowns=self._new_unknowns(stated.setting, derived))
+
+    def _discretized(
+        self, earlier: Sequence[ModalData], point: Array | None
+    ) -> tuple[FullOrderModel, Mapping[str, list[Part]]]:
+        """Return the full-order model of the statement, and the affine decomposition of each of its sums.
+
+        Args:
+            earlier: The solutions of earlier problems, as sums of modes.
+            point: The only one at which the model will be solved, if that is known.
+        """
+        stated = self._following(Following(earlier, self._statement.setting.blocks.comm))
+        if point is not None:
+            return Discretization(dataclasses.replace(stated, outputs={}), point), {}
+        discrete = Discretization(stated)
         return (DirectSolver(discrete.system({})) if discrete.is_affine else discrete), discrete.sums
 
     @functools.cached_property
@@ -258,8 +321,27 @@ class Problem(ProblemBase):
             for coefficient, origins in pairs:
                 text = " ".join(" + ".join(map(str, origins[:4])).split())
                 lines.append(f"  {coefficient}  ×  {text if len(text) <= 160 else text[:157] + '...'}")
+        if followed := dict.fromkeys(datum.where_and_what for datum in self._followed_items):
+            lines.append(f"Followed: {'; '.join(followed)}")
         lines.append("Held fixed, as they were when the problem was made:")
         return "\n".join([*lines, *(f"  {line}" for line in ("the mesh", *self._data_lines))])
+
+
+def _earlier_problems(after: Any) -> list[Problem]:
+    """Check the argument `after`."""
+    problems = list(after) if isinstance(after, list | tuple) else [] if after is None else [after]
+    for i, problem in enumerate(problems):
+        if not isinstance(problem, Problem):
+            raise FemRomError(
+                f"after[{i}] must be the fem_rom.Problem that solves for a function in these forms, not a "
+                f"{type(problem).__name__}."
+            )
+        if isinstance(full_order_model(problem), TransientFullOrderModel):
+            raise FemRomError(
+                f"after[{i}] is a time loop, and only a steady problem can be followed. State both equations as one "
+                "TransientProblem, in blocks."
+            )
+    return list({id(problem): problem for problem in problems}.values())
 
 
 def _described(part: Part) -> tuple[Expr, tuple[Any, ...]]:

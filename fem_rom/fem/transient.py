@@ -1,7 +1,7 @@
 """A parameterized linear PDE that is stepped in time, by the user's own scheme."""
 
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -10,20 +10,28 @@ from dolfinx import fem
 from fem_rom.api.full_order import FullOrderModel
 from fem_rom.errors import FemRomError
 from fem_rom.fem.assembly.discretization import Statement
+from fem_rom.fem.assembly.following import Following
 from fem_rom.fem.assembly.forms import Part
 from fem_rom.fem.assembly.statement import Entry
+from fem_rom.fem.chain import Chain, TransientChain
+from fem_rom.fem.loop_data import recorded_data, step_size_data
 from fem_rom.fem.problem import Problem
 from fem_rom.fem.script.uses import flattened
+from fem_rom.fem.script.varying import ModalData, data_within
 from fem_rom.fem.symbolic.solution import as_components
-from fem_rom.fem.time.clock import Clock, holds, step_times
+from fem_rom.fem.time.clock import Clock, holds
 from fem_rom.fem.time.loop import Loop
 from fem_rom.fem.time.states import split_load
+from fem_rom.fem.time.steps import StepSizes
 from fem_rom.fem.time.updates import State, states_of
 from fem_rom.fem.validation import feedback
 from fem_rom.fem.validation.data import DataItem, data_in
+from fem_rom.fem.validation.links import require_followable
+from fem_rom.parameters.box import Box
 from fem_rom.parameters.callables import is_python_function
 from fem_rom.parameters.checks import checked_mapping
 from fem_rom.parameters.coefficients import as_expression, names_used
+from fem_rom.runtime.arrays import Array
 from fem_rom.runtime.warn import warn
 
 
@@ -34,11 +42,15 @@ class TransientProblem(Problem):
         u: The function that a step solves into; for a block system, the list of them.
         updates: Maps each function that holds an earlier state to its next value: a linear combination of `u` and
             the keys, such as {u_old: uh, u_older: u_old}. The keys' values now are the initial state.
-        dt, steps: The step, a number or a fem.Constant; and the number of steps.
+        dt, steps: The step, a number or a fem.Constant; and the number of steps. For steps of different sizes, `dt` is
+            (constant, sizes): the forms read step k's size `sizes[k]` from the fem.Constant.
         time: The fem.Constant that stands for the time in L, in bcs, in outputs and in derived fields. Its value now
             is the start.
         initial: Maps keys to initial values that depend on parameters, in place of their own: (coefficient, function)
             pairs, or a UFL expression, which is interpolated.
+        each_step: A function of the time that sets Constants and fills Functions, as the loop does before each solve.
+            It is run through all steps here, some of them repeatedly, and what it sets is recorded. It may not read a
+            Parameter or a state.
         keywords: Those of `Problem`.
 
     `solve(mu)` gives the (steps, n) solved steps. `solve()` makes one solve with the values that everything has now.
@@ -55,13 +67,18 @@ class TransientProblem(Problem):
         u: Any,
         updates: Mapping[fem.Function, Any],
         dt: Any,
-        steps: int,
+        steps: int | None = None,
         time: fem.Constant | None = None,
         initial: Mapping[fem.Function, Any] | None = None,
+        each_step: Callable[[float], Any] | None = None,
         **keywords: Any,
     ) -> None:
-        self._time, self._times = time, step_times(time, dt, steps)
-        self.times = self._times[:-1].copy()
+        self._time, self._steps, self._each_step = time, StepSizes.checked(dt, steps), each_step
+        quantities = [list(checked_mapping(kind, keywords.get(kind)).values()) for kind in ("outputs", "derived")]
+        self._times = self._steps.times(time, [a, L, keywords.get("bcs"), quantities])
+        self.times = self._times.copy()
+        if each_step is not None and not is_python_function(each_step):
+            raise FemRomError(f"each_step must be a Python function of the time, not {each_step!r:.60}.")
         self._updates, self._initial = dict(checked_mapping("updates", updates)), checked_mapping("initial", initial)
         if u is None:
             raise FemRomError("u must be the fem.Function that each step solves into.")
@@ -89,7 +106,11 @@ class TransientProblem(Problem):
     @functools.cached_property
     def _clock(self) -> Clock:
         setting = self._statement.setting
-        return Clock(self._time, self._times, setting.blocks.spaces[0].mesh, setting.box)
+        return Clock(self._time, self._times, self._steps.sizes[-1], setting.blocks.spaces[0].mesh, setting.box)
+
+    @property
+    def _coefficient_box(self) -> Box:
+        return self._clock.box
 
     @functools.cached_property
     def _states(self) -> list[State]:
@@ -98,18 +119,45 @@ class TransientProblem(Problem):
         in_load = [f for entry in self._statement.L if entry.is_form for f in entry.item.coefficients()]
         # A loop may solve into the function that holds the last step.
         reused = {u: u for u in self._solved if as_components(in_load, [u], blocks)}
-        return states_of(reused | self._updates, self._solved, blocks)
+        updates = {key: self._clock.within(item) for key, item in self._updates.items()}
+        return states_of(reused | updates, self._solved, blocks)
 
     def _fixed_data(self, data: list[DataItem]) -> tuple[list[DataItem], list[str]]:
-        """Leave out the time and the states, which a model follows, and add the initial state."""
+        """Leave out the time, the states and what the loop sets, which a model follows. Add the initial state."""
+        in_updates = data_in("updates", list(self._updates.values()))
+        self._set_by_loop = self._record([*data, *in_updates])
         stated, clock, states = self._statement, self._clock, self._states
         data = feedback.without_states(data, stated, states, self._solved, self._initial, clock)
-        data += feedback.initial_data(states, self._initial, clock)
-        data += [datum for datum in data_in("updates", list(self._updates.values())) if datum.array is None]
-        return data, list(feedback.initial_notes(self._initial, stated.setting.blocks.comm))
+        data += [datum for datum in in_updates if datum.array is None]
+        comm = stated.setting.blocks.comm
+        self._followed_items += [datum for datum in data if data_within(datum.values, self._set_by_loop, comm)]
+        require_followable(self._followed_items, "something that the loop sets in each step")
+        data = [datum for datum in data if datum not in self._followed_items]
+        return data + feedback.initial_data(states, self._initial, clock), list(
+            feedback.initial_notes(self._initial, comm)
+        )
 
-    def _discretized(self) -> tuple[FullOrderModel, Mapping[str, list[Part]]]:
-        clock, setting, step = self._clock, self._statement.setting, self._with_time_as_parameter()
+    def _record(self, data: list[DataItem]) -> list[ModalData]:
+        """Return what the loop sets in each step, and have the clock follow the constants among that."""
+        recorded = step_size_data(self._steps, self._clock)
+        if self._each_step is None:
+            return recorded
+        earlier = [f for lineage in self._lineages for link in lineage for f in link.functions]
+        unreadable = {f: f"the function {f.name!r}, an earlier problem's solution" for f in earlier}
+        unreadable |= {f: f"the state {f.name!r}" for f in (*self._updates, *self._solved)}
+        setting = self._statement.setting
+        return recorded + recorded_data(self._each_step, data, unreadable, self._steps, self._clock, setting)
+
+    def _chain(self) -> Chain:
+        return TransientChain(**vars(super()._chain()), times=self._times)
+
+    def _discretized(
+        self, earlier: Sequence[ModalData], point: Array | None
+    ) -> tuple[FullOrderModel, Mapping[str, list[Part]]]:
+        clock, setting = self._clock, self._statement.setting
+        following, keys = Following(earlier, setting.blocks.comm), [state.key for state in self._states]
+        initial = {key: following.initial(self._initial.get(key, key)) for key in dict.fromkeys(keys)}
+        step = self._following(following, [*keys, *self._solved])
         load, state_forms = split_load(step.L, self._states, setting.blocks)
         for what, entries in {"a": step.a, "A term of L in a state": flattened([*state_forms.values()])}.items():
             if any(_changes(entry, clock) for entry in entries):
@@ -117,28 +165,32 @@ class TransientProblem(Problem):
                     f"{what} holds the time, and a matrix that changes with time is not supported. Only loads and "
                     "Dirichlet values may change."
                 )
-        if self._time is not None and not _uses_time(step, clock, list(self._derived.values())):
-            warn(
-                "Nothing uses time, so loads and boundary values stay as they are now. A model cannot follow a "
-                "function that a loop fills anew in each step: write it in UFL, or as (expression, bc) in bcs."
-            )
         with clock.at_one():
-            loop = Loop(replace(step, L=load), setting.box, clock.times, state_forms, self._initial)
+            loop = Loop(replace(step, L=load), setting.box, clock.times, state_forms, initial)
         return loop, loop.sums
 
-    def _with_time_as_parameter(self) -> Statement:
-        """Restate one step with the time as a last parameter, in place of the user's constant."""
+    def _for_reduction(self) -> tuple[Statement, Mapping[str, Any]]:
+        """Restate one step with the time as a last parameter, and with all that the loop sets as tables in it."""
         stated, clock = self._statement, self._clock
-        setting = replace(stated.setting, parameters=(*self.parameters, clock.parameter), box=clock.box)
+        setting = replace(stated.setting, parameters=(*self.parameters, clock.parameter, *clock.signals), box=clock.box)
+        following = Following(self._set_by_loop, setting.blocks.comm)
 
         def restated(entries: Sequence[Entry]) -> list[Entry]:
             return [Entry(clock.within(e.coefficient), clock.within(e.item), e.block_ids) for e in entries]
 
-        unknowns = self._new_unknowns(setting, {name: clock.within(item) for name, item in self._derived.items()})
+        derived = {name: following.within(clock.within(item)) for name, item in self._derived.items()}
+        unknowns = self._new_unknowns(setting, derived)
         a, L = restated(stated.a), restated(stated.L)
         outputs = {key: restated(entries) for key, entries in stated.outputs.items()}
         conditions = [(_boundary_coefficient(coefficient, bc, clock), bc) for coefficient, bc in stated.conditions]
-        return replace(stated, setting=setting, a=a, L=L, outputs=outputs, conditions=conditions, unknowns=unknowns)
+        step = replace(stated, setting=setting, a=a, L=L, outputs=outputs, conditions=conditions, unknowns=unknowns)
+        is_set = self._each_step is not None or self._steps.is_listed
+        if self._time is not None and not is_set and not _uses_time(step, clock, list(self._derived.values())):
+            warn(
+                "Nothing uses time, so loads and boundary values stay as they are now. If the loop sets a Constant or "
+                "fills a Function in each step, pass that part of it as each_step."
+            )
+        return following.restated(step), derived
 
 
 def _boundary_coefficient(given: Any, bc: fem.DirichletBC, clock: Clock) -> Any:

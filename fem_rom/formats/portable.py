@@ -14,9 +14,10 @@ from fem_rom.model.data import ModelData
 from fem_rom.model.unknowns import Unknowns
 from fem_rom.parameters import chebyshev
 from fem_rom.parameters.box import Box
-from fem_rom.parameters.coefficients import Coefficients
+from fem_rom.parameters.coefficients import Coefficients, names_used
 from fem_rom.parameters.expressions import Expr, number
 from fem_rom.parameters.features import narrow_features
+from fem_rom.parameters.joint import StepTable
 from fem_rom.parameters.roots import points_on_roots
 from fem_rom.runtime.arrays import Array
 from fem_rom.runtime.parallel import Detached
@@ -51,7 +52,7 @@ def without_callables(model: ModelData) -> ModelData:
     def converted(coefficients: Coefficients) -> Coefficients:
         for node in coefficients.nodes:
             if node.op == "callable" and node not in replacements:
-                replacements[node] = _series(node, box, points)
+                replacements[node] = _stored(node, box, points, model.times)
             elif node not in replacements:
                 replacements[node] = Expr(node.op, tuple(replacements[arg] for arg in node.args), node.data)
         return Coefficients([replacements[node] for node in coefficients.expressions], box)
@@ -69,17 +70,28 @@ def without_callables(model: ModelData) -> ModelData:
         sizes, changes = norms.reshape(2, len(tried), -1).max(axis=2)  # over any steps
         change, error = float((changes / np.maximum(sizes, model.floors.max())).max()), report.error or 0
         if change > max(error / 10, (report.tol - error) / 2):
-            raise _refusal(callables[0], f"the solution changes by {change:.0e}")
+            raise refusal(callables[0], f"the solution changes by {change:.0e}")
         if change > error / 10:
             report = replace(report, error=error + change)
     return replace(model, coordinates=coordinates, outputs=outputs, report=report)
 
 
-def _refusal(node: Expr, cause: str) -> FemRomError:
+def refusal(node: Expr, cause: str) -> FemRomError:
     return FemRomError(
         f"The coefficient {node} is a Python function that cannot be stored to accuracy as a Chebyshev series: "
         f"{cause}. Write it as a UFL expression in Parameters, which is stored exactly. Nothing was written."
     )
+
+
+def _stored(node: Expr, box: Box, points: Array, times: Array | None) -> Expr:
+    """Replace a callable by a series; or by a table, if it depends on the time alone and is too rough for that."""
+    try:
+        return _series(node, box, points)
+    except FemRomError:
+        if times is None or names_used([node], box) != {box.names[-1]}:
+            raise
+    at_steps = np.column_stack([np.tile(box.centre[:-1], (len(times), 1)), times])
+    return StepTable(box.names[-1], times, Coefficients([node], box)(at_steps)).entries()[0]
 
 
 def _series(node: Expr, box: Box, points: Array) -> Expr:
@@ -109,4 +121,4 @@ def _series(node: Expr, box: Box, points: Array) -> Expr:
         stored = Expr("series", data=(names, series[..., 0] * scale))
         if abs(Coefficients([stored], box)(points)[:, 0] - values).max() <= 1e-12 * scale:
             return stored
-    raise _refusal(node, f"it is not smooth in {', '.join(names)}, or those are too many parameters")
+    raise refusal(node, f"it is not smooth in {', '.join(names)}, or those are too many parameters")

@@ -13,6 +13,7 @@ import numpy as np
 import scipy.sparse
 
 from fem_rom.errors import FemRomError
+from fem_rom.formats.joint_reading import read_joint
 from fem_rom.formats.storage import CHUNK, FORMAT, VERSION
 from fem_rom.model.data import ModelData
 from fem_rom.model.fields.formulas import CONTINUITIES, CellTable, Formula, FormulaInput
@@ -25,6 +26,7 @@ from fem_rom.model.unknowns import Unknowns
 from fem_rom.parameters.box import Box
 from fem_rom.parameters.coefficients import Coefficients
 from fem_rom.parameters.expressions import OPERATIONS, Expr, number
+from fem_rom.parameters.joint import JointCoefficients
 from fem_rom.runtime import memory
 from fem_rom.runtime.arrays import Array
 from fem_rom.runtime.files import PathLike
@@ -106,6 +108,7 @@ class FileReader:
         self.box = Box({name: bounds for name, *bounds in self.header["parameters"]})
         self.kinds = [system for system in KINDS if system.kind in self.header]
         self._basis = self._dataset("basis", *(int(self.header["report"][key]) for key in ("rank", "size")))
+        self._joints: list[JointCoefficients] = []
         self.chunk_width: int = self._basis.chunks[1] if self._basis.chunks else CHUNK
 
     def array(self, name: str, *shape: int | None, kinds: str = "fc") -> Array:
@@ -144,6 +147,9 @@ class FileReader:
         report = Report(**{**header["report"], "notes": notes}, solver=solver)
         floors = np.array(header["floors"], float)
         expect(self.kinds, "it holds no reduced system")
+        self._joints = []
+        for i, entry in enumerate(header.get("joint", ())):  # each may read those before it
+            self._joints.append(read_joint(self, entry, f"joint/{i}"))
         (system,) = self.kinds[0].read(self, {self.kinds[0].kind: len(basis)})
         frame_box = system.timeline.frame_box(box)
         outputs = self.outputs(len(basis), frame_box)
@@ -212,6 +218,10 @@ class FileReader:
                 nodes.append(Expr(op, data=box.names[box.index(rest[0])]))
             elif op == "datum" and rest[0] in range(data):
                 nodes.append(Expr(op, data=int(rest[0])))
+            elif op == "entry":
+                joint, column = self._joints[rest[0]], int(rest[1])
+                expect(column in range(joint.count) and set(joint.names) <= set(box.names), "an entry is unknown")
+                nodes.append(Expr(op, data=(joint, column)))
             elif op == "series":
                 names = tuple(box.names[box.index(name)] for name in rest[1:])
                 nodes.append(Expr(op, data=(names, self.array(rest[0], *[None] * len(names)))))

@@ -12,10 +12,12 @@ from typing import Any
 
 import numpy as np
 
-from fem_rom.formats.portable import without_callables
+from fem_rom.formats.portable import refusal, without_callables
 from fem_rom.model.data import ModelData
 from fem_rom.model.fields.nodal_mesh import NodalMesh
+from fem_rom.model.systems.earlier import EarlierCoordinates
 from fem_rom.parameters.coefficients import Coefficients
+from fem_rom.parameters.joint import JointCoefficients, StepTable
 from fem_rom.runtime.arrays import Array
 from fem_rom.runtime.files import PathLike, new_hdf5, replacing
 from fem_rom.runtime.parallel import gathered, together
@@ -23,7 +25,7 @@ from fem_rom.runtime.parallel import gathered, together
 FORMAT, VERSION = b"fem_rom model", 7
 CHUNK = 2**16  # entries of a basis vector under one checksum, at most
 _OPERATIONS_OF_VERSION_3 = {"complex", "jv", "yv", "iv", "kv"}
-_VERSIONS_OF_KEYS = {"other_meshes": 3, "motion": 3, "output_terms": 4, "derived": 4}  # of the header
+_VERSIONS_OF_KEYS = {"other_meshes": 3, "motion": 3, "output_terms": 4, "derived": 4, "joint": 7}  # of the header
 
 
 def write(path: PathLike, model: ModelData) -> None:
@@ -75,7 +77,9 @@ class _FileContents:
         system = model.coordinates
         self.arrays: dict[str, Array] = {}
         self.version = system.format_version
-        self._header: dict[str, Any] = {
+        self._joints: dict[str, int] = {}  # the number in the file of each set of joint coefficients, by its key
+        self._header: dict[str, Any] = {}
+        self._header |= {
             "parameters": [[name, *bounds] for name, bounds in model.box.ranges.items()],
             "report": dataclasses.asdict(model.report),
             "floors": model.floors.tolist(),
@@ -111,11 +115,28 @@ class _FileContents:
             if node.op == "series":
                 self.arrays[name := f"series/{len(self.arrays)}"] = node.data[1]
                 nodes.append(["series", name, *node.data[0]])
+            elif node.op == "entry":
+                nodes.append(["entry", self._joint_number(node.data[0]), node.data[1]])
+            elif node.op == "callable":
+                raise refusal(node, "it belongs to an earlier problem, and is not smooth or has too many parameters")
             elif node.op == "number":
                 nodes.append(["number", node.data.real, node.data.imag])
             else:
                 nodes.append([node.op, *(arguments or [node.data])])
         return {"nodes": nodes, "results": coefficients.results}
+
+    def _joint_number(self, joint: JointCoefficients) -> int:
+        """Add a table or an earlier problem's reduced system, if it is new, after any others that it reads."""
+        if joint.key not in self._joints:
+            entry: dict[str, Any] = {"names": joint.names, "count": joint.count}
+            if isinstance(joint, StepTable):
+                entry["table"], arrays = True, {"times": joint.times, "values": joint.values}
+            else:
+                assert isinstance(joint, EarlierCoordinates)
+                entry, arrays = entry | joint.system.header(self._encode), joint.system.arrays(joint.system.kind)
+            self._joints[joint.key], group = len(self._joints), self._append("joint", entry)
+            self.arrays |= {f"{group}/{name}": array for name, array in arrays.items()}
+        return self._joints[joint.key]
 
     def _add_meshes(self, nodal_mesh: NodalMesh, floors: dict[str, float]) -> None:
         """Add the meshes, their motion, and their derived fields with the given floors."""

@@ -46,7 +46,24 @@ def matched(model: ModelData, unknowns: Unknowns, in_place: bool = False) -> Mod
     basis = model.basis if in_place else np.empty((len(model.basis), size), model.basis.dtype)
     for old, new in zip(vectors, basis, strict=True):
         new[:] = carry(old)
+    if unknowns.follows_earlier:
+        with together(comm):
+            unknowns = unknowns.on(_with_derived_of(source, target) if source and target else None)
     return dataclasses.replace(model, basis=basis, unknowns=unknowns)
+
+
+def _with_derived_of(source: NodalMesh, target: NodalMesh) -> NodalMesh:
+    """Return `target` with the derived fields of `source` in place of its own."""
+    parts = []
+    for old, new in zip(source.meshes, target.meshes, strict=True):
+        cells, nodes = _correspondence(old, new)
+        if not np.array_equal(nodes[new.cells], old.cells[cells]):
+            raise FemRomError(
+                "The problem's cells list their nodes in another order than the model's, so its derived fields cannot "
+                "be carried over. Load the model without the problem."
+            )
+        parts.append(dataclasses.replace(new, derived=tuple(formula.on(cells) for formula in old.derived)))
+    return dataclasses.replace(parts[0], others=tuple(parts[1:]))
 
 
 def _carrier(source: NodalMesh | None, target: NodalMesh | None, unknowns: Unknowns) -> Callable[[Array], Array]:

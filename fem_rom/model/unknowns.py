@@ -23,6 +23,8 @@ class Unknowns:
         mesh: A collective function that gives the mesh on rank 0 and None elsewhere; or None if there is no mesh.
         derived: The names of the derived fields.
         own_cells: For a `Problem`, a collective function that gives this rank's cells of each mesh, on whole solutions.
+        follows_earlier: Whether derived fields hold an earlier problem's solution. Their formulas on `mesh` are then
+            not those of a model, which has that solution's model in them.
     """
 
     comm: Comm
@@ -32,6 +34,7 @@ class Unknowns:
     mesh: Callable[[], NodalMesh | None] | None = None
     derived: tuple[str, ...] = ()
     own_cells: Callable[[], NodalMesh] | None = None
+    follows_earlier: bool = False
 
     @classmethod
     def plain(cls, comm: Comm, local_size: int) -> "Unknowns":
@@ -43,6 +46,10 @@ class Unknowns:
         """Return unknowns that are all on this process and count as one field, as those of a file do."""
         mesh = None if nodal_mesh is None else functools.partial(_held, nodal_mesh)
         return cls(SERIAL, size, np.zeros(size, np.int16), mesh=mesh)
+
+    def on(self, nodal_mesh: NodalMesh | None) -> "Unknowns":
+        """Return the unknowns with a mesh of the same fields and other derived ones, which rank 0 alone passes."""
+        return replace(self, mesh=functools.partial(_held, nodal_mesh), own_cells=None, follows_earlier=False)
 
     @property
     def local_size(self) -> int:
@@ -79,6 +86,6 @@ class Unknowns:
         return np.column_stack([norms(self.comm, vectors[:, self.fields == f]) for f in range(self.field_count)])
 
 
-def _held(nodal_mesh: NodalMesh) -> NodalMesh:
+def _held(nodal_mesh: NodalMesh | None) -> NodalMesh | None:
     """Return the argument. Unlike a lambda, a partial of this function can be pickled."""
     return nodal_mesh

@@ -73,3 +73,12 @@ class WholeField:
         """Apply `measure` to the field's values for some distributed solutions, and return its result on every rank."""
         whole = [gathered(self._comm, x) for x in vectors]
         return on_first_rank(self._comm, lambda: measure(*(values_of(*self._named[0], x, point) for x in whole)))
+
+    def distance(self, point: Array, x: Array, other: "WholeField", exact: Array) -> tuple[float, float]:
+        """Return the root mean squares of this field of `x` less the `other` field of `exact`, and of the latter."""
+        whole = gathered(self._comm, x)
+
+        def measure(values: Array) -> tuple[float, float]:
+            return root_mean_square(values_of(*self._named[0], whole, point) - values), root_mean_square(values)
+
+        return other(measure, point, exact)

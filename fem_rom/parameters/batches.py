@@ -7,6 +7,7 @@ import numpy as np
 
 from fem_rom.parameters.box import Box
 from fem_rom.parameters.expressions import OPERATIONS, Expr, chain_rule
+from fem_rom.parameters.joint import joint_in
 from fem_rom.runtime.arrays import Array, batches
 
 _AT_ONCE = 2**18  # values in the table of all nodes
@@ -20,8 +21,8 @@ def _inputs(arguments: Sequence[tuple[Array, bool]], table: Array) -> list[Array
 class Batches:
     """Expression nodes, grouped by depth and operation so that each group is evaluated at once.
 
-    The `nodes` come after their arguments, and their leaves are numbers and parameters. `arguments` and `results` hold
-    indices into them.
+    The `nodes` come after their arguments, and their leaves are numbers, parameters and entries. `arguments` and
+    `results` hold indices into them.
     """
 
     def __init__(self, nodes: Sequence[Expr], arguments: list[list[int]], results: list[int], box: Box) -> None:
@@ -39,6 +40,10 @@ class Batches:
         self._numbers = np.array([node.data if node.op == "number" else 0 for node in nodes], dtype)
         self._parameters = [i for i, node in enumerate(nodes) if node.op == "parameter"]
         self._axes = [box.index(nodes[i].data) for i in self._parameters]
+        self._joints = []  # each with its axes, the nodes that are its entries, and their numbers
+        for joint in joint_in(nodes):
+            rows = [i for i, node in enumerate(nodes) if node.op == "entry" and node.data[0].key == joint.key]
+            self._joints.append((joint, joint.axes(box), rows, [nodes[i].data[1] for i in rows]))
         self._results, self._is_real = np.array(results), all(nodes[i].is_real for i in results)
 
     def __len__(self) -> int:
@@ -47,6 +52,8 @@ class Batches:
     def _table(self, points: Array) -> Array:
         table = np.repeat(self._numbers[:, None], len(points), axis=1)
         table[self._parameters] = points.T[self._axes]
+        for joint, axes, rows, numbers in self._joints:
+            table[rows] = joint(points[:, axes]).T[numbers]
         for op, nodes, arguments in self._batches:
             table[nodes] = OPERATIONS[op][0](*_inputs(arguments, table))
         return table
@@ -64,6 +71,8 @@ class Batches:
         """Differentiate the expressions at one point, with shape (s, q)."""
         slopes = np.zeros((len(self._numbers), len(point)), self._numbers.dtype)
         slopes[self._parameters, self._axes] = 1
+        for joint, axes, rows, numbers in self._joints:
+            slopes[np.ix_(rows, axes)] = joint.jacobians(point[None, axes])[0].T[numbers]
         with np.errstate(all="ignore"):
             table = self._table(point[None])
             for op, nodes, arguments in self._batches:

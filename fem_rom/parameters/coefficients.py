@@ -16,6 +16,7 @@ from fem_rom.parameters.batches import Batches
 from fem_rom.parameters.box import Box
 from fem_rom.parameters.callables import note_present_values, outcome, warn_if_changed
 from fem_rom.parameters.expressions import OPERATIONS, Expr, chain_rule, in_order, number
+from fem_rom.parameters.joint import JointCoefficients, joint_in
 from fem_rom.runtime.arrays import Array
 
 _NODES_PER_BATCH = 8  # from this many on, gathering like operations saves more than it costs
@@ -126,15 +127,31 @@ class Coefficients:
     def _slopes(self, points: Array, count: int) -> Array:
         values = self._values(points)
         slopes: list[Array] = []
+        joints = {joint.key: self._joint_slopes(joint, points)[:, :count] for joint, _ in self._joints}
         with np.errstate(all="ignore"):
             for node, own in zip(self.nodes, self.arguments, strict=True):
                 if own:
                     slopes.append(chain_rule(node.op, [values[i] for i in own], [slopes[i] for i in own]))
+                elif node.op == "entry":
+                    slopes.append(joints[node.data[0].key][..., node.data[1]].T)
                 else:
                     at = points if node.op in ("callable", "series") else points[:1]
                     slopes.append(np.array([self._leaf_slope(node, point)[:count] for point in at]).T)
         shape = count, len(points)
         return np.reshape([np.broadcast_to(slopes[i], shape) for i in self.results], (len(self), *shape)).T
+
+    @functools.cached_property
+    def _joints(self) -> list[tuple[JointCoefficients, list[int]]]:
+        """The joint coefficients of which some nodes are entries, each with its axes."""
+        return [(joint, joint.axes(self.box)) for joint in joint_in(self.nodes)]
+
+    def _joint_slopes(self, joint: JointCoefficients, points: Array) -> Array:
+        """Return the derivatives of joint coefficients by all parameters of the box, with shape (P, s, count)."""
+        axes = joint.axes(self.box)
+        own = joint.jacobians(points[:, axes])
+        result = np.zeros((*points.shape, joint.count), own.dtype)
+        result[:, axes] = own
+        return result
 
     def _finite(self, values: Array, points: Array, what: str) -> Array:
         if not np.isfinite(values).all():
@@ -167,10 +184,15 @@ class Coefficients:
             values[i] = columns[axis]
         if not others:  # np.errstate would take longer than all the rest
             return values
+        joints = {}
+        for joint, axes in self._joints:
+            joints[joint.key] = joint(points[:, axes]).T if points.ndim == 2 else joint(points[None, axes])[0]
         with np.errstate(all="ignore"):
             for i, node, arguments in others:
                 if arguments:
                     values[i] = OPERATIONS[node.op][0](*[values[j] for j in arguments])
+                elif node.op == "entry":
+                    values[i] = joints[node.data[0].key][node.data[1]]
                 elif may_fail and node.op == "callable":
                     each = (outcome(node.data, dict(zip(self.box.names, point, strict=True))) for point in points)
                     values[i] = np.array([np.nan if value is None else value for value in each], complex)
@@ -237,6 +259,7 @@ def names_used(expressions: Iterable[Expr], box: Box) -> set[str]:
     """
     nodes, points = in_order(expressions), box.spread(8, np.random.default_rng(0))
     used = {node.data for node in nodes if node.op == "parameter"}
+    used.update(*(joint.names for joint in joint_in(nodes)))
     for node in (node for node in nodes if node.op == "callable"):
         watched = Coefficients([Expr("callable", data=lambda mu, f=node.data: f(_Watched(mu.items(), used)))], box)
         # Where it fails, the solvers say so with its proper name, if they need it there.

@@ -71,8 +71,9 @@ class Expr:
     """A node of an expression tree: an operation on `args`, or a leaf that holds `data`.
 
     The leaves are "number", "parameter" (a name), "callable" (a Python function of the parameter mapping),
-    "series" (parameter names and a Chebyshev series in them) and "datum" (the number of a quantity that varies with
-    position, which only `Factors` and derived fields have). Equal structure means equal nodes.
+    "series" (parameter names and a Chebyshev series in them), "entry" (see joint.py) and "datum" (the number of a
+    quantity that varies with position, which only `Factors` and derived fields have). Equal structure means equal
+    nodes.
     """
 
     first_values: tuple[tuple[dict[str, float], complex | None], ...] = ()
@@ -80,12 +81,12 @@ class Expr:
 
     def __init__(self, op: str, args: tuple["Expr", ...] = (), data: Any = None) -> None:
         self.op, self.args, self.data = op, args, data
-        leaf = id(data) if op in ("callable", "series") else data
+        leaf = id(data) if op in ("callable", "series") else (data[0].key, data[1]) if op == "entry" else data
         text = repr((op, leaf, [arg.digest for arg in args]))
         self.digest: bytes = hashlib.blake2b(text.encode(), digest_size=16).digest()
         self.is_real: bool = op in ("abs", "real", "imag", "less", "equal") or (
             op not in ("callable", "series", "datum", "complex")
-            and not isinstance(data, complex)
+            and (data[0].is_real if op == "entry" else not isinstance(data, complex))
             and all(arg.is_real for arg in args)
         )
 
@@ -125,6 +126,8 @@ def _text(node: Expr, outer: int, budget: list[int]) -> str:
         return node.data
     if node.op == "complex":
         return _text(node.args[0], outer, budget)
+    if node.op == "entry":
+        return f"<entry {node.data[1]} for {', '.join(node.data[0].names)}>"
     if not node.args:
         return f"<{getattr(node.data, '__name__', node.op).strip('<>')}>"
     if budget[0] < 0:
@@ -176,6 +179,14 @@ def holders(nodes: Iterable[Expr], is_sought: Callable[[Expr], bool]) -> set[Exp
         if is_sought(node) or not holding.isdisjoint(node.args):
             holding.add(node)
     return holding
+
+
+def substituted(roots: Iterable[Expr], new_leaf: Callable[[Expr], Expr]) -> list[Expr]:
+    """Rebuild expressions with `new_leaf` applied to each of their leaves."""
+    roots, done = list(roots), dict[Expr, Expr]()
+    for node in in_order(roots):
+        done[node] = apply(node.op, *(done[arg] for arg in node.args)) if node.args else new_leaf(node)
+    return [done[root] for root in roots]
 
 
 def in_order(roots: Iterable[Expr], opaque: Collection[Expr] = ()) -> list[Expr]:

@@ -14,8 +14,9 @@ import numpy as np
 from fem_rom.errors import FemRomError
 from fem_rom.parameters.box import Box
 from fem_rom.parameters.coefficients import Coefficients
-from fem_rom.parameters.expressions import OPERATIONS, Expr, apply, holders, in_order, number
+from fem_rom.parameters.expressions import OPERATIONS, Expr, holders, in_order, number, substituted
 from fem_rom.parameters.features import narrow_features
+from fem_rom.parameters.joint import joint_in
 from fem_rom.parameters.roots import points_on_roots
 from fem_rom.runtime.arrays import Array
 
@@ -75,12 +76,16 @@ class Factors:
         nodes = in_order(roots)
         last_use = {argument: node for node in nodes for argument in node.args} | dict.fromkeys(roots)
         values: dict[Expr, Any] = {}
+        rows = points.reshape(-1, len(self.box))
+        joints = {joint.key: joint(rows[:, joint.axes(self.box)]) for joint in joint_in(nodes)}
         with np.errstate(all="ignore"):
             for node in nodes:
                 if node.args:
                     values[node] = OPERATIONS[node.op][0](*(values[argument] for argument in node.args))
                     for argument in {a for a in node.args if last_use[a] is node}:
                         del values[argument]
+                elif node.op == "entry":
+                    values[node] = joints[node.data[0].key][:, node.data[1]].reshape(points.shape[:-1])
                 else:
                     values[node] = self._leaf(node, points)
         shape = np.broadcast_shapes(points.shape[:-1], (len(self.data),))
@@ -94,13 +99,7 @@ class Factors:
 
     def at_place(self, roots: Sequence[Expr], row: int) -> list[Expr]:
         """Put one place's data into expressions, which leaves functions of the parameters alone."""
-        done: dict[Expr, Expr] = {}
-        for node in in_order(roots):
-            if node.args:
-                done[node] = apply(node.op, *(done[argument] for argument in node.args))
-            else:
-                done[node] = number(self.data[row, node.data]) if node.op == "datum" else node
-        return [done[root] for root in roots]
+        return substituted(roots, lambda leaf: number(self.data[row, leaf.data]) if leaf.op == "datum" else leaf)
 
 
 def thinned(data: Array, count: int, rng: np.random.Generator) -> Array:

@@ -11,6 +11,7 @@ import numpy as np
 from fem_rom.parameters.box import Box
 from fem_rom.parameters.coefficients import Coefficients
 from fem_rom.parameters.expressions import Expr, in_order, is_reciprocal, number
+from fem_rom.parameters.joint import joint_features
 from fem_rom.runtime.arrays import Array
 
 _MARKS, _WORK = (64, 8192), 2**19  # signs are compared at this many marks on a line: within these, for about this work
@@ -23,6 +24,8 @@ _FLANKS = np.array([0.7, 0.3, 0.05, 1e-3])  # the shares of a feature's height a
 
 def points_on_roots(coefficients: Coefficients, opaque: Collection[Expr] = (), times: Array | None = None) -> Array:
     """Find points (F, s) on the narrow features that lie at roots of the coefficients' parts. There may be none.
+
+    The features that joint coefficients know of themselves are added.
 
     Args:
         opaque: Parts that are not looked into.
@@ -52,14 +55,15 @@ def points_on_roots(coefficients: Coefficients, opaque: Collection[Expr] = (), t
     is_pinned[:, -1] &= times is None
     once = np.unique(centres, axis=0, return_index=True)[1]
     once = once[is_pinned[once].any(axis=1)]
-    return _standing_out(coefficients, centres[once], is_pinned[once], rng) if len(once) else centres[:0]
+    on_roots = _standing_out(coefficients, centres[once], is_pinned[once], rng) if len(once) else centres[:0]
+    return np.vstack([on_roots, joint_features(coefficients.nodes, box, () if times is None else box.names[-1:])])
 
 
 def _signed_parts(nodes: Sequence[Expr], opaque: Collection[Expr]) -> dict[Expr, frozenset[str]]:
     """Find the parts whose roots may matter, each with the parameters that it holds. Poles are left out."""
     names: dict[Expr, frozenset[str] | None] = {}  # None where a part cannot be evaluated from the parameters alone
     for node in nodes:
-        if node in opaque or node.op in ("callable", "series", "datum"):
+        if node in opaque or node.op in ("callable", "series", "entry", "datum"):
             names[node] = None
         elif node.op == "parameter":
             names[node] = frozenset([node.data])

@@ -6,10 +6,11 @@ search of fresh points accepts is taken.
 
 import functools
 import logging
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from fem_rom.algebra.eim_error import ALLOWED
 from fem_rom.basis.training import Estimates
 from fem_rom.errors import ConvergenceError
 from fem_rom.model.systems.base import ReducedSystem
@@ -19,6 +20,7 @@ from fem_rom.reduction.accuracy.assessment import Assessment, Candidate
 from fem_rom.reduction.accuracy.budget import BASIS_SHARE, ErrorBudget
 from fem_rom.reduction.accuracy.search import new_points
 from fem_rom.reduction.accuracy.summary import Accuracy
+from fem_rom.reduction.inherited import inherited_error
 from fem_rom.reduction.reductor import Reductor, Validation
 from fem_rom.runtime.arrays import Array
 
@@ -52,7 +54,11 @@ def compress[E: Estimates](reductor: Reductor[E], validation: Validation[E], max
     def total(budget: ErrorBudget) -> float:
         return float(Assessment(estimator, budget, validation.quantities).errors(estimates).max())
 
-    assessment = Assessment(estimator, reductor.error_budget(validation, total), validation.quantities)
+    budget = reductor.error_budget(validation, total)
+    if reductor.system.earlier:
+        allowed = float(np.clip(tuning.ACCEPTED * tol - total(budget), *np.multiply(ALLOWED, tol)))
+        budget = replace(budget, inherited=inherited_error(reductor, estimates, validation.quantities, allowed))
+    assessment = Assessment(estimator, budget, validation.quantities)
     reductor.watch.lap("enrichment")
     trials = _Trials(reductor, assessment, estimates)
     candidate, needs_rank = trials.first_accepted(max_rank), not validation.is_confirmed

@@ -12,6 +12,7 @@ from fem_rom.reduction.accuracy.summary import Accuracy
 from fem_rom.reduction.compression import Piece
 from fem_rom.reduction.greedy import reduce_box
 from fem_rom.reduction.growth import RankControl
+from fem_rom.reduction.inherited import require_fine_earlier_models
 from fem_rom.reduction.reductor import Reductor, Subbox
 from fem_rom.reduction.report import model_data
 from fem_rom.runtime.progress import Progress
@@ -38,6 +39,8 @@ def reduce_whole_box(reductor: Reductor, max_rank: int) -> Model:
     elif system.mode_count:
         report["method"] += ", then HOPGD on a Chebyshev grid"
     floors = np.max([piece.floors for piece in pieces], axis=0)
+    for name in ("factorizations", "solves"):
+        report[name] += sum(getattr(model.report, name) for model in reductor.system.earlier)
     notes = [*reductor.notes, *report.pop("notes", ())]
     data = model_data(reductor.system, reductor.box, basis, system, floors, accuracy, reductor.watch, notes, **report)
     if accuracy.overall > reductor.tol:
@@ -58,6 +61,8 @@ def _reduced_pieces(reductor: Reductor, max_rank: int) -> list[Piece]:
     with Progress(reductor.system.comm, "Reducing") as progress:
         while waiting:
             reductor.start(waiting.pop(0))
+            if not (pieces or waiting):
+                require_fine_earlier_models(reductor)
             # Each piece leaves those still to come the vectors that they begin with.
             held = sum(len(piece.basis) for piece in pieces)
             held += sum(len(subbox.seed) for subbox in waiting if subbox.seed is not None)

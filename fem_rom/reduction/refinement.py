@@ -22,8 +22,8 @@ def with_fine_enough_interpolation[S: (AffineSystem, AffineEvolution), T](
 ) -> T:
     """Return what `build` makes of an affine decomposition that is accurate enough for `tol`. Collective.
 
-    `decompose` takes the accuracy to which coefficients are interpolated. A build that finds the effect of their error
-    too large raises `TooCoarseError`, and is started again.
+    `decompose` takes the accuracy to which coefficients are interpolated, and earlier problems of a chain are reduced.
+    A build that finds the effect of their error too large raises `TooCoarseError`, and is started again.
     """
     accuracy, watch = FIRST_ACCURACY * tol, Stopwatch()
     # Each thread reserves address space, and BLAS cannot recover if it is refused that.
@@ -31,11 +31,11 @@ def with_fine_enough_interpolation[S: (AffineSystem, AffineEvolution), T](
     with one_thread():
         while True:
             system = decompose(accuracy)
-            if system.eim:
-                watch.lap("interpolation")
+            if system.earlier or system.eim:
+                watch.lap("earlier problems" if system.earlier else "interpolation")
             try:
                 with worker_threads(threads if system.comm.size == 1 else 1):
                     return build(system, watch)
             except TooCoarseError as error:
                 (accuracy,) = error.args
-                logger.info("Interpolating the coefficients again, to %.0e", accuracy)
+                logger.info("Approximating the coefficients again, to %.0e", accuracy)

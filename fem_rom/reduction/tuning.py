@@ -19,6 +19,8 @@ DISTANCE_SAFETY = 1.6
 """The same for a steady projection's distance from the solution on the whole basis, which is known at each point."""
 ACCEPTED = 0.9
 """The share of tol that a compressed model may use. The rest is for a worse point than the search has found."""
+INHERITED = 0.02
+"""The share of tol that is aimed at for the errors of earlier problems' models, when those must be built again."""
 NEGLIGIBLE = 0.01
 """An error below this share of tol is not worth a solve or a basis vector."""
 RETRIES = 12

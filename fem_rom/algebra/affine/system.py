@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from fem_rom.algebra.affine.earlier import EarlierModel
 from fem_rom.algebra.affine.eim import EimApproximation
 from fem_rom.algebra.affine.functionals import Functional
 from fem_rom.algebra.affine.matrices import Matrices, rows_times, scalars
@@ -36,6 +37,7 @@ class AffineSystem:
         notes: What a user of any model of this system should know.
         null: The null space of every A(mu), to which solutions are orthogonal.
         eim: How the system differs from the true problem, if its coefficients come from empirical interpolation.
+        earlier: The models of earlier problems whose solutions it holds. Their coordinates are among its coefficients.
     """
 
     box: Box
@@ -48,6 +50,7 @@ class AffineSystem:
     notes: tuple[str, ...] = ()
     null: NullSpace | None = None
     eim: EimApproximation | None = None
+    earlier: tuple[EarlierModel, ...] = ()
 
     @property
     def comm(self) -> Comm:
@@ -75,7 +78,7 @@ class AffineSystem:
         """
         sources = [self.theta, self.load.coefficients]
         return narrow_features(
-            lambda points: np.hstack(self.weights(place(points))), box, sources, may_thin=bool(self.eim)
+            lambda points: np.hstack(self.weights(place(points))), box, sources, may_thin=bool(self.eim or self.earlier)
         )
 
     def suspects(self) -> Array:

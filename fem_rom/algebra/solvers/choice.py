@@ -70,6 +70,8 @@ def chosen(system: AffineSystem, steps: int = 0) -> Choice:
 
 def needing_mumps(system: AffineSystem, user: str) -> AffineSystem:
     """Bind a system to MUMPS, for a method that relies on exact solves. `user` names that method in the error."""
+    if system.earlier:
+        raise FemRomError(f"{user} cannot follow an earlier problem. For one with after=, use reduce without sampling.")
     if system.options.solver == "iterative":
         raise FemRomError(
             f"{user} need MUMPS, and this problem has solver='iterative'. Use reduce without sampling, or state the "

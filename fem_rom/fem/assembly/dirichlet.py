@@ -5,6 +5,7 @@ those rows are right whatever the coefficients are, and symmetry is kept. For bo
 lost columns move to the load as -θ_q h_k A_q u_k.
 """
 
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -18,7 +19,8 @@ from fem_rom.fem.assembly.forms import AffineTerm, Part, merged
 from fem_rom.fem.assembly.setting import Setting
 from fem_rom.fem.assembly.statement import Conditions
 from fem_rom.fem.eim.profiles import Profile, is_profile
-from fem_rom.fem.script.parameter import parameter_of
+from fem_rom.fem.script.parameter import as_coefficient, parameter_of
+from fem_rom.fem.script.varying import data_within
 from fem_rom.fem.spaces.blocks import Blocks, owned_size, size_with_ghosts
 from fem_rom.fem.symbolic.quoting import shown
 from fem_rom.parameters.coefficients import as_expression
@@ -33,19 +35,39 @@ def boundary_values(conditions: Conditions, setting: Setting, point: Array | Non
     """Flag the owned Dirichlet unknowns, and decompose their values: for the box, or at a `point`. Collective."""
     with together(setting.blocks.comm):
         numbers = condition_numbers(conditions, setting.blocks)
-    values = (_value(i, *condition, numbers == i, setting, point) for i, condition in enumerate(conditions))
+    values = (
+        _value(i, given, bc, coefficient, numbers == i, setting, point)
+        for i, (given, bc) in enumerate(conditions)
+        for coefficient in _in_each_mode(bc, setting)
+    )
     return numbers >= 0, merged(values)
 
 
-def _value(number: int, given: Any, bc: fem.DirichletBC, fixed: Array, setting: Setting, point: Array | None) -> Part:
+def _in_each_mode(bc: fem.DirichletBC, setting: Setting) -> Iterator[Expr]:
+    """Yield the factor on a condition's values. If they change with the point, do so with each mode put into them."""
+    if (parameter := parameter_of(bc)) is not None:
+        yield as_coefficient(parameter)
+    elif (data := data_within(values_of(bc), setting.followed, setting.blocks.comm)) is None:
+        yield ONE
+    else:
+        yield from data.in_each_mode()
+
+
+def values_of(bc: fem.DirichletBC) -> Array:
+    """Return the array from which a condition takes its values: that of its function, or of its constant."""
+    return bc.g.x.array if hasattr(bc.g, "x") else bc.g.value
+
+
+def _value(
+    number: int, given: Any, bc: fem.DirichletBC, coefficient: Expr, fixed: Array, setting: Setting, point: Array | None
+) -> Part:
     """Compute the values of one condition, on the unknowns that it holds `fixed`."""
     blocks, block = setting.blocks, _block_of(bc, setting.blocks, number)
     V, what = blocks.spaces[block], f"boundary condition {number}"
     values = np.ones(size_with_ghosts(V), SCALAR)
-    if (parameter := parameter_of(bc)) is None:
+    if parameter_of(bc) is None:
         bc.set(values)
     values = np.where(fixed, blocks.vector(block, values), 0)
-    coefficient = ONE if parameter is None else Expr("parameter", data=parameter.name)
     if not is_profile(given):
         return AffineTerm(as_expression(given) * coefficient, values)
     wanted = np.pad(fixed[blocks.owned(block)], (0, size_with_ghosts(V) - owned_size(V)))

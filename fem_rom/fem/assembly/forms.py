@@ -20,12 +20,13 @@ from fem_rom.fem.compilation.regions import untagged
 from fem_rom.fem.eim.remainders import Remainder
 from fem_rom.fem.eim.samples import quadrature_points
 from fem_rom.fem.script.parameter import parameters_in, with_present_data
+from fem_rom.fem.script.varying import VaryingFunction, varying_in
 from fem_rom.fem.spaces.blocks import BlockIds
 from fem_rom.fem.symbolic.quoting import mixing
 from fem_rom.fem.symbolic.separation import Sum, balanced_sum, grouped, ufl_of
 from fem_rom.fem.symbolic.splitter import Splitter
 from fem_rom.parameters.coefficients import Coefficients
-from fem_rom.parameters.expressions import ONE, Expr
+from fem_rom.parameters.expressions import ONE, Expr, substituted
 from fem_rom.runtime.arrays import Array
 from fem_rom.runtime.parallel import norms, together, total
 
@@ -67,7 +68,7 @@ def split(form: ufl.Form, block_ids: BlockIds, setting: Setting, what: str) -> l
 
     Each part keeps the quadrature rule of the integral that it comes from.
     """
-    if not parameters_in(form) and not setting.motion:
+    if not (parameters_in(form) or varying_in(form) or setting.motion):
         return [AffineTerm(ONE, setting.assemble(form, block_ids, what), (form,))]
     splitter = Splitter(setting.box)
     parts: list[Part] = []
@@ -116,11 +117,25 @@ def _affine_terms(
         switches.value[:] = 0
         for term in group:
             switches.value[numbers[term.spatial_key]] += scalars(np.array(term.scale), f"A number in {what}")
-        assembled = assembler()
-        # Conditions that cannot hold together give empty terms, whose coefficients may be undefined.
-        if total(setting.blocks.comm, np.count_nonzero(assembled.data if len(block_ids) == 2 else assembled)):
-            yield AffineTerm(group[0].monomial, assembled, (integral.reconstruct(integrand=ufl_of(group)),))
+        origin = integral.reconstruct(integrand=ufl_of(group))
+        for coefficient in _in_turn(group[0].monomial, varying_in(origin.integrand())):
+            assembled = assembler()
+            # Conditions that cannot hold together give empty terms, whose coefficients may be undefined.
+            if total(setting.blocks.comm, np.count_nonzero(assembled.data if len(block_ids) == 2 else assembled)):
+                yield AffineTerm(coefficient, assembled, (origin,))
     assembler.release()
+
+
+def _in_turn(coefficient: Expr, varying: list[VaryingFunction]) -> Iterator[Expr]:
+    """Yield a term's coefficient. If it is linear in a varying function, do so for each mode, with that put in."""
+    if not varying:
+        yield coefficient
+        return
+    (function,) = varying
+    (own,) = substituted([coefficient], lambda leaf: ONE if leaf == function.marker else leaf)
+    for theta, mode in zip(function.data.coefficients, function.data.modes, strict=True):
+        function.x.array[:] = mode
+        yield own * theta
 
 
 def _verify(

@@ -13,6 +13,7 @@ from fem_rom.fem.eim.motion import Motion
 from fem_rom.fem.eim.remainders import Remainder
 from fem_rom.fem.eim.samples import QuadratureSample, sampled_factors
 from fem_rom.fem.script.parameter import Parameter, holding, overwritten
+from fem_rom.fem.script.varying import ModalData, VaryingFunction
 from fem_rom.fem.spaces.blocks import BlockIds, Blocks
 from fem_rom.parameters.box import Box
 from fem_rom.runtime.arrays import Array
@@ -26,6 +27,8 @@ class Setting:
         nodes: Each mesh with a copy of its nodes. A problem assembles some forms, and reads its mesh for export, long
             after it was stated. With the copy it does all of that on one mesh, even if the script has scaled or moved
             the mesh in between.
+        followed: The script's arrays that change with the point.
+        varying: The functions that stand in for them in the forms.
     """
 
     parameters: Sequence[Parameter]
@@ -34,6 +37,8 @@ class Setting:
     compiler: Compiler
     motion: Motion | None = None
     nodes: Sequence[tuple[Any, Array]] = ()
+    followed: Sequence[ModalData] = ()
+    varying: Sequence[VaryingFunction] = ()
 
     @contextlib.contextmanager
     def at_rest(self) -> Iterator[None]:
@@ -47,6 +52,8 @@ class Setting:
     @contextlib.contextmanager
     def at(self, point: Array) -> Iterator[None]:
         """Set the Parameters to a point within a context, with the mesh as it was stated, or moved from there."""
+        for function in self.varying:
+            function.x.array[:] = function.data.at(point, self.box)
         shape = self.motion.moved(point) if self.motion else self.at_rest()
         with shape, holding(self.parameters, self.box, point):
             yield

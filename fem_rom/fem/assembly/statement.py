@@ -94,13 +94,13 @@ def outputs(given: Mapping[str, Any], blocks: Blocks, functions: Sequence[fem.Fu
     """Check the outputs, and sort each into its constant, linear and quadratic parts."""
     by_part: dict[tuple[str, tuple[bool, ...]], list[Entry]] = {}
     for name, item in given.items():
-        what, pairs = f"output {name!r}", _weighted_items(item)
-        if not any(_is_functional(form) for _, form in pairs):
+        what, pairs = f"output {name!r}", weighted_items(item)
+        if not any(is_functional(form) for _, form in pairs):
             by_part[name, LINEAR] = linear(item, what, blocks, is_summed=True)
             continue
         by_part[name, LINEAR] = []
         for coefficient, form in pairs:
-            if not _is_functional(form):
+            if not is_functional(form):
                 by_part[name, LINEAR] += linear((coefficient, form), what, blocks, is_summed=True)
                 continue
             for key, monomial in monomials(form, functions, blocks, f"The {what}"):
@@ -109,7 +109,7 @@ def outputs(given: Mapping[str, Any], blocks: Blocks, functions: Sequence[fem.Fu
     return by_part
 
 
-def _is_functional(item: Any) -> bool:
+def is_functional(item: Any) -> bool:
     return isinstance(item, ufl.Form) and not item.empty() and not ufl.algorithms.extract_type(item, ufl.Argument)
 
 
@@ -145,7 +145,7 @@ def _is_weighted(entry: Any) -> bool:
     return is_pair(entry) and not (isinstance(entry[0], ufl.BaseForm | fem.Form | list | tuple) or is_nodal(entry[0]))
 
 
-def _weighted_items(given: Any) -> list[tuple[Any, Any]]:
+def weighted_items(given: Any) -> list[tuple[Any, Any]]:
     """Convert one item, one (coefficient, item) pair, or a list of either, to a list of such pairs."""
     is_single = not isinstance(given, list | tuple) or (isinstance(given, tuple) and _is_weighted(given))
     return [tuple(entry) if _is_weighted(entry) else (1, entry) for entry in ([given] if is_single else given)]
@@ -153,7 +153,7 @@ def _weighted_items(given: Any) -> list[tuple[Any, Any]]:
 
 def _entries(given: Any, what: str, arity: int, block_ids: BlockIds) -> Iterator[Entry]:
     """Yield the entries of one item, one (coefficient, item) pair, or a list of either."""
-    for coefficient, item in _weighted_items(given):
+    for coefficient, item in weighted_items(given):
         if _is_nothing(item):
             continue
         if isinstance(item, ufl.Form):

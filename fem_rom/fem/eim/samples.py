@@ -13,6 +13,7 @@ from fem_rom.fem.compilation.compiler import Compiler
 from fem_rom.fem.compilation.lowering import in_physical_terms, on_reference_cell
 from fem_rom.fem.compilation.regions import entities_of, entity_type, mesh_of
 from fem_rom.fem.script.parameter import overwritten
+from fem_rom.fem.script.varying import VaryingFunction, varying_in
 from fem_rom.fem.symbolic.pointwise import Datum, Pointwise
 from fem_rom.parameters.box import Box
 from fem_rom.parameters.expressions import Expr
@@ -105,17 +106,26 @@ def _table(
     data = [*data, *(Datum(x, None) for x in ufl.SpatialCoordinate(msh.ufl_domain()))]
     scalars = {scalar: i for i, scalar in enumerate(dict.fromkeys(datum.scalar for datum in data))}
     compiled = compiler.expression(ufl.as_vector(list(scalars)), sample.points, msh.comm, quoted)
-    passes: dict[tuple[int, int | None], list[int]] = {}
+    passes: dict[tuple[int, int | None, tuple[VaryingFunction, ...]], list[int]] = {}
     for i, datum in enumerate(data):
-        passes.setdefault((int(datum.side == "-"), datum.mode), []).append(i)
+        passes.setdefault((int(datum.side == "-"), datum.mode, tuple(varying_in(datum.scalar))), []).append(i)
     parts, step = [np.zeros((0, len(data)))], max(1, _AT_ONCE // (len(sample.points) * len(data)))
     for batch in (slice(i, i + step) for i in range(0, len(sample.sides[0]), step)):
         columns: dict[int, Array] = {}
-        for (side, mode), numbers in passes.items():
-            with contextlib.nullcontext() if mode is None else overwritten(msh.geometry.x, modes[mode][1]):
+        for (side, mode, varying), numbers in passes.items():
+            with _in_mode(mode, varying, msh, modes):
                 values = compiled.eval(msh, sample.sides[side][batch])
             values = values.reshape(-1, len(scalars)) if sample.wanted is None else values[sample.wanted[batch]]
             columns |= {i: values[:, scalars[data[i].scalar]] for i in numbers}
         table = np.array([columns[i] for i in range(len(data))]).T
         parts.append(table[thinned(table[:, :width], count, rng)])
     return np.vstack(parts)
+
+
+def _in_mode(mode: int | None, varying: Sequence[VaryingFunction], msh: Any, modes: Modes) -> Any:
+    """Return the context in which a `Datum` with that mode and those varying functions is evaluated."""
+    if mode is None:
+        return contextlib.nullcontext()
+    if varying:
+        return overwritten(varying[0].x.array, varying[0].data.modes[mode])
+    return overwritten(msh.geometry.x, modes[mode][1])

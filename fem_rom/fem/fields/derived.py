@@ -14,10 +14,12 @@ from fem_rom.errors import FemRomError
 from fem_rom.fem.assembly.setting import Setting
 from fem_rom.fem.compilation.lowering import lowered
 from fem_rom.fem.script.parameter import holding, with_present_data
+from fem_rom.fem.script.varying import VaryingFunction, varying_in
 from fem_rom.fem.spaces.blocks import Blocks, is_macro, owned_cells, subspaces
 from fem_rom.fem.symbolic.functions import comparison
 from fem_rom.fem.symbolic.indices import Context, Holds, map_condition
 from fem_rom.fem.symbolic.pointwise import Linear, Pointwise
+from fem_rom.fem.symbolic.separation import balanced_sum
 from fem_rom.fem.symbolic.solution import in_whole_functions
 from fem_rom.model.fields.formulas import CellTable, Formula, FormulaInput
 from fem_rom.model.fields.nodal_mesh import DIMENSIONS, NodalMesh
@@ -35,16 +37,21 @@ _NOT_IN_A_CELL = {
 
 @dataclass(frozen=True, eq=False)
 class Recipe:
-    """A formula on one `mesh` but for its tables, and the UFL `data` that will fill them, each with its degree."""
+    """A formula on one `mesh` but for its tables, and the UFL `data` that will fill them, each with its degree.
+
+    A `VaryingFunction` has a table for each mode, whose number comes third.
+    """
 
     mesh: Any
     formula: Formula
-    data: tuple[tuple[Any, int], ...]
+    data: tuple[tuple[Any, int, int | None], ...]
 
     def filled(self, setting: Setting, macro: NodalMesh | None) -> Formula:
         """Fill the formula's tables on this rank's cells; or on their parts, for a `macro` element. Collective."""
         tables = []
-        for item, degree in self.data:
+        for item, degree, mode in self.data:
+            if mode is not None:
+                item.x.array[:] = item.data.modes[mode]
             reference, lattice = lagrange_nodes(self.mesh, degree)
             points = macro.in_halves(reference).reshape(-1, reference.shape[1]) / 2 if macro else reference
             compiled = setting.compiler.expression(item, points, self.mesh.comm, f"derived field {self.formula.name!r}")
@@ -116,8 +123,10 @@ class _Converter(Pointwise):
         roots = [self._value(expression, component, Context()) for component in np.ndindex(shape)]
         kind = "broken" if len(self._kinds) > 1 else next(iter(self._kinds), "cell")
         formula = Formula(name, shape, kind, Coefficients(roots, self._setting.box), tuple(self._inputs))
-        degrees = [t.ufl_element().embedded_superdegree if isinstance(t, fem.Function) else 0 for t in self._tables]
-        data = zip(map(with_present_data, self._tables), degrees, strict=True)
+        data = []
+        for item, mode in self._tables:
+            degree = item.ufl_element().embedded_superdegree if isinstance(item, fem.Function) else 0
+            data.append((with_present_data(item), degree, mode))
         return Recipe(self._mesh, formula, tuple(data))
 
     def _function(self, node: Any, component: tuple[int, ...], at: Context) -> Expr:
@@ -140,7 +149,8 @@ class _Converter(Pointwise):
         has the same value in all cells guards a line or a point, such as an axis, and is taken at the place itself.
         """
         setting, msh, used = self._setting, self._mesh, ufl.algorithms.extract_coefficients(condition)
-        if not ufl.algorithms.extract_type(condition, classes.SpatialCoordinate) or self._fields.keys() & set(used):
+        is_on_solution = self._fields.keys() & set(used) or varying_in(condition)
+        if is_on_solution or not ufl.algorithms.extract_type(condition, classes.SpatialCoordinate):
             return False
         reader, scalar_condition = Pointwise(), map_condition(condition, lambda scalar: at.scalar(scalar, ()))
         flag = Coefficients(reader.factors(scalar_condition) or [ZERO], setting.box)
@@ -157,17 +167,29 @@ class _Converter(Pointwise):
             (node,) = node.ufl_operands
         rank = len(node.ufl_shape)
         flat, axes = int(np.ravel_multi_index(component[:rank], node.ufl_shape)), tuple(sorted(component[rank:]))
+        if isinstance(node, VaryingFunction):
+            self._kinds.add(self._kind(node.ufl_element(), len(axes)))
+            in_modes = (self._table(node, mode, flat, axes) for mode in range(len(node.data.modes)))
+            return {
+                (): balanced_sum([c * self._input(i) for c, i in zip(node.data.coefficients, in_modes, strict=True)])
+            }
         if isinstance(node, classes.SpatialCoordinate):
             item, kind = FormulaInput("inside" if at.deep else "x", 0, flat, axes), "cell" if at.deep else "node"
         elif node in self._fields:
             number, index, element = self._fields[node][flat]
             item, kind = FormulaInput("field", number, index, axes), self._kind(element, len(axes))
         else:
-            item = FormulaInput("table", self._tables.setdefault(node, len(self._tables)), flat, axes)
+            item = self._table(node, None, flat, axes)
             is_function = isinstance(node, fem.Function)
             kind = self._kind(node.ufl_element(), len(axes)) if is_function else self._geometric(node)
         self._kinds.add(kind)
-        return {(): Expr("datum", data=self._inputs.setdefault(item, len(self._inputs)))}
+        return {(): self._input(item)}
+
+    def _table(self, node: Any, mode: int | None, component: int, axes: tuple[int, ...]) -> FormulaInput:
+        return FormulaInput("table", self._tables.setdefault((node, mode), len(self._tables)), component, axes)
+
+    def _input(self, item: FormulaInput) -> Expr:
+        return Expr("datum", data=self._inputs.setdefault(item, len(self._inputs)))
 
     def _kind(self, element: Any, order: int) -> str:
         """Tell where a derivative of a function on the element has its values, and raise if nodes cannot give them."""

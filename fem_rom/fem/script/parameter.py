@@ -2,7 +2,7 @@
 
 import contextlib
 import weakref
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,11 +13,15 @@ from ufl.algorithms.analysis import extract_constants
 
 from fem_rom.errors import FemRomError
 from fem_rom.fem.script.uses import Uses, flattened
+from fem_rom.fem.script.varying import VaryingFunction
 from fem_rom.parameters.box import Box
 from fem_rom.parameters.checks import checked_range
+from fem_rom.parameters.coefficients import Coefficients
+from fem_rom.parameters.expressions import Expr
 from fem_rom.runtime.arrays import Array
 
 _WrappedConstant: Any = getattr(cpp.fem, f"Constant_{np.dtype(default_scalar_type).name}")
+_living: "weakref.WeakValueDictionary[int, Parameter]" = weakref.WeakValueDictionary()
 
 
 class _ParameterValue(_WrappedConstant):
@@ -49,6 +53,7 @@ class Parameter(fem.Constant):
         self.uses.values.append((self.lower + self.upper) / 2)
         self._wrapped.attributes = {key: item for key, item in vars(self).items() if key != "_wrapped"}
         self._wrapped.parameter = weakref.ref(self)
+        _living[self.count()] = self
 
     def __str__(self) -> str:
         return self.name
@@ -74,6 +79,23 @@ class Parameter(fem.Constant):
         self._wrapped = _ParameterValue(np.array(wrapped.value))
 
 
+class Signal(Parameter):
+    """A stand-in for one number that a time loop sets in each step. It is no axis of the box, but a table in the time.
+
+    Attributes:
+        coefficient: Its entry of the table.
+    """
+
+    def __init__(self, mesh: Any, name: str, coefficient: Expr) -> None:
+        super().__init__(mesh, name, 0, 1)
+        self.coefficient = coefficient
+
+
+def as_coefficient(parameter: Parameter) -> Expr:
+    """Return what a Parameter, or a Signal, is in the coefficients of an affine decomposition."""
+    return parameter.coefficient if isinstance(parameter, Signal) else Expr("parameter", data=parameter.name)
+
+
 def parameter_of(bc: fem.DirichletBC) -> Parameter | None:
     """Return the Parameter that is a condition's value, if one is. DOLFINx keeps only the wrapped constant."""
     if not isinstance(wrapped := bc.g, _ParameterValue):
@@ -97,9 +119,21 @@ def parameters_in(item: Any) -> list[Parameter]:
     return [c for part in ufl_parts(item) for c in extract_constants(part) if isinstance(c, Parameter)]
 
 
+def parameters_on(domains: Collection[ufl.Mesh], comm: Any) -> list[Parameter]:
+    """List the Parameters on some meshes that are alive on every rank, whether a problem holds them or not."""
+    own = [p for p in _living.values() if p.ufl_domain() in domains and not isinstance(p, Signal)]
+    names = set.intersection(*comm.allgather({p.name for p in own}))
+    return [parameter for parameter in own if parameter.name in names]
+
+
+def array_of(constant: fem.Constant) -> Array:
+    """Return the array in which a constant keeps its value. Unlike `parameter.value`, this is not noted as a use."""
+    return fem.Constant.value.fget(constant)
+
+
 def value_of(parameter: Parameter) -> complex:
     """Read a Parameter's value. Unlike `parameter.value`, this is not noted as a use."""
-    return fem.Constant.value.fget(parameter).item()
+    return array_of(parameter).item()
 
 
 @contextlib.contextmanager
@@ -118,7 +152,8 @@ def holding(parameters: Sequence[Parameter], box: Box, point: Array) -> Iterator
     """Set the Parameters to a point of the box within a context, and restore their earlier values afterwards."""
     with contextlib.ExitStack() as stack:
         for parameter in parameters:
-            stack.enter_context(overwritten(fem.Constant.value.fget(parameter), point[box.index(parameter.name)]))
+            value = Coefficients([as_coefficient(parameter)], box).at(point)[0]
+            stack.enter_context(overwritten(array_of(parameter), value))
         yield
 
 
@@ -126,7 +161,10 @@ def with_present_data(expression: Any) -> Any:
     """Replace an expression's functions and plain constants by copies, so that later changes do not reach it."""
     constants = extract_constants(expression)
     copies = {c: fem.Constant(c.ufl_domain(), c.value.copy()) for c in constants if not isinstance(c, Parameter)}
-    for f in ufl.algorithms.extract_coefficients(expression):
-        # A part of a mixed function shares the vector of the whole, and cannot be copied as it is.
-        copies[f] = f.collapse() if f.function_space.component() else f.copy()
-    return ufl.replace(expression, copies)
+    functions = ufl.algorithms.extract_coefficients(expression)
+    return ufl.replace(expression, copies | {f: copy_of(f) for f in functions if not isinstance(f, VaryingFunction)})
+
+
+def copy_of(f: fem.Function) -> fem.Function:
+    """Copy a function. A part of a mixed function shares the vector of the whole, and so is collapsed."""
+    return f.collapse() if f.function_space.component() else f.copy()

@@ -12,6 +12,7 @@ from typing import Any
 from ufl import classes
 
 from fem_rom.fem.script.parameter import Parameter
+from fem_rom.fem.script.varying import VaryingFunction
 
 OPERATION_NAMES = {
     **{kind: kind.__name__.lower() for kind in (classes.Conj, classes.Real, classes.Imag, classes.Abs, classes.Power)},
@@ -35,10 +36,11 @@ class Holds(enum.IntFlag):
     ARGUMENT = enum.auto()
     GEOMETRY = enum.auto()  # what is linear in the coordinates of the mesh's nodes
     SIDE = enum.auto()  # a restriction to one side of a facet
+    VARYING = enum.auto()  # a `VaryingFunction`, which counts as a PARAMETER too
 
 
 _KINDS = {
-    Holds.PARAMETER: (Parameter,),
+    Holds.PARAMETER: (Parameter, VaryingFunction),
     Holds.SPACE: (classes.FormArgument, classes.GeometricQuantity),
     Holds.ARGUMENT: (classes.Argument,),
     Holds.GEOMETRY: (
@@ -49,6 +51,7 @@ _KINDS = {
         classes.FacetEdgeVectors,
     ),
     Holds.SIDE: (classes.Restricted,),
+    Holds.VARYING: (VaryingFunction,),
 }
 
 

@@ -3,8 +3,6 @@
 Each s_k becomes an expression in the parameters and in data: its largest parts that hold no Parameter.
 """
 
-import functools
-import operator
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -14,10 +12,12 @@ from dolfinx import fem
 from ufl import classes
 
 from fem_rom.errors import FemRomError
-from fem_rom.fem.script.parameter import Parameter
+from fem_rom.fem.script.parameter import Parameter, as_coefficient
+from fem_rom.fem.script.varying import varying_in
 from fem_rom.fem.symbolic.branches import applied_on_cut, has_cut
 from fem_rom.fem.symbolic.functions import comparison
 from fem_rom.fem.symbolic.indices import OPERATION_NAMES, Contents, Context, Holds, selects, sum_by_key, summands
+from fem_rom.fem.symbolic.separation import balanced_sum
 from fem_rom.parameters.expressions import ONE, ZERO, Expr, apply, number
 
 type Linear = dict[tuple[int, ...], Expr]  # the s_k, by the numbers of the scalars whose product is B_k
@@ -27,7 +27,11 @@ _DERIVATIVES = (classes.Grad, classes.ReferenceGrad, classes.ReferenceValue)
 
 @dataclass(frozen=True)
 class Datum:
-    """A UFL scalar on one side of a facet. With a `mode`, it is taken with that displacement as the mesh's nodes."""
+    """A UFL scalar on one side of a facet.
+
+    With a `mode`, it is taken with that mode in its `VaryingFunction`; if it has none, with that displacement as the
+    mesh's nodes.
+    """
 
     scalar: Any
     side: str | None
@@ -100,7 +104,7 @@ class Pointwise:
 
     def _terminal(self, node: Any, component: tuple[int, ...], at: Context) -> Linear:
         if isinstance(node, Parameter):
-            return {(): Expr("parameter", data=node.name)}
+            return {(): as_coefficient(node)}
         if isinstance(node, classes.Zero):
             return {}
         if not self._contents(node) & Holds.SPACE:
@@ -111,12 +115,12 @@ class Pointwise:
         """Convert a terminal that varies with position, or a derivative of one. Subclasses read these their own way."""
         if isinstance(node, classes.QuadratureWeight):  # which only scales each point
             return {(): ONE}
-        result = self._whole(node, component, at)
-        if self._contents(node) & self._varies:
-            scalar = at.scalar(node, component)
-            moves = (theta * self._datum(Datum(scalar, at.side, i)) for i, theta in enumerate(self._modes))
-            result = {(): functools.reduce(operator.add, moves, result[()])}
-        return result
+        if not self._contents(node) & self._varies:
+            return self._whole(node, component, at)
+        scalar, varying = at.scalar(node, component), varying_in(node)
+        thetas = varying[0].data.coefficients if varying else self._modes
+        parts = [theta * self._datum(Datum(scalar, at.side, i)) for i, theta in enumerate(thetas)]
+        return {(): balanced_sum(parts if varying else [self._whole(node, component, at)[()], *parts])}
 
     def _whole(self, node: Any, component: tuple[int, ...], at: Context) -> Linear:
         """Keep a parameter-free scalar whole: as a B_k if it holds a trial or test function, and else as a datum."""

@@ -102,7 +102,7 @@ def ufl_of(terms: Iterable[Term]) -> Any:
 
 
 def balanced_sum(parts: list[Any]) -> Any:
-    """Add UFL expressions as a shallow tree, since UFL recurses."""
+    """Add expressions as a shallow tree, since UFL recurses, and coefficients are evaluated level by level."""
     while len(parts) > 1:
         parts = [sum(parts[i + 1 : i + 2], parts[i]) for i in range(0, len(parts), 2)]
     return parts[0]

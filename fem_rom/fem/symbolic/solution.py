@@ -11,7 +11,6 @@ from dolfinx import fem
 from fem_rom.errors import FemRomError
 from fem_rom.fem.spaces.blocks import Blocks, is_like
 from fem_rom.fem.symbolic.materials import Tabulated
-from fem_rom.runtime.warn import warn
 
 
 def in_whole_functions(item: Any, functions: Sequence[fem.Function] | None, blocks: Blocks, what: str) -> Any:
@@ -20,15 +19,11 @@ def in_whole_functions(item: Any, functions: Sequence[fem.Function] | None, bloc
     if not all(isinstance(f, fem.Function) for f in coefficients):
         raise FemRomError(f"{what} holds a UFL coefficient that is no fem.Function.")
     parts = as_components(coefficients, functions or (), blocks)
-    on_solution_spaces = [f for f in coefficients if any(_is_within(f.function_space, V) for V in blocks.spaces)]
-    for f in (f for f in on_solution_spaces if f not in parts):
-        if not parts:
-            raise FemRomError(
-                f"{what} does not hold the solution: its function {f.name!r} would stay as it is now. Pass that "
-                "function as u, and take its parts with ufl.split, not as collapsed copies."
-            )
-        if not any(blocks.comm.allgather(bool(f.x.array.any()))):
-            warn(f"The function {f.name!r} in {what} is zero, and is not u: it counts as fixed data.")
+    if not parts and (lookalikes := [f for f in coefficients if is_like_solution(f, blocks)]):
+        raise FemRomError(
+            f"{what} does not hold the solution: its function {lookalikes[0].name!r} would stay as it is now. Pass "
+            "that function as u, and take its parts with ufl.split, not as collapsed copies."
+        )
     return ufl.replace(item, {f: part for f, part in parts.items() if f is not part})
 
 
@@ -46,6 +41,11 @@ def as_components(coefficients: Iterable[Any], functions: Sequence[fem.Function]
 def component_of(whole: Any, path: Sequence[int]) -> Any:
     """Select the part at the end of a path, in a function or an argument on a mixed space."""
     return functools.reduce(lambda part, i: ufl.split(part)[i], path, whole)
+
+
+def is_like_solution(f: fem.Function, blocks: Blocks) -> bool:
+    """Tell whether a function is on a space like that of the solution, or of one of its fields."""
+    return any(_is_within(f.function_space, V) for V in blocks.spaces)
 
 
 def _is_within(V: fem.FunctionSpace, W: fem.FunctionSpace) -> bool:

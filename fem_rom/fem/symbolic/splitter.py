@@ -1,7 +1,7 @@
 """Separation of a UFL expression, one scalar component at a time.
 
 The expression must be lowered. Parts without a Parameter are kept whole, unless a nonlinear function needs to see into
-them.
+them. A term that is linear in a `VaryingFunction` keeps that among its factors, and has its marker in the coefficient.
 """
 
 from dataclasses import replace
@@ -14,7 +14,8 @@ from ufl import classes
 
 from fem_rom.errors import FemRomError
 from fem_rom.fem.compilation.lowering import lowered
-from fem_rom.fem.script.parameter import Parameter, holding, parameters_in
+from fem_rom.fem.script.parameter import Parameter, as_coefficient, holding, parameters_in
+from fem_rom.fem.script.varying import VaryingFunction, varying_in
 from fem_rom.fem.symbolic.branches import applied_on_cut, has_cut, is_on_cut
 from fem_rom.fem.symbolic.functions import comparison, function
 from fem_rom.fem.symbolic.indices import OPERATION_NAMES, Contents, Context, Holds, map_condition, selects, summands
@@ -78,6 +79,8 @@ class Splitter:
 
     def _separate(self, node: Any, component: tuple[int, ...], at: Context) -> Sum:
         operands = node.ufl_operands
+        if isinstance(node, VaryingFunction | classes.Grad) and (varying := varying_in(node)):
+            return product(constant(varying[0].marker), self._whole(node, component, at))
         if isinstance(node, classes.Terminal):
             return self._terminal(node, component, at)
         if self._depends(node) == Holds.SPACE and not at.deep and not selects(node):
@@ -86,7 +89,7 @@ class Splitter:
             terms = [term for part in parts for term in self._terms(*part)]
             return compact(terms) if isinstance(node, classes.IndexSum) else terms
         match node:
-            case classes.Product():
+            case classes.Product() if not all(self._contents(operand) & Holds.VARYING for operand in operands):
                 return product(*(self._terms(operand, (), at) for operand in operands))
             case classes.Division():
                 inverse = self._function("power", [operands[1], ufl.as_ufl(-1)], (), at)
@@ -101,7 +104,7 @@ class Splitter:
 
     def _terminal(self, node: Any, component: tuple[int, ...], at: Context) -> Sum:
         if isinstance(node, Parameter):
-            return constant(Expr("parameter", data=node.name))
+            return constant(as_coefficient(node))
         if isinstance(node, fem.Constant):
             return constant(number(node.value[component]))
         if isinstance(node, classes.Zero):
@@ -129,6 +132,8 @@ class Splitter:
         return result
 
     def _function(self, name: str, operands: Any, component: tuple[int, ...], at: Context) -> Sum:
+        if any(self._contents(operand) & Holds.VARYING for operand in operands):
+            raise NotSeparableError
         try:
             sums = [self._terms(operand, component, at) for operand in operands]
             return self._on_cut(name, sums, operands[0], component, at) or function(name, self._box, *sums)

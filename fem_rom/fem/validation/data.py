@@ -7,7 +7,9 @@ from typing import Any
 import numpy as np
 import ufl
 from dolfinx import fem
+from petsc4py import PETSc
 
+from fem_rom.fem.assembly.dirichlet import values_of
 from fem_rom.fem.assembly.statement import Forms
 from fem_rom.fem.script.parameter import Parameter, overwritten, parameter_of
 from fem_rom.fem.script.uses import flattened
@@ -17,7 +19,7 @@ from fem_rom.parameters.box import Box
 from fem_rom.parameters.callables import is_python_function, named_points, outcome
 from fem_rom.runtime.arrays import Array
 
-_UNLIKELY_STATES = 1e9, -1e9, 0.5, np.nan  # a thermostat may react to only one of them
+UNLIKELY_STATES = 1e9, -1e9, 0.5, np.nan  # a thermostat may react to only one of them
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +42,33 @@ class DataItem:
             return self.function.x.array
         return entries_of(self.item) if is_nodal(self.item) else None
 
+    @property
+    def values(self) -> Array:
+        """The array in which the item keeps its values, whatever its kind. A Python coefficient has an empty one."""
+        if isinstance(self.item, fem.DirichletBC):
+            return values_of(self.item)
+        if isinstance(self.item, PETSc.Vec):
+            return self.item.array
+        return (
+            self.item.value
+            if isinstance(self.item, fem.Constant)
+            else np.zeros(0)
+            if self.array is None
+            else self.array
+        )
+
+    @property
+    def where_and_what(self) -> str:
+        """Words for the item in a message."""
+        kind = (
+            "a Python coefficient"
+            if is_python_function(self.item)
+            else "a constant"
+            if self.array is None
+            else "a vector"
+        )
+        return f"{kind if self.function is None else f'the function {self.function.name!r}'} in {self.where}"
+
     def reads(self, functions: Sequence[fem.Function], box: Box) -> fem.Function | None:
         """Find the first of the functions on whose values the item depends. Collective.
 
@@ -50,7 +79,7 @@ class DataItem:
             if is_python_function(self.item):
                 point = named_points(box, 1)[0]
                 usual, does_read = outcome(self.item, point), False
-                for size in _UNLIKELY_STATES:
+                for size in UNLIKELY_STATES:
                     with overwritten(values, size * np.linspace(1, 2, len(values))):
                         does_read |= outcome(self.item, point) != usual
             else:

@@ -12,8 +12,11 @@ from fem_rom.errors import FemRomError
 from fem_rom.fem.assembly import dirichlet
 from fem_rom.fem.assembly.discretization import Statement
 from fem_rom.fem.assembly.forms import AffineTerm
-from fem_rom.fem.assembly.statement import Conditions
-from fem_rom.fem.script.parameter import overwritten, parameter_of, parameters_in
+from fem_rom.fem.assembly.statement import Conditions, is_functional
+from fem_rom.fem.script.parameter import overwritten, parameter_of, parameters_in, ufl_parts
+from fem_rom.fem.spaces.blocks import Blocks
+from fem_rom.fem.symbolic.materials import Tabulated
+from fem_rom.fem.symbolic.solution import is_like_solution
 from fem_rom.fem.time.clock import Clock, holds
 from fem_rom.fem.time.states import in_slot, out_of_slot
 from fem_rom.fem.time.updates import State
@@ -22,6 +25,7 @@ from fem_rom.parameters.box import Box
 from fem_rom.parameters.callables import is_python_function
 from fem_rom.parameters.expressions import ZERO
 from fem_rom.runtime.arrays import Array
+from fem_rom.runtime.warn import warn
 
 _CHANGING_CONDITION = (
     "A Dirichlet value in bcs is read from a state of the time loop, and changes from step to step. A model cannot "
@@ -43,6 +47,23 @@ def own_solution_notes(data: Sequence[DataItem], functions: Sequence[fem.Functio
                 "time loop, use TransientProblem. In an output, write u for the test function too. If fixed data are "
                 "meant, use a copy of the function."
             )
+
+
+def warn_of_zero_data(
+    outputs: Mapping[str, Any],
+    derived: Mapping[str, Any],
+    fixed: Sequence[DataItem],
+    blocks: Blocks,
+) -> None:
+    """Warn where a functional or a derived field holds fixed data that look like u, and are zero. Collective."""
+    in_outputs = {name: [part for part in ufl_parts(item) if is_functional(part)] for name, item in outputs.items()}
+    for kind, items in (("output", in_outputs), ("derived field", derived)):
+        for name, item in items.items():
+            for f in (d.item for d in fixed if isinstance(d.item, fem.Function) and d.where.startswith(kind)):
+                is_suspect = holds(item, f) and is_like_solution(f, blocks) and not isinstance(f, Tabulated)
+                if is_suspect and not any(blocks.comm.allgather(bool(f.x.array.any()))):
+                    where = f"the {kind} {name!r}"
+                    warn(f"The function {f.name!r} in {where} is zero, and is not u: it counts as fixed data.")
 
 
 def without_states(

@@ -21,7 +21,7 @@ from fem_rom.fem.validation.data import DataItem, domains_of
 from fem_rom.fem.validation.earlier import solutions_in
 from fem_rom.runtime.warn import warn
 
-_ONE_PROBLEM = "State both equations as one problem on a mixed space."
+_USE_AFTER = "Make that solve a Problem, write its u itself here, and pass it as after=[first]."
 
 
 def notes_on(
@@ -97,7 +97,7 @@ def _compiled_into(uses: Uses, functions: Sequence[Any], signatures: set[str]) -
         elif any(kind_of(f.function_space.element) in use.elements and _varies(f) for f in candidates):
             yield (
                 f"The Parameter '{name}' went into an earlier solve at {use.line}, and the problem has a function "
-                f"that can hold its solution. If it does, the model will not follow '{name}' there. {_ONE_PROBLEM}"
+                f"that can hold its solution. If it does, the model will not follow '{name}' there. {_USE_AFTER}"
             )
 
 
@@ -113,7 +113,7 @@ def _solved_with_boundary_value(uses: Uses, functions: Sequence[Any], is_listed:
             yield (
                 f"The Parameter '{uses.name}' is the value of the boundary condition at {use.line}, and the problem "
                 "has a function with that value on that boundary. If an earlier solve gave that function, the model "
-                f"will not follow '{uses.name}' there. {_ONE_PROBLEM}"
+                f"will not follow '{uses.name}' there. {_USE_AFTER}"
             )
 
 
@@ -124,7 +124,7 @@ def _solved_by_a_problem(datum: DataItem, domains: Collection[ufl.Mesh]) -> Iter
     for name in latest.names:
         yield (
             f"The Parameter '{name}' went into an earlier solve at {latest.line}, and {datum.where} holds its "
-            f"solution as data. The model will not follow '{name}' there. {_ONE_PROBLEM}"
+            f"solution as data. The model will not follow '{name}' there. {_USE_AFTER}"
         )
 
 

@@ -63,6 +63,7 @@ class Assessment:
     def accuracy(self, points: Array, errors: Array) -> Accuracy:
         """Summarize the `errors` at some points."""
         quantities, budget, (rounding, where) = self.quantities, self.budget, self.estimator.rounding_limit()
-        causes = Irreducible(rounding, budget.interpolation, quantities.cancellation, quantities.irreducible(budget))
+        of_quantities = quantities.cancellation, quantities.irreducible(budget)
+        causes = Irreducible(rounding, budget.interpolation, budget.inherited, *of_quantities)
         limit = causes.limit(errors.max(axis=0)) + where
         return Accuracy.of_errors(points, errors, quantities.quantities, quantities.floors, limit)

@@ -17,6 +17,7 @@ class ErrorBudget:
 
     Attributes:
         rounding, interpolation: The effects of rounding, and of the empirical interpolation of coefficients.
+        inherited: The effect of the errors of earlier problems' models.
         least: A true error that has been seen. No estimate counts for less.
         most: No estimate counts for more than this. It is finite only where the estimates are noise.
     """
@@ -25,6 +26,7 @@ class ErrorBudget:
     least: float = 0.0
     most: float = np.inf
     interpolation: float = 0.0
+    inherited: float = 0.0
 
     def __call__(self, estimated: Array, distance: Array | float = 0.0, safety: float = 1.0) -> Array:
         """Return the errors to report for some estimated ones, and for a compressed model at this `distance`.
@@ -34,4 +36,4 @@ class ErrorBudget:
         """
         own = np.clip(estimated, self.least, self.most)
         reducible = np.maximum(np.hypot(tuning.SAFETY * own, safety * distance), own + distance)
-        return reducible + self.rounding + self.interpolation
+        return reducible + self.rounding + self.interpolation + self.inherited

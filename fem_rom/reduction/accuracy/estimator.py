@@ -10,6 +10,7 @@ from fem_rom.algebra.solvers.operator import MEASURED
 from fem_rom.algebra.solvers.solver import Solver
 from fem_rom.basis.reduced_basis import ReducedBasis
 from fem_rom.basis.training import Estimates
+from fem_rom.model.systems.base import ReducedSystem
 from fem_rom.parameters.sampler import Sampler
 from fem_rom.reduction import tuning
 from fem_rom.runtime.arrays import Array, in_rows
@@ -103,6 +104,10 @@ class ErrorEstimator[E: Estimates](abc.ABC):
     def arguments(self, estimates: E) -> Array:
         """Return the arguments of the coefficients for each kept solution, (P, k, s). A history's end in the time."""
         return estimates.points[:, None]
+
+    def solved_by(self, system: ReducedSystem, estimates: E) -> Array:
+        """Return the coordinates that a reduced system gives for each kept solution, in the shape of `estimates.y`."""
+        return system(estimates.points)
 
     def other_error_directions(self, estimates: E) -> list[Array]:
         """Return further vectors like `error_direction`, for an output that happens to be blind to that one."""

@@ -38,7 +38,7 @@ class QuantityErrors:
         arguments, y = estimator.arguments(estimates)[largest], _by_step(estimates.y)[largest]
         self.quantities = quantities_of(basis, arguments, y, _by_step(estimates.error_direction)[:, 0])
         self._is_output = np.array([quantity.is_output for quantity in self.quantities], bool)
-        self._latest = estimates, self._values(estimates, estimates.y)
+        self._latest = estimates, self.values(estimates, estimates.y)
         sizes = self._sizes(self._latest[1], len(estimates))
         self._largest, peaks = sizes.max(axis=0), sizes.argmax(axis=0)
         self._peaks = estimates.points[peaks]
@@ -59,7 +59,7 @@ class QuantityErrors:
         scales = np.maximum(self._largest, self.floors)
         return np.maximum(tuning.FEW_ROUNDINGS * np.maximum(self._term_sizes, scales), self._rounding) / scales
 
-    def _values(self, estimates: Estimates, y: Array, outputs_only: bool = False) -> list[Array]:
+    def values(self, estimates: Estimates, y: Array, outputs_only: bool = False) -> list[Array]:
         """Return each quantity's values for coordinates `y`, with a row for each point and step."""
         y, arguments, values = _by_step(y), self._estimator.arguments(estimates), []
         for quantity in self.quantities:
@@ -78,15 +78,19 @@ class QuantityErrors:
     def _unchanged(self, estimates: Estimates) -> list[Array]:
         """Return the values for the solutions themselves. The latest are kept, as several changes start from them."""
         if estimates is not self._latest[0]:
-            self._latest = estimates, self._values(estimates, estimates.y)
+            self._latest = estimates, self.values(estimates, estimates.y)
         return self._latest[1]
 
     def caused_by(self, estimates: Estimates, change: Array, outputs_only: bool = False) -> Array:
         """Return the (P, G) relative errors that a change of the solutions' coordinates causes."""
-        after = self._values(estimates, estimates.y + change, outputs_only)
-        before = self._values(estimates, estimates.y, outputs_only) if outputs_only else self._unchanged(estimates)
-        differences = self._sizes(list(map(np.subtract, after, before)), len(change))
-        return differences / np.maximum(self._sizes(before, len(change)), self.floors)
+        after = self.values(estimates, estimates.y + change, outputs_only)
+        before = self.values(estimates, estimates.y, outputs_only) if outputs_only else self._unchanged(estimates)
+        return self.between(before, after, len(change))
+
+    def between(self, before: list[Array], after: list[Array], count: int) -> Array:
+        """Return the (P, G) relative differences of two sets of `values` at `count` points."""
+        differences = self._sizes(list(map(np.subtract, after, before)), count)
+        return differences / np.maximum(self._sizes(before, count), self.floors)
 
     def caused_by_vector(self, point: Array, x: Array, change: Array) -> float:
         """Return the largest relative error that a change of one full-order solution `x` causes."""
@@ -113,7 +117,7 @@ class QuantityErrors:
         in_coefficients = np.array([quantity.interpolation_error for quantity in self.quantities])
         relative = (budget.rounding or tuning.SAFETY * budget.least) + tuning.SAFETY * in_coefficients
         magnified = np.maximum(self._largest, self._term_sizes * self._is_output) / scales
-        return relative * magnified + self.cancellation + budget.interpolation
+        return relative * magnified + self.cancellation + budget.interpolation + budget.inherited
 
     def note_output_sizes(self, estimates: Estimates) -> None:
         """Have the pieces of this box measure their outputs against the sizes that these surely reach in the whole."""

@@ -76,13 +76,14 @@ class Irreducible:
 
     Attributes:
         rounding: What rounding the matrix can change in the solution.
-        interpolation: The effect of interpolated coefficients.
+        interpolation, inherited: The effects of interpolated coefficients, and of earlier problems' models.
         cancellation: For each output and derived field, the rounding of its own terms.
-        inherent: For each of those, the sum of all three, with the solution's rounding as the quantity magnifies it.
+        inherent: For each of those, the sum of all these, with the solution's rounding as the quantity magnifies it.
     """
 
     rounding: float
     interpolation: float
+    inherited: float
     cancellation: Array
     inherent: Array
 
@@ -93,6 +94,11 @@ class Irreducible:
             return (
                 "rounding in that quantity, whose terms nearly cancel. If it measures from a large value, such as a "
                 "set point of 300 K, solve for the difference from that value"
+            )
+        if self.inherited >= least:
+            return (
+                f"the model of an earlier problem, which adds {self.inherited:.0e} at its finest. If this problem "
+                "reads that solution less a large value, such as 300 K, solve for the difference from that value"
             )
         if self.interpolation >= least:
             return f"the interpolation of the coefficients, which adds {self.interpolation:.0e} at its finest"

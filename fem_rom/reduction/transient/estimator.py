@@ -19,6 +19,7 @@ import numpy as np
 from fem_rom.algebra.solvers.operator import MEASURED
 from fem_rom.basis.costs import history_cost, simulation_cost
 from fem_rom.basis.training import Estimates
+from fem_rom.model.systems.base import ReducedSystem
 from fem_rom.model.systems.marching import Trajectory
 from fem_rom.model.systems.projected import combine
 from fem_rom.model.systems.scheme import SchemeWeights
@@ -184,6 +185,11 @@ class TransientEstimator(ErrorEstimator[TransientEstimates]):
 
     def arguments(self, estimates: TransientEstimates) -> Array:
         return self.evolution.scheme.clocked(estimates.points, estimates.steps)
+
+    def solved_by(self, system: ReducedSystem, estimates: TransientEstimates) -> Array:
+        assert isinstance(system, SteppedSystem)
+        histories = (y for batch in self.histories(estimates.points, system) for y in batch)
+        return np.array([y[steps] for y, steps in zip(histories, estimates.steps, strict=True)])
 
     def further_snapshots(self, points: Array) -> Iterator[Array]:
         """Yield `snapshots` at points that need no estimate. They are kept where the history bends."""

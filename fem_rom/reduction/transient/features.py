@@ -43,8 +43,9 @@ def _load_factors(loads: Coefficients, interpolated: frozenset[Expr]) -> tuple[l
     A feature in the first kind shows whenever it is switched on, and so one scan finds it for all steps.
     """
     time = Expr("parameter", data=loads.box.names[-1])
-    holds_time = holders(loads.nodes, lambda node: node.op == "callable" or node == time)
-    holds_parameter = holders(loads.nodes, lambda node: node.op in ("callable", "parameter") and node != time)
+    of_time = {time, *(node for node in loads.nodes if node.op == "entry" and node.data[0].names == (time.data,))}
+    holds_time = holders(loads.nodes, lambda node: node.op == "callable" or node in of_time)
+    holds_parameter = holders(loads.nodes, lambda node: not node.args and node.op != "number" and node not in of_time)
     reached, timeless, mixed = holds_time.intersection(loads.expressions), [], []
     for node in reversed(loads.nodes):
         if node not in reached or node not in holds_parameter or node in interpolated:

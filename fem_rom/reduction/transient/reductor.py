@@ -188,12 +188,8 @@ class TransientReductor(Reductor[TransientEstimates]):
         return points[np.argsort(-residuals, kind="stable")[: tuning.TRANSIENT_POINTS]]
 
     def project(self, directions: Array) -> Candidate:
-        estimator, system = self.estimator, self.estimator.structure.system().on(directions)
-
-        def solve(estimates: TransientEstimates) -> Array:
-            histories = (y for batch in estimator.histories(estimates.points, system) for y in batch)
-            return np.array([y[steps] for y, steps in zip(histories, estimates.steps, strict=True)])
-
+        system = self.estimator.structure.system().on(directions)
+        solve = functools.partial(self.estimator.solved_by, system)
         return Candidate(system, directions, solve, tuning.SAFETY)  # few points are searched
 
     def speed_up(self, rank: int) -> float:

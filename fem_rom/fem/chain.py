@@ -1,0 +1,177 @@
+"""The full-order model of a problem whose data hold the solutions of earlier problems.
+
+To solve it at a point, the earlier problems are solved there first. To reduce it, they are reduced first. Each of their
+solutions is then Σ_i y_i(mu) φ_i, so the later problem has an affine decomposition in which the y_i are coefficients.
+"""
+
+import contextlib
+import logging
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from dolfinx import fem
+
+from fem_rom.algebra.affine.earlier import EarlierModel
+from fem_rom.algebra.affine.system import AffineSystem
+from fem_rom.algebra.evolution import AffineEvolution
+from fem_rom.api.full_order import FullOrderModel, ProblemBase
+from fem_rom.api.model import data_of
+from fem_rom.errors import ConvergenceError, FemRomError
+from fem_rom.fem.assembly.setting import Setting
+from fem_rom.fem.script.parameter import overwritten
+from fem_rom.fem.script.varying import ModalData
+from fem_rom.fem.spaces.blocks import Blocks
+from fem_rom.formats.portable import without_callables
+from fem_rom.model.data import ModelData
+from fem_rom.model.systems.earlier import EarlierCoordinates
+from fem_rom.model.unknowns import Unknowns
+from fem_rom.parameters.box import Box, Point, agreed_points
+from fem_rom.parameters.interpolation import FINEST
+from fem_rom.reduction.reduce import reduce
+from fem_rom.runtime.arrays import Array
+from fem_rom.runtime.parallel import inner
+
+logger = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True, eq=False)
+class Link:
+    """An earlier problem, and the `functions` that it solves into. Its methods are collective."""
+
+    full_order: FullOrderModel
+    blocks: Blocks
+    functions: Sequence[fem.Function]
+
+    @contextlib.contextmanager
+    def solved(self, point: Array, box: Box) -> Iterator[None]:
+        """Fill the functions with the full-order solution at a point of the chain's `box`, within a context."""
+        x = self.full_order(point[[box.index(name) for name in self.full_order.box.names]])
+        with contextlib.ExitStack() as stack:
+            for block, function in enumerate(self.functions):
+                stack.enter_context(overwritten(function.x.array, function.x.array))
+                self.blocks.filled(block, x, function)
+            yield
+
+    def reduced(self, accuracy: float) -> tuple[EarlierModel, list[ModalData]]:
+        """Reduce the problem to that accuracy, or as far as can be. Also return each function as a sum of modes."""
+        solution_alone, tol = _SolutionAlone(self.full_order), max(accuracy, FINEST)
+        try:
+            data = data_of(reduce(ProblemBase(solution_alone), tol=tol))
+        except ConvergenceError as error:
+            if error.best is None:
+                raise
+            logger.info("An earlier problem's model is as fine as it can be: %s", error)
+            data = data_of(error.best)
+        with contextlib.suppress(FemRomError):  # only `save` needs to be rid of them, and then says so
+            data = without_callables(data)
+        coordinates, fields = (
+            EarlierCoordinates(data.coordinates, data.box, solution_alone.features),
+            data.unknowns.fields,
+        )
+        parts = (data.basis[:, fields == field] for field in range(data.unknowns.field_count))
+        grams = np.array([inner(data.comm, part, part) for part in parts])
+        is_finest = tol > accuracy or (data.report.error or 0) > tol
+        model = EarlierModel(coordinates, grams, data.floors, data.report, accuracy, is_finest)
+        return model, [self._modal(block, data, coordinates) for block in range(len(self.blocks))]
+
+    def _modal(self, block: int, data: ModelData, coordinates: EarlierCoordinates) -> ModalData:
+        work = self.blocks.filled(block, data.basis[0])
+        modes = np.array([self.blocks.filled(block, vector, work).x.array.copy() for vector in data.basis])
+        return ModalData(self.functions[block].x.array, coordinates.entries(), modes)
+
+
+class _SolutionAlone:
+    """A steady full-order model without its outputs and derived fields, which the later problem does not read.
+
+    Attributes:
+        features: Points on the narrow features of its coefficients, once it has been decomposed.
+    """
+
+    def __init__(self, whole: FullOrderModel) -> None:
+        self._whole, self.box, self.unknowns = whole, whole.box, replace(whole.unknowns, derived=())
+        self.features: Array | None = None
+
+    def __call__(self, mu: Point) -> Array:
+        return self._whole(mu)
+
+    def affine_system(self, accuracy: float) -> AffineSystem:
+        system = replace(self._whole.affine_system(accuracy), outputs={}, unknowns=self.unknowns)
+        self.features = system.suspects()
+        return system
+
+
+@dataclass(eq=False)
+class Chain:
+    """The `FullOrderModel` of a steady problem that follows some `links`. Its methods are collective.
+
+    It assembles long after it was stated, so it keeps a copy of its data.
+
+    Attributes:
+        kept: Each array of the script that the problem reads, with the values that it had then.
+        discretized: Takes the arrays that are sums of modes, and a point if only one matters, to the full-order model
+            of the problem itself and its parts.
+    """
+
+    box: Box
+    unknowns: Unknowns
+    links: Sequence[Link]
+    setting: Setting
+    kept: Sequence[tuple[Array, Array]]
+    discretized: Callable[[Sequence[ModalData], Array | None], tuple[Any, Any]]
+
+    @contextlib.contextmanager
+    def _as_stated(self) -> Iterator[None]:
+        with contextlib.ExitStack() as stack:
+            for array, values in self.kept:
+                if not np.array_equal(array, values):
+                    stack.enter_context(overwritten(array, values))
+            stack.enter_context(self.setting.at_rest())
+            yield
+
+    def exact_at(self, point: Array) -> Any:
+        """Solve the earlier problems at a point, and return the full-order model that has their solutions as data."""
+        with contextlib.ExitStack() as stack:
+            for link in self.links:
+                stack.enter_context(link.solved(point, self.box))
+            with self._as_stated():
+                return self.discretized((), point)[0]
+
+    def __call__(self, mu: Point) -> Array:
+        point = self.box.point(agreed_points(self.unknowns.comm, self.box, mu))
+        return self.exact_at(point)(point)
+
+    def _reduced_links(self, accuracy: float) -> tuple[Any, tuple[EarlierModel, ...]]:
+        """Reduce the earlier problems, and return the full-order model that has their models in its coefficients."""
+        reduced = [link.reduced(accuracy) for link in self.links if len(link.full_order.box)]
+        with contextlib.ExitStack() as stack:
+            for link in (link for link in self.links if not len(link.full_order.box)):  # which gives plain data
+                stack.enter_context(link.solved(self.box.centre, self.box))
+            with self._as_stated():
+                later = self.discretized([data for _, own in reduced for data in own], None)[0]
+        return later, tuple(model for model, _ in reduced)
+
+    def affine_system(self, accuracy: float) -> AffineSystem:
+        later, models = self._reduced_links(accuracy)
+        return _with_models(later.affine_system(accuracy), models)
+
+
+@dataclass(eq=False)
+class TransientChain(Chain):
+    """The `TransientFullOrderModel` of a time loop that follows steady problems."""
+
+    times: Array
+
+    def history(self, point: Array) -> Iterator[Array]:
+        return self.exact_at(point).history(point)
+
+    def evolution(self, accuracy: float) -> AffineEvolution:
+        later, models = self._reduced_links(accuracy)
+        evolution = later.evolution(accuracy)
+        return replace(evolution, system=_with_models(evolution.system, models))
+
+
+def _with_models(system: AffineSystem, models: tuple[EarlierModel, ...]) -> AffineSystem:
+    notes = (*system.notes, *(f"In an earlier problem: {note}" for model in models for note in model.report.notes))
+    return replace(system, earlier=models, notes=notes)
