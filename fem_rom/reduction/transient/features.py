@@ -17,12 +17,13 @@ def features_of(evolution: AffineEvolution, rng: np.random.Generator) -> Array:
     scheme, eim, comm = evolution.scheme, evolution.eim, evolution.system.comm
     box, interpolated = scheme.theta.box, eim.coefficients if eim else frozenset()
     every = Coefficients(dict.fromkeys(e for own in scheme.coefficients.values() for e in own.expressions), box)
-    timeless, mixed = (Coefficients(parts, box) for parts in _load_factors(scheme.g, interpolated))
+    in_time = Coefficients([e for own in (scheme.g, *scheme.changing) for e in own.expressions], box)
+    timeless, mixed = (Coefficients(parts, box) for parts in _factors(in_time, interpolated))
     steps = np.unique(np.linspace(0, len(scheme.times) - 1, 2 * tuning.FEW_POINTS).round().astype(int))
     weights = np.random.default_rng(0).uniform(1, 2, len(steps))
 
     def scanned(points: Array) -> Array:
-        """Return all coefficients at the last step, the loads' timeless factors, and the others summed over steps."""
+        """Return all coefficients at the last step, their timeless factors, and the others summed over steps."""
         last = scheme.clocked(points, slice(-1, None))[:, 0]
         columns = [every.unchecked(last), timeless.unchecked(last)]
         if len(mixed):
@@ -37,16 +38,22 @@ def features_of(evolution: AffineEvolution, rng: np.random.Generator) -> Array:
     return np.vstack([rng.permutation(on_chords)[:most], on_roots[:, :-1], *in_forms])
 
 
-def _load_factors(loads: Coefficients, interpolated: frozenset[Expr]) -> tuple[list[Expr], list[Expr]]:
-    """Sort the factors and summands of the loads that change in time: those in parameters alone, and those in both.
+def _factors(coefficients: Coefficients, interpolated: frozenset[Expr]) -> tuple[list[Expr], list[Expr]]:
+    """Sort the factors and summands of what changes in time: those in parameters alone, and those in both.
 
     A feature in the first kind shows whenever it is switched on, and so one scan finds it for all steps.
     """
-    time = Expr("parameter", data=loads.box.names[-1])
-    holds_time = holders(loads.nodes, lambda node: node.op == "callable" or node == time)
-    holds_parameter = holders(loads.nodes, lambda node: node.op in ("callable", "parameter") and node != time)
-    reached, timeless, mixed = holds_time.intersection(loads.expressions), [], []
-    for node in reversed(loads.nodes):
+    time = Expr("parameter", data=coefficients.box.names[-1])
+    of_time = {
+        time,
+        *(node for node in coefficients.nodes if node.op == "entry" and node.data[0].names == (time.data,)),
+    }
+    holds_time = holders(coefficients.nodes, lambda node: node.op == "callable" or node in of_time)
+    holds_parameter = holders(
+        coefficients.nodes, lambda node: not node.args and node.op != "number" and node not in of_time
+    )
+    reached, timeless, mixed = holds_time.intersection(coefficients.expressions), [], []
+    for node in reversed(coefficients.nodes):
         if node not in reached or node not in holds_parameter or node in interpolated:
             continue
         if node not in holds_time:
