@@ -41,7 +41,7 @@ class Choice:
 
 
 def chosen(system: AffineSystem, steps: int = 0, changes: int = 0) -> Choice:
-    """Choose the solver for a steady build, or for a loop with that many `steps` and `changes` of matrix. Collective."""
+    """Choose the solver for a steady build, or a loop with that many `steps` and `changes` of matrix. Collective."""
     options, layout = system.options, system.options.layout
     if options.solver != "auto" or options.needs_mumps:
         return Choice(options if options.solver == "iterative" else None)

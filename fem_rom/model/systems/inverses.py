@@ -81,6 +81,9 @@ class StepInverses:
     def _singly(self, g: Array, steps: Array, dtype: np.dtype) -> Iterator[StepSolve]:
         """Yield the solves of some steps, loads included. Only a few of their matrices are held at once."""
         terms, count, rank = self._terms, len(self._weights.g), self._terms.shape[2]
+        if not rank:
+            yield from itertools.repeat(lambda *_: None, len(steps))
+            return
         used = np.flatnonzero(self._weights.distinct.recall.any(axis=(0, 1, 2)))
         on_states = in_rows(terms[used]).T
         factorize, substitute = scipy.linalg.get_lapack_funcs(("getrf", "getrs"), dtype=dtype)

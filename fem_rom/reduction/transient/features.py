@@ -43,17 +43,17 @@ def _factors(coefficients: Coefficients, interpolated: frozenset[Expr]) -> tuple
 
     A feature in the first kind shows whenever it is switched on, and so one scan finds it for all steps.
     """
-    time = Expr("parameter", data=coefficients.box.names[-1])
+    nodes, time = coefficients.nodes, Expr("parameter", data=coefficients.box.names[-1])
     of_time = {
         time,
-        *(node for node in coefficients.nodes if node.op == "entry" and node.data[0].names == (time.data,)),
+        *(node for node in nodes if node.op == "entry" and node.data[0].names == (time.data,)),
     }
-    holds_time = holders(coefficients.nodes, lambda node: node.op == "callable" or node in of_time)
+    holds_time = holders(nodes, lambda node: node.op == "callable" or node in of_time)
     holds_parameter = holders(
-        coefficients.nodes, lambda node: not node.args and node.op != "number" and node not in of_time
+        nodes, lambda node: not node.args and node.op != "number" and node not in of_time
     )
     reached, timeless, mixed = holds_time.intersection(coefficients.expressions), [], []
-    for node in reversed(coefficients.nodes):
+    for node in reversed(nodes):
         if node not in reached or node not in holds_parameter or node in interpolated:
             continue
         if node not in holds_time:

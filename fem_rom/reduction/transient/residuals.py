@@ -51,8 +51,8 @@ class TransformedResiduals:
         They come from all regimes, each on its own time scale; or on that of `pace`, if that is shorter.
         """
         blocks, order = [], range(len(self._regimes))
-        for self._regime in reversed(order) if self._regime else order:
-            zeta = min(self._regimes.zetas[self._regime], np.exp(-pace))
+        for regime in reversed(order) if self._regime else order:
+            self._regime, zeta = regime, min(self._regimes.zetas[regime], np.exp(-pace))
             self._evolution.factorize(self._solver, at.points[0], zeta, self._peaks(at)[0])
             blocks.append(self._solver.solve(self._dominant(at, 0), FINE))
             self._solver.verify()
