@@ -30,9 +30,12 @@ def vector_cost(basis: ReducedBasis, solver: Solver) -> float:
     return solves + products + _PASS * basis.rank * (_PASSES + sides * matrices.coverage)
 
 
-def vectors_per_factorization(basis: ReducedBasis, solver: Solver) -> float:
-    """Return how many vectors can be found and added, with their error estimates, for the cost of a factorization."""
-    estimates = _SMALL_SOLVES * (1 if basis.is_hermitian else 2) * basis.rank**3 / solver.matrices.size
+def vectors_per_factorization(basis: ReducedBasis, solver: Solver, further: float = 0.0) -> float:
+    """Return how many vectors can be found and added, with their error estimates, for the cost of a factorization.
+
+    `further` is any other cost that a vector brings, for all unknowns together.
+    """
+    estimates = (_SMALL_SOLVES * (1 if basis.is_hermitian else 2) * basis.rank**3 + further) / solver.matrices.size
     summing = _SUM_PER_ENTRY * solver.matrices.entries_per_row
     return (solver.counts().set_up + summing) / (vector_cost(basis, solver) + estimates)
 

@@ -166,7 +166,7 @@ DECAY = 12.0
 REGIME, MOST_REGIMES = 40.0, 8
 """Steps share a preconditioner if their coefficients are within this factor, which grows if there would be more
 regimes than these. Each regime costs factorizations, and has a sketch of its own."""
-LINGERING = 100.0
+LINGERING = 5.0
 """The factors of one regime go on being used while its errors are within this factor of the worst."""
 KEPT_STEPS, DERIVED_STEPS = 48, 10
 """The steps that are kept of each history; and the first of those, on which derived fields are measured."""

@@ -73,7 +73,9 @@ class TransformedResiduals:
         solver, point, steps = self._solver, worst.points[0], self._peaks(worst)
         zetas = np.minimum(self._regimes.zetas[self._regime], np.exp(-worst.pace))
         wanted = self._evolution.step_weights(worst.points, steps).transformed(zetas)
-        limit = max(tuning.ALIKE, 2 * vectors_per_factorization(self._basis, solver))
+        # Poorer factors give more vectors, and those are dearer where a reduced run has many matrices.
+        of_variants = self._estimator.estimate_cost * (1 - 1 / (1 + self._regimes.variants.max()))
+        limit = max(tuning.ALIKE, 2 * vectors_per_factorization(self._basis, solver, of_variants))
         if self._condition(solver.weights, wanted[0]) > limit:
             place = self._evolution.scheme.box.describe(point)
             logger.debug("factorizing at %s, for step %d and ζ = %.3f", place, steps[0], zetas[0])
