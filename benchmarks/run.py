@@ -15,6 +15,7 @@ from mpi4py import MPI  # noqa: F401  before DOLFINx
 import numpy as np
 import stepped
 from cases import CASES, TOL, NoPencil, PointSource, test_points
+from chains import chains
 from greedy import greedy
 from hard import HARD, IS_COMPLEX
 from histories import pod, transient, transport
@@ -207,6 +208,7 @@ SECTIONS: dict[str, Callable[[], None]] = {
         usage,
         transient,
         transport,
+        chains,
         cores,
         pod,
         large,

@@ -5,7 +5,6 @@ solutions is then Σ_i y_i(mu) φ_i, so the later problem has an affine decompos
 """
 
 import contextlib
-import logging
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -16,24 +15,15 @@ from dolfinx import fem
 from fem_rom.algebra.affine.earlier import EarlierModel
 from fem_rom.algebra.affine.system import AffineSystem
 from fem_rom.algebra.evolution import AffineEvolution
-from fem_rom.api.full_order import FullOrderModel, ProblemBase
-from fem_rom.api.model import data_of
-from fem_rom.errors import ConvergenceError, FemRomError
+from fem_rom.api.full_order import FullOrderModel
 from fem_rom.fem.assembly.setting import Setting
 from fem_rom.fem.script.parameter import overwritten
 from fem_rom.fem.script.varying import ModalData
 from fem_rom.fem.spaces.blocks import Blocks
-from fem_rom.formats.portable import without_callables
-from fem_rom.model.data import ModelData
-from fem_rom.model.systems.earlier import EarlierCoordinates
 from fem_rom.model.unknowns import Unknowns
 from fem_rom.parameters.box import Box, Point, agreed_points
-from fem_rom.parameters.interpolation import FINEST
-from fem_rom.reduction.reduce import reduce
+from fem_rom.reduction.steady.earlier import earlier_model
 from fem_rom.runtime.arrays import Array
-from fem_rom.runtime.parallel import inner
-
-logger = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,50 +46,13 @@ class Link:
 
     def reduced(self, accuracy: float) -> tuple[EarlierModel, list[ModalData]]:
         """Reduce the problem to that accuracy, or as far as can be. Also return each function as a sum of modes."""
-        solution_alone, tol = _SolutionAlone(self.full_order), max(accuracy, FINEST)
-        try:
-            data = data_of(reduce(ProblemBase(solution_alone), tol=tol))
-        except ConvergenceError as error:
-            if error.best is None:
-                raise
-            logger.info("An earlier problem's model is as fine as it can be: %s", error)
-            data = data_of(error.best)
-        with contextlib.suppress(FemRomError):  # only `save` needs to be rid of them, and then says so
-            data = without_callables(data)
-        coordinates, fields = (
-            EarlierCoordinates(data.coordinates, data.box, solution_alone.features),
-            data.unknowns.fields,
-        )
-        parts = (data.basis[:, fields == field] for field in range(data.unknowns.field_count))
-        grams = np.array([inner(data.comm, part, part) for part in parts])
-        is_finest = tol > accuracy or (data.report.error or 0) > tol
-        model = EarlierModel(coordinates, grams, data.floors, data.report, accuracy, is_finest)
-        return model, [self._modal(block, data, coordinates) for block in range(len(self.blocks))]
-
-    def _modal(self, block: int, data: ModelData, coordinates: EarlierCoordinates) -> ModalData:
-        work = self.blocks.filled(block, data.basis[0])
-        modes = np.array([self.blocks.filled(block, vector, work).x.array.copy() for vector in data.basis])
-        return ModalData(self.functions[block].x.array, coordinates.entries(), modes)
-
-
-class _SolutionAlone:
-    """A steady full-order model without its outputs and derived fields, which the later problem does not read.
-
-    Attributes:
-        features: Points on the narrow features of its coefficients, once it has been decomposed.
-    """
-
-    def __init__(self, whole: FullOrderModel) -> None:
-        self._whole, self.box, self.unknowns = whole, whole.box, replace(whole.unknowns, derived=())
-        self.features: Array | None = None
-
-    def __call__(self, mu: Point) -> Array:
-        return self._whole(mu)
-
-    def affine_system(self, accuracy: float) -> AffineSystem:
-        system = replace(self._whole.affine_system(accuracy), outputs={}, unknowns=self.unknowns)
-        self.features = system.suspects()
-        return system
+        model, basis = earlier_model(self.full_order, accuracy)
+        modal = []
+        for block, function in enumerate(self.functions):
+            work = self.blocks.filled(block, basis[0])
+            modes = np.array([self.blocks.filled(block, vector, work).x.array.copy() for vector in basis])
+            modal.append(ModalData(function.x.array, model.coordinates.entries(), modes))
+        return model, modal
 
 
 @dataclass(eq=False)

@@ -52,8 +52,8 @@ def recorded_data(
         Forbidden(f"the Parameter '{p.name}'", array_of(p), (p.lower, p.upper, (p.lower + p.upper) / 2), IN_THE_FORMS)
         for p in parameters
     ]
-    for function, name in unreadable.items():
-        trials = [size * np.linspace(1, 2, len(function.x.array)) for size in UNLIKELY_STATES[:3]]
+    for i, (function, name) in enumerate(unreadable.items()):  # unlike each other, so that a copy shows
+        trials = [size * np.linspace(1 + i, 2 + i, len(function.x.array)) for size in UNLIKELY_STATES[:3]]
         forbidden.append(
             Forbidden(name, function.x.array, trials, "Write that dependence into the forms, or into updates.")
         )

@@ -98,6 +98,11 @@ class TransientProblem(Problem):
         if holds([*self._updates.values(), *self._initial.values(), keywords.get("displacement")], time):
             raise FemRomError("updates, initial and displacement may not hold the time. Write it into L or bcs.")
         super().__init__(a, L, u=u, **keywords)
+        if time is not None and each_step is None and not self._steps.is_listed and not self._uses_time():
+            warn(
+                "Nothing uses time, so loads and boundary values stay as they are now. If the loop sets a Constant or "
+                "fills a Function in each step, pass that part of it as each_step."
+            )
 
     def _expressions(self) -> list[tuple[str, Any]]:
         further = [("updates", list(self._updates.values())), ("initial", list(self._initial.values()))]
@@ -148,6 +153,12 @@ class TransientProblem(Problem):
         setting = self._statement.setting
         return recorded + recorded_data(self._each_step, data, unreadable, self._steps, self._clock, setting)
 
+    def _uses_time(self) -> bool:
+        """Tell whether anything in a step, or any derived field, depends on the time."""
+        (step, derived), time = self._restated, self._clock.parameter
+        in_sums = [[entry.coefficient, entry.item] for entries in step.sums.values() for entry in entries]
+        return holds([in_sums, step.conditions, list(derived.values())], time) or time.name in step.names_outside_ufl()
+
     def _chain(self) -> Chain:
         return TransientChain(**vars(super()._chain()), times=self._times)
 
@@ -184,12 +195,6 @@ class TransientProblem(Problem):
         outputs = {key: restated(entries) for key, entries in stated.outputs.items()}
         conditions = [(_boundary_coefficient(coefficient, bc, clock), bc) for coefficient, bc in stated.conditions]
         step = replace(stated, setting=setting, a=a, L=L, outputs=outputs, conditions=conditions, unknowns=unknowns)
-        is_set = self._each_step is not None or self._steps.is_listed
-        if self._time is not None and not is_set and not _uses_time(step, clock, list(self._derived.values())):
-            warn(
-                "Nothing uses time, so loads and boundary values stay as they are now. If the loop sets a Constant or "
-                "fills a Function in each step, pass that part of it as each_step."
-            )
         return following.restated(step), derived
 
 
@@ -205,10 +210,3 @@ def _changes(entry: Entry, clock: Clock) -> bool:
     """Tell whether an entry of a step changes with the time."""
     in_ufl = holds([entry.item, entry.coefficient], clock.parameter)
     return in_ufl or clock.parameter.name in names_used([as_expression(entry.coefficient)], clock.box)
-
-
-def _uses_time(step: Statement, clock: Clock, derived: list[Any]) -> bool:
-    """Tell whether anything in a step, or any derived field, depends on the time."""
-    in_sums = [[entry.coefficient, entry.item] for entries in step.sums.values() for entry in entries]
-    in_ufl = holds([in_sums, step.conditions, derived], clock.parameter, clock.time)
-    return in_ufl or clock.parameter.name in step.names_outside_ufl()

@@ -21,6 +21,8 @@ ACCEPTED = 0.9
 """The share of tol that a compressed model may use. The rest is for a worse point than the search has found."""
 INHERITED = 0.02
 """The share of tol that is aimed at for the errors of earlier problems' models, when those must be built again."""
+PLAIN_OFFSET, LEAST_VARIATION = 4.0, 1e-3
+"""An earlier problem's tol is lowered where its mean is over this many times its variation; but to no smaller share."""
 NEGLIGIBLE = 0.01
 """An error below this share of tol is not worth a solve or a basis vector."""
 RETRIES = 12

@@ -101,7 +101,7 @@ def in_an_earlier_solve(s):
         (in_a_coefficient, "lambda mu"),
         (in_an_expression, "went into a fem.Expression at .*s.data.interpolate.*UFL expression itself"),
         (in_boundary_values, "went into a fem.Expression"),
-        (in_an_earlier_solve, "went into an earlier solve at .*earlier = LinearProblem.*mixed space"),
+        (in_an_earlier_solve, "went into an earlier solve at .*earlier = LinearProblem.*after=.*mixed space"),
     ],
     ids=lambda item: getattr(item, "__name__", ""),
 )

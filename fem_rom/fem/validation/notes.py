@@ -21,7 +21,10 @@ from fem_rom.fem.validation.data import DataItem, domains_of
 from fem_rom.fem.validation.earlier import solutions_in
 from fem_rom.runtime.warn import warn
 
-_USE_AFTER = "Make that solve a Problem, write its u itself here, and pass it as after=[first]."
+_USE_AFTER = (
+    "Make that solve a Problem, write its u itself into this one, and pass it as after=[first]. If the two feed each "
+    "other, state them as one problem on a mixed space."
+)
 
 
 def notes_on(

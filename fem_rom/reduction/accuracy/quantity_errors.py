@@ -42,7 +42,7 @@ class QuantityErrors:
         sizes = self._sizes(self._latest[1], len(estimates))
         self._largest, peaks = sizes.max(axis=0), sizes.argmax(axis=0)
         self._peaks = estimates.points[peaks]
-        self._own_floors = np.where(self._is_output, self._largest, floors_of(sizes))
+        self._own_floors = np.where(self._is_output, self._largest, floors_of(sizes[_typical(estimator, estimates)]))
         at_peaks = zip(self.quantities, arguments[peaks], y[peaks], strict=True)
         self._term_sizes = np.array([quantity.term_size(basis, point, row) for quantity, point, row in at_peaks])
         harmless = zip(self.quantities, tuning.NEGLIGIBLE * self._worst * self.floors, strict=True)
@@ -141,6 +141,16 @@ class QuantityErrors:
             if size <= tuning.VANISHING * noise + rounding / tuning.NO_DIGIT:
                 self._least_floors[str(quantity)] = max(term_size, rounding / tuning.FEW_ROUNDINGS, tuning.TINY)
                 yield f"But for rounding, {quantity} is zero. Its error is relative to the terms that cancel."
+
+
+def _typical(estimator: ErrorEstimator, estimates: Estimates) -> Array | slice:
+    """Select the points whose sizes give the floors.
+
+    A size that is zero on a face of the box does not count. But an earlier model's error keeps it from being zero
+    there, so in a chain only the interior counts.
+    """
+    is_inside = (abs(estimator.sampler.to_unit(estimates.points) - 0.5) < 0.5 - tuning.FLOOR).all(axis=1)
+    return is_inside if estimator.basis.system.earlier and is_inside.any() else slice(None)
 
 
 def _by_step(y: Array) -> Array:

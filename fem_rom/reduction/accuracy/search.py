@@ -27,15 +27,15 @@ class Search[E: Estimates]:
 
     def __init__(self, estimator: ErrorEstimator[E], features: Array) -> None:
         self._estimator, self._sampler, self._rng = estimator, estimator.sampler, estimator.rng
-        self._features, self._worst, self._missed = features, features[:0], features[:0]
+        self.features, self._worst, self._missed = features, features[:0], features[:0]
         self.size = min(estimator.points_per_parameter * max(len(self._sampler.box), 2), tuning.FIRST_SEARCH)
 
     def sample(self, count: int | None = None) -> Array:
         """Return `count` fresh points, with points on the coefficients' features and those that are remembered."""
         fresh = self._sampler.sample(count or self.size, self._rng)
-        along_features = mixed_with(self._features, fresh[::2], self._rng)
+        along_features = mixed_with(self.features, fresh[::2], self._rng)
         remembered = self._worst, self._missed, self._estimator.suspects()
-        return _distinct(np.vstack([fresh, self._features, along_features, *remembered]))
+        return _distinct(np.vstack([fresh, self.features, along_features, *remembered]))
 
     def estimate(self, points: Array, known: E) -> E:
         """Return the estimates at some points, each once. Those that are `known` are not computed again."""
