@@ -8,9 +8,9 @@ import numpy as np
 import scipy.sparse
 
 from fem_rom.algebra.affine.matrices import SCALAR, Matrices, rows_times, scalars, without_fixed
-from fem_rom.algebra.affine.system import AffineSystem
+from fem_rom.algebra.affine.system import AffineSystem, AffineVector
 from fem_rom.algebra.evolution import AffineEvolution
-from fem_rom.algebra.singular import require_null
+from fem_rom.algebra.singular import require_null, with_null_space
 from fem_rom.model.systems.scheme import Scheme
 from fem_rom.parameters.coefficients import Coefficients
 from fem_rom.parameters.expressions import ZERO, Expr, number
@@ -33,11 +33,17 @@ def evolution_of(
 
     Args:
         memory, initial: For each state, the matrices that take it into the load, with no condition applied; and the
-            vectors of its first value.
+            vectors of its first value. A state may also be one number, with vectors and numbers in their place.
         has_values: Whether a Dirichlet value may be other than zero.
     """
     comm, box = step.comm, step.box
-    vectors = [vector for pairs in initial for _, vector in pairs]
+    vectors = [vector for pairs in initial for _, vector in pairs if np.ndim(vector)]
+    owners = [(i, c) for i, pairs in enumerate(initial) for c, vector in pairs if np.ndim(vector)]
+    first = [[c if i == owner else ZERO for owner, c in owners] for i in range(len(initial))]
+    numbers = [sum((c * number(item) for c, item in pairs if not np.ndim(item)), ZERO) for pairs in initial]
+    carrier = _Carrier(step, fixed) if any(c != ZERO for c in numbers) else None
+    if carrier:
+        vectors, first = [*vectors, carrier.vector], [[*row, c] for row, c in zip(first, numbers, strict=True)]
     starts = scalars(np.reshape(vectors, (len(vectors), len(fixed))), "An initial state")
     has_values = has_values or bool(total(comm, np.count_nonzero(starts[:, fixed])))
     terms, edges = _Terms(step.matrices, 1 + len(memory)), _Terms(step.matrices, 1 + len(memory))
@@ -47,6 +53,10 @@ def evolution_of(
         terms.add(0, coefficient, rows - free)
     for state, pairs in enumerate(memory, 1):
         for coefficient, rows in pairs:
+            if rows.ndim == 1:
+                if carrier:  # without one, all numbers stay zero
+                    edges.add(state, coefficient, carrier.matrix(rows * ~fixed))
+                continue
             inner = without_fixed(rows, fixed, comm)
             terms.add(state, coefficient, inner)
             if has_values:
@@ -56,12 +66,47 @@ def evolution_of(
     system = inner
     if edges.rows:
         system = replace(step, theta=Coefficients(theta, box), matrices=Matrices(terms.rows + edges.rows, comm))
-    first = [c if i == j else ZERO for i in range(len(initial)) for j, pairs in enumerate(initial) for c, _ in pairs]
-    each = (Coefficients(own, box) for own in ([c for row in beta for c in row], updates, first))
+    each = (Coefficients([c for row in rows for c in row], box) for rows in (beta, [updates], first))
     scheme = Scheme(times, len(memory), system.theta, step.load.coefficients, *each)
     for own in beta if step.null else ():
         require_null(replace(inner, theta=Coefficients(own[: len(terms.rows)], box)), "the terms of L in a state")
+    for pairs in memory if step.null and carrier else ():
+        if loads := [(coefficient, item * ~fixed) for coefficient, item in pairs if item.ndim == 1]:
+            _require_compatible(step, loads)
     return AffineEvolution(scheme, system, inner, starts.astype(SCALAR), fixed)
+
+
+def _require_compatible(step: AffineSystem, loads: Pairs) -> None:
+    """Raise unless a step with a null space has a solution for these loads. Collective."""
+    assert step.null
+    load = AffineVector(Coefficients([c for c, _ in loads], step.box), np.array([b for _, b in loads], SCALAR))
+    with_null_space(replace(step, load=load, null=None), step.null.vectors)
+
+
+class _Carrier:
+    """A `vector` whose multiples stand for the states that are numbers, since a scheme's states are all vectors.
+
+    It is 1 at one free unknown, and outside any null space. As an initial state it lies in every reduced basis, so the
+    numbers are exact there. No solution feeds them, and so their terms stay out of all that is factorized.
+    Construction is collective.
+    """
+
+    def __init__(self, step: AffineSystem, fixed: Array) -> None:
+        comm, null, self._size = step.comm, step.null, step.size
+        unfit = fixed + (np.linalg.norm(null.vectors, axis=0) if null else 0.0)
+        owner = int(np.argmin(comm.allgather(unfit.min(initial=np.inf))))
+        unit = np.zeros(len(fixed), SCALAR)
+        if comm.rank == owner:
+            unit[unfit.argmin()] = 1
+        self._column = int(total(comm, (np.flatnonzero(unit) + step.matrices.start).sum()))
+        vector = null.removed(unit[None])[0] if null else unit
+        self.vector = vector / total(comm, unit @ vector)
+
+    def matrix(self, load: Array) -> scipy.sparse.csr_array:
+        """Make this rank's rows of the matrix with one column that takes the vector to a load."""
+        rows = np.flatnonzero(load)
+        places = rows, np.full(len(rows), self._column)
+        return scipy.sparse.csr_array((load[rows], places), shape=(len(load), self._size))
 
 
 class _Terms:

@@ -16,9 +16,10 @@ from fem_rom.fem.problem import Problem
 from fem_rom.fem.script.uses import flattened
 from fem_rom.fem.symbolic.solution import as_components
 from fem_rom.fem.time.clock import Clock, holds, step_times
+from fem_rom.fem.time.internal import InternalKey, added_data_notes
 from fem_rom.fem.time.loop import Loop
 from fem_rom.fem.time.states import split_load
-from fem_rom.fem.time.updates import State, states_of
+from fem_rom.fem.time.updates import AnyState, states_of
 from fem_rom.fem.validation import feedback
 from fem_rom.fem.validation.data import DataItem, data_in
 from fem_rom.parameters.callables import is_python_function
@@ -33,7 +34,9 @@ class TransientProblem(Problem):
     Args:
         u: The function that a step solves into; for a block system, the list of them.
         updates: Maps each function that holds an earlier state to its next value: a linear combination of `u` and
-            the keys, such as {u_old: uh, u_older: u_old}. The keys' values now are the initial state.
+            the keys, such as {u_old: uh, u_older: u_old}. The keys' values now are the initial state. A key may lie in
+            a space of its own, as a viscous strain does. It is then interpolated from its update, which may hold
+            derivatives, position and fixed data too.
         dt, steps: The step, a number or a fem.Constant; and the number of steps.
         time: The fem.Constant that stands for the time in L, in bcs, in outputs and in derived fields. Its value now
             is the start.
@@ -77,7 +80,11 @@ class TransientProblem(Problem):
         for kind in ("outputs", "derived"):
             for name, item in checked_mapping(kind, keywords.get(kind)).items():
                 if holds(item, *keys):
-                    raise FemRomError(f"{name!r} in {kind} holds a key of updates. It may hold only u and the time.")
+                    raise FemRomError(
+                        f"{name!r} in {kind} holds a key of updates. It may hold only u and the time. To get the keys, "
+                        "make your loop's updates after problem.function(row) for each row of model(mu), within "
+                        "problem.at(mu). Or solve for the key as a field of a mixed space."
+                    )
         if holds([*self._updates.values(), *self._initial.values(), keywords.get("displacement")], time):
             raise FemRomError("updates, initial and displacement may not hold the time. Write it into L or bcs.")
         super().__init__(a, L, u=u, **keywords)
@@ -92,7 +99,7 @@ class TransientProblem(Problem):
         return Clock(self._time, self._times, setting.blocks.spaces[0].mesh, setting.box)
 
     @functools.cached_property
-    def _states(self) -> list[State]:
+    def _states(self) -> list[AnyState]:
         """The states of the loop. The first use, during construction, is collective."""
         blocks = self._statement.setting.blocks
         in_load = [f for entry in self._statement.L if entry.is_form for f in entry.item.coefficients()]
@@ -105,8 +112,10 @@ class TransientProblem(Problem):
         stated, clock, states = self._statement, self._clock, self._states
         data = feedback.without_states(data, stated, states, self._solved, self._initial, clock)
         data += feedback.initial_data(states, self._initial, clock)
-        data += [datum for datum in data_in("updates", list(self._updates.values())) if datum.array is None]
-        return data, list(feedback.initial_notes(self._initial, stated.setting.blocks.comm))
+        in_updates, changing = data_in("updates", list(self._updates.values())), [*self._updates, *self._solved]
+        data += [datum for datum in in_updates if datum.reads(changing, clock.box) is None]
+        notes = added_data_notes([state for state in states if isinstance(state, InternalKey)])
+        return data, [*notes, *feedback.initial_notes(self._initial, stated.setting.blocks.comm)]
 
     def _discretized(self) -> tuple[FullOrderModel, Mapping[str, list[Part]]]:
         clock, setting, step = self._clock, self._statement.setting, self._with_time_as_parameter()

@@ -16,8 +16,9 @@ from fem_rom.fem.assembly.forms import Part
 from fem_rom.fem.assembly.statement import Entry
 from fem_rom.fem.eim.remainders import Remainder
 from fem_rom.fem.script.uses import flattened
+from fem_rom.fem.time.elimination import eliminated
 from fem_rom.fem.time.states import initial_parts, twins_of
-from fem_rom.fem.time.updates import State
+from fem_rom.fem.time.updates import AnyState
 from fem_rom.parameters.box import Box, Point, agreed_points
 from fem_rom.parameters.callables import note_present_values
 from fem_rom.runtime import memory
@@ -37,20 +38,23 @@ class Loop:
     """
 
     def __init__(
-        self, step: Statement, box: Box, times: Array, state_forms: Mapping[State, Sequence[Entry]], initial: Mapping
+        self, step: Statement, box: Box, times: Array, state_forms: Mapping[AnyState, Sequence[Entry]], initial: Mapping
     ) -> None:
         self.box, self.unknowns, self.times = box, step.unknowns, times
         self._step = discrete = Discretization(step)
-        self._updates = [coefficient for state in state_forms for coefficient in state.row]
-        self._state_terms = [discrete.sum_of(entries, "L") for entries in state_forms.values()]
-        self._initial = [list(initial_parts(state, initial, step.setting)) for state in state_forms]
+        plain, stand_ins = eliminated(state_forms, initial, step.setting)
+        self._updates = [coefficient for state in (*plain, *stand_ins) for coefficient in state.row]
+        self._state_terms = [discrete.sum_of(entries, "L") for entries in plain.values()]
+        self._initial = [list(initial_parts(state, initial, step.setting)) for state in plain]
+        self._state_terms += [state.terms for state in stand_ins]
+        self._initial += [state.first for state in stand_ins]
         self._twins = twins_of(step.setting.blocks)
         of_states = flattened([self._state_terms, self._initial])
         note_present_values((part.coefficient for part in of_states), step.setting.box)
         self._remainders = [part for part in of_states if isinstance(part, Remainder)]
         self.sums: dict[str, list[Part]] = dict(discrete.sums)
-        for i, (state, terms) in enumerate(zip(state_forms, self._state_terms, strict=True)):
-            self.sums[f"L (its part in state {i}, {state.key.name!r})"] = terms
+        for i, key in enumerate([state.key for state in plain] + [state.key for state in stand_ins]):
+            self.sums[f"L (its part in state {i}, {key.name!r})"] = self._state_terms[i]
         self._exact = self._evolution(discrete.system({}), {}) if discrete.is_affine and not self._remainders else None
 
     def _evolution(self, system: AffineSystem, eim_terms: EimTerms) -> AffineEvolution:

@@ -22,17 +22,23 @@ from fem_rom.fem.symbolic.functionals import Expansion
 from fem_rom.fem.symbolic.quoting import shown
 from fem_rom.fem.symbolic.solution import as_components, component_of
 from fem_rom.fem.time.clock import holds
-from fem_rom.fem.time.updates import Slot, State
+from fem_rom.fem.time.updates import AnyState, Slot, State
 from fem_rom.parameters.coefficients import as_expression
+from fem_rom.parameters.expressions import Expr
 from fem_rom.runtime.arrays import Array
 from fem_rom.runtime.parallel import total
 
 
-def split_load(L: Sequence[Entry], states: list[State], blocks: Blocks) -> tuple[list[Entry], dict[State, list[Entry]]]:
-    """Split a load into its part without states, and for each state the bilinear forms that take it into the load."""
+def split_load(
+    L: Sequence[Entry], states: Sequence[AnyState], blocks: Blocks
+) -> tuple[list[Entry], dict[AnyState, list[Entry]]]:
+    """Split a load into its part without states, and for each state the bilinear forms that take it into the load.
+
+    The space of an internal key counts as one more block, after those of the solution.
+    """
     keys = list(dict.fromkeys(state.key for state in states))
     load: list[Entry] = []
-    state_forms: dict[State, list[Entry]] = {state: [] for state in states}
+    state_forms: dict[AnyState, list[Entry]] = {state: [] for state in states}
     for entry in L:
         form = entry.item
         if entry.is_form:
@@ -50,8 +56,9 @@ def split_load(L: Sequence[Entry], states: list[State], blocks: Blocks) -> tuple
                 raise expansion.refusal(form.integrals()[0].integrand())
             for state, forms in state_forms.items():
                 if state.key is keys[number]:
-                    bilinear = _on_slot(part, state.slot, blocks, test)
-                    forms.append(Entry(entry.coefficient, bilinear, (*entry.block_ids, state.slot.block)))
+                    slot = state.slot if isinstance(state, State) else Slot(len(blocks), ())
+                    bilinear = _on_slot(part, slot, [*blocks.spaces, state.key.function_space], test)
+                    forms.append(Entry(entry.coefficient, bilinear, (*entry.block_ids, slot.block)))
     return load, state_forms
 
 
@@ -60,30 +67,36 @@ class _InStates(Expansion):
         return FemRomError(f"L must be linear in the states of the time loop, and {shown(node)} is not.")
 
 
-def _on_slot(form: ufl.Form, slot: Slot, blocks: Blocks, test: ufl.Argument) -> ufl.Form:
+def _on_slot(form: ufl.Form, slot: Slot, spaces: Sequence[fem.FunctionSpace], test: ufl.Argument) -> ufl.Form:
     """Restate a bilinear form with the trial function of the slot's block. Each integral has its quadrature already."""
-    V, (trial,) = blocks.spaces[slot.block], (a for a in ufl.algorithms.extract_type(form, ufl.Argument) if a.number())
+    V, (trial,) = spaces[slot.block], (a for a in ufl.algorithms.extract_type(form, ufl.Argument) if a.number())
     plain = {trial: component_of(ufl.TrialFunction(V), slot.path), test: ufl.TestFunction(test.ufl_function_space())}
     return ufl.Form([i.reconstruct(integrand=lowered(ufl.replace(i.integrand(), plain))) for i in form.integrals()])
 
 
 def initial_parts(state: State, initial: Mapping[Any, Any], setting: Setting) -> Iterator[Part]:
     """Decompose a state's first value: what `initial` gives for its key, or else the key's values now. Collective."""
-    given, blocks, slot = initial.get(state.key, state.key), setting.blocks, state.slot
-    what = f"The initial value of {state.key.name!r}"
+    blocks, slot, what = setting.blocks, state.slot, f"The initial value of {state.key.name!r}"
+    for coefficient, item in initial_pairs(state.key, initial) if state.is_first else ():
+        if not isinstance(item, fem.Function):
+            yield replace(_interpolated(item, slot, setting, what), coefficient=coefficient)
+        elif total(blocks.comm, np.count_nonzero(vector := in_slot(item, slot, blocks))):
+            yield AffineTerm(coefficient, vector)
+
+
+def initial_pairs(key: fem.Function, initial: Mapping[Any, Any]) -> Iterator[tuple[Expr, Any]]:
+    """Check a key's first value, and yield it as coefficients with functions on its space or with UFL expressions."""
+    given = initial.get(key, key)
     is_one = not isinstance(given, list | tuple) or (isinstance(given, tuple) and is_pair(given))
-    for entry in ([given] if is_one else given) if state.is_first else ():
+    for entry in [given] if is_one else given:
         coefficient, item = entry if is_pair(entry) else (1, entry)
-        if isinstance(item, fem.Function) and is_like(item.function_space, slot.space(blocks)):
-            if total(blocks.comm, np.count_nonzero(vector := in_slot(item, slot, blocks))):
-                yield AffineTerm(as_expression(coefficient), vector)
-        elif isinstance(item, ufl.classes.Expr) and not isinstance(item, fem.Function):
-            yield replace(_interpolated(item, slot, setting, what), coefficient=as_expression(coefficient))
-        else:
+        is_elsewhere = isinstance(item, fem.Function) and not is_like(item.function_space, key.function_space)
+        if is_elsewhere or not isinstance(item, ufl.classes.Expr):
             raise FemRomError(
-                f"{what} must be (coefficient, function) pairs with functions on its own space, or a UFL expression; "
-                f"it has {item!r:.60}."
+                f"The initial value of {key.name!r} must be (coefficient, function) pairs with functions on its own "
+                f"space, or a UFL expression; it has {item!r:.60}."
             )
+        yield as_expression(coefficient), item
 
 
 def in_slot(function: fem.Function, slot: Slot, blocks: Blocks) -> Array:

@@ -1,5 +1,6 @@
 """The states of a time loop, and its updates as linear combinations of them and the solution."""
 
+import contextlib
 import functools
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -15,8 +16,8 @@ from fem_rom.fem.compilation.lowering import lowered
 from fem_rom.fem.spaces.blocks import Blocks, is_like
 from fem_rom.fem.symbolic.indices import Context, Holds
 from fem_rom.fem.symbolic.pointwise import Linear, Pointwise
-from fem_rom.fem.symbolic.quoting import shown
 from fem_rom.fem.symbolic.solution import as_components
+from fem_rom.fem.time.internal import InternalKey, internal_key
 from fem_rom.parameters.expressions import ONE, ZERO, Expr
 
 
@@ -46,10 +47,41 @@ class State:
     is_first: bool
 
 
-def states_of(updates: Mapping[Any, Any], functions: Sequence[fem.Function], blocks: Blocks) -> list[State]:
-    """Derive the states from `TransientProblem`'s `updates`, for a solution in `functions`. Collective."""
+type AnyState = State | InternalKey
+
+
+def states_of(updates: Mapping[Any, Any], functions: Sequence[fem.Function], blocks: Blocks) -> list[AnyState]:
+    """Derive the states from `TransientProblem`'s `updates`, for a solution in `functions`. Collective.
+
+    A key is internal unless it lies on a space of the solution, and is a plain combination of that and of such keys.
+    """
     slots = {slot: offset for block, V in enumerate(blocks.spaces) for slot, offset in _slots(V, Slot(block, ()), 0)}
-    sums = {key: _combination(key, updates, functions, blocks, slots) for key in updates}
+    expressions = {key: _checked(key, given, [*functions, *updates], blocks) for key, given in updates.items()}
+    sums = {}
+    for key in updates:
+        with contextlib.suppress(_NotPlainError):
+            sums[key] = _combination(key, expressions, functions, blocks, slots)
+    for key in _downstream(updates.keys() - sums.keys(), sums):
+        del sums[key]
+    internal = [internal_key(key, expressions, functions) for key in updates if key not in sums]
+    return [*_plain_states(sums, list(slots), blocks), *internal]
+
+
+def _checked(key: fem.Function, given: Any, functions: Sequence[fem.Function], blocks: Blocks) -> Any:
+    """Check the update of a key, and write any `f.sub(i)` in it as a component of one of the functions. Collective."""
+    if isinstance(given, int | float) and given == 0:
+        return ufl.zero(*key.ufl_shape)
+    is_valid = isinstance(given, classes.Expr) and given.ufl_shape == key.ufl_shape and not given.ufl_free_indices
+    if not is_valid or ufl.algorithms.extract_type(given, classes.Argument):
+        raise FemRomError(
+            f"The update of {key.name!r} must be a UFL expression of shape {key.ufl_shape}, such as u, with no trial "
+            f"or test function; not {given!r:.60}."
+        )
+    return ufl.replace(given, as_components(ufl.algorithms.extract_coefficients(given), functions, blocks))
+
+
+def _plain_states(sums: Mapping[Any, Mapping[Any, Expr]], slots: Sequence[Slot], blocks: Blocks) -> list[State]:
+    """Make a state for each key and each slot that feeds it, from the coefficients in each key's update."""
     followers = {slot: keys for slot in slots if (keys := _downstream({slot}, sums))}
     for key in sums:
         if not any(key in keys for keys in followers.values()):  # nothing feeds it
@@ -82,20 +114,14 @@ def _downstream(sources: set[Any], sums: Mapping[fem.Function, Mapping[Any, Expr
 def _combination(
     key: Any, updates: Mapping[Any, Any], functions: Sequence[fem.Function], blocks: Blocks, slots: Mapping[Slot, int]
 ) -> dict[Any, Expr]:
-    """Read the coefficient of each key and each slot in the update of one key."""
-    given, what, V = updates[key], f"The update of {key.name!r}", key.function_space
+    """Read the coefficient of each key and each slot in the update of one key, if that is a plain combination."""
+    V = key.function_space
     if not any(is_like(V, slot.space(blocks)) for slot in slots):
-        raise FemRomError(f"Mismatched spaces: the key {key.name!r} of updates is not on a space of the solution.")
-    if isinstance(given, int | float) and given == 0:
-        return {}
-    if not isinstance(given, classes.Expr) or given.ufl_shape != key.ufl_shape or given.ufl_free_indices:
-        raise FemRomError(f"{what} must be a UFL expression of shape {key.ufl_shape}, such as u; not {given!r:.60}.")
-    used = ufl.algorithms.extract_coefficients(given)
-    expression = lowered(ufl.replace(given, as_components(used, functions, blocks)))
-    parser = _UpdateParser([*updates, *functions], f"{what}, {shown(given)},")
+        raise _NotPlainError
+    expression, parser = lowered(updates[key]), _UpdateParser([*updates, *functions])
     rows = [parser.row(expression, component, i) for i, component in enumerate(np.ndindex(key.ufl_shape))]
     if any(row != rows[0] for row in rows):
-        raise parser.refusal("it treats the components differently")
+        raise _NotPlainError
     result: dict[Any, Expr] = {}
     for (f, shift), coefficient in rows[0].items():
         sources: list[Any] = [f] if is_like(V, f.function_space) and not shift else []
@@ -103,44 +129,43 @@ def _combination(
             matching = (s for s, offset in slots.items() if (s.block, offset) == (functions.index(f), shift))
             sources = [slot for slot in matching if is_like(V, slot.space(blocks))]
         if not sources:
-            raise parser.refusal(f"it takes {f.name!r}, or a part of that, from another space")
+            raise _NotPlainError
         result[sources[0]] = coefficient
     return result
+
+
+class _NotPlainError(Exception):
+    """An update is more than a sum of coefficients times functions on the key's space, and must be interpolated."""
 
 
 class _UpdateParser(Pointwise):
     """A reader of an expression as a sum of coefficients times the components of some functions."""
 
-    def __init__(self, functions: Sequence[fem.Function], what: str) -> None:
+    def __init__(self, functions: Sequence[fem.Function]) -> None:
         super().__init__()
-        self._varies, self._functions, self._what = Holds.PARAMETER | Holds.SPACE, functions, what
+        self._varies, self._functions = Holds.PARAMETER | Holds.SPACE, functions
         self._components: list[tuple[fem.Function, int]] = []
-
-    def refusal(self, cause: str) -> FemRomError:
-        return FemRomError(f"{self._what} is not a linear combination of u and the keys of updates: {cause}.")
 
     def row(self, expression: Any, component: tuple[int, ...], number: int) -> dict[tuple[fem.Function, int], Expr]:
         """Read the coefficients in one component, by function and by how far its component is from that `number`."""
         terms = {key: value for key, value in self._linear(expression, component, Context()).items() if value != ZERO}
-        if any(len(key) > 1 for key in terms):
-            raise self.refusal("it multiplies them")
-        if () in terms:
-            raise self.refusal("it adds a constant, which belongs in L")
+        if any(len(key) != 1 for key in terms):
+            raise _NotPlainError
         return {(self._components[i][0], self._components[i][1] - number): value for (i,), value in terms.items()}
 
     def _value(self, node: Any, component: tuple[int, ...], at: Context) -> Expr:
         if self._contents(node) & Holds.SPACE:
-            raise self.refusal(f"{shown(node)} stands in a divisor, a condition or a nonlinear function")
+            raise _NotPlainError
         return super()._value(node, component, at)
 
     def _converted(self, node: Any, component: tuple[int, ...], at: Context) -> Linear:
         if isinstance(node, classes.Conj) and self._contents(node) & Holds.SPACE:
-            raise self.refusal("it conjugates them")
+            raise _NotPlainError
         return super()._converted(node, component, at)
 
     def _spatial_terminal(self, node: Any, component: tuple[int, ...], at: Context) -> Linear:
         if not any(node is f for f in self._functions):
-            raise self.refusal(f"it holds {shown(node)}. What depends on position belongs in L")
+            raise _NotPlainError
         if (item := (node, int(np.ravel_multi_index(component, node.ufl_shape)))) not in self._components:
             self._components.append(item)
         return {(self._components.index(item),): ONE}

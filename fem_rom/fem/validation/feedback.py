@@ -16,7 +16,7 @@ from fem_rom.fem.assembly.statement import Conditions
 from fem_rom.fem.script.parameter import overwritten, parameter_of, parameters_in
 from fem_rom.fem.time.clock import Clock, holds
 from fem_rom.fem.time.states import in_slot, out_of_slot
-from fem_rom.fem.time.updates import State
+from fem_rom.fem.time.updates import AnyState, State
 from fem_rom.fem.validation.data import DataItem, condition_name, data_in
 from fem_rom.parameters.box import Box
 from fem_rom.parameters.callables import is_python_function
@@ -48,13 +48,15 @@ def own_solution_notes(data: Sequence[DataItem], functions: Sequence[fem.Functio
 def without_states(
     data: Sequence[DataItem],
     stated: Statement,
-    states: Sequence[State],
+    every_state: Sequence[AnyState],
     functions: Sequence[fem.Function],
     initial: Mapping[fem.Function, Any],
     clock: Clock,
 ) -> list[DataItem]:
     """Select the data of a time loop that stay fixed. Raise if a model cannot follow a state. Collective."""
-    changing = list(dict.fromkeys([*(state.key for state in states), *functions]))
+    changing = list(dict.fromkeys([*(state.key for state in every_state), *functions]))
+    states = [state for state in every_state if isinstance(state, State)]
+    internal = [state.key for state in every_state if not isinstance(state, State)]
     as_vectors = [entry.item for entry in stated.L if not entry.is_form]
     conditions = {condition_name(i): pair for i, pair in enumerate(stated.conditions)}
     fixed, fed_back = [], {}
@@ -66,6 +68,7 @@ def without_states(
         elif datum.where in conditions:
             coefficient, bc = conditions[datum.where]
             varies = is_python_function(coefficient) or parameters_in(coefficient) or holds(coefficient, clock.time)
+            varies = varies or any(state is key for key in internal)
             if varies or parameter_of(bc) is not None or clock.is_value_of(bc) or _is_fed(state, states, initial):
                 raise FemRomError(_CHANGING_CONDITION)
             fed_back[datum.where] = conditions[datum.where]
@@ -94,7 +97,7 @@ def _is_fed(key: fem.Function, states: Sequence[State], initial: Mapping[fem.Fun
     return any(other in initial for other in reached)
 
 
-def initial_data(states: Sequence[State], initial: Mapping[fem.Function, Any], clock: Clock) -> list[DataItem]:
+def initial_data(states: Sequence[AnyState], initial: Mapping[fem.Function, Any], clock: Clock) -> list[DataItem]:
     """List the data of which a time loop's first states are made."""
     keys = dict.fromkeys(state.key for state in states)
     data = [datum for key in keys for datum in data_in(f"the initial value of {key.name!r}", initial.get(key, key))]
