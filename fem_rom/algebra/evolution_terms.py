@@ -1,6 +1,6 @@
 """The terms of a time loop: those of one step, joined with those that take the states into its load."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -52,11 +52,11 @@ def evolution_of(
         terms.add(0, coefficient, free)
         terms.add(0, coefficient, rows - free)
     for state, pairs in enumerate(memory, 1):
+        if any(item.ndim == 1 for _, item in pairs):
+            for coefficient, rows in carrier.terms(pairs) if carrier else ():  # without one, all numbers stay zero
+                edges.add(state, coefficient, rows)
+            continue
         for coefficient, rows in pairs:
-            if rows.ndim == 1:
-                if carrier:  # without one, all numbers stay zero
-                    edges.add(state, coefficient, carrier.matrix(rows * ~fixed))
-                continue
             inner = without_fixed(rows, fixed, comm)
             terms.add(state, coefficient, inner)
             if has_values:
@@ -70,17 +70,7 @@ def evolution_of(
     scheme = Scheme(times, len(memory), system.theta, step.load.coefficients, *each)
     for own in beta if step.null else ():
         require_null(replace(inner, theta=Coefficients(own[: len(terms.rows)], box)), "the terms of L in a state")
-    for pairs in memory if step.null and carrier else ():
-        if loads := [(coefficient, item * ~fixed) for coefficient, item in pairs if item.ndim == 1]:
-            _require_compatible(step, loads)
     return AffineEvolution(scheme, system, inner, starts.astype(SCALAR), fixed)
-
-
-def _require_compatible(step: AffineSystem, loads: Pairs) -> None:
-    """Raise unless a step with a null space has a solution for these loads. Collective."""
-    assert step.null
-    load = AffineVector(Coefficients([c for c, _ in loads], step.box), np.array([b for _, b in loads], SCALAR))
-    with_null_space(replace(step, load=load, null=None), step.null.vectors)
 
 
 class _Carrier:
@@ -88,11 +78,11 @@ class _Carrier:
 
     It is 1 at one free unknown, and outside any null space. As an initial state it lies in every reduced basis, so the
     numbers are exact there. No solution feeds them, and so their terms stay out of all that is factorized.
-    Construction is collective.
+    Construction and the method are collective.
     """
 
     def __init__(self, step: AffineSystem, fixed: Array) -> None:
-        comm, null, self._size = step.comm, step.null, step.size
+        comm, null, self._step, self._fixed = step.comm, step.null, step, fixed
         unfit = fixed + (np.linalg.norm(null.vectors, axis=0) if null else 0.0)
         owner = int(np.argmin(comm.allgather(unfit.min(initial=np.inf))))
         unit = np.zeros(len(fixed), SCALAR)
@@ -102,11 +92,17 @@ class _Carrier:
         vector = null.removed(unit[None])[0] if null else unit
         self.vector = vector / total(comm, unit @ vector)
 
-    def matrix(self, load: Array) -> scipy.sparse.csr_array:
-        """Make this rank's rows of the matrix with one column that takes the vector to a load."""
-        rows = np.flatnonzero(load)
-        places = rows, np.full(len(rows), self._column)
-        return scipy.sparse.csr_array((load[rows], places), shape=(len(load), self._size))
+    def terms(self, loads: Pairs) -> Iterator[tuple[Expr, scipy.sparse.csr_array]]:
+        """Turn each load into the matrix with one column that takes the vector to it."""
+        step, coefficients = self._step, [coefficient for coefficient, _ in loads]
+        vectors = scalars(np.array([load for _, load in loads]), "A term of L in a state") * ~self._fixed
+        if step.null:  # like any other load, they must be compatible with it
+            loaded = replace(step, load=AffineVector(Coefficients(coefficients, step.box), vectors), null=None)
+            vectors = with_null_space(loaded, step.null.vectors).load.rows
+        for coefficient, load in zip(coefficients, vectors, strict=True):
+            rows = np.flatnonzero(load)
+            places = rows, np.full(len(rows), self._column)
+            yield coefficient, scipy.sparse.csr_array((load[rows], places), shape=(len(load), step.size))
 
 
 class _Terms:

@@ -7,11 +7,12 @@ import pytest
 import ufl
 from dolfinx import default_scalar_type, fem, mesh
 from loops import Loop, constant, on_left
-from pdes import COMM, needs_complex, norm, scalar_space, unit_mesh
+from pdes import needs_complex, norm, scalar_space, unit_mesh
 from ufl import dev, div, ds, dx, grad, inner, sym, tr
 
 import fem_rom
 from fem_rom import FemRomError, Parameter, piecewise, reduce
+from fem_rom.algebra.solvers.solver import Solver
 
 DT = 0.05
 
@@ -42,10 +43,6 @@ class Shear:
         stress = (1 + self.x[1]) * grad(self.u) + 3 * (grad(self.u) - update(self.u))
         a, L = ufl.system((inner(stress, grad(self.v)) - inner(load, self.v)) * dx)
         return loop_of(a, L, self.uh, {self.strain: update(self.uh)}, **{"bcs": [self.held]} | keywords)
-
-
-def standard_solid():
-    return Shear().loop()
 
 
 def solid(element=("DG", 0, (2, 2), True), degree=1, cell="triangle", branches=1, part=lambda e: e, measure=dx):
@@ -204,26 +201,189 @@ def damped():
     return s.loop(lambda w: s.relaxed(w, (1 + 0.5j) * s.k) + 0.1j * s.x[0] * grad(w))
 
 
-CASES = {
-    "a standard solid": standard_solid,
-    "a symmetric tensor": solid,
-    "a full tensor of degree 1": lambda: solid(("DG", 1, (2, 2)), 2),
-    "quadrature points": at_quadrature_points,
-    "symmetric at quadrature points": lambda: at_quadrature_points(True),
-    "three branches": lambda: solid(branches=3),
-    "deviatoric creep": lambda: solid(("DG", 0, (3, 3), True), cell="tetrahedron", part=dev),
-    "quadrilaterals": lambda: solid(("DG", 1, (2, 2), True), cell="quadrilateral", part=dev),
+def between_cells():
+    s = Shear()
+    loop = s.loop()
+    loop.L += 0.1 * (inner(ufl.jump(s.strain)[0], ufl.avg(s.v)) * ufl.dS + inner(s.strain[1], s.v) * ds)
+    return loop
+
+
+def on_a_moving_mesh():
+    s = Shear()
+    mean, a = function(s.msh, ("DG", 0)), (inner(s.u, s.v) + inner(grad(s.u), grad(s.v))) * dx
+    displacement = 0.01 * s.k * ufl.as_vector([s.x[0] ** 2, 0])
+    return loop_of(a, inner(mean + 1, s.v) * dx, s.uh, {mean: (mean + s.uh) / 2}, displacement=displacement)
+
+
+def anisotropic(e):
+    rates = ufl.as_matrix([[0.3, 0.1, 0], [0.1, 0.5, 0.03], [0, 0.03, 0.7]])
+    xx, yy, xy = rates * ufl.as_vector([e[0, 0], e[1, 1], e[0, 1]])
+    return ufl.as_matrix([[xx, xy], [xy, yy]])
+
+
+QUICK = {
+    "two branches": lambda: solid(branches=2),
     "an entropy": thermoelastic,
-    "an entropy from blocks": lambda: thermoelastic(in_blocks=True),
-    **{f"regions by {kind}": lambda kind=kind: by_region(kind) for kind in ("piecewise", "conditional", "data", "numbers")},
     "keys that feed each other": chained,
     "a pre-strain": prestrained,
+}
+FURTHER = {
+    "quadrature points": at_quadrature_points,
+    "three branches of deviatoric creep": lambda: solid(branches=3, part=dev),
+    "a symmetric tensor at quadrature points": lambda: at_quadrature_points(True),
+    "a full tensor of degree 1": lambda: solid(("DG", 1, (2, 2)), 2),
+    "tetrahedra": lambda: solid(("DG", 0, (3, 3), True), cell="tetrahedron", part=dev),
+    "quadrilaterals": lambda: solid(("DG", 1, (2, 2), True), cell="quadrilateral", part=dev),
+    "anisotropic creep": lambda: solid(part=anisotropic),
+    "an entropy from blocks": lambda: thermoelastic(in_blocks=True),
+    "regions by piecewise": lambda: by_region("piecewise"),
+    "regions by a conditional": lambda: by_region("conditional"),
+    "regions by data": lambda: by_region("data"),
+    "rates over eight decades": lambda: by_region("numbers"),
     "only a constant part": only_a_constant_part,
     "initial": through_initial,
     "the solution's space": on_the_solutions_space,
     "u as a state": solved_into_its_state,
     "a null space": floating,
     "an interpolated modulus": interpolated_modulus,
+    "facets": between_cells,
+    "a moving mesh": on_a_moving_mesh,
     "Legendre polynomials": lambda: on_element("DG", 1, shape=(2,), lagrange_variant=basix.LagrangeVariant.legendre),
     "edge elements": lambda: on_element("N1curl", 2),
 }
+
+
+def gap(history, exact):
+    return max(map(norm, history - exact)) / max(map(norm, exact))
+
+
+def compare(loop):
+    """Both the full-order and the reduced model must give the steps of the plain loop."""
+    problem = loop.problem()
+    mu = [0.3 * p.lower + 0.7 * p.upper for p in problem.parameters]
+    exact = loop.run(problem, mu)
+    assert gap(problem.solve(mu), exact) < 1e-11
+    assert gap(reduce(problem, tol=1e-6)(mu), exact) < 1e-6
+
+
+@pytest.mark.any_ranks
+@pytest.mark.parametrize("name", QUICK)
+def test_a_loop_with_an_internal_key(name):
+    compare(QUICK[name]())
+
+
+@pytest.mark.any_ranks
+@pytest.mark.slow_cases
+@pytest.mark.parametrize("name", FURTHER)
+def test_further_kinds_of_keys(name):
+    compare(FURTHER[name]())
+
+
+@needs_complex
+def test_complex_rates_and_strains():
+    compare(damped())
+
+
+@pytest.mark.any_ranks
+def test_a_model_is_saved_and_leaves_the_keys_as_they_were(shared_path):
+    loop = prestrained()
+    (strain,) = loop.keywords["updates"]
+    before, problem = strain.x.array.copy(), loop.problem()
+    reduce(problem, tol=1e-6).save(shared_path / "model.h5")
+    assert np.array_equal(strain.x.array, before)
+    assert gap(fem_rom.load(shared_path / "model.h5", problem)([2.0]), loop.run(problem, [2.0])) < 1e-6
+
+
+def test_a_standard_solid_needs_one_state_and_one_symmetric_factorization(monkeypatch):
+    symmetries, factorize = [], Solver.factorize
+
+    def noting(solver, *arguments, **keywords):
+        symmetries.append(solver.symmetric)
+        factorize(solver, *arguments, **keywords)
+
+    monkeypatch.setattr(Solver, "factorize", noting)
+    problem = Shear().loop().problem()
+    assert reduce(problem, tol=1e-5).report.factorizations == 1 and all(symmetries)
+    assert "state 0, 'strain'" in str(problem) and "state 1" not in str(problem)
+
+
+def test_the_keys_follow_from_a_models_steps():
+    s = Shear()
+    loop = s.loop()
+    problem = loop.problem()
+    exact = loop.run(problem, [3], each=lambda: s.strain.x.array.copy())
+    history, update = reduce(problem, tol=1e-8)([3]), loops.compiled(s.relaxed(s.uh), s.strain)
+    with problem.at([3]):
+        for row in history[:-1]:
+            problem.function(row)
+            s.strain.interpolate(update)
+    assert norm(s.strain.x.array - exact[-1]) < 1e-6 * norm(exact[-1])
+
+
+def test_an_initial_value_of_plain_numbers():
+    s = Shear()
+    loop = s.loop(initial={s.strain: ufl.as_vector([0.1, 0.2])})
+    loop.start = lambda: s.strain.interpolate(lambda x: np.outer([0.1, 0.2], 1 + 0 * x[0]))
+    compare(loop)
+
+
+def filled(s):
+    f = function(s.msh, ("DG", 0, (2,)), "new")
+    f.x.array[:] = 1
+    return f
+
+
+def on_another_mesh(s):
+    other = function(unit_mesh("triangle", 2), ("DG", 0))
+    return {"updates": {s.strain: s.strain, other: s.uh}}
+
+
+def in_a_condition(s):
+    old = fem.Function(s.V)
+    return {"updates": {s.strain: s.strain, old: s.x[1] * s.uh}, "bcs": [fem.dirichletbc(old, on_left(s.V))]}
+
+
+def in_a_mixed_key(s):
+    both = function(s.msh, basix.ufl.mixed_element([basix.ufl.element("DG", "triangle", 0)] * 2))
+    return {"updates": {s.strain: both, both: grad(s.uh)}}
+
+
+def updated(update):
+    return lambda s: {"updates": {s.strain: update(s)}}
+
+
+FAULTS = {
+    "a square": (updated(lambda s: s.uh * s.strain), "not a linear combination.*multiplies"),
+    "plasticity": (updated(lambda s: s.strain / (1 + abs(s.uh))), "not a linear combination.*nonlinear"),
+    "another shape": (updated(lambda s: s.uh), r"of shape \(2,\)"),
+    "the trial function": (updated(lambda s: s.relaxed(s.u)), "no trial or test function"),
+    "a normal": (updated(lambda s: s.uh * ufl.FacetNormal(s.msh)), "quantity of facets"),
+    "a rate that mixes": (updated(lambda s: s.relaxed(s.uh, s.k * s.x[0])), "mixes Parameters with position"),
+    "a smooth rate": (updated(lambda s: s.relaxed(s.uh, s.x[0] * ufl.exp(s.x[1]))), "too many different rates"),
+    "a function that the loop fills": (
+        updated(lambda s: grad(s.uh) + function(s.msh, ("DG", 0, (2,)), "new")),
+        "'new', which is neither u nor a key, and is zero",
+    ),
+    "a copy of such a function": (updated(filled), "the solution does not reach"),
+    "another mesh": (on_another_mesh, "from another mesh"),
+    "a mixed key": (in_a_mixed_key, "Give each field a key of its own"),
+    "a Dirichlet value": (in_a_condition, "read from a state"),
+    "a gradient on a moving mesh": (lambda s: {"displacement": 0.01 * s.k * s.x}, "changes with the displacement"),
+    "an output": (lambda s: {"outputs": {"creep": s.strain[0] * dx}}, "'creep' in outputs holds a key"),
+    "initial of another shape": (lambda s: {"initial": {s.strain: grad(s.x)}}, r"must have shape \(2,\)"),
+}
+
+
+@pytest.mark.parametrize("name", FAULTS)
+def test_bad_input_names_its_cause(name):
+    changes, cause = FAULTS[name]
+    s = Shear(6)
+    with pytest.raises(FemRomError, match=cause):
+        s.loop().problem(**changes(s))
+
+
+def test_a_fixed_function_that_looks_like_a_state_gets_a_warning():
+    s = Shear()
+    with pytest.warns(UserWarning, match="adds the function 'new'.*counts as fixed data"):
+        problem = s.loop().problem(updates={s.strain: s.relaxed(s.uh) + filled(s)})
+    assert "the function 'new' (values from 1 to 1), in updates" in str(problem)

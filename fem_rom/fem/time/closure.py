@@ -19,7 +19,7 @@ from fem_rom.parameters.expressions import ZERO, Expr, number
 from fem_rom.runtime.arrays import Array
 from fem_rom.runtime.parallel import Comm, total
 
-MOST_REGIONS, MOST_IN_A_REGION, MOST_MATRICES = 32, 24, 128
+_MOST_REGIONS, _MOST_IN_A_REGION, _MOST_STATES = 32, 24, 128
 _ROUNDED = 1e-13  # the share of a matrix that may be left over when it is expressed in the set
 _DISTINCT = 1e-3  # the least eigenvalue of the set's normalized Gram matrix
 
@@ -75,7 +75,8 @@ class Closure:
         lengths, rest = np.sqrt(gram.diagonal().real), matrix
         weights = np.zeros(len(members), matrix.dtype)
         for _ in range(2 if members else 0):  # the second pass removes what rounding left
-            weights += np.linalg.solve(gram / np.outer(lengths, lengths), self._inner(members, rest) / lengths) / lengths
+            overlaps = self._inner(members, rest) / lengths
+            weights += np.linalg.solve(gram / np.outer(lengths, lengths), overlaps) / lengths
             weights[abs(weights) * lengths < _ROUNDED / 10 * np.linalg.norm(size)] = 0
             rest = sum((-w * self.matrices[i] for i, w in zip(members, weights, strict=True) if w), matrix)
         used = [(i, w) for i, w in zip(members, weights, strict=True) if w]
@@ -85,18 +86,18 @@ class Closure:
             # A matrix that stays as it is often gives a multiple of one of the step's own terms.
             yield self._joined(place, matrix), 1
         else:
-            scale = 2.0 ** np.round(np.log2(np.linalg.norm(self._norms(rest)) / np.linalg.norm(size)))
+            scale = 2.0 ** round(np.log2(np.linalg.norm(self._norms(rest)) / np.linalg.norm(size)))
             yield from [*used, (self._joined(place, rest / scale), scale)]
 
     def _joined(self, place: tuple[fem.Function, int], matrix: Sparse) -> int:
         """Put a matrix into the set, and return its number."""
         key, members = place[0], self._members[place]
-        if len(members) == MOST_IN_A_REGION or len(self.matrices) == MOST_MATRICES:
+        if len(members) == _MOST_IN_A_REGION or len(self.matrices) == _MOST_STATES:
             raise FemRomError(
                 f"The key {key.name!r} decays at too many different rates: following it takes more than "
-                f"{MOST_MATRICES} states, or {MOST_IN_A_REGION} in one region. Does the factor on a key vary with "
-                f"position? Make it constant in each of a few regions, at most {MOST_REGIONS}; or solve for the key as "
-                "a field of a mixed space."
+                f"{_MOST_STATES} states, or {_MOST_IN_A_REGION} in one region. If the factor on a key varies with "
+                f"position, make it constant in each of at most {_MOST_REGIONS} regions. If it is a matrix with rates "
+                "far apart, give each rate a key of its own. Or solve for the key as a field of a mixed space."
             )
         self._grams[place] = self._bordered(place, matrix)
         members.append(len(self.matrices))
@@ -129,7 +130,7 @@ def _is_distinct(gram: Array) -> bool:
 
 
 def _regions(key: fem.Function, links: Sequence[Transfer], comm: Comm) -> Array:
-    """Number the regions in which a key feeds itself alike, for each of its cell values; or give zeros if they are many.
+    """Give each cell value of a key the number of its region, in which the key feeds itself alike; or 0 if too many.
 
     Any division is exact. This one spares Arnoldi's method from telling close rates apart, in which it loses digits.
     """
@@ -144,8 +145,8 @@ def _regions(key: fem.Function, links: Sequence[Transfer], comm: Comm) -> Array:
 
     def lowest_of_each(values: Array) -> Array:
         values = np.unique(values)
-        return values[np.diff(values, prepend=-np.inf) > _ROUNDED * size][: MOST_REGIONS + 1]
+        return values[np.diff(values, prepend=-np.inf) > _ROUNDED * size][: _MOST_REGIONS + 1]
 
     lowest = lowest_of_each(np.concatenate(comm.allgather(lowest_of_each(marks))))
-    regions = np.searchsorted(lowest[1:], marks, side="right") * (len(lowest) <= MOST_REGIONS)
+    regions = np.searchsorted(lowest[1:], marks, side="right") * (len(lowest) <= _MOST_REGIONS)
     return np.repeat(regions, components)

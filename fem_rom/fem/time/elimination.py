@@ -10,7 +10,7 @@ scalar coefficients. A term W s of the load becomes the terms W G_l z_l and W g_
 loop is the user's scheme with the solution in a subspace and the keys whole, and so keeps its energy estimate.
 """
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -29,6 +29,7 @@ from fem_rom.fem.time.internal import InternalKey, upstream
 from fem_rom.fem.time.operators import Transfer, initial_terms, update_terms
 from fem_rom.fem.time.updates import AnyState, Slot, State
 from fem_rom.parameters.expressions import ONE, ZERO, Expr
+from fem_rom.runtime.arrays import Array
 
 _SOLUTION, _UNIT, _FIRST = "solution", "unit", "first"  # sources of a `Closure`, besides the states
 
@@ -64,8 +65,9 @@ def eliminated(
     # The parts without a state ride on one more number, which stays 1.
     units = [key for key, row in zip(numbers.keys, numbers.rows, strict=True) if _UNIT in row][:1]
     z, a = range(len(fields.rows)), range(len(numbers.rows))
-    of_fields, of_numbers = [*plain, *z, *[None] * (len(a) + len(units)), _SOLUTION], [None] * (len(plain) + len(z))
-    of_numbers = [*of_numbers, *a, *[_UNIT] * len(units), None]
+    # The source that each place in a row stands for. Vectors and numbers never feed each other.
+    of_fields = [*plain, *z, *[None] * (len(a) + len(units)), _SOLUTION]
+    of_numbers = [*[None] * (len(plain) + len(z)), *a, *[_UNIT] * len(units), None]
 
     def row_of(coefficients: Mapping[Any, Expr], sources: Sequence[Any]) -> tuple[Expr, ...]:
         return tuple(coefficients.get(source, ZERO) for source in sources)
@@ -87,11 +89,8 @@ def _closures(
     """Find the G_l and the g_l. The G_l's columns are the arrays of the solution's functions in turn, with ghosts."""
     blocks, solution, keys = setting.blocks, internal[0].solution, {own.key for own in internal}
     terms = [term for own in internal for term in update_terms(own, setting)]
-    links, spaces = [term for term in terms if term.source in keys], list(_fields(blocks))
-    labels = np.zeros(sum(map(size_with_ghosts, blocks.spaces)), int)
-    for label, columns in enumerate(spaces):
-        labels[columns] = label
-    fields, numbers = Closure(links, labels, blocks.comm), Closure(links, np.zeros(1, int), blocks.comm)
+    links = [term for term in terms if term.source in keys]
+    fields, numbers = (Closure(links, labels, blocks.comm) for labels in (_field_numbers(blocks), np.zeros(1, int)))
     for (key, coefficient, source), matrix in _inflows(terms, solution, plain, blocks).items():
         fields.add(key, coefficient, matrix, source)
     for term in (term for term in terms if term.source is None):
@@ -120,11 +119,14 @@ def _inflows(
     return inflows
 
 
-def _columns(V: fem.FunctionSpace, block: int, blocks: Blocks) -> Any:
+def _columns(V: fem.FunctionSpace, block: int, blocks: Blocks) -> Array:
     """List the columns that hold the cell values of a block's space, or of a subspace of it."""
     return cell_entries(V).ravel() + sum(map(size_with_ghosts, blocks.spaces[:block]))
 
 
-def _fields(blocks: Blocks) -> Iterator[Any]:
-    """Yield the columns of each field."""
-    return (_columns(W, block, blocks) for block, V in enumerate(blocks.spaces) for W in subspaces(V))
+def _field_numbers(blocks: Blocks) -> Array:
+    """Give each column the number of its field."""
+    labels = np.zeros(sum(map(size_with_ghosts, blocks.spaces)), int)
+    for label, (block, W) in enumerate((block, W) for block, V in enumerate(blocks.spaces) for W in subspaces(V)):
+        labels[_columns(W, block, blocks)] = label
+    return labels

@@ -41,6 +41,8 @@ def internal_key(key: fem.Function, updates: Mapping[Any, Any], solution: Sequen
     what, used = f"The update of {key.name!r}, {shown(given)},", ufl.algorithms.extract_coefficients(given)
     if not all(isinstance(f, fem.Function) for f in used):
         raise FemRomError(f"{what} holds a UFL coefficient that is no fem.Function.")
+    if ufl.algorithms.extract_type(given, (ufl.classes.Restricted, ufl.classes.GeometricFacetQuantity)):
+        raise FemRomError(f"{what} holds a quantity of facets, and is interpolated in cells. Write that part into L.")
     expression = lowered(given) if SCALAR.kind == "c" else remove_complex_nodes(lowered(given))
     parts = _InUpdate(changing, what).parts(expression)
     for f in parts:

@@ -39,7 +39,9 @@ def random_function(V: fem.FunctionSpace) -> fem.Function:
 
 
 def is_single_valued(values: Array, sizes: Array, V: fem.FunctionSpace) -> bool:
-    """Tell whether cell values agree wherever cells share an entry, but for rounding in terms of `sizes`. Collective."""
+    """Tell whether cell values agree where cells share an entry, but for rounding in sums of `sizes`. Collective."""
+    if V.ufl_element().sobolev_space == ufl.L2:
+        return True
     differences = abs(cell_values(from_cell_values(values, V)) - values)
     difference, size = np.max(V.mesh.comm.allgather([differences.max(initial=0), sizes.max(initial=0)]), axis=0)
     return bool(difference <= _AGREED * size)

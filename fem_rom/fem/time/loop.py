@@ -16,9 +16,9 @@ from fem_rom.fem.assembly.forms import Part
 from fem_rom.fem.assembly.statement import Entry
 from fem_rom.fem.eim.remainders import Remainder
 from fem_rom.fem.script.uses import flattened
-from fem_rom.fem.time.elimination import eliminated
+from fem_rom.fem.time.elimination import StandIn, eliminated
 from fem_rom.fem.time.states import initial_parts, twins_of
-from fem_rom.fem.time.updates import AnyState
+from fem_rom.fem.time.updates import AnyState, State
 from fem_rom.parameters.box import Box, Point, agreed_points
 from fem_rom.parameters.callables import note_present_values
 from fem_rom.runtime import memory
@@ -43,7 +43,8 @@ class Loop:
         self.box, self.unknowns, self.times = box, step.unknowns, times
         self._step = discrete = Discretization(step)
         plain, stand_ins = eliminated(state_forms, initial, step.setting)
-        self._updates = [coefficient for state in (*plain, *stand_ins) for coefficient in state.row]
+        states: list[State | StandIn] = [*plain, *stand_ins]
+        self._updates = [coefficient for state in states for coefficient in state.row]
         self._state_terms = [discrete.sum_of(entries, "L") for entries in plain.values()]
         self._initial = [list(initial_parts(state, initial, step.setting)) for state in plain]
         self._state_terms += [state.terms for state in stand_ins]
@@ -53,8 +54,8 @@ class Loop:
         note_present_values((part.coefficient for part in of_states), step.setting.box)
         self._remainders = [part for part in of_states if isinstance(part, Remainder)]
         self.sums: dict[str, list[Part]] = dict(discrete.sums)
-        for i, key in enumerate([state.key for state in plain] + [state.key for state in stand_ins]):
-            self.sums[f"L (its part in state {i}, {key.name!r})"] = self._state_terms[i]
+        for i, (state, terms) in enumerate(zip(states, self._state_terms, strict=True)):
+            self.sums[f"L (its part in state {i}, {state.key.name!r})"] = terms
         self._exact = self._evolution(discrete.system({}), {}) if discrete.is_affine and not self._remainders else None
 
     def _evolution(self, system: AffineSystem, eim_terms: EimTerms) -> AffineEvolution:

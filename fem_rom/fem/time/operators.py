@@ -13,7 +13,7 @@ from fem_rom.algebra.affine.matrices import SCALAR, scalars
 from fem_rom.errors import FemRomError
 from fem_rom.fem.assembly.setting import Setting
 from fem_rom.fem.compilation.lowering import lowered
-from fem_rom.fem.symbolic.quoting import mixing, shown
+from fem_rom.fem.symbolic.quoting import shown
 from fem_rom.fem.symbolic.separation import Sum, balanced_sum, grouped
 from fem_rom.fem.symbolic.splitter import Splitter
 from fem_rom.fem.time.internal import InternalKey
@@ -69,9 +69,9 @@ def _decomposed(key: fem.Function, whole: Any, parts: Mapping[Any, Any], setting
         splits = [splitter(part[c] if c else part) for c in np.ndindex(key.ufl_shape)]
         if any(rest for _, rest in splits):
             raise FemRomError(
-                f"{what} does not split into functions of the Parameters times functions of position. "
-                f"{mixing([whole], 'it').replace('The integrand of it', shown(whole))} mixes the two. Use a material "
-                "that is constant in each of a few regions, or solve for the key as a field of a mixed space."
+                f"{what}, {shown(whole)}, mixes Parameters with position, and does not split into products of the two. "
+                "Make what varies with position constant in each of a few regions, as with piecewise; or solve for the "
+                "key as a field of a mixed space."
             )
         terms += (Transfer(key, source, *pair) for pair in _matrices([own for own, _ in splits], V, setting, what))
     images = np.array([term.matrix @ inputs[term.source] for term in terms])
@@ -84,8 +84,9 @@ def _decomposed(key: fem.Function, whole: Any, parts: Mapping[Any, Any], setting
     if not terms:
         return []
     # DOLFINx's own interpolation of the whole expression is the test.
-    expected = fem.Function(V, dtype=SCALAR)
-    compiled = setting.compiler.expression(ufl.replace(whole, probes), V.element.interpolation_points, comm, what)
+    expected, points = fem.Function(V, dtype=SCALAR), V.element.interpolation_points
+    one = fem.Constant(V.mesh, SCALAR.type(1))  # which gives a mesh to an expression of plain numbers
+    compiled = setting.compiler.expression(one * ufl.replace(whole, probes), points, comm, what)
     for point in [*setting.box.spread(1, np.random.default_rng(7)), *splitter.points_on_cuts]:
         with together(comm):
             weights = scalars(Coefficients([t.coefficient for t in terms], setting.box)(point[None])[0], what)
