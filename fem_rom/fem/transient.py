@@ -20,10 +20,11 @@ from fem_rom.fem.script.uses import flattened
 from fem_rom.fem.script.varying import ModalData, data_within
 from fem_rom.fem.symbolic.solution import as_components
 from fem_rom.fem.time.clock import Clock, holds
+from fem_rom.fem.time.internal import InternalKey, added_data_notes
 from fem_rom.fem.time.loop import Loop
 from fem_rom.fem.time.states import split_load
 from fem_rom.fem.time.steps import StepSizes
-from fem_rom.fem.time.updates import State, states_of
+from fem_rom.fem.time.updates import AnyState, states_of
 from fem_rom.fem.validation import feedback
 from fem_rom.fem.validation.data import DataItem, data_in
 from fem_rom.fem.validation.links import require_followable
@@ -41,7 +42,9 @@ class TransientProblem(Problem):
     Args:
         u: The function that a step solves into; for a block system, the list of them.
         updates: Maps each function that holds an earlier state to its next value: a linear combination of `u` and
-            the keys, such as {u_old: uh, u_older: u_old}. The keys' values now are the initial state.
+            the keys, such as {u_old: uh, u_older: u_old}. The keys' values now are the initial state. A key may lie in
+            a space of its own, as a viscous strain does. It is then interpolated from its update, which may hold
+            derivatives, position and fixed data too.
         dt, steps: The step, a number or a fem.Constant; and the number of steps. For steps of different sizes, `dt` is
             (constant, sizes): the forms read step k's size `sizes[k]` from the fem.Constant.
         time: The fem.Constant that stands for the time in L, in bcs, in outputs and in derived fields. Its value now
@@ -94,7 +97,11 @@ class TransientProblem(Problem):
         for kind in ("outputs", "derived"):
             for name, item in checked_mapping(kind, keywords.get(kind)).items():
                 if holds(item, *keys):
-                    raise FemRomError(f"{name!r} in {kind} holds a key of updates. It may hold only u and the time.")
+                    raise FemRomError(
+                        f"{name!r} in {kind} holds a key of updates. It may hold only u and the time. To get the keys, "
+                        "make your loop's updates after problem.function(row) for each row of model(mu), within "
+                        "problem.at(mu). Or solve for the key as a field of a mixed space."
+                    )
         if holds([*self._updates.values(), *self._initial.values(), keywords.get("displacement")], time):
             raise FemRomError("updates, initial and displacement may not hold the time. Write it into L or bcs.")
         super().__init__(a, L, u=u, **keywords)
@@ -118,7 +125,7 @@ class TransientProblem(Problem):
         return self._clock.box
 
     @functools.cached_property
-    def _states(self) -> list[State]:
+    def _states(self) -> list[AnyState]:
         """The states of the loop. The first use, during construction, is collective."""
         blocks = self._statement.setting.blocks
         in_load = [f for entry in self._statement.L if entry.is_form for f in entry.item.coefficients()]
@@ -133,14 +140,14 @@ class TransientProblem(Problem):
         self._set_by_loop = self._record([*data, *in_updates])
         stated, clock, states = self._statement, self._clock, self._states
         data = feedback.without_states(data, stated, states, self._solved, self._initial, clock)
-        data += [datum for datum in in_updates if datum.array is None]
-        comm = stated.setting.blocks.comm
+        comm, changing = stated.setting.blocks.comm, [*self._updates, *self._solved]
+        data += [datum for datum in in_updates if datum.reads(changing, clock.box) is None]
         self._followed_items += [datum for datum in data if data_within(datum.values, self._set_by_loop, comm)]
         require_followable(self._followed_items, "something that the loop sets in each step")
         data = [datum for datum in data if datum not in self._followed_items]
-        return data + feedback.initial_data(states, self._initial, clock), list(
-            feedback.initial_notes(self._initial, comm)
-        )
+        notes = added_data_notes([state for state in states if isinstance(state, InternalKey)])
+        notes = [*notes, *feedback.initial_notes(self._initial, comm)]
+        return data + feedback.initial_data(states, self._initial, clock), notes
 
     def _record(self, data: list[DataItem]) -> list[ModalData]:
         """Return what the loop sets in each step, and have the clock follow the constants among that."""
