@@ -24,10 +24,12 @@ from fem_rom.runtime.parallel import together
 from fem_rom.runtime.warn import warn
 
 
-def step_size_data(steps: StepSizes, clock: Clock) -> list[ModalData]:
+def step_size_data(steps: StepSizes, data: Sequence[DataItem], clock: Clock) -> list[ModalData]:
     """Have the clock follow the user's constant for the step's size, if its sizes are listed."""
     if steps.constant is None or not steps.is_listed:
         return []
+    if not any(datum.item is steps.constant or is_python_function(datum.item) for datum in data):
+        warn("No form or update holds the constant in dt, so the sizes change the times alone. Write it for the step.")
     clock.follow(steps.constant, table := clock.table(steps.sizes[:, None]))
     return [ModalData(steps.constant.value, table.entries(), np.ones(1))]
 

@@ -145,13 +145,13 @@ class TransientProblem(Problem):
         self._followed_items += [datum for datum in data if data_within(datum.values, self._set_by_loop, comm)]
         require_followable(self._followed_items, "something that the loop sets in each step")
         data = [datum for datum in data if datum not in self._followed_items]
-        notes = added_data_notes([state for state in states if isinstance(state, InternalKey)])
-        notes = [*notes, *feedback.initial_notes(self._initial, comm)]
+        internal = [state for state in states if isinstance(state, InternalKey)]
+        notes = [*added_data_notes(internal), *feedback.initial_notes(self._initial, comm)]
         return data + feedback.initial_data(states, self._initial, clock), notes
 
     def _record(self, data: list[DataItem]) -> list[ModalData]:
         """Return what the loop sets in each step, and have the clock follow the constants among that."""
-        recorded = step_size_data(self._steps, self._clock)
+        recorded = step_size_data(self._steps, data, self._clock)
         if self._each_step is None:
             return recorded
         earlier = [f for lineage in self._lineages for link in lineage for f in link.functions]
