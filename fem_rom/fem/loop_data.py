@@ -24,10 +24,12 @@ from fem_rom.runtime.parallel import together
 from fem_rom.runtime.warn import warn
 
 
-def step_size_data(steps: StepSizes, clock: Clock) -> list[ModalData]:
+def step_size_data(steps: StepSizes, data: Sequence[DataItem], clock: Clock) -> list[ModalData]:
     """Have the clock follow the user's constant for the step's size, if its sizes are listed."""
     if steps.constant is None or not steps.is_listed:
         return []
+    if not any(datum.item is steps.constant or is_python_function(datum.item) for datum in data):
+        warn("No form or update holds the constant in dt, so the sizes change the times alone. Write it for the step.")
     clock.follow(steps.constant, table := clock.table(steps.sizes[:, None]))
     return [ModalData(steps.constant.value, table.entries(), np.ones(1))]
 
@@ -52,8 +54,8 @@ def recorded_data(
         Forbidden(f"the Parameter '{p.name}'", array_of(p), (p.lower, p.upper, (p.lower + p.upper) / 2), IN_THE_FORMS)
         for p in parameters
     ]
-    for function, name in unreadable.items():
-        trials = [size * np.linspace(1, 2, len(function.x.array)) for size in UNLIKELY_STATES[:3]]
+    for i, (function, name) in enumerate(unreadable.items()):  # unlike each other, so that a copy shows
+        trials = [size * np.linspace(1 + i, 2 + i, len(function.x.array)) for size in UNLIKELY_STATES[:3]]
         forbidden.append(
             Forbidden(name, function.x.array, trials, "Write that dependence into the forms, or into updates.")
         )

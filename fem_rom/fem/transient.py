@@ -19,10 +19,11 @@ from fem_rom.fem.problem import Problem
 from fem_rom.fem.script.varying import ModalData, data_within
 from fem_rom.fem.symbolic.solution import as_components
 from fem_rom.fem.time.clock import Clock, holds
+from fem_rom.fem.time.internal import InternalKey, added_data_notes
 from fem_rom.fem.time.loop import Loop
 from fem_rom.fem.time.states import split_load
 from fem_rom.fem.time.steps import StepSizes
-from fem_rom.fem.time.updates import State, states_of
+from fem_rom.fem.time.updates import AnyState, states_of
 from fem_rom.fem.validation import feedback
 from fem_rom.fem.validation.data import DataItem, data_in
 from fem_rom.fem.validation.links import require_followable
@@ -40,7 +41,9 @@ class TransientProblem(Problem):
     Args:
         u: The function that a step solves into; for a block system, the list of them.
         updates: Maps each function that holds an earlier state to its next value: a linear combination of `u` and
-            the keys, such as {u_old: uh, u_older: u_old}. The keys' values now are the initial state.
+            the keys, such as {u_old: uh, u_older: u_old}. The keys' values now are the initial state. A key may lie in
+            a space of its own, as a viscous strain does. It is then interpolated from its update, which may hold
+            derivatives, position and fixed data too.
         dt, steps: The step, a number or a fem.Constant; and the number of steps. For steps of different sizes, `dt` is
             (constant, sizes): the forms read step k's size `sizes[k]` from the fem.Constant.
         time: The fem.Constant that stands for the time in L, in bcs, in outputs and in derived fields. Its value now
@@ -93,10 +96,19 @@ class TransientProblem(Problem):
         for kind in ("outputs", "derived"):
             for name, item in checked_mapping(kind, keywords.get(kind)).items():
                 if holds(item, *keys):
-                    raise FemRomError(f"{name!r} in {kind} holds a key of updates. It may hold only u and the time.")
+                    raise FemRomError(
+                        f"{name!r} in {kind} holds a key of updates. It may hold only u and the time. To get the keys, "
+                        "make your loop's updates after problem.function(row) for each row of model(mu), within "
+                        "problem.at(mu). Or solve for the key as a field of a mixed space."
+                    )
         if holds([*self._updates.values(), *self._initial.values(), keywords.get("displacement")], time):
             raise FemRomError("updates, initial and displacement may not hold the time. Write it into L or bcs.")
         super().__init__(a, L, u=u, **keywords)
+        if time is not None and each_step is None and not self._steps.is_listed and not self._uses_time():
+            warn(
+                "Nothing uses time, so loads and boundary values stay as they are now. If the loop sets a Constant or "
+                "fills a Function in each step, pass that part of it as each_step."
+            )
 
     def _expressions(self) -> list[tuple[str, Any]]:
         further = [("updates", list(self._updates.values())), ("initial", list(self._initial.values()))]
@@ -112,7 +124,7 @@ class TransientProblem(Problem):
         return self._clock.box
 
     @functools.cached_property
-    def _states(self) -> list[State]:
+    def _states(self) -> list[AnyState]:
         """The states of the loop. The first use, during construction, is collective."""
         blocks = self._statement.setting.blocks
         in_load = [f for entry in self._statement.L if entry.is_form for f in entry.item.coefficients()]
@@ -127,18 +139,18 @@ class TransientProblem(Problem):
         self._set_by_loop = self._record([*data, *in_updates])
         stated, clock, states = self._statement, self._clock, self._states
         data = feedback.without_states(data, stated, states, self._solved, self._initial, clock)
-        data += [datum for datum in in_updates if datum.array is None]
-        comm = stated.setting.blocks.comm
+        comm, changing = stated.setting.blocks.comm, [*self._updates, *self._solved]
+        data += [datum for datum in in_updates if datum.reads(changing, clock.box) is None]
         self._followed_items += [datum for datum in data if data_within(datum.values, self._set_by_loop, comm)]
         require_followable(self._followed_items, "something that the loop sets in each step")
         data = [datum for datum in data if datum not in self._followed_items]
-        return data + feedback.initial_data(states, self._initial, clock), list(
-            feedback.initial_notes(self._initial, comm)
-        )
+        internal = [state for state in states if isinstance(state, InternalKey)]
+        notes = [*added_data_notes(internal), *feedback.initial_notes(self._initial, comm)]
+        return data + feedback.initial_data(states, self._initial, clock), notes
 
     def _record(self, data: list[DataItem]) -> list[ModalData]:
         """Return what the loop sets in each step, and have the clock follow the constants among that."""
-        recorded = step_size_data(self._steps, self._clock)
+        recorded = step_size_data(self._steps, data, self._clock)
         if self._each_step is None:
             return recorded
         earlier = [f for lineage in self._lineages for link in lineage for f in link.functions]
@@ -146,6 +158,12 @@ class TransientProblem(Problem):
         unreadable |= {f: f"the state {f.name!r}" for f in (*self._updates, *self._solved)}
         setting = self._statement.setting
         return recorded + recorded_data(self._each_step, data, unreadable, self._steps, self._clock, setting)
+
+    def _uses_time(self) -> bool:
+        """Tell whether anything in a step, or any derived field, depends on the time."""
+        (step, derived), time = self._restated, self._clock.parameter
+        in_sums = [[entry.coefficient, entry.item] for entries in step.sums.values() for entry in entries]
+        return holds([in_sums, step.conditions, list(derived.values())], time) or time.name in step.names_outside_ufl()
 
     def _chain(self) -> Chain:
         return TransientChain(**vars(super()._chain()), times=self._times)
@@ -177,12 +195,6 @@ class TransientProblem(Problem):
         outputs = {key: restated(entries) for key, entries in stated.outputs.items()}
         conditions = [(_boundary_coefficient(coefficient, bc, clock), bc) for coefficient, bc in stated.conditions]
         step = replace(stated, setting=setting, a=a, L=L, outputs=outputs, conditions=conditions, unknowns=unknowns)
-        is_set = self._each_step is not None or self._steps.is_listed
-        if self._time is not None and not is_set and not _uses_time(step, clock, list(self._derived.values())):
-            warn(
-                "Nothing uses time, so loads and boundary values stay as they are now. If the loop sets a Constant or "
-                "fills a Function in each step, pass that part of it as each_step."
-            )
         return following.restated(step), derived
 
 
@@ -192,10 +204,3 @@ def _boundary_coefficient(given: Any, bc: fem.DirichletBC, clock: Clock) -> Any:
     if not clock.is_value_of(bc):
         return coefficient
     return as_expression(coefficient) * as_expression(time) if is_python_function(coefficient) else coefficient * time
-
-
-def _uses_time(step: Statement, clock: Clock, derived: list[Any]) -> bool:
-    """Tell whether anything in a step, or any derived field, depends on the time."""
-    in_sums = [[entry.coefficient, entry.item] for entries in step.sums.values() for entry in entries]
-    in_ufl = holds([in_sums, step.conditions, derived], clock.parameter, clock.time)
-    return in_ufl or clock.parameter.name in step.names_outside_ufl()

@@ -7,6 +7,8 @@ import numpy as np
 
 from fem_rom.model.report import Report
 from fem_rom.model.systems.earlier import EarlierCoordinates
+from fem_rom.parameters.coefficients import Coefficients
+from fem_rom.parameters.expressions import number, substituted
 from fem_rom.runtime.arrays import Array
 
 
@@ -44,3 +46,16 @@ class EarlierModel:
 
     def _norms(self, y: Array) -> Array:
         return np.sqrt(abs(((y.conj() @ self.grams) * y).sum(axis=2))).T
+
+
+def with_models_frozen(coefficients: Coefficients) -> Coefficients:
+    """Put numbers in place of earlier models' coordinates, for a scan of the coefficients.
+
+    Each point would cost a reduced solve, and those models know their own narrow features.
+    """
+    leaves = [
+        node for node in coefficients.nodes if node.op == "entry" and isinstance(node.data[0], EarlierCoordinates)
+    ]
+    values = Coefficients(leaves, coefficients.box)(coefficients.box.spread(1, np.random.default_rng(0)))[0]
+    numbers = dict(zip(leaves, map(number, values), strict=True))
+    return Coefficients(substituted(coefficients.expressions, lambda leaf: numbers.get(leaf, leaf)), coefficients.box)

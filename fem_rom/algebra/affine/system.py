@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fem_rom.algebra.affine.earlier import EarlierModel
+from fem_rom.algebra.affine.earlier import EarlierModel, with_models_frozen
 from fem_rom.algebra.affine.eim import EimApproximation
 from fem_rom.algebra.affine.functionals import Functional
 from fem_rom.algebra.affine.matrices import Matrices, rows_times, scalars
@@ -76,9 +76,13 @@ class AffineSystem:
 
         Collective.
         """
-        sources = [self.theta, self.load.coefficients]
+        system = self
+        if self.earlier:
+            theta, g = (with_models_frozen(own) for own in (self.theta, self.load.coefficients))
+            system = replace(self, theta=theta, load=replace(self.load, coefficients=g))
+        sources = [system.theta, system.load.coefficients]
         return narrow_features(
-            lambda points: np.hstack(self.weights(place(points))), box, sources, may_thin=bool(self.eim or self.earlier)
+            lambda points: np.hstack(system.weights(place(points))), box, sources, may_thin=bool(self.eim)
         )
 
     def suspects(self) -> Array:

@@ -118,7 +118,7 @@ def _affine_terms(
         for term in group:
             switches.value[numbers[term.spatial_key]] += scalars(np.array(term.scale), f"A number in {what}")
         origin = integral.reconstruct(integrand=ufl_of(group))
-        for coefficient in _in_turn(group[0].monomial, varying_in(origin.integrand())):
+        for coefficient in in_each_mode(group[0].monomial, varying_in(origin.integrand())):
             assembled = assembler()
             # Conditions that cannot hold together give empty terms, whose coefficients may be undefined.
             if total(setting.blocks.comm, np.count_nonzero(assembled.data if len(block_ids) == 2 else assembled)):
@@ -126,7 +126,7 @@ def _affine_terms(
     assembler.release()
 
 
-def _in_turn(coefficient: Expr, varying: list[VaryingFunction]) -> Iterator[Expr]:
+def in_each_mode(coefficient: Expr, varying: list[VaryingFunction]) -> Iterator[Expr]:
     """Yield a term's coefficient. If it is linear in a varying function, do so for each mode, with that put in."""
     if not varying:
         yield coefficient

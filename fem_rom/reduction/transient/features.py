@@ -49,9 +49,7 @@ def _factors(coefficients: Coefficients, interpolated: frozenset[Expr]) -> tuple
         *(node for node in nodes if node.op == "entry" and node.data[0].names == (time.data,)),
     }
     holds_time = holders(nodes, lambda node: node.op == "callable" or node in of_time)
-    holds_parameter = holders(
-        nodes, lambda node: not node.args and node.op != "number" and node not in of_time
-    )
+    holds_parameter = holders(nodes, lambda node: not node.args and node.op != "number" and node not in of_time)
     reached, timeless, mixed = holds_time.intersection(coefficients.expressions), [], []
     for node in reversed(nodes):
         if node not in reached or node not in holds_parameter or node in interpolated:
