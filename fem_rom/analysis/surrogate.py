@@ -104,9 +104,11 @@ class Surrogate:
 def _affordable(data: ModelData) -> list[int]:
     """Return the numbers of points to fit, short of those whose polynomial would be slower than the model.
 
-    A polynomial from N points costs about N² / 100 nanoseconds, and a step of rank r about r² / 3 + 100.
+    A polynomial from N points costs about N² / 100 nanoseconds, and a step of rank r about r² / 3 + 100. Each
+    further matrix of a loop costs about r³ / 40 + 5000.
     """
-    loop = data.steps().size * (data.coordinates.rank**2 / 3 + 100)
+    rank, further = data.coordinates.rank, data.coordinates.matrix_count - 1
+    loop = data.steps().size * (rank**2 / 3 + 100) + further * (rank**3 / 40 + 5000)
     return [_FITTED[0], *(count for count in _FITTED[1:] if count**2 / 100 < loop)]
 
 

@@ -53,12 +53,13 @@ class ReducedSystem(ABC):
         format_version: The lowest file format version that can hold the system.
         piecewise_version: The lowest file format version that can hold the system as one piece among several.
         mode_count: The number of HOPGD modes.
+        matrix_count: The number of small matrices that an evaluation factorizes, at a typical point.
         timeline: The frames that the system gives at each point: one by default, or one for each time step.
     """
 
     kind: ClassVar[str]
     format_version, piecewise_version, mode_count = 1, 6, 0
-    timeline = Timeline()
+    matrix_count, timeline = 1, Timeline()
 
     @property
     @abstractmethod

@@ -77,7 +77,7 @@ def marched(
     # A step's rows: the states, what is recalled of them, the part of y that follows from that, forced, pushes.
     columns = [carried, np.zeros((*carried.shape[:3], summands)), latest, latest]
     advance = np.concatenate(columns if pushes is None else [*columns, np.broadcast_to(np.eye(m), carried.shape)], 3)
-    if weights.count > 1:  # a step's updates are recalled with the weights of the next
+    if weights.count > 1:  # a step's updates are recalled with the next step's weights. The first step's come last.
         advance, mix = advance[:, variants], mix[:, np.roll(variants, -1)]
     advance = np.concatenate([advance, mix @ advance], axis=2).astype(forced.dtype).swapaxes(0, 1)
     table = np.empty((steps + 1, count, advance.shape[3], rank), forced.dtype)

@@ -40,6 +40,10 @@ class PiecewiseSystem(ReducedSystem):
     def rank(self) -> int:
         return self._supports[-1].stop
 
+    @property
+    def matrix_count(self) -> int:  # type: ignore[override]
+        return self.pieces[0].matrix_count
+
     def _by_piece(self, points: Array) -> Iterator[tuple[Array, slice, ReducedSystem]]:
         """Yield, for each piece that owns some of the points: their rows, the range of its coordinates, and itself."""
         owners = self._owners(points[:, None])

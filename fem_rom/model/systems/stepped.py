@@ -46,6 +46,10 @@ class SteppedSystem(ReducedSystem):
         return 7 if self.scheme.changing else 5
 
     @property
+    def matrix_count(self) -> int:  # type: ignore[override]
+        return self.scheme(self.scheme.box.centre[None]).count if self.scheme.changing else 1
+
+    @property
     def timeline(self) -> Timeline:  # type: ignore[override]
         return self.scheme.timeline
 

@@ -13,9 +13,9 @@ from fem_rom.algebra.solvers.solver import Solver
 from fem_rom.basis.pod import scaled_modes
 from fem_rom.reduction import tuning
 from fem_rom.reduction.transient.estimator import TransientEstimates, TransientEstimator
-from fem_rom.reduction.transient.stability import has_blown_up, is_conditional
+from fem_rom.reduction.transient.stability import has_blown_up, has_flared, is_conditional
 from fem_rom.runtime.arrays import Array
-from fem_rom.runtime.parallel import inner, norms
+from fem_rom.runtime.parallel import norms, total
 
 
 @dataclass(frozen=True)
@@ -37,17 +37,20 @@ def compare(estimator: TransientEstimator, at: TransientEstimates, goal: float) 
     basis, evolution, point = estimator.basis, estimator.evolution, at.points[0]
     unknowns, comm, y = basis.system.unknowns, basis.comm, next(estimator.histories(at.points))[0]
     weights, errors, sizes = 1 / at.sizes[0, unknowns.fields], np.zeros(unknowns.field_count), []
-    lacking = latest = basis.rows[:0].copy()
+    lacking, latest, overlaps = basis.rows[:0].copy(), np.zeros(unknowns.local_size), []
     for steps in itertools.batched(evolution.simulated(basis.solver, point), tuning.KEPT_STEPS):
         x, reduced, y = np.array(steps), y[: len(steps)], y[len(steps) :]
         with np.errstate(over="ignore"):
             errors = np.maximum(errors, unknowns.field_norms(x - basis.vectors(reduced)).max(axis=0))
         sizes.append(unknowns.field_norms(x))
-        latest = np.vstack([latest, x[-2:]])[-2:]
+        overlaps += [np.vdot(before, now).real for before, now in itertools.pairwise([latest, *x])]
+        latest = x[-1].copy()
         x -= basis.vectors(basis.coordinates(x))
         lacking = scaled_modes(np.vstack([lacking, x * weights]), tuning.KEPT_STEPS, comm)
-    history, alternates = np.vstack(sizes), inner(comm, latest[:1], latest[-1:]).real.item() < 0
-    if has_blown_up(history / at.sizes[0], alternates) and is_conditional(evolution, point):
+    history, flips = np.vstack(sizes), total(comm, np.array(overlaps)) < 0
+    relative = history / at.sizes[0]
+    has_failed = has_blown_up(relative, flips[-1]) or (evolution.scheme.changing and has_flared(relative, flips))
+    if has_failed and is_conditional(evolution, point):
         raise unstable(evolution, point)
     lengths, largest = norms(comm, lacking), history.max(axis=0)
     error = float((errors / np.maximum(largest, estimator.floors)).max())
