@@ -108,10 +108,10 @@ class TransientReductor(Reductor[TransientEstimates]):
         """Yield the point where the scheme may be unstable; and the worst, unless it is implicit and all is like σ."""
         estimator, point, regimes = self.estimator, validation.points[0], self.estimator.regimes
         if may_be_explicit := is_conditional(self._evolution, point):
-            places = stiffest(estimator, self.search.sample(2 * self.search.size))
-            if growing := [stiff for stiff, step in places if may_grow(estimator, stiff, step)]:
+            stiff, step = stiffest(estimator, self.search.sample(2 * self.search.size))
+            if may_grow(estimator, stiff, step):
                 self._may_grow = True
-                yield from (estimator.estimate(stiff[None]) for stiff in np.unique(growing, axis=0))
+                yield estimator.estimate(stiff[None])
         if is_in_doubt := self._is_in_doubt(point):
             try:
                 self._evolution.factorize(self._solver, point, regimes.zetas[-1], step := regimes.typical[-1])

@@ -36,24 +36,20 @@ def _telling_steps(evolution: AffineEvolution) -> slice:
     return slice(None if evolution.scheme.changing else 1)
 
 
-def stiffest(estimator: TransientEstimator, points: Array) -> list[tuple[Array, int]]:
-    """Find where a conditional scheme fails first, which is where a rough state changes most in a step.
-
-    Returns one of the points, and a step, for each regime.
-    """
-    evolution, regimes, matrices = estimator.evolution, estimator.regimes, estimator.evolution.inner.matrices
-    rough = estimator.basis.random(1) * ~evolution.fixed
+def stiffest(estimator: TransientEstimator, points: Array) -> tuple[Array, int]:
+    """Return the point and the step in which a rough state changes most, where a conditional scheme fails first."""
+    evolution, zeta = estimator.evolution, estimator.regimes.zetas.max()
+    matrices, rough = evolution.inner.matrices, estimator.basis.random(1) * ~evolution.fixed
     images = np.vstack([multiply(matrix, rough) for matrix in matrices.petsc])
-    gram, stiffness = inner(matrices.comm, images, images), []
+    gram, largest, steps = inner(matrices.comm, images, images), [], []
     for point in points:
         weights = evolution.weights(point[None], _telling_steps(evolution))
-        steps = weights.distinct[0]
-        pair = (theta[:, : len(matrices)] for theta in (steps.transformed(regimes.zetas.max()), steps.theta))
-        change, step = (abs(((theta.conj() @ gram) * theta).sum(axis=1)) for theta in pair)
-        stiffness.append((change / np.maximum(step, tuning.TINY))[weights.variants])
-    table = np.array(stiffness)
-    places = (np.where(own[: table.shape[1]], table, -1).argmax() for own in regimes.flags())
-    return [(points[place // table.shape[1]], int(place % table.shape[1])) for place in places]
+        pair = (theta[0, :, : len(matrices)] for theta in (weights.distinct.transformed(zeta), weights.distinct.theta))
+        change, size = (abs(((theta.conj() @ gram) * theta).sum(axis=1)) for theta in pair)
+        shares = (change / np.maximum(size, tuning.TINY))[weights.variants]
+        largest.append(shares.max())
+        steps.append(int(shares.argmax()))
+    return points[row := np.argmax(largest)], steps[row]
 
 
 def may_grow(estimator: TransientEstimator, point: Array, step: int = 0) -> bool:

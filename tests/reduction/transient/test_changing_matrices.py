@@ -301,8 +301,10 @@ def test_a_narrow_feature_of_the_matrix_in_some_steps_is_found():
 
 
 def test_the_analyses_follow_changing_steps():
-    (problem, model), mu, sensors = reduced("rough sizes"), [0.3, 0.7], [[0.3, 0.5], [0.7, 0.5]]
+    (_, model), mu, sensors = reduced("rough sizes"), [0.3, 0.7], [[0.3, 0.5], [0.7, 0.5]]
     found = estimate(model, model.probe(sensors, mu).real, points=sensors, noise=1e-4)
     assert found.mu == pytest.approx(mu, rel=1e-4)
-    fitted, plain = (sensitivity(model, f) for f in ("total", lambda mus: model.output("total", mus, -1).real))
-    assert fitted.total == pytest.approx(plain.total, abs=fitted.error)
+    nodes, weights = np.polynomial.legendre.leggauss(12)
+    grid = 0.55 + 0.45 * np.stack(np.meshgrid(nodes, nodes), -1).reshape(-1, 2)
+    mean = np.outer(weights, weights).ravel() @ model.output("total", grid, -1).real / 4
+    assert sensitivity(model, "total").mean == pytest.approx(mean, rel=1e-4)
