@@ -37,8 +37,8 @@ def corrections_pay(estimator: TransientEstimator) -> bool:
     """Return whether all rounds would cost clearly less than a simulation, which may still have to follow."""
     basis, solver = estimator.basis, estimator.basis.solver
     vectors = tuning.CORRECTIONS * (tuning.SKETCH + vectors_per_factorization(basis, solver))
-    cost = len(estimator.regimes) * vectors * vector_cost(basis, solver) * basis.system.size
-    return 2 * cost < estimator.simulation_cost
+    of_regime = vectors * vector_cost(basis, solver) * basis.system.size
+    return (len(estimator.regimes) + 1) * of_regime < estimator.simulation_cost
 
 
 def corrected_error(
