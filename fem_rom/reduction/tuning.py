@@ -165,9 +165,9 @@ KEPT_SHARE = 0.5
 """The share of a long working basis that a time loop's compression typically keeps."""
 DECAY = 12.0
 """The preconditioner transforms the run with ζ = exp(-DECAY / steps). With ζ = 0, waves do not converge."""
-REGIME, MOST_REGIMES = 40.0, 8
-"""Steps share a preconditioner if their coefficients are within this factor, which grows if there would be more
-regimes than these. Each regime costs factorizations, and has a sketch of its own."""
+REGIME, MOST_REGIMES = 8.0, 8
+"""A step's matrix preconditions those whose coefficients are within this factor of its own. The factor grows if there
+would be more regimes than these, since each regime costs factorizations, and has a sketch of its own."""
 LINGERING = 5.0
 """The factors of one regime go on being used while its errors are within this factor of the worst."""
 KEPT_STEPS, DERIVED_STEPS = 48, 10

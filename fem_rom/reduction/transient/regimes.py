@@ -53,14 +53,14 @@ def regimes_at(evolution: AffineEvolution, point: Array, decay: float) -> Regime
     variants, steps = np.resize(weights.variants, len(evolution.scheme.times)), weights.distinct[0]
     # The step's own matrix does not show the size of an explicit step, and the transformed one does.
     places = _logarithms(steps.theta, steps.transformed(np.exp(-decay / len(variants))))[variants]
-    width = np.log(tuning.REGIME)
-    while len(groups := _divided(places, np.arange(len(places)), width)) > tuning.MOST_REGIMES:
-        width *= tuning.LEAST_GROWTH
+    radius = np.log(tuning.REGIME)
+    while len(groups := _divided(places, np.arange(len(places)), radius)) > tuning.MOST_REGIMES:
+        radius *= tuning.LEAST_GROWTH
     groups.sort(key=min)
     of_steps = np.empty(len(places), int)
     for regime, group in enumerate(groups):
         of_steps[group] = regime
-    typical = [g[abs(places[g] - np.median(places[g], axis=0)).sum(axis=1).argmin()] for g in groups]
+    typical = [group[_distances(places[group]).argmin()] for group in groups]
     return Regimes(of_steps, np.array(typical), np.exp(-decay / np.bincount(of_steps)), variants)
 
 
@@ -68,20 +68,25 @@ def _logarithms(theta: Array, transformed: Array) -> Array:
     """Return the logarithm of each term's size in each variant, from two sets of (V, q) weights.
 
     Terms that change their sign are left out, since their decades near zero mean nothing. Terms that are switched off
-    count as just unlike their largest values.
+    count as clearly unlike their largest values, and no more.
     """
     sizes = abs(theta) + abs(transformed)
     turns = ((theta.real > 0).any(axis=0) & (theta.real < 0).any(axis=0)) | ~np.isfinite(sizes).all(axis=0)
     sizes = sizes[:, ~turns & (sizes != sizes[0]).any(axis=0)]
     is_off = sizes.min(axis=0) <= tuning.ROUNDED * sizes.max(axis=0)
-    return np.log(np.maximum(sizes, is_off * sizes.max(axis=0) / (2 * tuning.REGIME)))
+    return np.log(np.maximum(sizes, is_off * sizes.max(axis=0) / tuning.REGIME**2))
 
 
-def _divided(places: Array, steps: Array, width: float) -> list[Array]:
-    """Divide some steps into groups, within which no column of the (steps, c) `places` spans more than `width`."""
-    spans = np.ptp(places[steps], axis=0)
-    if spans.max(initial=0) <= width:
+def _distances(places: Array) -> Array:
+    """Return how far each of (K, c) places is from the furthest other one, in any column."""
+    return np.maximum(places.max(axis=0) - places, places - places.min(axis=0)).max(axis=1, initial=0)
+
+
+def _divided(places: Array, steps: Array, radius: float) -> list[Array]:
+    """Divide some steps into groups, whose (steps, c) `places` are all within `radius` of that of one member."""
+    if _distances(places[steps]).min() <= radius:
         return [steps]
-    column, count = places[steps, spans.argmax()], np.ceil(spans.max() / width)
+    spans = np.ptp(places[steps], axis=0)
+    column, count = places[steps, spans.argmax()], max(2, np.ceil(spans.max() / (2 * radius)))
     cells = np.minimum(np.floor((column - column.min()) / spans.max() * count), count - 1)
-    return [group for cell in np.unique(cells) for group in _divided(places, steps[cells == cell], width)]
+    return [group for cell in np.unique(cells) for group in _divided(places, steps[cells == cell], radius)]

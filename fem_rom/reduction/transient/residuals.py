@@ -4,6 +4,7 @@ With ζ < 1, Σ_k ζ^k x_k solves one steady system P(mu, ζ): a Laplace transfo
 residuals of the worst histories into vectors like their errors, in one block solve.
 """
 
+import itertools
 import logging
 import warnings
 
@@ -17,7 +18,7 @@ from fem_rom.errors import SingularError
 from fem_rom.model.systems.projected import combine
 from fem_rom.reduction import tuning
 from fem_rom.reduction.transient.estimator import TransientEstimates, TransientEstimator
-from fem_rom.runtime.arrays import Array, batches, in_rows, squared_norms
+from fem_rom.runtime.arrays import Array, in_rows, squared_norms
 
 logger = logging.getLogger(__name__)
 
@@ -40,7 +41,7 @@ class TransformedResiduals:
     def __call__(self, worst: TransientEstimates, goal: float) -> Array:
         """Return new vectors for these points. They are solved finely, since this basis is never truncated."""
         errors = worst.regime_errors.max(axis=0)
-        if errors[self._regime] < max(goal / tuning.SAFETY, min(errors.max(), 1) / tuning.LINGERING):
+        if errors[self._regime] < max(goal, min(errors.max(), 1) / tuning.LINGERING):
             self._regime = int(errors.argmax())
         worst = worst[np.argsort(-worst.regime_errors[:, self._regime], kind="stable")]
         return self._solver.solve(self._dominant(self._preconditionable(worst), goal), FINE)
@@ -126,14 +127,15 @@ class TransformedResiduals:
         # A residual is b - Σ_i (Σ_q w_iq T_q) x_i, over the solution and the recalled states.
         w = np.concatenate([steps.theta[:, :, None], -steps.recall], axis=2)
         y = np.concatenate([estimates.y[:, :, None], estimates.recalled], axis=2)
-        if weights.count == 1:
-            w, y = w[:, 0], np.einsum("pk,pkir->pir", shares, y)
-        else:  # each term then has a vector of its own
-            y, count = np.einsum("pk,pkiq,pkir->pqr", shares, w, y, optimize=True), len(matrices)
-            w = np.broadcast_to(np.eye(count), (len(y), count, count))
         result = np.einsum("pk,pkj->pj", shares, weights.g) @ basis.system.load.rows
-        for some in batches(y.shape[1], tuning.SKETCH):  # several together, so that the basis is read less often
-            vectors = basis.vectors(in_rows(y[:, some].swapaxes(0, 1)))
-            for own, x in zip(w[:, some].swapaxes(0, 1), np.split(vectors, len(vectors) // len(y)), strict=True):
-                result = result - matrices.combined(own, x)
+        if weights.count == 1:
+            x = basis.vectors(in_rows(np.einsum("pk,pkir->ipr", shares, y)))  # together, so that it is read once
+            for i, own in enumerate(np.split(x, y.shape[2])):
+                result -= matrices.combined(w[:, 0, i], own)
+            return result
+        # Where the weights differ from step to step, each term acts on a vector of its own.
+        by_term = -np.einsum("pk,pkiq,pkir->qpr", shares, w, y, optimize=True)
+        for terms in itertools.batched(range(len(matrices)), tuning.SKETCH):
+            for q, x in zip(terms, np.split(basis.vectors(in_rows(by_term[list(terms)])), len(terms)), strict=True):
+                matrices.add_product(q, x, result)
         return result

@@ -222,7 +222,7 @@ def test_a_regime_holds_steps_of_like_size():
     evolution = full_order_model(heat(ROUGH).problem()).evolution(0)
     regimes = regimes_at(evolution, np.array([0.3, 0.7]), tuning.DECAY)
     assert len(regimes) == 2 and regimes.of_steps[regimes.typical].tolist() == [0, 1]
-    assert all(ROUGH[own].max() <= tuning.REGIME * ROUGH[own].min() for own in regimes.flags())
+    assert abs(np.log(ROUGH / ROUGH[regimes.typical[regimes.of_steps]])).max() <= np.log(tuning.REGIME)
 
 
 def test_a_scheme_that_is_unstable_only_in_its_largest_steps_is_refused():
