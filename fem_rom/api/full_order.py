@@ -67,6 +67,17 @@ def full_order_model(problem: ProblemBase) -> FullOrderModel:
     return problem._full_order_source  # noqa: SLF001
 
 
+def reducible(problem: ProblemBase) -> FullOrderModel:
+    """Return the full-order model of a problem that has something to vary, as every reduction needs."""
+    source = full_order_model(problem)
+    if not len(source.box):
+        raise FemRomError(
+            "The problem holds no Parameter, so there is nothing to reduce. Make each fem.Constant that varies a "
+            "Parameter, or just call solve()."
+        )
+    return source
+
+
 def assembled(problem: ProblemBase, accuracy: float = 1e-8) -> "AffineSystem":
     """Return the affine decomposition of a problem. This is collective."""
-    return full_order_model(problem).affine_system(accuracy)
+    return reducible(problem).affine_system(accuracy)

@@ -24,6 +24,7 @@ from fem_rom.fem.assembly.statement import Forms
 from fem_rom.fem.compilation.compiler import Compiler
 from fem_rom.fem.compilation.lowering import check_linear
 from fem_rom.fem.eim.motion import Motion
+from fem_rom.fem.eim.submeshes import moving_meshes
 from fem_rom.fem.fields.derived import recipes
 from fem_rom.fem.fields.naming import field_names, unknowns_of
 from fem_rom.fem.script.parameter import Parameter, value_of
@@ -32,7 +33,7 @@ from fem_rom.fem.script.uses import calling_line
 from fem_rom.fem.spaces.blocks import Blocks
 from fem_rom.fem.validation import arguments
 from fem_rom.fem.validation.data import DataItem, data_in, data_of, described, domains_of
-from fem_rom.fem.validation.earlier import SolutionLog
+from fem_rom.fem.validation.earlier import SolutionLog, names_behind
 from fem_rom.fem.validation.feedback import own_solution_notes
 from fem_rom.fem.validation.notes import notes_on
 from fem_rom.model.unknowns import Unknowns
@@ -60,7 +61,7 @@ class Problem(ProblemBase):
         fields: Names for the fields in exported files, one for each block and each subspace of a mixed space.
         nullspace: Functions that the matrix takes to zero for all parameters. The solution is orthogonal to them.
         displacement: A UFL vector in Parameters and position, by which the mesh's nodes move. The forms hold on the
-            moved mesh.
+            moved mesh. Submeshes move with it.
         u, entity_maps, form_compiler_options, jit_options: As for `LinearProblem`.
         P: As for `LinearProblem`: the form of which the iterative solver's preconditioner is made, in place of `a`.
         kind: As for `LinearProblem`. It is checked, and has no effect.
@@ -140,9 +141,11 @@ class Problem(ProblemBase):
 
     def _new_setting(self, forms: Forms, blocks: Blocks, compiler: Compiler) -> Setting:
         """Gather what all forms share: the parameter box, the motion of the mesh, and a copy of its nodes."""
-        box, motion = Box({p.name: (p.lower, p.upper) for p in self.parameters}), None
+        box, motion = Box({p.name: (p.lower, p.upper) for p in self.parameters}, may_be_empty=True), None
         if self._displacement is not None:
-            motion = Motion(self._displacement, arguments.one_mesh(forms, blocks), self.parameters, box, compiler)
+            ufl_forms = [form for _, form in forms.ufl_forms]
+            meshes = moving_meshes(self._displacement, blocks.spaces, ufl_forms, compiler.entity_maps)
+            motion = Motion(self._displacement, meshes, self.parameters, box, compiler)
         nodes = [(d.ufl_cargo(), d.ufl_cargo().geometry.x.copy()) for d in domains_of(blocks.spaces, forms)]
         return Setting(self.parameters, box, blocks, compiler, motion, nodes)
 
@@ -181,7 +184,8 @@ class Problem(ProblemBase):
         stated, blocks = self._statement, self._statement.setting.blocks
         fixed = dirichlet.condition_numbers(stated.conditions, blocks) >= 0
         inputs = [datum.array for datum in self._fixed_items if datum.array is not None]
-        return SolutionLog(stated.setting.box.names, blocks, stated.unknowns.fields, fixed, inputs)
+        names = stated.setting.box.names or names_behind(inputs, domains_of(blocks.spaces, stated))
+        return SolutionLog(names, blocks, stated.unknowns.fields, fixed, inputs)
 
     @functools.cached_property
     def _present(self) -> Setting:
@@ -252,7 +256,7 @@ class Problem(ProblemBase):
 
     def __str__(self) -> str:
         ranges = ", ".join(f"{p.name} in [{p.lower:g}, {p.upper:g}]" for p in self.parameters)
-        lines = [f"{type(self).__name__}: {self.system.size:,} unknowns; {ranges}"]
+        lines = [f"{type(self).__name__}: {self.system.size:,} unknowns; {ranges or 'no Parameter'}"]
         for what, pairs in self._split.items():
             lines.append(f"{what}, in {len(pairs)} term(s):")
             for coefficient, origins in pairs:

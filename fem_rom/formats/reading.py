@@ -160,11 +160,12 @@ class FileReader:
         for i, entry in enumerate(self.header.get("derived", ())):
             formula = self.formula(entry, f"derived/{i}", part := meshes[entry["mesh"]], box)
             meshes[entry["mesh"]] = replace(part, derived=(*part.derived, formula))
-        motion = None
         if "motion" in self.header:
             weights = self.coefficients(self.header["motion"], box)
-            motion = weights, self.array("motion", len(weights), *meshes[0].points.shape, kinds="f")
-        return replace(meshes[0], others=tuple(meshes[1:]), motion=motion)
+            for k, (group, part) in enumerate(zip(groups, meshes, strict=True)):
+                modes = self.array(f"{group}/motion" if k else "motion", len(weights), *part.points.shape, kinds="f")
+                meshes[k] = replace(part, motion=(weights, modes))
+        return replace(meshes[0], others=tuple(meshes[1:]))
 
     def outputs(self, rank: int, box: Box) -> dict[str, Output]:
         """Read the outputs of `rank` coordinates, whose coefficients are on `box`."""

@@ -124,6 +124,8 @@ class _FileContents:
             self._header["motion"], self.arrays["motion"] = self._encode(nodal_mesh.motion[0]), nodal_mesh.motion[1]
         for k, other in enumerate(nodal_mesh.others):
             self._append("other_meshes", self._add_mesh(other, f"other_meshes/{k}"))
+            if other.motion:  # it has the coefficients of the first mesh
+                self.arrays[f"other_meshes/{k}/motion"], self.version = other.motion[1], max(self.version, 7)
         for k, formula in ((k, formula) for k, part in enumerate(nodal_mesh.meshes) for formula in part.derived):
             entry = {"name": formula.name, "mesh": k, "shape": formula.shape, "kind": formula.kind}
             entry |= {"floor": floors[formula.name], "tables": len(formula.tables)}

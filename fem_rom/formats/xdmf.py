@@ -88,7 +88,7 @@ def _series(path: Path, nodal_mesh: NodalMesh, count: int) -> Iterator[Callable[
             grids = []
             for k, (at_rest, (topology, geometry)) in enumerate(zip(meshes, shapes, strict=True)):
                 if (part := moved(at_rest, step.point)) is not at_rest:
-                    geometry = stored("Geometry", f"steps/{number}/points", part.points_3d, GeometryType="XYZ")
+                    geometry = stored("Geometry", f"steps/{number}/points{k or ''}", part.points_3d, GeometryType="XYZ")
                 grids.append(grid := Element("Grid", Name=part.fields[0].name if k else "mesh", GridType="Uniform"))
                 grid.extend([topology, geometry])
                 for i, (name, cellwise, values) in enumerate(_arrays(at_rest, step)):

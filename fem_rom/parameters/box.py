@@ -24,14 +24,14 @@ def near_ends(shape: tuple[int, ...], rng: np.random.Generator) -> Array:
 
 
 class Box:
-    """Named parameters and their ranges."""
+    """Named parameters and their ranges. A box that `may_be_empty`, and is, has one point, of shape (0,)."""
 
-    def __init__(self, ranges: Mapping[str, Any]) -> None:
-        if not isinstance(ranges, Mapping) or not ranges:
+    def __init__(self, ranges: Mapping[str, Any], may_be_empty: bool = False) -> None:
+        if not isinstance(ranges, Mapping) or not (ranges or may_be_empty):
             raise FemRomError(f"parameters must map at least one name to (lower, upper), not {ranges!r}.")
         self.ranges = {name: checked_range(name, bounds) for name, bounds in ranges.items()}
         self.names = tuple(self.ranges)
-        self.lower, self.upper = np.array(list(self.ranges.values())).T.copy()
+        self.lower, self.upper = np.reshape(list(self.ranges.values()), (-1, 2)).T.copy()
         self.width = self.upper - self.lower
         self.centre = (self.lower + self.upper) / 2
         # Of one sign, and more than a decade: such a range is sampled logarithmically too.
@@ -42,6 +42,8 @@ class Box:
         return len(self.names)
 
     def index(self, name: str) -> int:
+        if not self.names:
+            raise FemRomError(f"Unknown parameter {name!r}. The problem holds no Parameter.")
         if not isinstance(name, str):
             raise FemRomError(
                 f"Give a parameter by its name, such as {self.names[0]!r}, not as a {type(name).__name__}."
@@ -51,7 +53,8 @@ class Box:
         return self.names.index(name)
 
     def describe(self, point: Array) -> str:
-        return ", ".join(f"{name}={value:.6g}" for name, value in zip(self.names, point, strict=True))
+        pairs = zip(self.names, point, strict=True)
+        return ", ".join(f"{name}={value:.6g}" for name, value in pairs) or "the given data"
 
     def from_unit(self, unit: Array) -> Array:
         """Map points of [0, 1]^s linearly to the box."""
@@ -95,8 +98,8 @@ class Box:
         array = np.atleast_1d(numeric(self._ordered(mu), "Parameter values", real=True))
         if array.ndim > 2 or array.shape[-1] != len(self):
             raise FemRomError(
-                f"A point has {len(self)} value(s), for {', '.join(self.names)}, and P points have shape "
-                f"(P, {len(self)}); got shape {array.shape}."
+                f"A point has {len(self)} value(s), for {', '.join(self.names) or 'no Parameter'}, and P points have "
+                f"shape (P, {len(self)}); got shape {array.shape}."
             )
         # Arithmetic on the bounds may land a few units of rounding beyond them.
         slack = 1e-15 * np.maximum(abs(self.lower), abs(self.upper))

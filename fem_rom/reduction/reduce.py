@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any, overload
 
-from fem_rom.api.full_order import FullOrderModel, ProblemBase, TransientFullOrderModel, full_order_model
+from fem_rom.api.full_order import FullOrderModel, ProblemBase, TransientFullOrderModel, reducible
 from fem_rom.api.model import Model
 from fem_rom.parameters.checks import checked_count, checked_tolerance
 from fem_rom.reduction.paper.sampled import SampledModel, reduce_sampled
@@ -41,7 +41,7 @@ def reduce(
             model = fem_rom.reduce(problem, tol=1e-4)
             x = model([0.5, 2.0])  # within model.error of problem.solve([0.5, 2.0])
     """
-    full_order, max_rank = full_order_model(problem), checked_count("max_rank", max_rank)
+    full_order, max_rank = reducible(problem), checked_count("max_rank", max_rank)
     tol = checked_tolerance((1e-6 if sampling is None else 1e-4) if tol is None else tol)
     if sampling is not None:
         return with_fine_enough_interpolation(

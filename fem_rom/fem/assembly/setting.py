@@ -70,7 +70,7 @@ class Setting:
             with self.at(point):
                 return assemble()
 
-        modes = self.motion.modes if self.motion else None
+        modes = self.motion.modes_on(sample.mesh) if self.motion else None
         with holding(self.parameters, self.box, self.box.centre):
             factors = sampled_factors(expression, sample, self.box, self.compiler, modes, text)
         return Remainder(assemble_at, factors, text, self.box, self.blocks.comm, is_matrix)

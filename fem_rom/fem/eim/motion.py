@@ -4,7 +4,7 @@ Forms are assembled on the moved mesh itself, so every element, normal and cell 
 """
 
 import contextlib
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -15,7 +15,8 @@ from fem_rom.errors import FemRomError
 from fem_rom.fem.compilation.compiler import Compiler
 from fem_rom.fem.eim.profiles import Profile
 from fem_rom.fem.eim.remainders import Remainder
-from fem_rom.fem.eim.samples import sampled_factors
+from fem_rom.fem.eim.samples import Modes, sampled_factors
+from fem_rom.fem.eim.submeshes import nodes_in
 from fem_rom.fem.script.parameter import Parameter, holding, overwritten, parameters_in
 from fem_rom.fem.spaces.blocks import owned_cells, size_with_ghosts
 from fem_rom.fem.symbolic.quoting import shown
@@ -35,13 +36,20 @@ class Motion:
     """A mesh's displacement, and its affine decomposition Σ_i θ_i(mu) modes_i to rounding.
 
     Construction is collective.
+
+    Args:
+        meshes: The displaced mesh, and then its submeshes, whose nodes move with those that they were copied from.
     """
 
-    def __init__(self, given: Any, msh: Any, parameters: Sequence[Parameter], box: Box, compiler: Compiler) -> None:
+    def __init__(
+        self, given: Any, meshes: Sequence[Any], parameters: Sequence[Parameter], box: Box, compiler: Compiler
+    ) -> None:
         if not isinstance(given, ufl.classes.Expr) or not parameters_in(given):
             raise FemRomError("displacement must be a UFL vector that holds a Parameter, such as p * d.")
+        msh, *submeshes = meshes
         self.mesh, self._parameters, self._box = msh, parameters, box
         self._rest = msh.geometry.x.copy()
+        self._submeshes = [(part, part.geometry.x.copy(), nodes_in(msh, part)) for part in submeshes]
         W = fem.functionspace(msh, msh.ufl_domain().ufl_coordinate_element())
         self._dofs = np.zeros(len(self._rest), int)
         self._dofs[msh.geometry.dofmaps[0]] = W.dofmap.list
@@ -55,9 +63,13 @@ class Motion:
         self.coefficients = [apply("real", coefficient) for coefficient, _ in affine.pairs]
         at_nodes = [self._at_nodes(mode) for _, mode in affine.pairs]
         self._modes = np.reshape(at_nodes, (len(at_nodes), *self._rest.shape))
-        self.modes = list(zip(self.coefficients, self._modes, strict=True))
         self._theta = Coefficients(self.coefficients, box)
         self._require_no_inversion(compiler, affine.features)
+
+    def modes_on(self, msh: Any) -> Modes:
+        """List each coefficient with its mode at the nodes of the mesh, or of one of its submeshes."""
+        of_submesh = (nodes for part, _, nodes in self._submeshes if part.ufl_domain() == msh.ufl_domain())
+        return list(zip(self.coefficients, self._modes[:, next(of_submesh, slice(None))], strict=True))
 
     def _displacement(self, point: Array) -> Array:
         with self.placed_at_mode(None), holding(self._parameters, self._box, point):
@@ -78,12 +90,20 @@ class Motion:
         """
         point = point[: len(self._box)]
         if (point < self._box.lower).any() or (point > self._box.upper).any():
-            return overwritten(self.mesh.geometry.x, self._rest + self._at_nodes(self._displacement(point)))
-        return overwritten(self.mesh.geometry.x, self._rest + np.tensordot(self._theta(point[None])[0], self._modes, 1))
+            return self._placed(self._at_nodes(self._displacement(point)))
+        return self._placed(np.tensordot(self._theta(point[None])[0], self._modes, 1))
 
     def placed_at_mode(self, mode: int | None) -> contextlib.AbstractContextManager[None]:
         """Set the nodes' coordinates to one mode alone, within a context; for None, to those at rest."""
-        return overwritten(self.mesh.geometry.x, self._rest if mode is None else self._modes[mode])
+        return self._placed(np.zeros_like(self._rest)) if mode is None else self._placed(self._modes[mode], False)
+
+    @contextlib.contextmanager
+    def _placed(self, moves: Array, from_rest: bool = True) -> Iterator[None]:
+        """Move the nodes of all meshes within a context, from their places at rest or else from the origin."""
+        with contextlib.ExitStack() as stack:
+            for msh, rest, nodes in [(self.mesh, self._rest, slice(None)), *self._submeshes]:
+                stack.enter_context(overwritten(msh.geometry.x, rest + moves[nodes] if from_rest else moves[nodes]))
+            yield
 
     def _require_no_inversion(self, compiler: Compiler, features: Array) -> None:
         """Raise if a cell turns inside out at sampled points.

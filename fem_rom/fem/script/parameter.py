@@ -12,6 +12,7 @@ from dolfinx.mesh import Mesh
 from ufl.algorithms.analysis import extract_constants
 
 from fem_rom.errors import FemRomError
+from fem_rom.fem.script.numpy_functions import add_numpy_functions
 from fem_rom.fem.script.uses import Uses, flattened
 from fem_rom.parameters.box import Box
 from fem_rom.parameters.checks import checked_range
@@ -36,7 +37,7 @@ class Parameter(fem.Constant):
 
     Forms that use it still work in plain DOLFINx, with whatever `value` it is given. `Problem.at` sets that.
     A model follows it only where it stands in the forms themselves. So it notes where its value was copied out,
-    and `Problem` warns of those places.
+    and `Problem` warns of those places. NumPy's elementary functions copy nothing: `np.sqrt(k / 2)` stays in UFL.
     """
 
     def __init__(self, mesh: Any, name: str, lower: float, upper: float) -> None:
@@ -95,6 +96,9 @@ def ufl_parts(item: Any) -> list[Any]:
 def parameters_in(item: Any) -> list[Parameter]:
     """List the Parameters in a form, an expression or nested lists of them."""
     return [c for part in ufl_parts(item) for c in extract_constants(part) if isinstance(c, Parameter)]
+
+
+add_numpy_functions(parameters_in)
 
 
 def value_of(parameter: Parameter) -> complex:

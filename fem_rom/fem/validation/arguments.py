@@ -49,12 +49,10 @@ def parameters(given: Any, used: Sequence[tuple[str, Parameter]]) -> tuple[Param
     The default is those used, in the order in which they were made.
     """
     if given is None:
-        if not used:
-            raise FemRomError("The problem holds no Parameter. Make each fem.Constant that varies a Parameter.")
         given = sorted({p.count(): p for _, p in used}.values(), key=Parameter.count)
     listed = tuple(given) if isinstance(given, list | tuple) else (given,)
-    if not listed or not all(isinstance(p, Parameter) for p in listed):
-        raise FemRomError(f"parameters must be a list of one or more fem_rom.Parameter, not {given!r:.80}.")
+    if not all(isinstance(p, Parameter) for p in listed):
+        raise FemRomError(f"parameters must be a list of fem_rom.Parameter, not {given!r:.80}.")
     names = [p.name for p in listed]
     if twice := [name for name in names if names.count(name) > 1]:
         raise FemRomError(f"Duplicate parameter name '{twice[0]}': each Parameter needs its own.")
@@ -76,18 +74,6 @@ def compiler(form_compiler_options: Any, jit_options: Any, entity_maps: Any) -> 
     if options.get("part", "full") != "full":
         raise FemRomError("form_compiler_options may not choose a part: the whole matrix is needed.")
     return Compiler(dict(options), dict(checked_mapping("jit_options", jit_options)), tuple(maps))
-
-
-def one_mesh(forms: Forms, blocks: Blocks) -> Any:
-    """Return the mesh that a displacement moves, which must be the only mesh of the problem."""
-    msh = blocks.spaces[0].mesh
-    spaces = [*blocks.spaces, *(f.function_space for _, form in forms.ufl_forms for f in form.coefficients())]
-    domains = [form.ufl_domain() for _, form in forms.ufl_forms]
-    if any(V.mesh is not msh for V in spaces) or any(domain != msh.ufl_domain() for domain in domains):
-        raise FemRomError(
-            "A displacement needs all spaces and integrals on one mesh: submeshes would not move with it."
-        )
-    return msh
 
 
 def check_kind(kind: Any) -> None:

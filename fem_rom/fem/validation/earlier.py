@@ -5,7 +5,7 @@ Only a sample of each solution is kept, and nothing here keeps a mesh or a funct
 
 import collections
 import weakref
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -121,3 +121,9 @@ def solutions_in(array: Array, domains: Iterable[ufl.Mesh]) -> Iterator[SolvedFi
     solved = [field for domain in domains for field in reversed(_by_mesh.get(domain, ()))]
     in_order = np.sort(array.real) if solved else array
     return (field for field in solved if field.is_in(array, in_order))
+
+
+def names_behind(arrays: Iterable[Array], domains: Collection[ufl.Mesh]) -> tuple[str, ...]:
+    """List the Parameters of the solutions that some data hold. A problem with none of its own passes them on."""
+    latest = (next(solutions_in(np.ravel(array), domains), None) for array in arrays if array.dtype.kind in "fc")
+    return tuple(dict.fromkeys(name for field in latest if field for name in field.names))

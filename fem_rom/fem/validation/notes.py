@@ -34,6 +34,8 @@ def notes_on(
     comm = statement.setting.blocks.comm
     used = {parameter.name for _, parameter in uses} | statement.names_outside_ufl()
     local_notes = [*_parameter_notes(statement, used, data), *further]
+    if not statement.setting.parameters:  # it has no model that could fail to follow anything
+        local_notes = []
     for what, form in statement.ufl_forms:
         local_notes += [*absent_tags(form, comm, what), *mixed_rules(form, what)]
     notes = tuple(dict.fromkeys(note for part in comm.allgather(local_notes) for note in part))

@@ -9,7 +9,7 @@ import numpy as np
 
 from fem_rom.algebra.affine.system import AffineSystem
 from fem_rom.analysis.estimation import Estimate, estimate
-from fem_rom.api.full_order import ProblemBase, full_order_model
+from fem_rom.api.full_order import ProblemBase, reducible
 from fem_rom.api.model import Model, data_of
 from fem_rom.basis.hopgd import Decomposition, NodeLayout, anchored
 from fem_rom.errors import ConvergenceError
@@ -69,7 +69,7 @@ def estimate_successively(
         runs: The number of models; the paper has 3. By default, as many as it takes the estimate to settle.
         observed, points, noise, field, discrepancy: As for `estimate`.
     """
-    full_order, tol = full_order_model(problem), checked_tolerance(tol)
+    full_order, tol = reducible(problem), checked_tolerance(tol)
     count = None if runs is None else checked_count("runs", runs)
     data = {"observed": observed, "points": points, "noise": noise, "field": field, "discrepancy": discrepancy}
     scheme = functools.partial(_scheme, estimator=functools.partial(estimate, **data), nodes=nodes, tol=tol, runs=count)
