@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from fem_rom.fem.problem import Problem as Problem
     from fem_rom.fem.script.parameter import Parameter as Parameter
     from fem_rom.fem.spaces.loads import point_load as point_load
+    from fem_rom.fem.spaces.periodicity import periodic as periodic
     from fem_rom.fem.symbolic.materials import piecewise as piecewise
     from fem_rom.fem.transient import TransientProblem as TransientProblem
     from fem_rom.lines.solving import chebyshev_bicg as chebyshev_bicg
@@ -29,6 +30,7 @@ __version__ = "0.1.0"
 _HOMES = {
     "errors": ("ConvergenceError", "FemRomError"),
     "fem.spaces.loads": ("point_load",),
+    "fem.spaces.periodicity": ("periodic",),
     "fem.symbolic.materials": ("piecewise",),
     "fem.script.parameter": ("Parameter",),
     "fem.problem": ("Problem",),

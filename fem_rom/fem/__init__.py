@@ -4,11 +4,12 @@ Each part imports only from those below it:
 
     transient            `TransientProblem`
     problem              `Problem`. Start reading at `Problem.__init__`.
+    petsc_objects        a problem's `A`, `b`, `x` and `solver`, as `LinearProblem` has them
     meshes               gmsh meshes for the gallery
     validation/          checks of the arguments, and warnings about data that a reduced model cannot follow
     time/                the time, the states and the updates of a time loop
     fields/              the solution's fields and derived fields, as arrays that need no DOLFINx
-    assembly/            assembly of Σ_q θ_q(mu) A_q, with the lifting of Dirichlet values
+    assembly/            assembly of Σ_q θ_q(mu) A_q, with the lifting of Dirichlet values, and periodic ties
     eim/                 empirical interpolation of what is not affine, and meshes that move
     symbolic/            the exact affine decomposition of UFL expressions
     compilation/         the calls into UFL's lowering and DOLFINx's form compiler

@@ -16,6 +16,7 @@ from fem_rom.algebra.system import system_for
 from fem_rom.api.full_order import FullOrderModel, ProblemBase
 from fem_rom.errors import FemRomError
 from fem_rom.fem.assembly import dirichlet, statement
+from fem_rom.fem.assembly.constraints import ties_of
 from fem_rom.fem.assembly.discretization import Discretization, Statement
 from fem_rom.fem.assembly.forms import AffineTerm, Part
 from fem_rom.fem.assembly.preconditioning import layout_of
@@ -27,10 +28,12 @@ from fem_rom.fem.eim.motion import Motion
 from fem_rom.fem.eim.submeshes import moving_meshes
 from fem_rom.fem.fields.derived import recipes
 from fem_rom.fem.fields.naming import field_names, unknowns_of
+from fem_rom.fem.petsc_objects import PetscObjects
 from fem_rom.fem.script.parameter import Parameter, value_of
 from fem_rom.fem.script.source import ScriptLine
 from fem_rom.fem.script.uses import calling_line
 from fem_rom.fem.spaces.blocks import Blocks
+from fem_rom.fem.spaces.periodicity import Periodic
 from fem_rom.fem.validation import arguments
 from fem_rom.fem.validation.data import DataItem, data_in, data_of, described, domains_of
 from fem_rom.fem.validation.earlier import SolutionLog, names_behind
@@ -53,7 +56,8 @@ class Problem(ProblemBase):
         L: A form, a nodal vector, 0, or a list of those and of (coefficient, form or vector) pairs. For rows of
             blocks, a list with one such entry for each.
         bcs: DirichletBCs, whose value may be a Parameter, or (coefficient, bc) pairs. Here a coefficient may depend on
-            position, and multiplies the condition's values node by node.
+            position, and multiplies the condition's values node by node. Also what `periodic` returns.
+        mpc: A finalized `dolfinx_mpc.MultiPointConstraint`; for a block system, one or None for each block.
         parameters: The Parameters, in the order in which a point lists them. By default, all that the problem
             holds, in the order in which they were made.
         outputs: Maps names to functionals of `u`, affine or quadratic; or to linear forms or vectors l, for l(u).
@@ -64,7 +68,7 @@ class Problem(ProblemBase):
             moved mesh. Submeshes move with it.
         u, entity_maps, form_compiler_options, jit_options: As for `LinearProblem`.
         P: As for `LinearProblem`: the form of which the iterative solver's preconditioner is made, in place of `a`.
-        kind: As for `LinearProblem`. It is checked, and has no effect.
+        kind: As for `LinearProblem`. It only tells whether `A`, `P_mat`, `b` and `x` are nests.
         solver, petsc_options, petsc_options_prefix: As for `System`. GAMG gets its block size and the rigid-body modes
             from the space, and a field split its fields.
 
@@ -83,6 +87,7 @@ class Problem(ProblemBase):
         L: Any,
         *,
         bcs: Sequence[Any] | None = (),
+        mpc: Any = None,
         parameters: Sequence[Parameter] | None = None,
         outputs: Mapping[str, Any] | None = None,
         derived: Mapping[str, Any] | None = None,
@@ -99,7 +104,7 @@ class Problem(ProblemBase):
         petsc_options: Mapping[str, Any] | None = None,
         petsc_options_prefix: str = "fem_rom_",
     ) -> None:
-        self.a, self.L, self.bcs = a, L, [bcs] if isinstance(bcs, fem.DirichletBC) else list(bcs or ())
+        self.a, self.L, self.bcs = a, L, [bcs] if isinstance(bcs, fem.DirichletBC | Periodic) else list(bcs or ())
         matrix, blocks = statement.bilinear(a, "a")
         self._set_solution(blocks, u, fields)
         preconditioner = [] if P is None else statement.bilinear(P, "P", blocks)[0]
@@ -113,11 +118,13 @@ class Problem(ProblemBase):
             check_linear(form, what)
 
         setting = self._new_setting(forms, blocks, arguments.compiler(form_compiler_options, jit_options, entity_maps))
+        setting = dataclasses.replace(setting, ties=ties_of(self.bcs, mpc, forms.conditions, blocks))
         layout = layout_of(setting, preconditioner, forms.conditions, self._given_u)
         null = arguments.null_vectors(nullspace, blocks)
         unknowns = self._new_unknowns(setting, self._derived)
         options = SolverOptions.checked(solver, petsc_options, petsc_options_prefix, layout)
         self._statement = Statement(**vars(forms), setting=setting, null=null, unknowns=unknowns, options=options)
+        self._petsc = PetscObjects(self._statement, kind)
 
         self._review_data(parameter_uses)
         self._assemble()
@@ -204,9 +211,34 @@ class Problem(ProblemBase):
             return x
         point = np.array([value_of(p) for p in self.parameters]).real
         now = dataclasses.replace(self._statement, setting=self._present, outputs={})
-        return self._filled(self._solved, Discretization(now, point).solution(point), calling_line())
+        return self._filled(self._solved, self._petsc.solve(now, point), calling_line())
 
-    # Unlike a plain property, this leaves a subclass free to assign it.
+    # Unlike plain properties, these leave a subclass free to assign them.
+    @functools.cached_property
+    def solver(self) -> Any:
+        """A PETSc KSP with the method and the outcome of the last `solve()`. Its first use is collective."""
+        return self._petsc.solver
+
+    @functools.cached_property
+    def A(self) -> Any:
+        """The PETSc matrix of the last `solve()`, which follows a null space set here. Its first use is collective."""
+        return self._petsc.A
+
+    @functools.cached_property
+    def P_mat(self) -> Any:
+        """The PETSc matrix of the form `P`, or None. Its first use is collective."""
+        return self._petsc.P_mat
+
+    @functools.cached_property
+    def b(self) -> Any:
+        """The PETSc vector with the load of the last `solve()`. Its first use is collective."""
+        return self._petsc.b
+
+    @functools.cached_property
+    def x(self) -> Any:
+        """The PETSc vector with the solution of the last `solve()`. Its first use is collective."""
+        return self._petsc.x
+
     @functools.cached_property
     def u(self) -> Any:
         """The function that `solve()` fills; for a block system, the list of them."""

@@ -41,6 +41,11 @@ class Runner:
     def __str__(self) -> str:
         return f"{self._method.name.upper()} with {self._preconditioner}"
 
+    @property
+    def types(self) -> tuple[str, str]:
+        """PETSc's names of the method and of B."""
+        return self._ksp.getType(), self._preconditioner.pc.getType()
+
     def destroy(self) -> None:
         self._ksp.destroy()
         self._preconditioner.pc.destroy()

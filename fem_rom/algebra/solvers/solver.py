@@ -62,6 +62,18 @@ class Solver:
         return "factorization" if self.is_direct else "preconditioner"
 
     @property
+    def types(self) -> tuple[str, str]:
+        """PETSc's names of the method and of the preconditioner in use."""
+        if isinstance(self._inverse, Krylov):
+            return self._inverse.runner.types
+        return "preonly", "cholesky" if self.symmetric else "lu"
+
+    @property
+    def iterations(self) -> int:
+        """The iterations of the Krylov method so far, or 0 with MUMPS."""
+        return self._inverse.runner.iterations if isinstance(self._inverse, Krylov) else 0
+
+    @property
     def inaccuracy(self) -> float:
         return self._inverse.inaccuracy
 

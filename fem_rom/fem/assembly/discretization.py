@@ -134,7 +134,7 @@ class Discretization:
         for name, functional in system.outputs.items():
             parts = [replace(part, direct=self._quadratic.get((name, part.conjugated))) for part in functional.parts]
             functionals[name] = replace(functional, parts=tuple(parts))
-        return with_null_space(replace(system, outputs=functionals, eim=eim), self._statement.null)
+        return self._with_null_space(replace(system, outputs=functionals, eim=eim), None)
 
     def affine_system(self, accuracy: float) -> AffineSystem:
         """Build the affine system for the whole box, with the remainders interpolated to a relative accuracy."""
@@ -176,7 +176,11 @@ class Discretization:
     def system_at(self, point: Array) -> AffineSystem:
         """Build a system that is exact at one parameter point, holds there alone, and has no outputs."""
         system = self._assembled({part: [(part.coefficient, part.at(point))] for part in self.remainders}, {})
-        return with_null_space(system, self._statement.null, point[None])
+        return self._with_null_space(system, point[None])
+
+    def _with_null_space(self, system: AffineSystem, points: Array | None) -> AffineSystem:
+        result, ties = with_null_space(system, self._statement.null, points), self._setting.ties
+        return ties.rebalanced(result, system.load.rows) if ties and result.null else result
 
     def __call__(self, mu: Point) -> Array:
         """Check that all ranks ask for the same parameters, and solve the full-order problem there."""
@@ -194,12 +198,14 @@ class Discretization:
 
     def load_near(self, point: Array) -> Callable[[Array], Array]:
         """Return a function for the exact load, lifting included, at points that have the same matrix as `point`."""
-        matrix = Matrices([self._evaluator(self.sums["a"])(point)], self._comm)
+        rows, ties = self._evaluator(self.sums["a"])(point), self._setting.ties
+        matrix = Matrices([ties.matrix(rows) + self._penalty if ties else rows], self._comm)
         load_at, values_at = self._evaluator(self.sums["L"]), self._evaluator(self._values)
 
         def load(mu: Array) -> Array:
             lifting = values_at(mu) + np.zeros(len(self.fixed), SCALAR)
-            return np.where(self.fixed, self._diagonal_entry * lifting, load_at(mu) - matrix.apply(0, lifting[None])[0])
+            b = ties.load(load_at(mu) + np.zeros_like(lifting)) if ties else load_at(mu)
+            return np.where(self.fixed, self._diagonal_entry * lifting, b - matrix.apply(0, lifting[None])[0])
 
         return load
 
@@ -217,12 +223,22 @@ class Discretization:
     def _assembled(self, eim_terms: EimTerms, outputs: inputs.Polynomials) -> AffineSystem:
         stated, box, comm = self._statement, self.box, self._comm
         terms, loads, values = (pairs_of(parts, eim_terms) for parts in (self.sums["a"], self.sums["L"], self._values))
+        if ties := self._setting.ties:
+            terms = [*((coefficient, ties.matrix(rows)) for coefficient, rows in terms), (ONE, self._penalty)]
+            loads = [(coefficient, ties.load(b)) for coefficient, b in loads]
         terms, loads = dirichlet.constrained(terms, loads, self.fixed, values, self._diagonal_entry, comm)
         try:
             return inputs.assemble(terms, loads, outputs, box, stated.options, comm, stated.unknowns, stated.notes)
         finally:
             for _, matrix in terms:
                 matrix.destroy()
+
+    @functools.cached_property
+    def _penalty(self) -> Any:
+        """The term that holds tied unknowns together. All systems share it, so that their residuals compare."""
+        assert self._setting.ties
+        points = self.box.spread(9, np.random.default_rng(0)) if self._point is None else self._point[None]
+        return self._setting.ties.penalty(map(self._evaluator(self.sums["a"]), points))
 
     @functools.cached_property
     def _diagonal_entry(self) -> float:

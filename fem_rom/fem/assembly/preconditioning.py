@@ -82,13 +82,15 @@ def _rigid_body_modes(V: fem.FunctionSpace, nodes: Array | None = None) -> Array
 
 
 def _assembled(P: Sequence[Entry], bcs: Conditions, setting: Setting, point: Array) -> scipy.sparse.csr_array:
-    """Assemble `P` with the Dirichlet conditions built in. A time at the end of the point is left out. Collective."""
+    """Assemble `P` with the boundary conditions built in. A time at the end of the point is left out. Collective."""
     comm, point = setting.blocks.comm, point[: len(setting.box)]
     with together(comm):
         weights = Coefficients([as_expression(entry.coefficient) for entry in P], setting.box)(point[None])[0]
     with setting.at(point):
         terms = (weight * setting.assemble(e.item, e.block_ids, "P") for weight, e in zip(weights, P, strict=True))
         rows = functools.reduce(lambda a, b: a + b, terms)
+    if setting.ties:
+        rows = setting.ties.matrix(rows) + setting.ties.penalty([rows])
     fixed = dirichlet.condition_numbers(bcs, setting.blocks) >= 0
     scale = dirichlet.diagonal_entry(rows.diagonal(offset(comm, len(fixed)))[None], fixed, comm)
     return without_fixed(rows, fixed, comm) + dirichlet.diagonal_rows(fixed, scale, rows.shape, comm)

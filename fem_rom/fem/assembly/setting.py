@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import ufl
 
+from fem_rom.algebra.ties import Ties
 from fem_rom.fem.compilation.compiler import Assembler, Compiler
 from fem_rom.fem.eim.motion import Motion
 from fem_rom.fem.eim.remainders import Remainder
@@ -26,6 +27,7 @@ class Setting:
         nodes: Each mesh with a copy of its nodes. A problem assembles some forms, and reads its mesh for export, long
             after it was stated. With the copy it does all of that on one mesh, even if the script has scaled or moved
             the mesh in between.
+        ties: The periodic conditions or other constraints among the unknowns.
     """
 
     parameters: Sequence[Parameter]
@@ -34,6 +36,7 @@ class Setting:
     compiler: Compiler
     motion: Motion | None = None
     nodes: Sequence[tuple[Any, Array]] = ()
+    ties: Ties | None = None
 
     @contextlib.contextmanager
     def at_rest(self) -> Iterator[None]:

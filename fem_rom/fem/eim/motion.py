@@ -49,7 +49,8 @@ class Motion:
         msh, *submeshes = meshes
         self.mesh, self._parameters, self._box = msh, parameters, box
         self._rest = msh.geometry.x.copy()
-        self._submeshes = [(part, part.geometry.x.copy(), nodes_in(msh, part)) for part in submeshes]
+        self._meshes: list[tuple[Any, Array, Array | slice]] = [(msh, self._rest, slice(None))]
+        self._meshes += [(part, part.geometry.x.copy(), nodes_in(msh, part)) for part in submeshes]
         W = fem.functionspace(msh, msh.ufl_domain().ufl_coordinate_element())
         self._dofs = np.zeros(len(self._rest), int)
         self._dofs[msh.geometry.dofmaps[0]] = W.dofmap.list
@@ -68,8 +69,8 @@ class Motion:
 
     def modes_on(self, msh: Any) -> Modes:
         """List each coefficient with its mode at the nodes of the mesh, or of one of its submeshes."""
-        of_submesh = (nodes for part, _, nodes in self._submeshes if part.ufl_domain() == msh.ufl_domain())
-        return list(zip(self.coefficients, self._modes[:, next(of_submesh, slice(None))], strict=True))
+        (nodes,) = (nodes for part, _, nodes in self._meshes if part.ufl_domain() == msh.ufl_domain())
+        return list(zip(self.coefficients, self._modes[:, nodes], strict=True))
 
     def _displacement(self, point: Array) -> Array:
         with self.placed_at_mode(None), holding(self._parameters, self._box, point):
@@ -101,7 +102,7 @@ class Motion:
     def _placed(self, moves: Array, from_rest: bool = True) -> Iterator[None]:
         """Move the nodes of all meshes within a context, from their places at rest or else from the origin."""
         with contextlib.ExitStack() as stack:
-            for msh, rest, nodes in [(self.mesh, self._rest, slice(None)), *self._submeshes]:
+            for msh, rest, nodes in self._meshes:
                 stack.enter_context(overwritten(msh.geometry.x, rest + moves[nodes] if from_rest else moves[nodes]))
             yield
 

@@ -44,7 +44,7 @@ class Loop:
         self._updates = [coefficient for state in state_forms for coefficient in state.row]
         self._state_terms = [discrete.sum_of(entries, "L") for entries in state_forms.values()]
         self._initial = [list(initial_parts(state, initial, step.setting)) for state in state_forms]
-        self._twins = twins_of(step.setting.blocks)
+        self._twins, self._ties = twins_of(step.setting.blocks), step.setting.ties
         of_states = flattened([self._state_terms, self._initial])
         note_present_values((part.coefficient for part in of_states), step.setting.box)
         self._remainders = [part for part in of_states if isinstance(part, Remainder)]
@@ -56,6 +56,8 @@ class Loop:
     def _evolution(self, system: AffineSystem, eim_terms: EimTerms) -> AffineEvolution:
         state_terms = [pairs_of(parts, eim_terms) for parts in self._state_terms]
         initial, step = [pairs_of(parts, eim_terms) for parts in self._initial], self._step
+        if self._ties:
+            state_terms, initial = self._ties.states(state_terms, initial)
         evolution = evolution_of(system, self.times, state_terms, self._updates, initial, step.fixed, step.has_values)
         return replace(evolution, twins=self._twins)
 

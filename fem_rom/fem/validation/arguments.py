@@ -16,20 +16,22 @@ from fem_rom.fem.compilation.compiler import Compiler
 from fem_rom.fem.script.parameter import Parameter, parameter_of, parameters_in
 from fem_rom.fem.spaces.blocks import Blocks, is_like
 from fem_rom.fem.spaces.loads import is_nodal, nodal_vector
+from fem_rom.fem.spaces.periodicity import Periodic
 from fem_rom.parameters.checks import checked_mapping
 from fem_rom.runtime.arrays import Array
 from fem_rom.runtime.parallel import together
 
 
 def conditions(bcs: Sequence[Any]) -> Conditions:
-    """Check `bcs`, and return it as (coefficient, bc) pairs."""
-    pairs = [tuple(entry) if is_pair(entry) else (1, entry) for entry in bcs]
-    for i, (_, bc) in enumerate(pairs):
+    """Check `bcs`, and return its Dirichlet conditions as (coefficient, bc) pairs."""
+    pairs = {i: tuple(bc) if is_pair(bc) else (1, bc) for i, bc in enumerate(bcs) if not isinstance(bc, Periodic)}
+    for i, (_, bc) in pairs.items():
         if not isinstance(bc, fem.DirichletBC):
             raise FemRomError(
-                f"Entry {i} of bcs must be a DirichletBC or a (coefficient, bc) pair, not {type(bc).__name__}."
+                f"Entry {i} of bcs must be a DirichletBC or a (coefficient, bc) pair, not {type(bc).__name__}. "
+                "A periodic condition takes no coefficient, and a constraint of dolfinx_mpc is passed as mpc."
             )
-    return pairs
+    return list(pairs.values())
 
 
 def parameter_uses(forms: Forms, expressions: Sequence[tuple[str, Any]]) -> list[tuple[str, Parameter]]:
