@@ -101,8 +101,14 @@ class Ties:
         untied = self._applied(self.C, w)
         return [w - untied, untied] if norms(self.comm, untied) > _ROUNDED * norms(self.comm, w) else [w - untied]
 
-    def rebalanced(self, system: AffineSystem, loads: Array) -> AffineSystem:
-        """Move to the masters what a null space has taken out of the `loads`. On the slaves it would open the ties."""
+    def attached(self, system: AffineSystem, loads: Array) -> AffineSystem:
+        """Flag a system's tied unknowns, and move to the masters what its null space has taken out of the `loads`.
+
+        On the slaves, that would open the ties.
+        """
+        system = replace(system, tied=np.diff(self.CH.indptr) > 0)
+        if not system.null:
+            return system
         changes = np.reshape([self._applied(self.PH, change) for change in system.load.rows - loads], loads.shape)
         return replace(system, load=replace(system.load, rows=loads + changes))
 

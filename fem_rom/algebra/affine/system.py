@@ -36,6 +36,7 @@ class AffineSystem:
         notes: What a user of any model of this system should know.
         null: The null space of every A(mu), to which solutions are orthogonal.
         eim: How the system differs from the true problem, if its coefficients come from empirical interpolation.
+        tied: If unknowns are tied, flags this rank's slaves and masters, whose diagonal entries are not the forms' own.
     """
 
     box: Box
@@ -48,6 +49,7 @@ class AffineSystem:
     notes: tuple[str, ...] = ()
     null: NullSpace | None = None
     eim: EimApproximation | None = None
+    tied: Array | None = None
 
     @property
     def comm(self) -> Comm:

@@ -180,7 +180,7 @@ class Discretization:
 
     def _with_null_space(self, system: AffineSystem, points: Array | None) -> AffineSystem:
         result, ties = with_null_space(system, self._statement.null, points), self._setting.ties
-        return ties.rebalanced(result, system.load.rows) if ties and result.null else result
+        return ties.attached(result, system.load.rows) if ties else result
 
     def __call__(self, mu: Point) -> Array:
         """Check that all ranks ask for the same parameters, and solve the full-order problem there."""

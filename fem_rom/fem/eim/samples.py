@@ -104,7 +104,10 @@ def _table(
     msh, rng, width = sample.mesh, np.random.default_rng(0), len(data)
     data = [*data, *(Datum(x, None) for x in ufl.SpatialCoordinate(msh.ufl_domain()))]
     scalars = {scalar: i for i, scalar in enumerate(dict.fromkeys(datum.scalar for datum in data))}
-    compiled = compiler.expression(ufl.as_vector(list(scalars)), sample.points, msh.comm, quoted)
+    # The form compiler takes the position on one mesh only, and a submesh has that of its parent.
+    listed, x = ufl.as_vector(list(scalars)), ufl.SpatialCoordinate(msh.ufl_domain())
+    listed = ufl.replace(listed, dict.fromkeys(ufl.algorithms.extract_type(listed, ufl.SpatialCoordinate), x))
+    compiled = compiler.expression(listed, sample.points, msh.comm, quoted)
     passes: dict[tuple[int, int | None], list[int]] = {}
     for i, datum in enumerate(data):
         passes.setdefault((int(datum.side == "-"), datum.mode), []).append(i)
