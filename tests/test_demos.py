@@ -5,6 +5,7 @@ import find_the_source
 import helmholtz1
 import helmholtz2
 import helmholtz3
+import homogenization
 import noisy_estimation
 import numpy as np
 import pytest
@@ -53,6 +54,13 @@ def test_find_the_source(tmp_path):
     assert (abs(found.mu - find_the_source.TRUTH) < 4 * found.std).all()
     assert (found.std[:2] < 0.01).all()
     assert (tmp_path / "source.png").exists()
+
+
+@pytest.mark.extended
+def test_homogenization(tmp_path):
+    found = homogenization.run(tmp_path, n=8)
+    assert found["laminate"] < 1e-6 and found["squares"] < 0.01
+    assert (tmp_path / "homogenization.png").exists()
 
 
 def test_transient_advection_diffusion(tmp_path):

@@ -13,14 +13,15 @@ import numpy as np
 import scipy.sparse
 from petsc4py import PETSc
 
-from fem_rom.algebra.affine.matrices import SCALAR, csr_arrays, rows_times, temporary
+from fem_rom.algebra.affine.matrices import SCALAR, csr_arrays, multiply, petsc_matrix, rows_times, temporary
+from fem_rom.algebra.solvers.operator import EXACT
 from fem_rom.algebra.solvers.solver import Solver
 from fem_rom.errors import FemRomError
 from fem_rom.fem.assembly.discretization import Discretization, Statement
 from fem_rom.fem.spaces.blocks import Blocks, owned_size
 from fem_rom.fem.validation.arguments import null_vectors
 from fem_rom.runtime.arrays import Array
-from fem_rom.runtime.parallel import offset
+from fem_rom.runtime.parallel import norms, offset
 from fem_rom.runtime.warn import warn
 
 
@@ -59,15 +60,17 @@ class PetscObjects:
     def solve(self, statement: Statement, point: Array) -> Array:
         """Solve a statement at a point, with any null space that the script has set on `A`, and record that."""
         blocks = self._blocks
-        if "solver" in vars(self):
+        # A script may have destroyed some of the objects, which are then false.
+        made = {name: item for name, item in vars(self).items() if isinstance(item, PETSc.Object) and item}
+        if "solver" in made:
             self._review_solver()
             self.solver.setConvergedReason(0)
-        if "A" in vars(self) and (null := self.A.getNullSpace()) and not len(statement.null):
+        if "A" in made and (null := self.A.getNullSpace()) and not len(statement.null):
             statement = replace(statement, null=null_vectors(null, blocks))
         self._last = self._blank()  # so that two matrices are not held at once
         self._last = last = _recorded(Discretization(statement, point), point)
-        for name in [name for name in ("A", "P_mat", "b", "x", "solver") if vars(self).get(name) is not None]:
-            self._refilled(name, vars(self)[name])
+        for name, item in made.items():  # the solver was made after its matrices
+            self._refilled(name, item)
         return last.x
 
     @functools.cached_property
@@ -112,17 +115,17 @@ class PetscObjects:
     def _vector(self) -> PETSc.Vec:
         """Make a vector with the ghosts that DOLFINx's has, and its description of the blocks."""
         blocks, spaces = self._blocks, self._blocks.spaces
-        ghosts = [_ghosts(V) for V in spaces]
 
-        def ghosted(indices: Array, size: int) -> PETSc.Vec:
-            return PETSc.Vec().createGhost(indices.astype(PETSc.IntType), (size, None), comm=blocks.comm)
+        def ghosted(nodes: Array, size: int, block_size: int) -> PETSc.Vec:
+            return PETSc.Vec().createGhost(nodes.astype(PETSc.IntType), (size, None), block_size, blocks.comm)
 
-        if self._is_nest:
-            return PETSc.Vec().createNest(list(map(ghosted, ghosts, map(owned_size, spaces))), comm=blocks.comm)
-        vector = ghosted(np.concatenate([blocks.renumbered(i, own) for i, own in enumerate(ghosts)]), blocks.local_size)
-        if blocks.is_nested:
-            ends = np.cumsum([0, *map(owned_size, spaces)]), np.cumsum([blocks.local_size, *map(len, ghosts)])
-            vector.setAttr("_blocks", tuple(tuple(offsets.tolist()) for offsets in ends))
+        if self._is_nest or not blocks.is_nested:
+            parts = [ghosted(V.dofmap.index_map.ghosts, owned_size(V), V.dofmap.index_map_bs) for V in spaces]
+            return PETSc.Vec().createNest(parts, comm=blocks.comm) if self._is_nest else parts[0]
+        ghosts = [blocks.renumbered(i, _ghosts(V)) for i, V in enumerate(spaces)]
+        vector = ghosted(np.concatenate(ghosts), blocks.local_size, 1)
+        ends = np.cumsum([0, *map(owned_size, spaces)]), np.cumsum([blocks.local_size, *map(len, ghosts)])
+        vector.setAttr("_blocks", tuple(tuple(offsets.tolist()) for offsets in ends))
         return vector
 
     def _refilled(self, name: str, item: Any) -> Any:
@@ -142,23 +145,21 @@ class PetscObjects:
 
     def _describe(self, ksp: PETSc.KSP) -> None:
         """Give a KSP the last solve's method and outcome. Its residual norm is the true one, ‖b - A x‖."""
-        last = self._last
+        last, comm = self._last, self._blocks.comm
         ksp.setType(last.types[0])
+        ksp.setTolerances(rtol=EXACT)
         ksp.getPC().setType(last.types[1])
         if last.types[0] == "preonly":
             ksp.getPC().setFactorSolverType("mumps")
-        with temporary(self.A.createVecRight()) as x, temporary(self.A.createVecLeft()) as residual:
-            x.array_w[:] = last.x
-            self.A.mult(x, residual)
-            residual.array_w[:] -= last.b
-            ksp.setResidualNorm(residual.norm())
+        with temporary(petsc_matrix(last.A, comm)) as A:
+            ksp.setResidualNorm(float(norms(comm, last.b - multiply(A, last.x[None])[0])))
         ksp.setIterationNumber(last.iterations)
         ksp.setConvergedReason(last.reason)
         self._settings = _settings_of(ksp)
 
     def _review_solver(self) -> None:
         """Raise if the script has given the KSP another matrix, and warn of its other changes, which have no effect."""
-        if self.solver.getOperators()[0] != self.A:
+        if self.A and self.solver.getOperators()[0] != self.A:
             raise FemRomError("solve() assembles the form a, and cannot use the matrix given to solver.setOperators.")
         now = _settings_of(self.solver)
         if changed := [name for name in now if now[name] != self._settings[name]]:

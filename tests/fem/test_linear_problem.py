@@ -112,7 +112,7 @@ def test_settings_before_a_solve_are_followed_or_named():
     for problem in ours, plain:
         problem.A.setNullSpace(PETSc.NullSpace().create(constant=True, comm=COMM))
         problem.solver.setType("cg")
-        problem.solver.setTolerances(rtol=1e-12)
+        problem.solver.setTolerances(rtol=1e-11)
     with pytest.warns(UserWarning, match="method and the tolerances set on problem.solver"):
         assert distance(owned(ours.solve()), owned(plain.solve())) < 1e-9
     assert ours.solver.getType() == "preonly"
@@ -139,6 +139,8 @@ def test_the_objects_are_freed_with_their_problem():
     problem = Problem(a, L, bcs=[bc])
     problem.solve()
     A = problem.solver.getOperators()[0]
+    problem.b.destroy()
+    problem.solve()
     assert A.getRefCount() > 2
     del problem
     gc.collect()

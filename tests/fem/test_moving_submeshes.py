@@ -80,6 +80,15 @@ def test_submeshes_move_with_their_parent(kind, shared_path):
         assert gaps.min(axis=1).max(initial=0) < 1e-12 and file.attrs["format_version"] == 7
 
 
+def test_a_problem_on_a_submesh_alone_reads_the_position_of_its_parent():
+    _, _, keywords = coupled("cells")
+    msh, W = keywords["u"][0].function_space.mesh, keywords["u"][1].function_space
+    w, z, x, p = ufl.TrialFunction(W), ufl.TestFunction(W), ufl.SpatialCoordinate(msh), Parameter(msh, "p", 0, 1)
+    a, L = inner(w, z) * ufl.dx(W.mesh), inner(x[0], z) * ufl.dx(W.mesh)
+    model = reduce(Problem(a, L, displacement=p * x, entity_maps=keywords["entity_maps"]))
+    assert model.probe([[0.4, 0.3]], [0.5]).item() == pytest.approx(0.6)
+
+
 def test_the_displacement_must_be_on_the_parent():
     a, L, keywords = coupled("cells")
     msh, part = (f.function_space.mesh for f in keywords["u"])

@@ -63,14 +63,9 @@ def folded(a, L, scales, bcs=()):
     return (lifting + free @ np.linalg.solve(reduced, load))[start:end]
 
 
-def reaction(V, lower=0.1, upper=2):
-    u, v, x, k = (
-        ufl.TrialFunction(V),
-        ufl.TestFunction(V),
-        ufl.SpatialCoordinate(V.mesh),
-        Parameter(V.mesh, "k", lower, upper),
-    )
-    f = fem.Function(V)
+def reaction(V, lower=0.1, upper=2, name="k"):
+    u, v, x = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(V.mesh)
+    k, f = Parameter(V.mesh, name, lower, upper), fem.Function(V)
     f.x.array[:] = np.random.default_rng(COMM.rank).random(len(f.x.array))
     f.x.scatter_forward()
     return (k * inner(grad(u), grad(v)) + (1 + x[0]) * inner(u, v)) * dx, inner(f, v) * dx, k
@@ -78,8 +73,9 @@ def reaction(V, lower=0.1, upper=2):
 
 def assert_solves(problem, k, exact, values=(0.1, 1.3)):
     model = reduce(problem, tol=1e-7)
-    for k.value in values:
-        expected, point = exact(), [values[0] if np.isclose(k.value, values[0], atol=0) else values[1]]
+    for point in values:
+        k.value = point
+        expected = exact()
         assert distance(owned(problem.solve()), expected) < 1e-10
         assert distance(problem.solve(point), expected) < 1e-10
         assert distance(model(point), expected) < 1e-7
@@ -252,3 +248,18 @@ def test_a_constraint_of_dolfinx_mpc(kind):
     plain = dolfinx_mpc.LinearProblem(a, L, mpc, bcs=bcs, petsc_options=MUMPS)
     problem = Problem(a, L, bcs=bcs, mpc=mpc, u=fem.Function(mpc.function_space))
     assert_solves(problem, k, lambda: owned(plain.solve()))
+
+
+def test_chains_of_dolfinx_mpc_in_a_block_system():
+    """The top right corner follows the top left one, which follows the origin."""
+    dolfinx_mpc = pytest.importorskip("dolfinx_mpc")
+    V = scalar_space(4)[0]
+    W, (a, L, _), mpc = V.clone(), reaction(V), dolfinx_mpc.MultiPointConstraint(V)
+    mpc.create_periodic_constraint_geometrical(V, side(0), shift(0), [])
+    mpc.create_periodic_constraint_geometrical(V, lambda x: side(1)(x) & ~side(0)(x), shift(1), [], scale=-1)
+    mpc.finalize()
+    other, load, _ = reaction(W, name="c")
+    problem = Problem([[other, None], [None, a]], [load, L], mpc=[None, mpc])
+    assert distance(owned(problem.solve()[1]), folded(a, L, (1, -1))) < 1e-10
+    with pytest.raises(FemRomError, match="slave of mpc has a Dirichlet condition"):
+        Problem(a, L, mpc=mpc, bcs=[held(V, side(0), 1)])

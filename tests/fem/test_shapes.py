@@ -78,6 +78,6 @@ def test_an_inverted_cell_is_named():
     for given, cause in [(d, "holds a Parameter"), (Parameter(msh, "p", 0, 1) * ufl.as_vector([1, 0, 0]), "shape")]:
         with pytest.raises(FemRomError, match=cause):
             Problem(a, Parameter(msh, "q", 0, 1) * L, displacement=given)
-    with pytest.raises(FemRomError, match="one mesh"):
+    with pytest.raises(FemRomError, match="one mesh and its submeshes"):
         scripts.hybridized(Parameter, lambda a, L, **options: Problem(a, L, displacement=d, **options))
     assert COMM.allreduce(msh.geometry.x[:, 1].max(), max) == 1
