@@ -96,7 +96,8 @@ def test_an_iteration_is_reported():
     assert solver.getConvergedReason() > 0 and solver.getIterationNumber() > 12
     residual = problem.b.duplicate()
     problem.A.mult(problem.x, residual)
-    assert solver.getResidualNorm() == pytest.approx((residual - problem.b).norm(), abs=0)
+    # The residual is near rounding, so the order of the sums shows in it.
+    assert solver.getResidualNorm() == pytest.approx((residual - problem.b).norm(), rel=0.1, abs=0)
 
 
 def test_settings_before_a_solve_are_followed_or_named():

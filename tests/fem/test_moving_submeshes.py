@@ -80,6 +80,19 @@ def test_submeshes_move_with_their_parent(kind, shared_path):
         assert gaps.min(axis=1).max(initial=0) < 1e-12 and file.attrs["format_version"] == 7
 
 
+def test_a_rank_may_have_no_cell_of_a_submesh():
+    msh = unit_mesh("triangle", 3)
+    cells = np.arange(int(msh.comm.rank == 0), dtype=np.int32)
+    part, to_parent = mesh.create_submesh(msh, 2, cells)[:2]
+    V, data = fem.functionspace(msh, ("Lagrange", 1)), fem.Function(fem.functionspace(part, ("Lagrange", 1)))
+    u, v, p = ufl.TrialFunction(V), ufl.TestFunction(V), Parameter(msh, "p", 0, 1)
+    data.x.array[:], there = 1, ufl.Measure("dx", msh, subdomain_data=mesh.meshtags(msh, 2, cells, 1))(1)
+    a, L, growth = inner(u, v) * ufl.dx(msh), inner(data, v) * there, p * ufl.SpatialCoordinate(msh)
+    model = reduce(Problem(a, L, displacement=growth, entity_maps=[to_parent]))
+    # Both sides grow by the same factor.
+    assert distance(model([0.7]), owned(LinearProblem(a, L, entity_maps=[to_parent], **scripts.OPTIONS).solve())) < 1e-6
+
+
 def test_a_problem_on_a_submesh_alone_reads_the_position_of_its_parent():
     _, _, keywords = coupled("cells")
     msh, W = keywords["u"][0].function_space.mesh, keywords["u"][1].function_space

@@ -256,7 +256,7 @@ def test_chains_of_dolfinx_mpc_in_a_block_system():
     V = scalar_space(4)[0]
     W, (a, L, _), mpc = V.clone(), reaction(V), dolfinx_mpc.MultiPointConstraint(V)
     mpc.create_periodic_constraint_geometrical(V, side(0), shift(0), [])
-    mpc.create_periodic_constraint_geometrical(V, lambda x: side(1)(x) & ~side(0)(x), shift(1), [], scale=-1)
+    mpc.create_periodic_constraint_geometrical(V, lambda x: side(1)(x) & ~side(0)(x), shift(1), [], scale=-1.0)
     mpc.finalize()
     other, load, _ = reaction(W, name="c")
     problem = Problem([[other, None], [None, a]], [load, L], mpc=[None, mpc])

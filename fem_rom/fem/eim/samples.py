@@ -112,7 +112,8 @@ def _table(
     for i, datum in enumerate(data):
         passes.setdefault((int(datum.side == "-"), datum.mode), []).append(i)
     parts, step = [np.zeros((0, len(data)))], max(1, _AT_ONCE // (len(sample.points) * len(data)))
-    for batch in (slice(i, i + step) for i in range(0, len(sample.sides[0]), step)):
+    # DOLFINx evaluates a function on another mesh collectively, so all ranks take as many batches.
+    for batch in (slice(i, i + step) for i in range(0, max(msh.comm.allgather(len(sample.sides[0]))), step)):
         columns: dict[int, Array] = {}
         for (side, mode), numbers in passes.items():
             with contextlib.nullcontext() if mode is None else overwritten(msh.geometry.x, modes[mode][1]):
@@ -120,5 +121,5 @@ def _table(
             values = values.reshape(-1, len(scalars)) if sample.wanted is None else values[sample.wanted[batch]]
             columns |= {i: values[:, scalars[data[i].scalar]] for i in numbers}
         table = np.array([columns[i] for i in range(len(data))]).T
-        parts.append(table[thinned(table[:, :width], count, rng)])
+        parts.append(table[thinned(table[:, :width], count, rng)] if len(table) else table)
     return np.vstack(parts)
