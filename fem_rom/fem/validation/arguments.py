@@ -53,8 +53,8 @@ def parameters(given: Any, used: Sequence[tuple[str, Parameter]]) -> tuple[Param
     if given is None:
         given = sorted({p.count(): p for _, p in used}.values(), key=Parameter.count)
     listed = tuple(given) if isinstance(given, list | tuple) else (given,)
-    if not all(isinstance(p, Parameter) for p in listed):
-        raise FemRomError(f"parameters must be a list of fem_rom.Parameter, not {given!r:.80}.")
+    if (used and not listed) or not all(isinstance(p, Parameter) for p in listed):
+        raise FemRomError(f"parameters must be a list of one or more fem_rom.Parameter, not {given!r:.80}.")
     names = [p.name for p in listed]
     if twice := [name for name in names if names.count(name) > 1]:
         raise FemRomError(f"Duplicate parameter name '{twice[0]}': each Parameter needs its own.")
