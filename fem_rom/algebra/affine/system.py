@@ -38,6 +38,7 @@ class AffineSystem:
         null: The null space of every A(mu), to which solutions are orthogonal.
         eim: How the system differs from the true problem, if its coefficients come from empirical interpolation.
         earlier: The models of earlier problems whose solutions it holds. Their coordinates are among its coefficients.
+        tied: If unknowns are tied, flags this rank's slaves and masters, whose diagonal entries are not the forms' own.
     """
 
     box: Box
@@ -51,6 +52,7 @@ class AffineSystem:
     null: NullSpace | None = None
     eim: EimApproximation | None = None
     earlier: tuple[EarlierModel, ...] = ()
+    tied: Array | None = None
 
     @property
     def comm(self) -> Comm:

@@ -16,20 +16,22 @@ from fem_rom.fem.compilation.compiler import Compiler
 from fem_rom.fem.script.parameter import Parameter, parameter_of, parameters_in
 from fem_rom.fem.spaces.blocks import Blocks, is_like
 from fem_rom.fem.spaces.loads import is_nodal, nodal_vector
+from fem_rom.fem.spaces.periodicity import Periodic
 from fem_rom.parameters.checks import checked_mapping
 from fem_rom.runtime.arrays import Array
 from fem_rom.runtime.parallel import together
 
 
 def conditions(bcs: Sequence[Any]) -> Conditions:
-    """Check `bcs`, and return it as (coefficient, bc) pairs."""
-    pairs = [tuple(entry) if is_pair(entry) else (1, entry) for entry in bcs]
-    for i, (_, bc) in enumerate(pairs):
+    """Check `bcs`, and return its Dirichlet conditions as (coefficient, bc) pairs."""
+    pairs = {i: tuple(bc) if is_pair(bc) else (1, bc) for i, bc in enumerate(bcs) if not isinstance(bc, Periodic)}
+    for i, (_, bc) in pairs.items():
         if not isinstance(bc, fem.DirichletBC):
             raise FemRomError(
-                f"Entry {i} of bcs must be a DirichletBC or a (coefficient, bc) pair, not {type(bc).__name__}."
+                f"Entry {i} of bcs must be a DirichletBC or a (coefficient, bc) pair, not {type(bc).__name__}. "
+                "A periodic condition takes no coefficient, and a constraint of dolfinx_mpc is passed as mpc."
             )
-    return pairs
+    return list(pairs.values())
 
 
 def parameter_uses(forms: Forms, expressions: Sequence[tuple[str, Any]]) -> list[tuple[str, Parameter]]:
@@ -49,11 +51,9 @@ def parameters(given: Any, used: Sequence[tuple[str, Parameter]]) -> tuple[Param
     The default is those used, in the order in which they were made.
     """
     if given is None:
-        if not used:
-            raise FemRomError("The problem holds no Parameter. Make each fem.Constant that varies a Parameter.")
         given = sorted({p.count(): p for _, p in used}.values(), key=Parameter.count)
     listed = tuple(given) if isinstance(given, list | tuple) else (given,)
-    if not listed or not all(isinstance(p, Parameter) for p in listed):
+    if (used and not listed) or not all(isinstance(p, Parameter) for p in listed):
         raise FemRomError(f"parameters must be a list of one or more fem_rom.Parameter, not {given!r:.80}.")
     names = [p.name for p in listed]
     if twice := [name for name in names if names.count(name) > 1]:
@@ -76,18 +76,6 @@ def compiler(form_compiler_options: Any, jit_options: Any, entity_maps: Any) -> 
     if options.get("part", "full") != "full":
         raise FemRomError("form_compiler_options may not choose a part: the whole matrix is needed.")
     return Compiler(dict(options), dict(checked_mapping("jit_options", jit_options)), tuple(maps))
-
-
-def one_mesh(forms: Forms, blocks: Blocks) -> Any:
-    """Return the mesh that a displacement moves, which must be the only mesh of the problem."""
-    msh = blocks.spaces[0].mesh
-    spaces = [*blocks.spaces, *(f.function_space for _, form in forms.ufl_forms for f in form.coefficients())]
-    domains = [form.ufl_domain() for _, form in forms.ufl_forms]
-    if any(V.mesh is not msh for V in spaces) or any(domain != msh.ufl_domain() for domain in domains):
-        raise FemRomError(
-            "A displacement needs all spaces and integrals on one mesh: submeshes would not move with it."
-        )
-    return msh
 
 
 def check_kind(kind: Any) -> None:

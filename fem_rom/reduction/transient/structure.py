@@ -81,9 +81,11 @@ class StructuredBasis:
         """Return, for each group, the maps from its vectors to those that other groups must hold."""
         if len(self._masks) < 2:
             return [[] for _ in self._masks]
-        solver = self.basis.solver
-        loads = self.basis.random(1) * np.array(self._masks)
-        borne = solver.solve(loads) * self._diagonal * self._masks
+        solver, tied = self.basis.solver, self.evolution.system.tied
+        # Ties give diagonal entries even to a constraint.
+        masks = np.array(self._masks) & (True if tied is None else ~tied)
+        loads = self.basis.random(1) * masks
+        borne = solver.solve(loads) * self._diagonal * masks
         is_constraint = norms(self._comm, borne) < tuning.CONSTRAINT * norms(self._comm, loads)
         constrained = np.any(np.array(self._masks)[is_constraint], axis=0)
         links: list[list[Callable[[Array], Array]]] = [
