@@ -88,8 +88,8 @@ class Ties:
         """Tie the matrices M that take each state of a time loop into its load, and split the states' first values.
 
         Pᴴ M P suits tied states. A first value w that breaks the ties needs Pᴴ M C as well. It is kept as P w and C w,
-        so that a basis which holds it holds no vector with both a tied and an untied part. A state that is a number has a
-        vector in place of M.
+        so that a basis which holds it holds no vector with both a tied and an untied part. A state that is a number
+        has a vector in place of M.
         """
         parts = [
             [(coefficient, self._split(w) if np.ndim(w) else [w]) for coefficient, w in pairs] for pairs in initial

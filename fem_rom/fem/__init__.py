@@ -4,9 +4,11 @@ Each part imports only from those below it:
 
     transient            `TransientProblem`
     problem              `Problem`. Start reading at `Problem.__init__`.
-    chain                the full-order model of a problem that follows earlier ones
+    predecessors         the problems in `after`, and which of their solutions a problem holds
     loop_data            the data that a time loop sets in each step
     petsc_objects        a problem's `A`, `b`, `x` and `solver`, as `LinearProblem` has them
+    chain                the full-order model of a problem that follows earlier ones
+    discretizers         from a checked statement to its full-order model
     meshes               gmsh meshes for the gallery
     validation/          checks of the arguments, and warnings about data that a reduced model cannot follow
     time/                the time, the states and the updates of a time loop

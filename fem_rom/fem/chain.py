@@ -5,7 +5,7 @@ solutions is then Σ_i y_i(mu) φ_i, so the later problem has an affine decompos
 """
 
 import contextlib
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -16,11 +16,10 @@ from fem_rom.algebra.affine.earlier import EarlierModel
 from fem_rom.algebra.affine.system import AffineSystem
 from fem_rom.algebra.evolution import AffineEvolution
 from fem_rom.api.full_order import FullOrderModel
-from fem_rom.fem.assembly.setting import Setting
+from fem_rom.fem.discretizers import Discretizer
 from fem_rom.fem.script.parameter import overwritten
 from fem_rom.fem.script.varying import ModalData
 from fem_rom.fem.spaces.blocks import Blocks
-from fem_rom.model.unknowns import Unknowns
 from fem_rom.parameters.box import Box, Point, agreed_points
 from fem_rom.reduction.steady.earlier import earlier_model
 from fem_rom.runtime.arrays import Array
@@ -63,16 +62,15 @@ class Chain:
 
     Attributes:
         kept: Each array of the script that the problem reads, with the values that it had then.
-        discretized: Takes the arrays that are sums of modes, and a point if only one matters, to the full-order model
-            of the problem itself and its parts.
     """
 
     box: Box
-    unknowns: Unknowns
     links: Sequence[Link]
-    setting: Setting
     kept: Sequence[tuple[Array, Array]]
-    discretized: Callable[[Sequence[ModalData], Array | None], tuple[Any, Any]]
+    discretizer: Discretizer
+
+    def __post_init__(self) -> None:
+        self.unknowns = self.discretizer.statement.unknowns
 
     @contextlib.contextmanager
     def _as_stated(self) -> Iterator[None]:
@@ -80,7 +78,7 @@ class Chain:
             for array, values in self.kept:
                 if not np.array_equal(array, values):
                     stack.enter_context(overwritten(array, values))
-            stack.enter_context(self.setting.at_rest())
+            stack.enter_context(self.discretizer.statement.setting.at_rest())
             yield
 
     def exact_at(self, point: Array) -> Any:
@@ -89,7 +87,7 @@ class Chain:
             for link in self.links:
                 stack.enter_context(link.solved(point, self.box))
             with self._as_stated():
-                return self.discretized((), point)[0]
+                return self.discretizer((), point)[0]
 
     def __call__(self, mu: Point) -> Array:
         point = self.box.point(agreed_points(self.unknowns.comm, self.box, mu))
@@ -102,7 +100,7 @@ class Chain:
             for link in (link for link in self.links if not len(link.full_order.box)):  # which gives plain data
                 stack.enter_context(link.solved(self.box.centre, self.box))
             with self._as_stated():
-                later = self.discretized([data for _, own in reduced for data in own], None)[0]
+                later = self.discretizer([data for _, own in reduced for data in own])[0]
         return later, tuple(model for model, _ in reduced)
 
     def affine_system(self, accuracy: float) -> AffineSystem:

@@ -1,7 +1,6 @@
 """A parameterized linear PDE, stated in UFL."""
 
 import contextlib
-import copy
 import dataclasses
 import functools
 from collections.abc import Iterator, Mapping, Sequence
@@ -12,39 +11,35 @@ from dolfinx import fem
 
 from fem_rom.algebra.affine.matrices import SCALAR, scalars
 from fem_rom.algebra.affine.options import SolverOptions
-from fem_rom.algebra.direct import DirectSolver
 from fem_rom.algebra.system import system_for
-from fem_rom.api.full_order import FullOrderModel, ProblemBase, TransientFullOrderModel, full_order_model
+from fem_rom.api.full_order import ProblemBase, TransientFullOrderModel, full_order_model
 from fem_rom.errors import FemRomError
 from fem_rom.fem.assembly import dirichlet, statement
 from fem_rom.fem.assembly.constraints import ties_of
-from fem_rom.fem.assembly.discretization import Discretization, Statement
-from fem_rom.fem.assembly.following import Following
+from fem_rom.fem.assembly.discretization import Statement
 from fem_rom.fem.assembly.forms import AffineTerm, Part
 from fem_rom.fem.assembly.preconditioning import layout_of
 from fem_rom.fem.assembly.setting import Setting
 from fem_rom.fem.assembly.statement import Forms
-from fem_rom.fem.chain import Chain, Link
+from fem_rom.fem.chain import Link
 from fem_rom.fem.compilation.compiler import Compiler
 from fem_rom.fem.compilation.lowering import check_linear
+from fem_rom.fem.discretizers import Discretizer, Fields
 from fem_rom.fem.eim.motion import Motion
 from fem_rom.fem.eim.submeshes import moving_meshes
-from fem_rom.fem.fields.derived import recipes
-from fem_rom.fem.fields.naming import field_names, unknowns_of
+from fem_rom.fem.fields.naming import field_names
 from fem_rom.fem.petsc_objects import PetscObjects
+from fem_rom.fem.predecessors import Predecessors
 from fem_rom.fem.script.parameter import Parameter, value_of
 from fem_rom.fem.script.source import ScriptLine
 from fem_rom.fem.script.uses import calling_line
-from fem_rom.fem.script.varying import ModalData
 from fem_rom.fem.spaces.blocks import Blocks
 from fem_rom.fem.spaces.periodicity import Periodic
 from fem_rom.fem.validation import arguments
 from fem_rom.fem.validation.data import DataItem, data_in, data_of, described, domains_of
 from fem_rom.fem.validation.earlier import SolutionLog, names_behind
 from fem_rom.fem.validation.feedback import own_solution_notes, warn_of_zero_data
-from fem_rom.fem.validation.links import held_solutions
 from fem_rom.fem.validation.notes import notes_on
-from fem_rom.model.unknowns import Unknowns
 from fem_rom.parameters.box import Box, Point
 from fem_rom.parameters.checks import checked_mapping, numeric
 from fem_rom.parameters.expressions import Expr
@@ -114,13 +109,17 @@ class Problem(ProblemBase):
     ) -> None:
         self.a, self.L, self.bcs = a, L, [bcs] if isinstance(bcs, fem.DirichletBC | Periodic) else list(bcs or ())
         matrix, blocks = statement.bilinear(a, "a")
-        self._set_solution(blocks, u, fields)
+        self.V, self._given_u = blocks.as_given(blocks.spaces), arguments.solution_functions(u, blocks)
+        names = field_names(blocks, fields, self._given_u)
         preconditioner = [] if P is None else statement.bilinear(P, "P", blocks)[0]
         arguments.check_kind(kind)
         forms = self._checked_forms(matrix, L, outputs, blocks)
-        self._derived, self._displacement = checked_mapping("derived", derived), displacement
+        self._fields, self._displacement = (
+            Fields(names, self._given_u, checked_mapping("derived", derived)),
+            displacement,
+        )
         earlier = _earlier_problems(after)
-        self._lineages = [problem._lineage() for problem in earlier]  # noqa: SLF001
+        self._predecessors = Predecessors([problem._lineage() for problem in earlier])  # noqa: SLF001
 
         inherited = [("A problem in after", problem.parameters) for problem in earlier]
         parameter_uses = arguments.parameter_uses(forms, self._expressions() + inherited)
@@ -132,19 +131,13 @@ class Problem(ProblemBase):
         setting = dataclasses.replace(setting, ties=ties_of(self.bcs, mpc, forms.conditions, blocks))
         layout = layout_of(setting, preconditioner, forms.conditions, self._given_u)
         null = arguments.null_vectors(nullspace, blocks)
-        unknowns = self._new_unknowns(setting, self._derived)
+        unknowns = self._fields.unknowns(setting)
         options = SolverOptions.checked(solver, petsc_options, petsc_options_prefix, layout)
         self._statement = Statement(**vars(forms), setting=setting, null=null, unknowns=unknowns, options=options)
         self._petsc = PetscObjects(self._statement, kind)
 
         self._review_data(parameter_uses, checked_mapping("outputs", outputs))
         self._assemble()
-
-    def _set_solution(self, blocks: Blocks, u: Any, fields: Sequence[str] | None) -> None:
-        """Check and keep the solution's spaces, the user's functions for it, and the names of its fields."""
-        self.V = blocks.as_given(blocks.spaces)
-        self._given_u = arguments.solution_functions(u, blocks)
-        self._field_names = field_names(blocks, fields, self._given_u)
 
     def _checked_forms(self, matrix: Sequence[statement.Entry], L: Any, outputs: Any, blocks: Blocks) -> Forms:
         """Check the load, the Dirichlet conditions and the outputs, and sort them into the blocks of the matrix."""
@@ -154,7 +147,7 @@ class Problem(ProblemBase):
 
     def _expressions(self) -> list[tuple[str, Any]]:
         """List the arguments besides the forms that may hold Parameters, each after its name. Subclasses add theirs."""
-        derived = [(f"The derived field {name!r}", item) for name, item in self._derived.items()]
+        derived = [(f"The derived field {name!r}", item) for name, item in self._fields.derived.items()]
         return [("displacement", self._displacement), *derived]
 
     def _new_setting(self, forms: Forms, blocks: Blocks, compiler: Compiler) -> Setting:
@@ -167,87 +160,45 @@ class Problem(ProblemBase):
         nodes = [(d.ufl_cargo(), d.ufl_cargo().geometry.x.copy()) for d in domains_of(blocks.spaces, forms)]
         return Setting(self.parameters, box, blocks, compiler, motion, nodes)
 
-    def _new_unknowns(self, setting: Setting, derived: Mapping[str, Any]) -> Unknowns:
-        """Describe the solution's fields and the derived fields, so that a model can evaluate them."""
-        return unknowns_of(setting, self._field_names, recipes(derived, self._given_u, setting, self._field_names))
-
     def _lineage(self) -> list[Link]:
-        """List this problem, and then all that it follows, as the links of a later one's chain."""
-        own = Link(full_order_model(self), self._statement.setting.blocks, self._solved)
-        return [own, *(link for lineage in self._lineages for link in lineage)]
+        """List this problem, and then all that come before it, as the links of a later one's chain."""
+        return [Link(full_order_model(self), self._statement.setting.blocks, self._solved), *self._predecessors.all]
 
     def _review_data(self, parameter_uses: Sequence[tuple[str, Parameter]], outputs: Mapping[str, Any]) -> None:
         """Find the data that a model holds fixed, warn of what it cannot follow, and add that to the statement."""
         stated, box = self._statement, self._statement.setting.box
         data = data_of(stated) + data_in("displacement", self._displacement)
-        for name, item in self._derived.items():
+        for name, item in self._fields.derived.items():
             data += [d for d in data_in(f"derived field {name!r}", item) if d.reads(self._given_u or (), box) is None]
-        self._followed_items: list[DataItem] = []
-        data, notes = self._fixed_data(data)
-        solutions = [[link.functions for link in lineage] for lineage in self._lineages]
-        held, holders = held_solutions(solutions, data, self._coefficient_box)
-        links = {id(link.functions): link for lineage in self._lineages for link in lineage}
-        self._links, self._fixed_items = [links[id(own)] for own in held], [d for d in data if d not in holders]
-        self._followed_items += holders
-        self._derives_from_links = any(datum.where.startswith("derived field") for datum in holders)
-        warn_of_zero_data(outputs, self._derived, self._fixed_items, stated.setting.blocks)
+        data, set_in_steps, notes = self._sorted_data(data)
+        from_earlier = self._predecessors.select(data, self._coefficient_box)
+        self._fixed_items = [datum for datum in data if datum not in from_earlier]
+        self._followed = list(dict.fromkeys(datum.where_and_what for datum in (*from_earlier, *set_in_steps)))
+        warn_of_zero_data(outputs, self._fields.derived, self._fixed_items, stated.setting.blocks)
         self._statement = dataclasses.replace(stated, notes=notes_on(stated, parameter_uses, self._fixed_items, notes))
 
-    def _fixed_data(self, data: list[DataItem]) -> tuple[list[DataItem], list[str]]:
-        """Select the data that a model holds fixed, with warnings of those that a user may expect it to follow."""
-        box, earlier = self._coefficient_box, [f for own in self._lineages for link in own for f in link.functions]
-        others = [datum for datum in data if datum.reads(earlier, box) is None]
-        return data, list(own_solution_notes(others, self._given_u or (), box))
+    def _sorted_data(self, data: list[DataItem]) -> tuple[list[DataItem], list[DataItem], list[str]]:
+        """Return the data that are the same in all steps, those that a loop sets, and warnings about the former."""
+        box = self._coefficient_box
+        others = [datum for datum in data if datum.reads(self._predecessors.functions, box) is None]
+        return data, [], list(own_solution_notes(others, self._given_u or (), box))
 
     @property
     def _coefficient_box(self) -> Box:
         """The box on which coefficients are defined."""
         return self._statement.setting.box
 
+    def _discretizer(self) -> Discretizer:
+        return Discretizer(self._statement, self._fields)
+
     def _assemble(self) -> None:
         """Make the full-order model and its `system`, and keep what `print(problem)` shows."""
-        self._restated = self._for_reduction()
-        full_order, sums = (self._chain(), {}) if self._links else self._discretized((), None)
+        discretizer, earlier = self._discretizer(), self._predecessors
+        full_order, sums = (earlier.chain(discretizer, self._fixed_items), {}) if earlier.links else discretizer()
         self._split = {what: [_described(part) for part in parts] for what, parts in sums.items()}
         self._data_lines = described(self._fixed_items, self._statement.setting.blocks.comm)
         super().__init__(full_order)
         self.system = system_for(full_order)
-
-    def _for_reduction(self) -> tuple[Statement, Mapping[str, Any]]:
-        """Return the statement and the derived fields as they are discretized. A time loop rewrites them."""
-        return self._statement, self._derived
-
-    def _chain(self) -> Chain:
-        """Make the full-order model of a problem that follows others. It is discretized anew for each use."""
-        twin = copy.copy(self)  # if the chain held the problem itself, only a garbage collection would free the mesh
-        setting, unknowns = self._statement.setting, self._restated[0].unknowns
-        if self._derives_from_links:
-            unknowns = dataclasses.replace(unknowns, follows_earlier=True)
-        kept = [(datum.values, datum.values.copy()) for datum in self._fixed_items]
-        return Chain(setting.box, unknowns, self._links, setting, kept, twin._discretized)  # noqa: SLF001
-
-    def _following(self, following: Following, states: Sequence[fem.Function] = ()) -> Statement:
-        """Return the statement with the earlier problems' solutions in it: as they are now, or as sums of modes."""
-        stated, derived = following.restated(self._restated[0], states), self._restated[1]
-        if not self._derives_from_links:
-            return stated
-        derived = {name: following.within(item, self._given_u or ()) for name, item in derived.items()}
-        return dataclasses.replace(stated, unknowns=self._new_unknowns(stated.setting, derived))
-
-    def _discretized(
-        self, earlier: Sequence[ModalData], point: Array | None
-    ) -> tuple[FullOrderModel, Mapping[str, list[Part]]]:
-        """Return the full-order model of the statement, and the affine decomposition of each of its sums.
-
-        Args:
-            earlier: The solutions of earlier problems, as sums of modes.
-            point: The only one at which the model will be solved, if that is known.
-        """
-        stated = self._following(Following(earlier, self._statement.setting.blocks.comm))
-        if point is not None:
-            return Discretization(dataclasses.replace(stated, outputs={}), point), {}
-        discrete = Discretization(stated)
-        return (DirectSolver(discrete.system({})) if discrete.is_affine else discrete), discrete.sums
 
     @functools.cached_property
     def _solutions(self) -> SolutionLog:
@@ -312,7 +263,7 @@ class Problem(ProblemBase):
         return self._given_u or self._new_functions()
 
     def _new_functions(self) -> list[fem.Function]:
-        spaces, names = self._statement.setting.blocks.spaces, self._field_names
+        spaces, names = self._statement.setting.blocks.spaces, self._fields.names
         names = names if len(names) == len(spaces) else ("u",) * len(spaces)
         return [fem.Function(V, name=name, dtype=SCALAR) for V, name in zip(spaces, names, strict=True)]
 
@@ -357,8 +308,8 @@ class Problem(ProblemBase):
             for coefficient, origins in pairs:
                 text = " ".join(" + ".join(map(str, origins[:4])).split())
                 lines.append(f"  {coefficient}  ×  {text if len(text) <= 160 else text[:157] + '...'}")
-        if followed := dict.fromkeys(datum.where_and_what for datum in self._followed_items):
-            lines.append(f"Followed: {'; '.join(followed)}")
+        if self._followed:
+            lines.append(f"Followed: {'; '.join(self._followed)}")
         lines.append("Held fixed, as they were when the problem was made:")
         return "\n".join([*lines, *(f"  {line}" for line in ("the mesh", *self._data_lines))])
 

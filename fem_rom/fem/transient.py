@@ -7,32 +7,25 @@ from typing import Any
 
 from dolfinx import fem
 
-from fem_rom.api.full_order import FullOrderModel
 from fem_rom.errors import FemRomError
 from fem_rom.fem.assembly.discretization import Statement
 from fem_rom.fem.assembly.following import Following
-from fem_rom.fem.assembly.forms import Part
 from fem_rom.fem.assembly.statement import Entry
-from fem_rom.fem.chain import Chain, TransientChain
+from fem_rom.fem.discretizers import LoopDiscretizer
 from fem_rom.fem.loop_data import recorded_data, step_size_data
 from fem_rom.fem.problem import Problem
-from fem_rom.fem.script.uses import flattened
 from fem_rom.fem.script.varying import ModalData, data_within
 from fem_rom.fem.symbolic.solution import as_components
 from fem_rom.fem.time.clock import Clock, holds
 from fem_rom.fem.time.internal import InternalKey, added_data_notes
-from fem_rom.fem.time.loop import Loop
-from fem_rom.fem.time.states import split_load
 from fem_rom.fem.time.steps import StepSizes
 from fem_rom.fem.time.updates import AnyState, states_of
-from fem_rom.fem.validation import feedback
+from fem_rom.fem.validation import arguments, feedback
 from fem_rom.fem.validation.data import DataItem, data_in
-from fem_rom.fem.validation.links import require_followable
 from fem_rom.parameters.box import Box
 from fem_rom.parameters.callables import is_python_function
 from fem_rom.parameters.checks import checked_mapping
-from fem_rom.parameters.coefficients import as_expression, names_used
-from fem_rom.runtime.arrays import Array
+from fem_rom.parameters.coefficients import as_expression
 from fem_rom.runtime.warn import warn
 
 
@@ -83,29 +76,9 @@ class TransientProblem(Problem):
         if each_step is not None and not is_python_function(each_step):
             raise FemRomError(f"each_step must be a Python function of the time, not {each_step!r:.60}.")
         self._updates, self._initial = dict(checked_mapping("updates", updates)), checked_mapping("initial", initial)
-        if u is None:
-            raise FemRomError("u must be the fem.Function that each step solves into.")
-        for key in self._updates:
-            if not isinstance(key, fem.Function) or key.function_space.component():
-                raise FemRomError(f"The keys of updates must be whole fem.Functions, such as u_old; not {key!r:.60}.")
-        solution = list(u) if isinstance(u, list | tuple) else [u]
-        if any(f in self._updates and self._updates[f] is not f for f in solution):
-            raise FemRomError("updates may not change u itself. Keep that value in another function.")
-        keys = [key for key in self._updates if not any(key is f for f in solution)]
-        if any(not any(key is f for f in (*keys, *solution)) for key in self._initial):
-            raise FemRomError("Each key of initial must be a key of updates.")
-        for kind in ("outputs", "derived"):
-            for name, item in checked_mapping(kind, keywords.get(kind)).items():
-                if holds(item, *keys):
-                    raise FemRomError(
-                        f"{name!r} in {kind} holds a key of updates. It may hold only u and the time. To get the keys, "
-                        "make your loop's updates after problem.function(row) for each row of model(mu), within "
-                        "problem.at(mu). Or solve for the key as a field of a mixed space."
-                    )
-        if holds([*self._updates.values(), *self._initial.values(), keywords.get("displacement")], time):
-            raise FemRomError("updates, initial and displacement may not hold the time. Write it into L or bcs.")
+        arguments.check_loop(u, self._updates, self._initial, time, keywords)
         super().__init__(a, L, u=u, **keywords)
-        if time is not None and each_step is None and not self._steps.is_listed and not self._uses_time():
+        if time is not None and each_step is None and not self._steps.is_listed and not self._uses_time:
             warn(
                 "Nothing uses time, so loads and boundary values stay as they are now. If the loop sets a Constant or "
                 "fills a Function in each step, pass that part of it as each_step."
@@ -134,75 +107,50 @@ class TransientProblem(Problem):
         updates = {key: self._clock.within(item) for key, item in self._updates.items()}
         return states_of(reused | updates, self._solved, blocks)
 
-    def _fixed_data(self, data: list[DataItem]) -> tuple[list[DataItem], list[str]]:
-        """Leave out the time, the states and what the loop sets, which a model follows. Add the initial state."""
+    def _sorted_data(self, data: list[DataItem]) -> tuple[list[DataItem], list[DataItem], list[str]]:
+        """Leave out the time and the states, which a model follows, and add the initial state."""
         in_updates = data_in("updates", list(self._updates.values()))
-        self._set_by_loop = self._record([*data, *in_updates])
+        self._recorded = self._record([*data, *in_updates])
         stated, clock, states = self._statement, self._clock, self._states
-        data = feedback.without_states(data, stated, states, self._solved, self._initial, clock)
         comm, changing = stated.setting.blocks.comm, [*self._updates, *self._solved]
+        data = feedback.without_states(data, stated, states, self._solved, self._initial, clock)
         data += [datum for datum in in_updates if datum.reads(changing, clock.box) is None]
-        self._followed_items += [datum for datum in data if data_within(datum.values, self._set_by_loop, comm)]
-        require_followable(self._followed_items, "something that the loop sets in each step")
-        data = [datum for datum in data if datum not in self._followed_items]
+        set_in_steps = [datum for datum in data if data_within(datum.values, self._recorded, comm)]
+        feedback.require_followable(set_in_steps, "something that the loop sets in each step")
+        data = [datum for datum in data if datum not in set_in_steps]
         internal = [state for state in states if isinstance(state, InternalKey)]
         notes = [*added_data_notes(internal), *feedback.initial_notes(self._initial, comm)]
-        return data + feedback.initial_data(states, self._initial, clock), notes
+        return data + feedback.initial_data(states, self._initial, clock), set_in_steps, notes
 
     def _record(self, data: list[DataItem]) -> list[ModalData]:
         """Return what the loop sets in each step, and have the clock follow the constants among that."""
         recorded = step_size_data(self._steps, data, self._clock)
         if self._each_step is None:
             return recorded
-        earlier = [f for lineage in self._lineages for link in lineage for f in link.functions]
-        unreadable = {f: f"the function {f.name!r}, an earlier problem's solution" for f in earlier}
+        unreadable = {
+            f: f"the function {f.name!r}, an earlier problem's solution" for f in self._predecessors.functions
+        }
         unreadable |= {f: f"the state {f.name!r}" for f in (*self._updates, *self._solved)}
         setting = self._statement.setting
         return recorded + recorded_data(self._each_step, data, unreadable, self._steps, self._clock, setting)
 
-    def _uses_time(self) -> bool:
-        """Tell whether anything in a step, or any derived field, depends on the time."""
-        (step, derived), time = self._restated, self._clock.parameter
-        in_sums = [[entry.coefficient, entry.item] for entries in step.sums.values() for entry in entries]
-        return holds([in_sums, step.conditions, list(derived.values())], time) or time.name in step.names_outside_ufl()
-
-    def _chain(self) -> Chain:
-        return TransientChain(**vars(super()._chain()), times=self._times)
-
-    def _discretized(
-        self, earlier: Sequence[ModalData], point: Array | None
-    ) -> tuple[FullOrderModel, Mapping[str, list[Part]]]:
-        clock, setting = self._clock, self._statement.setting
-        following, keys = Following(earlier, setting.blocks.comm), [state.key for state in self._states]
-        initial = {key: following.initial(self._initial.get(key, key)) for key in dict.fromkeys(keys)}
-        step = self._following(following, [*keys, *self._solved])
-        load, state_forms = split_load(step.L, self._states, setting.blocks)
-        for what, entries in {"a": step.a, "A term of L in a state": flattened([*state_forms.values()])}.items():
-            if any(_changes(entry, clock) for entry in entries):
-                raise FemRomError(
-                    f"{what} holds the time, and a matrix that changes with time is not supported. Only loads and "
-                    "Dirichlet values may change."
-                )
-        with clock.at_one():
-            loop = Loop(replace(step, L=load), setting.box, clock.times, state_forms, initial)
-        return loop, loop.sums
-
-    def _for_reduction(self) -> tuple[Statement, Mapping[str, Any]]:
+    def _discretizer(self) -> LoopDiscretizer:
         """Restate one step with the time as a last parameter, and with all that the loop sets as tables in it."""
         stated, clock = self._statement, self._clock
         setting = replace(stated.setting, parameters=(*self.parameters, clock.parameter, *clock.signals), box=clock.box)
-        following = Following(self._set_by_loop, setting.blocks.comm)
+        following = Following(self._recorded, setting.blocks.comm)
 
         def restated(entries: Sequence[Entry]) -> list[Entry]:
             return [Entry(clock.within(e.coefficient), clock.within(e.item), e.block_ids) for e in entries]
 
-        derived = {name: following.within(clock.within(item)) for name, item in self._derived.items()}
-        unknowns = self._new_unknowns(setting, derived)
-        a, L = restated(stated.a), restated(stated.L)
+        derived = {name: clock.within(item) for name, item in self._fields.derived.items()}
+        fields = replace(self._fields, derived=derived).following(following)
+        a, L, unknowns = restated(stated.a), restated(stated.L), fields.unknowns(setting)
         outputs = {key: restated(entries) for key, entries in stated.outputs.items()}
         conditions = [(_boundary_coefficient(coefficient, bc, clock), bc) for coefficient, bc in stated.conditions]
         step = replace(stated, setting=setting, a=a, L=L, outputs=outputs, conditions=conditions, unknowns=unknowns)
-        return following.restated(step), derived
+        self._uses_time = _holds_time(step, list(derived.values()), clock)
+        return LoopDiscretizer(following.restated(step), fields, stated.setting.box, clock, self._states, self._initial)
 
 
 def _boundary_coefficient(given: Any, bc: fem.DirichletBC, clock: Clock) -> Any:
@@ -213,7 +161,9 @@ def _boundary_coefficient(given: Any, bc: fem.DirichletBC, clock: Clock) -> Any:
     return as_expression(coefficient) * as_expression(time) if is_python_function(coefficient) else coefficient * time
 
 
-def _changes(entry: Entry, clock: Clock) -> bool:
-    """Tell whether an entry of a step changes with the time."""
-    in_ufl = holds([entry.item, entry.coefficient], clock.parameter)
-    return in_ufl or clock.parameter.name in names_used([as_expression(entry.coefficient)], clock.box)
+def _holds_time(step: Statement, derived: list[Any], clock: Clock) -> bool:
+    """Tell whether anything in a step, or any derived field, depends on the time."""
+    in_sums = [[entry.coefficient, entry.item] for entries in step.sums.values() for entry in entries]
+    return (
+        holds([in_sums, step.conditions, derived], clock.parameter) or clock.parameter.name in step.names_outside_ufl()
+    )

@@ -1,6 +1,6 @@
-"""Checks of `Problem`'s arguments, other than its forms."""
+"""Checks of the problems' arguments, other than their forms."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -17,6 +17,7 @@ from fem_rom.fem.script.parameter import Parameter, parameter_of, parameters_in
 from fem_rom.fem.spaces.blocks import Blocks, is_like
 from fem_rom.fem.spaces.loads import is_nodal, nodal_vector
 from fem_rom.fem.spaces.periodicity import Periodic
+from fem_rom.fem.time.clock import holds
 from fem_rom.parameters.checks import checked_mapping
 from fem_rom.runtime.arrays import Array
 from fem_rom.runtime.parallel import together
@@ -122,3 +123,30 @@ def _null_vector(item: Any, blocks: Blocks, what: str) -> Array:
         return values
     entries = statement.linear(list(parts) if len(parts) > 1 else parts[0], what, blocks)
     return sum((nodal_vector(e.item, e.block_ids[0], blocks, what) for e in entries), np.zeros(blocks.local_size))
+
+
+def check_loop(
+    u: Any, updates: Mapping[Any, Any], initial: Mapping[Any, Any], time: Any, keywords: Mapping[str, Any]
+) -> None:
+    """Check the functions of a time loop, and that its keys and its time stand only where they may."""
+    if u is None:
+        raise FemRomError("u must be the fem.Function that each step solves into.")
+    for key in updates:
+        if not isinstance(key, fem.Function) or key.function_space.component():
+            raise FemRomError(f"The keys of updates must be whole fem.Functions, such as u_old; not {key!r:.60}.")
+    solution = list(u) if isinstance(u, list | tuple) else [u]
+    if any(f in updates and updates[f] is not f for f in solution):
+        raise FemRomError("updates may not change u itself. Keep that value in another function.")
+    keys = [key for key in updates if not any(key is f for f in solution)]
+    if any(not any(key is f for f in (*keys, *solution)) for key in initial):
+        raise FemRomError("Each key of initial must be a key of updates.")
+    for kind in ("outputs", "derived"):
+        for name, item in checked_mapping(kind, keywords.get(kind)).items():
+            if holds(item, *keys):
+                raise FemRomError(
+                    f"{name!r} in {kind} holds a key of updates. It may hold only u and the time. To get the keys, "
+                    "make your loop's updates after problem.function(row) for each row of model(mu), within "
+                    "problem.at(mu). Or solve for the key as a field of a mixed space."
+                )
+    if holds([*updates.values(), *initial.values(), keywords.get("displacement")], time):
+        raise FemRomError("updates, initial and displacement may not hold the time. Write it into L or bcs.")

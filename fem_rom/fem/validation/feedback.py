@@ -1,4 +1,4 @@
-"""Data that depend on a problem's own solution. A model holds data fixed, so it cannot follow them."""
+"""Data that depend on a solution, or change in a loop, in places where a model holds data fixed."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack
@@ -64,6 +64,18 @@ def warn_of_zero_data(
                 if is_suspect and not any(blocks.comm.allgather(bool(f.x.array.any()))):
                     where = f"the {kind} {name!r}"
                     warn(f"The function {f.name!r} in {where} is zero, and is not u: it counts as fixed data.")
+
+
+def require_followable(data: Sequence[DataItem], what: str) -> None:
+    """Raise if data that change with the point, which `what` describes, stand where a model cannot follow them."""
+    for datum in data:
+        if is_python_function(datum.item):
+            raise FemRomError(f"A Python coefficient of {datum.where} reads {what}. Write that into a form instead.")
+        if datum.where == "displacement" or (datum.where == "updates" and datum.array is not None):
+            raise FemRomError(
+                f"{datum.where} holds {what}, and a model cannot follow that there. It may stand in a, L, bcs, outputs "
+                "and derived fields."
+            )
 
 
 def without_states(

@@ -1,0 +1,96 @@
+"""From a checked statement to its full-order model. A chain takes this step anew for each solve and each build."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+from dolfinx import fem
+
+from fem_rom.algebra.direct import DirectSolver
+from fem_rom.fem.assembly.discretization import Discretization, Statement
+from fem_rom.fem.assembly.following import Following
+from fem_rom.fem.assembly.forms import Part
+from fem_rom.fem.assembly.setting import Setting
+from fem_rom.fem.fields.derived import recipes
+from fem_rom.fem.fields.naming import unknowns_of
+from fem_rom.fem.script.varying import ModalData
+from fem_rom.fem.time.clock import Clock
+from fem_rom.fem.time.loop import Loop
+from fem_rom.fem.time.states import split_load
+from fem_rom.fem.time.updates import AnyState
+from fem_rom.model.unknowns import Unknowns
+from fem_rom.parameters.box import Box
+from fem_rom.runtime.arrays import Array
+
+type Discretized = tuple[Any, Mapping[str, list[Part]]]
+"""A full-order model, and the affine decomposition of each of its sums."""
+
+
+@dataclass(frozen=True, eq=False)
+class Fields:
+    """The `names` of the solution's fields, the user's `functions` for it if there are any, and the `derived` fields."""
+
+    names: Sequence[str]
+    functions: Sequence[fem.Function] | None
+    derived: Mapping[str, Any]
+
+    def unknowns(self, setting: Setting) -> Unknowns:
+        """Describe the fields and the derived fields, so that a model can evaluate them. Collective."""
+        return unknowns_of(setting, self.names, recipes(self.derived, self.functions, setting, self.names))
+
+    def following(self, following: Following) -> "Fields":
+        """Put varying functions into the derived fields. Collective."""
+        derived = {name: following.within(item, self.functions or ()) for name, item in self.derived.items()}
+        return replace(self, derived=derived)
+
+
+@dataclass(frozen=True, eq=False)
+class Discretizer:
+    """The assembler of a steady problem, with its data as they are at each call. Its methods are collective."""
+
+    statement: Statement
+    fields: Fields
+
+    def __call__(self, earlier: Sequence[ModalData] = (), point: Array | None = None) -> Discretized:
+        """Assemble the problem.
+
+        Args:
+            earlier: The solutions of earlier problems, as sums of modes.
+            point: The only one at which the problem will be solved, if that is known.
+        """
+        stated = self._with_earlier(Following(earlier, self.statement.setting.blocks.comm))
+        if point is not None:
+            return Discretization(replace(stated, outputs={}), point), {}
+        discrete = Discretization(stated)
+        return (DirectSolver(discrete.system({})) if discrete.is_affine else discrete), discrete.sums
+
+    def _with_earlier(self, following: Following, states: Sequence[fem.Function] = ()) -> Statement:
+        """Return the statement with the earlier problems' solutions in it: as sums of modes, or else as they are now."""
+        stated = following.restated(self.statement, states)
+        if not stated.unknowns.follows_earlier:
+            return stated
+        return replace(stated, unknowns=self.fields.following(following).unknowns(stated.setting))
+
+
+@dataclass(frozen=True, eq=False)
+class LoopDiscretizer(Discretizer):
+    """The assembler of a time loop, whose `statement` is one step on the box with time.
+
+    Attributes:
+        box: That of the parameters alone.
+    """
+
+    box: Box
+    clock: Clock
+    states: Sequence[AnyState]
+    initial: Mapping[fem.Function, Any]
+
+    def __call__(self, earlier: Sequence[ModalData] = (), point: Array | None = None) -> Discretized:
+        blocks, keys = self.statement.setting.blocks, list(dict.fromkeys(state.key for state in self.states))
+        following = Following(earlier, blocks.comm)
+        initial = {key: following.initial(self.initial.get(key, key)) for key in keys}
+        step = self._with_earlier(following, [*keys, *(self.fields.functions or ())])
+        load, state_forms = split_load(step.L, self.states, blocks)
+        with self.clock.at_one():
+            loop = Loop(replace(step, L=load), self.box, self.clock.times, state_forms, initial)
+        return loop, loop.sums
