@@ -28,7 +28,7 @@ type Discretized = tuple[Any, Mapping[str, list[Part]]]
 
 @dataclass(frozen=True, eq=False)
 class Fields:
-    """The `names` of the solution's fields, the user's `functions` for it if there are any, and the `derived` fields."""
+    """The `names` of the solution's fields, any `functions` of the user's for it, and the `derived` fields."""
 
     names: Sequence[str]
     functions: Sequence[fem.Function] | None
@@ -65,7 +65,7 @@ class Discretizer:
         return (DirectSolver(discrete.system({})) if discrete.is_affine else discrete), discrete.sums
 
     def _with_earlier(self, following: Following, states: Sequence[fem.Function] = ()) -> Statement:
-        """Return the statement with the earlier problems' solutions in it: as sums of modes, or else as they are now."""
+        """Return the statement with the earlier problems' solutions in it: as sums of modes, or as they are now."""
         stated = following.restated(self.statement, states)
         if not stated.unknowns.follows_earlier:
             return stated

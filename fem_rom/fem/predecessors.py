@@ -31,7 +31,7 @@ class Predecessors:
 
     @property
     def all(self) -> list[Link]:
-        """Every link, those in `after` first. Where two solve into one function, that holds the first one's solution."""
+        """Every link, those in `after` first. If two solve into one function, it holds the first one's solution."""
         return [*(own[0] for own in self._lineages), *(link for own in self._lineages for link in own[1:])]
 
     @property
