@@ -204,7 +204,7 @@ def test_a_switch_falls_on_the_side_that_was_meant(start, sizes, switch, count):
     s.t.value, t = start, ufl.real(s.t)
     L = inner(ufl.conditional(ufl.le(t, switch), 1, 0) + ufl.conditional(ufl.ge(t, switch), 2, 0), s.v) * dx
     dt = sizes[0] if len(set(sizes)) == 1 else (s.dt, sizes)
-    problem = s.problem(a=s.k * inner(s.u, s.v) * dx, L=L, dt=dt, steps=len(sizes), time=s.t, each_step=None)
+    problem = s.problem(a=s.k * s.dt * inner(s.u, s.v) * dx, L=s.dt * L, dt=dt, steps=len(sizes), time=s.t, each_step=None)
     assert problem.solve([1])[:, 0] == pytest.approx([1] * (count - 1) + [3] + [2] * (len(sizes) - count))
 
 

@@ -56,6 +56,8 @@ def with_models_frozen(coefficients: Coefficients) -> Coefficients:
     leaves = [
         node for node in coefficients.nodes if node.op == "entry" and isinstance(node.data[0], EarlierCoordinates)
     ]
+    if not leaves:
+        return coefficients
     values = Coefficients(leaves, coefficients.box)(coefficients.box.spread(1, np.random.default_rng(0)))[0]
     numbers = dict(zip(leaves, map(number, values), strict=True))
     return Coefficients(substituted(coefficients.expressions, lambda leaf: numbers.get(leaf, leaf)), coefficients.box)

@@ -196,16 +196,19 @@ class Discretization:
         """Whether a Dirichlet value may be other than zero."""
         return any(isinstance(p, Remainder) or total(self._comm, np.count_nonzero(p.assembled)) for p in self._values)
 
-    def load_near(self, point: Array) -> Callable[[Array], Array]:
-        """Return a function for the exact load, lifting included, at points that have the same matrix as `point`."""
-        rows, ties = self._evaluator(self.sums["a"])(point), self._setting.ties
-        matrix = Matrices([ties.matrix(rows) + self._penalty if ties else rows], self._comm)
-        load_at, values_at = self._evaluator(self.sums["L"]), self._evaluator(self._values)
+    def exact_load(self) -> Callable[[Array], Array]:
+        """Return a function for the exact load, lifting included, at points where the matrix's remainders are alike."""
+        ties, theta = self._setting.ties, Coefficients([part.coefficient for part in self.sums["a"]], self.box)
+        rows_at, load_at, values_at = map(self._evaluator, (self.sums["a"], self.sums["L"], self._values))
+        latest: dict[bytes, Matrices] = {}  # the matrix, by its coefficients
 
         def load(mu: Array) -> Array:
+            if (key := theta.at(mu).tobytes()) not in latest:
+                latest.clear()
+                latest[key] = Matrices([ties.matrix(rows_at(mu)) + self._penalty if ties else rows_at(mu)], self._comm)
             lifting = values_at(mu) + np.zeros(len(self.fixed), SCALAR)
             b = ties.load(load_at(mu) + np.zeros_like(lifting)) if ties else load_at(mu)
-            return np.where(self.fixed, self._diagonal_entry * lifting, b - matrix.apply(0, lifting[None])[0])
+            return np.where(self.fixed, self._diagonal_entry * lifting, b - latest[key].apply(0, lifting[None])[0])
 
         return load
 

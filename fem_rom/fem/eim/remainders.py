@@ -16,7 +16,7 @@ import scipy.sparse
 from fem_rom.algebra.affine.matrices import SCALAR, Matrices, scalars, transposed_rows
 from fem_rom.errors import FemRomError
 from fem_rom.parameters.box import Box
-from fem_rom.parameters.coefficients import Coefficients
+from fem_rom.parameters.coefficients import Coefficients, names_used
 from fem_rom.parameters.expressions import ONE, Expr
 from fem_rom.parameters.factors import Factors
 from fem_rom.parameters.interpolation import FINEST, Interpolation, interpolate
@@ -80,6 +80,11 @@ class Remainder:
         with together(self.comm):
             scalars(_entries(assembled), f"{self.quoted}, assembled at {self.box.describe(point)},")
         return assembled
+
+    def depends_on(self, name: str) -> bool:
+        """Tell whether what is assembled depends on a parameter. Collective."""
+        factors = self.factors
+        return on_first_rank(self.comm, lambda: bool(factors and name in names_used(factors.expressions, self.box)))
 
     def interpolated(self, accuracy: float) -> Interpolated:
         """Approximate the remainder by affine terms, and check them against its assembly at a further point.

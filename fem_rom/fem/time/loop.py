@@ -1,5 +1,6 @@
 """The full-order model of a time loop: simulated with the forms themselves, and reduced in its affine decomposition."""
 
+import functools
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import NoReturn
@@ -75,12 +76,35 @@ class Loop:
 
     def history(self, point: Array) -> Iterator[Array]:
         """Yield the full-order solution at a parameter point, one step at a time and without interpolation."""
-        evolution, load, first = self._exact, None, np.append(point, self.times[0])
-        if evolution is None:
-            frozen = {part: [(part.coefficient, part.at(first))] for part in self._remainders}
-            evolution, load = self._evolution(self._step.system_at(first), frozen), self._step.load_near(first)
+        if self._changes_in_form:
+            yield from self._assembled_in_each_step(point)
+            return
+        evolution = self._exact or self._evolution_at(np.append(point, self.times[0]))
         with evolution.solver() as solver:
-            yield from evolution.simulated(solver, point, load)
+            yield from evolution.simulated(solver, point, None if self._exact else self._step.exact_load())
+
+    def _evolution_at(self, at: Array) -> AffineEvolution:
+        """Return the loop with all remainders as they are at one point and time."""
+        frozen = {part: [(part.coefficient, part.at(at))] for part in self._remainders}
+        return self._evolution(self._step.system_at(at), frozen)
+
+    @functools.cached_property
+    def _changes_in_form(self) -> bool:
+        """Whether a matrix has a remainder that depends on the time."""
+        remainders = [part for part in (*self._step.remainders, *self._remainders) if part.is_matrix]
+        return any(part.depends_on(self._step.box.names[-1]) for part in remainders)
+
+    def _assembled_in_each_step(self, point: Array) -> Iterator[Array]:
+        states = None
+        for time in self.times:
+            evolution = self._evolution_at(np.append(point, time))
+            evolution = replace(evolution, scheme=replace(evolution.scheme, times=np.array([time])))
+            weights = evolution.weights(point[None])
+            states = weights.initial[0] @ evolution.starts if states is None else states
+            with evolution.solver() as solver:
+                evolution.factorize(solver, point)
+                x, states = evolution.step(solver, weights, states, weights.g[0, 0] @ evolution.system.load.rows)
+            yield x
 
     def __call__(self, mu: Point) -> Array:
         comm, shape = self.unknowns.comm, (len(self.times), self.unknowns.local_size)

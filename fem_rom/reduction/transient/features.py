@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from fem_rom.algebra.affine.earlier import with_models_frozen
 from fem_rom.algebra.evolution import AffineEvolution
 from fem_rom.parameters.coefficients import Coefficients
 from fem_rom.parameters.expressions import Expr, holders
@@ -18,14 +19,15 @@ def features_of(evolution: AffineEvolution, rng: np.random.Generator) -> Array:
     box, interpolated = scheme.theta.box, eim.coefficients if eim else frozenset()
     every = Coefficients(dict.fromkeys(e for own in scheme.coefficients.values() for e in own.expressions), box)
     in_time = Coefficients([e for own in (scheme.g, *scheme.changing) for e in own.expressions], box)
-    timeless, mixed = (Coefficients(parts, box) for parts in _factors(in_time, interpolated))
+    groups = every.expressions, *_factors(in_time, interpolated)
+    at_end, timeless, mixed = (with_models_frozen(Coefficients(parts, box)) for parts in groups)
     steps = np.unique(np.linspace(0, len(scheme.times) - 1, 2 * tuning.FEW_POINTS).round().astype(int))
     weights = np.random.default_rng(0).uniform(1, 2, len(steps))
 
     def scanned(points: Array) -> Array:
         """Return all coefficients at the last step, their timeless factors, and the others summed over steps."""
         last = scheme.clocked(points, slice(-1, None))[:, 0]
-        columns = [every.unchecked(last), timeless.unchecked(last)]
+        columns = [at_end.unchecked(last), timeless.unchecked(last)]
         if len(mixed):
             values = mixed.unchecked(in_rows(scheme.clocked(points, steps)))
             columns.append(weights @ values.reshape(len(points), len(steps), -1))
@@ -44,10 +46,7 @@ def _factors(coefficients: Coefficients, interpolated: frozenset[Expr]) -> tuple
     A feature in the first kind shows whenever it is switched on, and so one scan finds it for all steps.
     """
     nodes, time = coefficients.nodes, Expr("parameter", data=coefficients.box.names[-1])
-    of_time = {
-        time,
-        *(node for node in nodes if node.op == "entry" and node.data[0].names == (time.data,)),
-    }
+    of_time = {time, *(node for node in nodes if node.op == "entry" and node.data[0].names == (time.data,))}
     holds_time = holders(nodes, lambda node: node.op == "callable" or node in of_time)
     holds_parameter = holders(nodes, lambda node: not node.args and node.op != "number" and node not in of_time)
     reached, timeless, mixed = holds_time.intersection(coefficients.expressions), [], []
