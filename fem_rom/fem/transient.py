@@ -45,8 +45,8 @@ class TransientProblem(Problem):
         initial: Maps keys to initial values that depend on parameters, in place of their own: (coefficient, function)
             pairs, or a UFL expression, which is interpolated.
         each_step: A function of the time that sets Constants and fills Functions, as the loop does before each solve.
-            It is run through all steps here, some of them repeatedly, and what it sets is recorded. It may not read a
-            Parameter or a state.
+            It is run through all steps here, and what it sets is recorded. It may not read a Parameter or a state, and
+            some steps are repeated to test that.
         keywords: Those of `Problem`.
 
     `solve(mu)` gives the (steps, n) solved steps. `solve()` makes one solve with the values that everything has now.

@@ -1,7 +1,5 @@
 """Data that a loop sets in Python, and the times of its steps, against the plain loop."""
 
-import itertools
-
 import loops
 import numpy as np
 import pytest
@@ -137,11 +135,6 @@ def unlisted(s):
     return setting(lambda s, t: t * power.value)(s)
 
 
-def counted(s):
-    counter = itertools.count()
-    return setting(lambda s, t: next(counter))(s)
-
-
 FAULTS = {
     "a Parameter": (setting(lambda s, t: t * s.k.value), "reads the Parameter 'k'"),
     "one that no form holds": (unlisted, "reads the Parameter 'power'"),
@@ -153,7 +146,6 @@ FAULTS = {
     "a set Parameter": (lambda s: {"each_step": lambda t: setattr(s.k, "value", t)}, "sets the Parameter 'k'"),
     "the step": (lambda s: {"each_step": lambda t: setattr(s.dt, "value", t)}, r"changes dt.*dt=\(constant, sizes\)"),
     "the mesh": (lambda s: {"each_step": lambda t: s.msh.geometry.x.__imul__(1.1)}, "changes the mesh"),
-    "a counter": (counted, "other values when it is called again"),
     "NaN": (
         setting(lambda s, t: np.nan if t > 0.2 else t),
         "NaN or an infinity into a constant in L, at the time 0.25",
@@ -183,6 +175,13 @@ def test_an_error_in_the_function_is_the_users_own():
         Script().problem(steps=STEPS + 1)
 
 
+def test_a_function_that_counts_its_calls_is_recorded_with_a_warning():
+    s, values = Script(), iter(TABLE[1:, 0])
+    with pytest.warns(UserWarning, match="other values when it is called again"):
+        counting = s.problem(**setting(lambda s, t: next(values))(s))
+    assert gap(counting.solve([1]), s.problem(**setting(lambda s, t: row(t)[0])(s)).solve([1])) < 1e-14
+
+
 def test_a_function_that_sets_nothing_gets_a_warning():
     with pytest.warns(UserWarning, match="each_step changes nothing"):
         Script().problem(each_step=lambda t: None)
@@ -204,7 +203,9 @@ def test_a_switch_falls_on_the_side_that_was_meant(start, sizes, switch, count):
     s.t.value, t = start, ufl.real(s.t)
     L = inner(ufl.conditional(ufl.le(t, switch), 1, 0) + ufl.conditional(ufl.ge(t, switch), 2, 0), s.v) * dx
     dt = sizes[0] if len(set(sizes)) == 1 else (s.dt, sizes)
-    problem = s.problem(a=s.k * s.dt * inner(s.u, s.v) * dx, L=s.dt * L, dt=dt, steps=len(sizes), time=s.t, each_step=None)
+    problem = s.problem(
+        a=s.k * s.dt * inner(s.u, s.v) * dx, L=s.dt * L, dt=dt, steps=len(sizes), time=s.t, each_step=None
+    )
     assert problem.solve([1])[:, 0] == pytest.approx([1] * (count - 1) + [3] + [2] * (len(sizes) - count))
 
 
