@@ -76,14 +76,16 @@ def evolution_of(
 class _Carrier:
     """A `vector` whose multiples stand for the states that are numbers, since a scheme's states are all vectors.
 
-    It is 1 at one free unknown, and outside any null space. As an initial state it lies in every reduced basis, so the
-    numbers are exact there. No solution feeds them, and so their terms stay out of all that is factorized.
-    Construction and the method are collective.
+    It is 1 at one free and untied unknown, and outside any null space. As an initial state it lies in every reduced
+    basis, so the numbers are exact there. No solution feeds them, and so their terms stay out of all that is
+    factorized. Construction and the method are collective.
     """
 
     def __init__(self, step: AffineSystem, fixed: Array) -> None:
         comm, null, self._step, self._fixed = step.comm, step.null, step, fixed
-        unfit = fixed + (np.linalg.norm(null.vectors, axis=0) if null else 0.0)
+        unfit = (fixed if step.tied is None else fixed | step.tied) + (
+            np.linalg.norm(null.vectors, axis=0) if null else 0.0
+        )
         owner = int(np.argmin(comm.allgather(unfit.min(initial=np.inf))))
         unit = np.zeros(len(fixed), SCALAR)
         if comm.rank == owner:

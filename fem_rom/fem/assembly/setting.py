@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import ufl
 
+from fem_rom.algebra.ties import Ties
 from fem_rom.fem.compilation.compiler import Assembler, Compiler
 from fem_rom.fem.eim.motion import Motion
 from fem_rom.fem.eim.remainders import Remainder
@@ -27,6 +28,7 @@ class Setting:
         nodes: Each mesh with a copy of its nodes. A problem assembles some forms, and reads its mesh for export, long
             after it was stated. With the copy it does all of that on one mesh, even if the script has scaled or moved
             the mesh in between.
+        ties: The periodic conditions or other constraints among the unknowns.
         followed: The script's arrays that change with the point.
         varying: The functions that stand in for them in the forms.
     """
@@ -37,6 +39,7 @@ class Setting:
     compiler: Compiler
     motion: Motion | None = None
     nodes: Sequence[tuple[Any, Array]] = ()
+    ties: Ties | None = None
     followed: Sequence[ModalData] = ()
     varying: Sequence[VaryingFunction] = ()
 
@@ -77,7 +80,7 @@ class Setting:
             with self.at(point):
                 return assemble()
 
-        modes = self.motion.modes if self.motion else None
+        modes = self.motion.modes_on(sample.mesh) if self.motion else None
         with holding(self.parameters, self.box, self.box.centre):
             factors = sampled_factors(expression, sample, self.box, self.compiler, modes, text)
         return Remainder(assemble_at, factors, text, self.box, self.blocks.comm, is_matrix)

@@ -105,12 +105,16 @@ def _table(
     msh, rng, width = sample.mesh, np.random.default_rng(0), len(data)
     data = [*data, *(Datum(x, None) for x in ufl.SpatialCoordinate(msh.ufl_domain()))]
     scalars = {scalar: i for i, scalar in enumerate(dict.fromkeys(datum.scalar for datum in data))}
-    compiled = compiler.expression(ufl.as_vector(list(scalars)), sample.points, msh.comm, quoted)
+    # The form compiler takes the position on one mesh only, and a submesh has that of its parent.
+    listed, x = ufl.as_vector(list(scalars)), ufl.SpatialCoordinate(msh.ufl_domain())
+    listed = ufl.replace(listed, dict.fromkeys(ufl.algorithms.extract_type(listed, ufl.SpatialCoordinate), x))
+    compiled = compiler.expression(listed, sample.points, msh.comm, quoted)
     passes: dict[tuple[int, int | None, tuple[VaryingFunction, ...]], list[int]] = {}
     for i, datum in enumerate(data):
         passes.setdefault((int(datum.side == "-"), datum.mode, tuple(varying_in(datum.scalar))), []).append(i)
     parts, step = [np.zeros((0, len(data)))], max(1, _AT_ONCE // (len(sample.points) * len(data)))
-    for batch in (slice(i, i + step) for i in range(0, len(sample.sides[0]), step)):
+    # DOLFINx evaluates a function on another mesh collectively, so all ranks take as many batches.
+    for batch in (slice(i, i + step) for i in range(0, max(msh.comm.allgather(len(sample.sides[0]))), step)):
         columns: dict[int, Array] = {}
         for (side, mode, varying), numbers in passes.items():
             with _in_mode(mode, varying, msh, modes):
@@ -118,7 +122,7 @@ def _table(
             values = values.reshape(-1, len(scalars)) if sample.wanted is None else values[sample.wanted[batch]]
             columns |= {i: values[:, scalars[data[i].scalar]] for i in numbers}
         table = np.array([columns[i] for i in range(len(data))]).T
-        parts.append(table[thinned(table[:, :width], count, rng)])
+        parts.append(table[thinned(table[:, :width], count, rng)] if len(table) else table)
     return np.vstack(parts)
 
 

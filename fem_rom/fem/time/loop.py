@@ -1,5 +1,6 @@
 """The full-order model of a time loop: simulated with the forms themselves, and reduced in its affine decomposition."""
 
+import functools
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import NoReturn
@@ -49,7 +50,7 @@ class Loop:
         self._initial = [list(initial_parts(state, initial, step.setting)) for state in plain]
         self._state_terms += [state.terms for state in stand_ins]
         self._initial += [state.first for state in stand_ins]
-        self._twins = twins_of(step.setting.blocks)
+        self._twins, self._ties = twins_of(step.setting.blocks), step.setting.ties
         of_states = flattened([self._state_terms, self._initial])
         note_present_values((part.coefficient for part in of_states), step.setting.box)
         self._remainders = [part for part in of_states if isinstance(part, Remainder)]
@@ -61,6 +62,8 @@ class Loop:
     def _evolution(self, system: AffineSystem, eim_terms: EimTerms) -> AffineEvolution:
         state_terms = [pairs_of(parts, eim_terms) for parts in self._state_terms]
         initial, step = [pairs_of(parts, eim_terms) for parts in self._initial], self._step
+        if self._ties:
+            state_terms, initial = self._ties.states(state_terms, initial)
         evolution = evolution_of(system, self.times, state_terms, self._updates, initial, step.fixed, step.has_values)
         return replace(evolution, twins=self._twins)
 
@@ -73,12 +76,35 @@ class Loop:
 
     def history(self, point: Array) -> Iterator[Array]:
         """Yield the full-order solution at a parameter point, one step at a time and without interpolation."""
-        evolution, load, first = self._exact, None, np.append(point, self.times[0])
-        if evolution is None:
-            frozen = {part: [(part.coefficient, part.at(first))] for part in self._remainders}
-            evolution, load = self._evolution(self._step.system_at(first), frozen), self._step.load_near(first)
+        if self._changes_in_form:
+            yield from self._assembled_in_each_step(point)
+            return
+        evolution = self._exact or self._evolution_at(np.append(point, self.times[0]))
         with evolution.solver() as solver:
-            yield from evolution.simulated(solver, point, load)
+            yield from evolution.simulated(solver, point, None if self._exact else self._step.exact_load())
+
+    def _evolution_at(self, at: Array) -> AffineEvolution:
+        """Return the loop with all remainders as they are at one point and time."""
+        frozen = {part: [(part.coefficient, part.at(at))] for part in self._remainders}
+        return self._evolution(self._step.system_at(at), frozen)
+
+    @functools.cached_property
+    def _changes_in_form(self) -> bool:
+        """Whether a matrix has a remainder that depends on the time."""
+        remainders = [part for part in (*self._step.remainders, *self._remainders) if part.is_matrix]
+        return any(part.depends_on(self._step.box.names[-1]) for part in remainders)
+
+    def _assembled_in_each_step(self, point: Array) -> Iterator[Array]:
+        states = None
+        for time in self.times:
+            evolution = self._evolution_at(np.append(point, time))
+            evolution = replace(evolution, scheme=replace(evolution.scheme, times=np.array([time])))
+            weights = evolution.weights(point[None])
+            states = weights.initial[0] @ evolution.starts if states is None else states
+            with evolution.solver() as solver:
+                evolution.factorize(solver, point)
+                x, states = evolution.step(solver, weights, states, weights.g[0, 0] @ evolution.system.load.rows)
+            yield x
 
     def __call__(self, mu: Point) -> Array:
         comm, shape = self.unknowns.comm, (len(self.times), self.unknowns.local_size)

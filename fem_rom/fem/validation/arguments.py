@@ -1,6 +1,6 @@
-"""Checks of `Problem`'s arguments, other than its forms."""
+"""Checks of the problems' arguments, other than their forms."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -16,20 +16,23 @@ from fem_rom.fem.compilation.compiler import Compiler
 from fem_rom.fem.script.parameter import Parameter, parameter_of, parameters_in
 from fem_rom.fem.spaces.blocks import Blocks, is_like
 from fem_rom.fem.spaces.loads import is_nodal, nodal_vector
+from fem_rom.fem.spaces.periodicity import Periodic
+from fem_rom.fem.time.clock import holds
 from fem_rom.parameters.checks import checked_mapping
 from fem_rom.runtime.arrays import Array
 from fem_rom.runtime.parallel import together
 
 
 def conditions(bcs: Sequence[Any]) -> Conditions:
-    """Check `bcs`, and return it as (coefficient, bc) pairs."""
-    pairs = [tuple(entry) if is_pair(entry) else (1, entry) for entry in bcs]
-    for i, (_, bc) in enumerate(pairs):
+    """Check `bcs`, and return its Dirichlet conditions as (coefficient, bc) pairs."""
+    pairs = {i: tuple(bc) if is_pair(bc) else (1, bc) for i, bc in enumerate(bcs) if not isinstance(bc, Periodic)}
+    for i, (_, bc) in pairs.items():
         if not isinstance(bc, fem.DirichletBC):
             raise FemRomError(
-                f"Entry {i} of bcs must be a DirichletBC or a (coefficient, bc) pair, not {type(bc).__name__}."
+                f"Entry {i} of bcs must be a DirichletBC or a (coefficient, bc) pair, not {type(bc).__name__}. "
+                "A periodic condition takes no coefficient, and a constraint of dolfinx_mpc is passed as mpc."
             )
-    return pairs
+    return list(pairs.values())
 
 
 def parameter_uses(forms: Forms, expressions: Sequence[tuple[str, Any]]) -> list[tuple[str, Parameter]]:
@@ -49,11 +52,9 @@ def parameters(given: Any, used: Sequence[tuple[str, Parameter]]) -> tuple[Param
     The default is those used, in the order in which they were made.
     """
     if given is None:
-        if not used:
-            raise FemRomError("The problem holds no Parameter. Make each fem.Constant that varies a Parameter.")
         given = sorted({p.count(): p for _, p in used}.values(), key=Parameter.count)
     listed = tuple(given) if isinstance(given, list | tuple) else (given,)
-    if not listed or not all(isinstance(p, Parameter) for p in listed):
+    if (used and not listed) or not all(isinstance(p, Parameter) for p in listed):
         raise FemRomError(f"parameters must be a list of one or more fem_rom.Parameter, not {given!r:.80}.")
     names = [p.name for p in listed]
     if twice := [name for name in names if names.count(name) > 1]:
@@ -76,18 +77,6 @@ def compiler(form_compiler_options: Any, jit_options: Any, entity_maps: Any) -> 
     if options.get("part", "full") != "full":
         raise FemRomError("form_compiler_options may not choose a part: the whole matrix is needed.")
     return Compiler(dict(options), dict(checked_mapping("jit_options", jit_options)), tuple(maps))
-
-
-def one_mesh(forms: Forms, blocks: Blocks) -> Any:
-    """Return the mesh that a displacement moves, which must be the only mesh of the problem."""
-    msh = blocks.spaces[0].mesh
-    spaces = [*blocks.spaces, *(f.function_space for _, form in forms.ufl_forms for f in form.coefficients())]
-    domains = [form.ufl_domain() for _, form in forms.ufl_forms]
-    if any(V.mesh is not msh for V in spaces) or any(domain != msh.ufl_domain() for domain in domains):
-        raise FemRomError(
-            "A displacement needs all spaces and integrals on one mesh: submeshes would not move with it."
-        )
-    return msh
 
 
 def check_kind(kind: Any) -> None:
@@ -134,3 +123,30 @@ def _null_vector(item: Any, blocks: Blocks, what: str) -> Array:
         return values
     entries = statement.linear(list(parts) if len(parts) > 1 else parts[0], what, blocks)
     return sum((nodal_vector(e.item, e.block_ids[0], blocks, what) for e in entries), np.zeros(blocks.local_size))
+
+
+def check_loop(
+    u: Any, updates: Mapping[Any, Any], initial: Mapping[Any, Any], time: Any, keywords: Mapping[str, Any]
+) -> None:
+    """Check the functions of a time loop, and that its keys and its time stand only where they may."""
+    if u is None:
+        raise FemRomError("u must be the fem.Function that each step solves into.")
+    for key in updates:
+        if not isinstance(key, fem.Function) or key.function_space.component():
+            raise FemRomError(f"The keys of updates must be whole fem.Functions, such as u_old; not {key!r:.60}.")
+    solution = list(u) if isinstance(u, list | tuple) else [u]
+    if any(f in updates and updates[f] is not f for f in solution):
+        raise FemRomError("updates may not change u itself. Keep that value in another function.")
+    keys = [key for key in updates if not any(key is f for f in solution)]
+    if any(not any(key is f for f in (*keys, *solution)) for key in initial):
+        raise FemRomError("Each key of initial must be a key of updates.")
+    for kind in ("outputs", "derived"):
+        for name, item in checked_mapping(kind, keywords.get(kind)).items():
+            if holds(item, *keys):
+                raise FemRomError(
+                    f"{name!r} in {kind} holds a key of updates. It may hold only u and the time. To get the keys, "
+                    "make your loop's updates after problem.function(row) for each row of model(mu), within "
+                    "problem.at(mu). Or solve for the key as a field of a mixed space."
+                )
+    if holds([*updates.values(), *initial.values(), keywords.get("displacement")], time):
+        raise FemRomError("updates, initial and displacement may not hold the time. Write it into L or bcs.")
