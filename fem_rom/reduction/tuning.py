@@ -168,6 +168,8 @@ DECAY = 12.0
 REGIME, MOST_REGIMES = 8.0, 8
 """A step's matrix preconditions those whose coefficients are within this factor of its own. The factor grows if there
 would be more regimes than these, since each regime costs factorizations, and has a sketch of its own."""
+MOST_TURNING = 3
+"""Terms whose coefficients change their sign part the steps if they are at most as many as a wind has."""
 LINGERING = 5.0
 """The factors of one regime go on being used while its errors are within this factor of the worst."""
 KEPT_STEPS, DERIVED_STEPS = 48, 10
@@ -178,6 +180,8 @@ SCREENED = 3
 """A compressed time loop is screened by its residuals at this many times the points of a search."""
 ARNOLDI_STEPS = 2.2
 """The steps of Arnoldi's method that test a scheme's stability, over the square root of the run's steps."""
+REVERSALS = 4
+"""A peak in mid-run is a blow-up only if this many steps in a row reverse the solution. A load may do so once."""
 CORRECTIONS, CONVERGED = 3, 0.35
 """The most rounds of residuals that measure a history's error in place of a simulation. They have converged when both
 the last round's change and the estimate of what is left are below this share of the error."""

@@ -43,10 +43,8 @@ class StepInverses:
         if weights.count == 1:
             return [0]
         (points, _, summands, _), counts = weights.distinct.recall.shape, np.bincount(weights.variants)
-        room = np.clip(
-            _INVERTED_ENTRIES // max(1, points * rank * (summands * rank + len(self._loads))), *_MOST_INVERTED
-        )
-        frequent = np.argsort(-counts, kind="stable")[:room]
+        entries = max(1, points * rank * (summands * rank + len(self._loads)))
+        frequent = np.argsort(-counts, kind="stable")[: np.clip(_INVERTED_ENTRIES // entries, *_MOST_INVERTED)]
         return frequent[counts[frequent] >= RECURRING].tolist()
 
     def _inverse(self, weights: StepWeights) -> tuple[Array, Array]:

@@ -96,11 +96,8 @@ class SteppedSystem(ReducedSystem):
         weights, slopes = self.scheme(point[None]), self.scheme.slopes(point)
         inverses, own = StepInverses(self.terms, np.eye(self.rank), weights), slopes.of_steps()
         run = marched(inverses, weights, weights.initial @ self.starts, weights.g @ self.loads)
-        loads, mixed, recall = (
-            step_residuals(slopes, run, self.terms, self.loads),
-            own.mix @ run.states,
-            weights.of_steps().recall,
-        )
+        loads = step_residuals(slopes, run, self.terms, self.loads)
+        recall, mixed = weights.of_steps().recall, own.mix @ run.states
         for i in range(recall.shape[2]):
             loads = loads + applied(recall[:, :, i], self.terms, mixed[:, :, i])
         pushes = own.updates @ np.concatenate([run.states, run.y[:, :, None]], axis=2)

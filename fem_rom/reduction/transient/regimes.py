@@ -67,13 +67,14 @@ def regimes_at(evolution: AffineEvolution, point: Array, decay: float) -> Regime
 def _logarithms(theta: Array, transformed: Array) -> Array:
     """Return the logarithm of each term's size in each variant, from two sets of (V, q) weights.
 
-    Terms that change their sign are left out, since their decades near zero mean nothing. Terms that are switched off
-    count as clearly unlike their largest values, and no more.
+    Where a term is switched off or changes its sign, it counts as clearly unlike its largest value, and no more. Many
+    terms that change their sign are the ripples of an interpolated coefficient, and are left out.
     """
-    sizes = abs(theta) + abs(transformed)
-    turns = ((theta.real > 0).any(axis=0) & (theta.real < 0).any(axis=0)) | ~np.isfinite(sizes).all(axis=0)
-    sizes = sizes[:, ~turns & (sizes != sizes[0]).any(axis=0)]
-    is_off = sizes.min(axis=0) <= tuning.ROUNDED * sizes.max(axis=0)
+    sizes, turns = abs(theta) + abs(transformed), (theta.real > 0).any(axis=0) & (theta.real < 0).any(axis=0)
+    is_used = np.isfinite(sizes).all(axis=0) & (sizes != sizes[0]).any(axis=0)
+    is_used &= ~turns | (turns.sum() <= tuning.MOST_TURNING)
+    sizes = sizes[:, is_used]
+    is_off = turns[is_used] | (sizes.min(axis=0) <= tuning.ROUNDED * sizes.max(axis=0))
     return np.log(np.maximum(sizes, is_off * sizes.max(axis=0) / tuning.REGIME**2))
 
 

@@ -18,6 +18,7 @@ from fem_rom.errors import SingularError
 from fem_rom.model.systems.projected import combine
 from fem_rom.reduction import tuning
 from fem_rom.reduction.transient.estimator import TransientEstimates, TransientEstimator
+from fem_rom.reduction.transient.simulations import rounding
 from fem_rom.runtime.arrays import Array, in_rows, squared_norms
 
 logger = logging.getLogger(__name__)
@@ -51,12 +52,14 @@ class TransformedResiduals:
 
         They come from all regimes, each on its own time scale; or on that of `pace`, if that is shorter.
         """
-        blocks, order = [], range(len(self._regimes))
+        blocks, order, estimator = [], range(len(self._regimes)), self._estimator
         for regime in reversed(order) if self._regime else order:
             self._regime, zeta = regime, min(self._regimes.zetas[regime], np.exp(-pace))
-            self._evolution.factorize(self._solver, at.points[0], zeta, self._peaks(at)[0])
+            self._evolution.factorize(self._solver, at.points[0], zeta, step := self._peaks(at)[0])
             blocks.append(self._solver.solve(self._dominant(at, 0), FINE))
             self._solver.verify()
+            if regime in order[1:-1]:  # the reductor has bounded rounding in the first regime and in the last
+                estimator.rounding = max(estimator.rounding, rounding(estimator, at, step))
         return np.vstack(blocks)
 
     def _sketches(self, estimates: TransientEstimates) -> Array:

@@ -107,7 +107,7 @@ def has_blown_up(sizes: Array, alternates: bool) -> bool:
 def has_flared(sizes: Array, flips: Array) -> bool:
     """Tell whether a history has blown up in some steps, although later and smaller ones may have damped it again.
 
-    `flips` tells whether each step has reversed the solution. One or two may do so under a sudden load.
+    `flips` tells whether each step has reversed the solution.
     """
     end = 1 + int(sizes.max(axis=1).argmax())
-    return bool(flips[max(0, end - tuning.PATIENCE) : end].all()) and has_blown_up(sizes[:end], alternates=True)
+    return bool(flips[max(0, end - tuning.REVERSALS) : end].all()) and has_blown_up(sizes[:end], alternates=True)
