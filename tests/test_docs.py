@@ -18,6 +18,7 @@ PAGES = {path.name: path.read_text() for path in [ROOT / "README.md", *sorted(RO
 PRINTED_ERRORS = {
     "README.md": (1e-6, r"(\S+) \[(.+)\]\n"),
     "accuracy.md": (1e-6, r"(\S+) \{.*\n\[(.+)\]\n"),
+    "porting.md": (1e-5, r"(\S+) \[(.+)\] .*\n"),
     "shapes.md": (1e-5, r"\[(.+)\]\n"),
     "solvers.md": (1e-5, r".* \[(.+)\]\n"),
     "time.md": (1e-5, r".* \[(.+)\]\n"),
