@@ -38,16 +38,31 @@ def _held(V: fem.FunctionSpace, value: Any, at: float) -> fem.DirichletBC:
     return fem.dirichletbc(value, fem.locate_dofs_geometrical(V, lambda x: np.isclose(x[0], at)), V)
 
 
-def thermal_stress(reference: float = 0, softens: bool = False, n: int = 236) -> Links:
+def thermal_stress(reference: float, softens: bool = False, n: int = 236) -> Links:
     """The temperature, 0 to 30 K over the reference, loads a body of two materials, and may soften it."""
     first, T = _potential(n, reference + 30, reference)
     msh = T.function_space.mesh
     W, x = fem.functionspace(msh, ("Lagrange", 1, (2,))), ufl.SpatialCoordinate(msh)
     w, z = ufl.TrialFunction(W), ufl.TestFunction(W)
-    shear = conditional(lt(x[1], 0.5), Parameter(msh, "shear", 0.5, 2), 1) * (ufl.exp(-T / 60) if softens else 1)
+    shear = conditional(lt(x[1], 0.5), Parameter(msh, "shear", 0.5, 2), 1) * (
+        ufl.exp((reference - T) / 60) if softens else 1
+    )
     a = (2 * shear * inner(sym(grad(w)), sym(grad(z))) + Parameter(msh, "lame", 1, 3) * inner(div(w), div(z))) * dx
     L = inner(1e-3 * (T - reference), div(z)) * dx
     return first, functools.partial(Problem, a, L, bcs=[_held(W, np.zeros(2, default_scalar_type), 0)])
+
+
+def cooled_plate(softens: bool = False, n: int = 120) -> Links:
+    """A plate with a hot wall loses heat through its faces. It expands, and its modulus may fall as it warms."""
+    msh = mesh.create_unit_square(MPI.COMM_WORLD, n, n)
+    V, W = fem.functionspace(msh, ("Lagrange", 2)), fem.functionspace(msh, ("Lagrange", 2, (2,)))
+    u, v, w, z = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.TrialFunction(W), ufl.TestFunction(W)
+    T, loss, wall = fem.Function(V), Parameter(msh, "loss", 1, 9), Parameter(msh, "wall", 10, 40)
+    heat = (inner(grad(u), grad(v)) + loss * inner(u, v)) * dx
+    modulus = 1 + Parameter(msh, "stiffer", 0, 5) * ufl.SpatialCoordinate(msh)[0] - (0.01 * T if softens else 0)
+    a, L = modulus * inner(sym(grad(w)), sym(grad(z))) * dx, inner(1e-3 * T, div(z)) * dx
+    first = functools.partial(Problem, heat, inner(1, v) * dx, bcs=[_held(V, wall, 0)], u=T)
+    return first, functools.partial(Problem, a, L, bcs=[_held(W, np.zeros(2, default_scalar_type), 1)])
 
 
 def transport(steps: int = 0, n: int = 236) -> Links:
@@ -69,9 +84,10 @@ def transport(steps: int = 0, n: int = 236) -> Links:
 
 
 CHAINS: dict[str, tuple[Callable[[], Links], float]] = {
-    "heat, then stress": (thermal_stress, 1e-6),
-    "the same in kelvin": (functools.partial(thermal_stress, 293), 1e-6),
-    "heat that softens, then stress": (functools.partial(thermal_stress, softens=True), 1e-4),
+    "plate: heat, then stress": (cooled_plate, 1e-6),
+    "the same with a modulus that is linear in the heat": (functools.partial(cooled_plate, softens=True), 1e-6),
+    "inclusions: heat in kelvin, then stress": (functools.partial(thermal_stress, 293), 1e-6),
+    "the same with a modulus that is exponential in it": (functools.partial(thermal_stress, 293, softens=True), 1e-4),
     "flow, then transport": (transport, 1e-4),
     "flow, then 100 steps of transport": (functools.partial(transport, 100), 1e-4),
 }
