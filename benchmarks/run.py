@@ -17,6 +17,7 @@ import stepped
 from cases import CASES, TOL, NoPencil, PointSource, test_points
 from chains import chains
 from greedy import greedy
+from growing import growing
 from hard import HARD, IS_COMPLEX
 from histories import pod, transient, transport
 from mixed import MIXED, Mixed
@@ -208,6 +209,7 @@ SECTIONS: dict[str, Callable[[], None]] = {
         usage,
         transient,
         transport,
+        growing,
         chains,
         cores,
         pod,
