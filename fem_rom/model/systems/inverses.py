@@ -28,13 +28,14 @@ class StepInverses:
 
     Args:
         terms, loads: The (q, r, r) matrices T_q, and (J, r) vectors of which each step's load is a combination.
+        hermitian: (q,), flags terms that are exactly so. Sums of those are first tried by Cholesky's method.
 
     Attributes:
         inverted: For each variant that is inverted, its (P, r, l r) gains and its (P, J, r) responses to the loads.
     """
 
-    def __init__(self, terms: Array, loads: Array, weights: SchemeWeights) -> None:
-        self._terms, self._loads, self._weights = terms, loads, weights
+    def __init__(self, terms: Array, loads: Array, weights: SchemeWeights, hermitian: Array) -> None:
+        self._terms, self._loads, self._weights, self._hermitian = terms, loads, weights, hermitian
         self.inverted = {variant: self._inverse(weights.distinct[:, variant]) for variant in self._recurring()}
 
     def _recurring(self) -> list[int]:
@@ -84,15 +85,14 @@ class StepInverses:
             return
         used = np.flatnonzero(self._weights.distinct.recall.any(axis=(0, 1, 2)))
         on_states = in_rows(terms[used]).T
-        factorize, substitute = scipy.linalg.get_lapack_funcs(("getrf", "getrs"), dtype=dtype)
+        theta = self._weights.distinct.theta
+        solver = _DenseSolver(dtype, not (theta.imag.any() or theta[..., ~self._hermitian].any()))
 
         def solve(matrices: Array, recall: Array, loads: Array, recalled: Array, out: Array) -> None:
             products = recalled.reshape(len(g), -1, rank) @ on_states
             sides = (loads + recall @ products.reshape(len(g), -1, rank)).reshape(count, -1, rank)
             for matrix, own in zip(matrices, sides, strict=True):
-                # The pivots of the transpose do not depend on the sizes of the rows, of which a penalty's are huge.
-                factors, pivots, is_singular = factorize(matrix.T, overwrite_a=True)
-                own[:] = np.nan if is_singular else substitute(factors, pivots, own.T, trans=1)[0].T
+                own[:] = solver(matrix, own)
             out[:] = sides.reshape(out.shape)
 
         for rows in batches(len(steps), IN_CACHE // (count * rank**2)):
@@ -101,3 +101,22 @@ class StepInverses:
             recalls = weights.recall[..., used].reshape(*matrices.shape[:2], 1, -1)
             for i in range(matrices.shape[1]):
                 yield functools.partial(solve, matrices[:, i], recalls[:, i], loads[:, i, None])
+
+
+class _DenseSolver:
+    """Solves with one matrix after another: by Cholesky's method while they are definite, and then by LU."""
+
+    def __init__(self, dtype: np.dtype, is_hermitian: bool) -> None:
+        self._posv, self._getrf, self._getrs = scipy.linalg.get_lapack_funcs(("posv", "getrf", "getrs"), dtype=dtype)
+        self._may_be_definite = is_hermitian
+
+    def __call__(self, matrix: Array, sides: Array) -> Array | float:
+        """Solve for (k, r) right sides, and spoil the matrix. LAPACK is given its transpose, which needs no copy."""
+        if self._may_be_definite:
+            _, solved, has_failed = self._posv(matrix.T, sides.conj().T, lower=True)
+            if not has_failed:
+                return solved.conj().T
+            self._may_be_definite = False
+        # The pivots of the transpose do not depend on the sizes of the rows, of which a penalty's are huge.
+        factors, pivots, is_singular = self._getrf(matrix.T, overwrite_a=True)
+        return np.nan if is_singular else self._getrs(factors, pivots, sides.T, trans=1)[0].T

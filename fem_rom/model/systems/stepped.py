@@ -1,5 +1,6 @@
 """The reduced system of a time loop: the user's own scheme, stepped on the Galerkin projection of its terms."""
 
+import functools
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Self
@@ -68,7 +69,20 @@ class SteppedSystem(ReducedSystem):
     def on(self, directions: Array) -> "SteppedSystem":
         """Return the system's Galerkin projection on orthonormal (r', r) directions."""
         left, right = directions.conj(), directions.T
-        return SteppedSystem(self.scheme, left @ self.terms @ right, self.loads @ left.T, self.starts @ left.T)
+        projected = SteppedSystem(self.scheme, left @ self.terms @ right, self.loads @ left.T, self.starts @ left.T)
+        return projected.symmetrized(self._hermitian)
+
+    @functools.cached_property
+    def _hermitian(self) -> Array:
+        """Flags the terms that are exactly Hermitian. That only helps a loop with many matrices."""
+        return np.array([bool(self.scheme.changing) and np.array_equal(term, term.conj().T) for term in self.terms])
+
+    def symmetrized(self, flags: Array) -> "SteppedSystem":
+        """Return the system with the flagged terms exactly Hermitian, where that helps. They must be so to rounding."""
+        if not self.scheme.changing:
+            return self
+        terms = [(term + term.conj().T) / 2 if flag else term for term, flag in zip(self.terms, flags, strict=True)]
+        return replace(self, terms=np.array(terms))
 
     def leading(self, rank: int) -> "SteppedSystem":
         """Return the system's Galerkin projection on its first `rank` basis vectors."""
@@ -77,7 +91,8 @@ class SteppedSystem(ReducedSystem):
 
     def run(self, weights: SchemeWeights) -> Trajectory:
         """Step the loop with the weights of P points. Where it is singular or blows up, the result is not finite."""
-        return run_of(StepInverses(self.terms, self.loads, weights), weights, weights.initial @ self.starts)
+        inverses = StepInverses(self.terms, self.loads, weights, self._hermitian)
+        return run_of(inverses, weights, weights.initial @ self.starts)
 
     def __call__(self, points: Array) -> Array:
         shape = len(points), len(self.scheme.times), self.rank
@@ -94,7 +109,7 @@ class SteppedSystem(ReducedSystem):
     def jacobian(self, point: Array) -> Array:
         """Return the (s, steps, r) derivatives at one point, which obey the same scheme under other loads."""
         weights, slopes = self.scheme(point[None]), self.scheme.slopes(point)
-        inverses, own = StepInverses(self.terms, np.eye(self.rank), weights), slopes.of_steps()
+        inverses, own = StepInverses(self.terms, np.eye(self.rank), weights, self._hermitian), slopes.of_steps()
         run = marched(inverses, weights, weights.initial @ self.starts, weights.g @ self.loads)
         loads = step_residuals(slopes, run, self.terms, self.loads)
         recall, mixed = weights.of_steps().recall, own.mix @ run.states

@@ -138,7 +138,9 @@ class StructuredBasis:
         """Return the scheme on the whole basis."""
         terms, loads = self.basis.projected()
         starts = np.pad(self._starts, ((0, 0), (0, self.basis.rank - self._starts.shape[1])))
-        return SteppedSystem(self.evolution.scheme, np.ascontiguousarray(terms), loads, starts)
+        system = SteppedSystem(self.evolution.scheme, np.ascontiguousarray(terms), loads, starts)
+        matrices = self.basis.system.matrices
+        return system.symmetrized(np.logical_and(matrices.symmetric, matrices.real))
 
     def pod(self, snapshots: Array) -> Callable[[float], Array]:
         """Return a function from a tolerance to orthonormal (r', r) modes with this structure, the strongest first.

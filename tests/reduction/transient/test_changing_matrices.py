@@ -20,6 +20,11 @@ from fem_rom.api.full_order import full_order_model
 from fem_rom.api.model import data_of
 from fem_rom.errors import SingularError
 from fem_rom.model.systems import inverses
+from fem_rom.model.systems.scheme import Scheme
+from fem_rom.model.systems.stepped import SteppedSystem
+from fem_rom.parameters.box import Box
+from fem_rom.parameters.coefficients import Coefficients
+from fem_rom.parameters.expressions import ONE, ZERO, Expr
 from fem_rom.reduction import tuning
 from fem_rom.reduction.transient.regimes import regimes_at
 
@@ -246,6 +251,21 @@ def test_a_history_is_the_same_whichever_variants_are_inverted(monkeypatch):
         monkeypatch.setattr(inverses, "RECURRING", recurring)
         monkeypatch.setattr(inverses, "_MOST_INVERTED", (1, most))
         assert model(points) == pytest.approx(expected, abs=1e-11)
+
+
+@pytest.mark.parametrize("kind", ["definite", "indefinite later", "not Hermitian"])
+def test_steps_that_are_solved_singly_agree_with_dense_solves(kind):
+    """(M + t K) y = b + M y_old in complex numbers. Cholesky's method serves for as long as the matrix allows."""
+    rng, box, times = np.random.default_rng(0), Box({"k": (1, 2), "time": (0, 4)}), np.linspace(0, 4, 7)
+    first, second, (b, *_) = rng.standard_normal((3, 5, 5)) + 1j * rng.standard_normal((3, 5, 5))
+    mass, square = np.eye(5) + 0j, first @ first.conj().T
+    square = (square + square.conj().T) / 2
+    stiffness = {"definite": square, "indefinite later": -square / 40, "not Hermitian": square + second}[kind]
+    rows = [ONE, Expr("parameter", data="time")], [ONE], [ONE, ZERO], [ZERO, ONE], []
+    scheme = Scheme(times, 1, *(Coefficients(row, box) for row in rows))
+    system, y = SteppedSystem(scheme, np.array([mass, stiffness]), b[None], np.zeros((0, 5))), 0 * b
+    expected = [y := np.linalg.solve(mass + t * stiffness, b + y) for t in times]
+    assert system(np.array([[1.0], [2.0]])) == pytest.approx(np.array([expected] * 2), rel=1e-10)
 
 
 def test_a_saved_model_needs_version_7(tmp_path):
