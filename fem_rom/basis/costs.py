@@ -24,10 +24,18 @@ _BALANCE = 400.0  # the rank at which solves, products with the basis and error 
 
 def vector_cost(basis: ReducedBasis, solver: Solver) -> float:
     """Return the cost, for each unknown, of finding one vector and adding it to the basis."""
-    matrices, counts, sides = solver.matrices, solver.counts(), 1 if basis.is_hermitian else 2
+    counts = solver.counts()
     solves = counts.rough + (0 if basis.is_galerkin else counts.exact)
-    products = (1 + sides) * (_PRODUCT * len(matrices) + _PRODUCT_PER_ENTRY * matrices.entries_per_row)
-    return solves + products + _PASS * basis.rank * (_PASSES + sides * matrices.coverage)
+    return solves + _product_cost(solver) + _PASS * basis.rank * _PASSES + projection_cost(basis, solver)
+
+
+def projection_cost(basis: ReducedBasis, solver: Solver) -> float:
+    """Return the cost, for each unknown, of projecting all terms on one new vector."""
+    return (1 if basis.is_hermitian else 2) * (_product_cost(solver) + _PASS * basis.rank * solver.matrices.coverage)
+
+
+def _product_cost(solver: Solver) -> float:
+    return _PRODUCT * len(solver.matrices) + _PRODUCT_PER_ENTRY * solver.matrices.entries_per_row
 
 
 def vectors_per_factorization(basis: ReducedBasis, solver: Solver, further: float = 0.0) -> float:

@@ -176,6 +176,8 @@ KEPT_STEPS, DERIVED_STEPS = 48, 10
 """The steps that are kept of each history; and the first of those, on which derived fields are measured."""
 SIMULATION_WORTH = 5.0
 """A full simulation takes the place of a block of residuals if it costs less than this many of those."""
+SIMULATION_VECTORS = 32
+"""Its cost includes projecting this many new vectors, which matters where the terms are many, as in a chain."""
 SCREENED = 3
 """A compressed time loop is screened by its residuals at this many times the points of a search."""
 ARNOLDI_STEPS = 2.2

@@ -16,7 +16,7 @@ import numpy as np
 
 from fem_rom.algebra.eim_error import ALLOWED
 from fem_rom.algebra.evolution import AffineEvolution
-from fem_rom.basis.costs import full_run_cost, vector_cost
+from fem_rom.basis.costs import full_run_cost, projection_cost, vector_cost
 from fem_rom.errors import SingularError
 from fem_rom.model.systems.stepped import SteppedSystem
 from fem_rom.reduction import tuning
@@ -92,7 +92,8 @@ class TransientReductor(Reductor[TransientEstimates]):
             return True
         block = tuning.SKETCH * vector_cost(basis, self._solver) * self.system.size
         estimates = self.estimator.batch * self.estimator.estimate_cost
-        return self.estimator.simulation_cost < tuning.SIMULATION_WORTH * (block + estimates)
+        own_vectors = tuning.SIMULATION_VECTORS * projection_cost(basis, self._solver) * self.system.size
+        return self.estimator.simulation_cost + own_vectors < tuning.SIMULATION_WORTH * (block + estimates)
 
     def _step_by_simulation(self, at: TransientEstimates, goal: float) -> None:
         has_grown = self.solve_full(at, goal)[1]()
