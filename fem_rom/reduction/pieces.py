@@ -1,5 +1,6 @@
 """A model that meets its tolerance on the whole box, in as many pieces as pay."""
 
+import itertools
 from typing import Any
 
 import numpy as np
@@ -39,8 +40,8 @@ def reduce_whole_box(reductor: Reductor, max_rank: int) -> Model:
     elif system.mode_count:
         report["method"] += ", then HOPGD on a Chebyshev grid"
     floors = np.max([piece.floors for piece in pieces], axis=0)
-    for name in ("factorizations", "solves"):
-        report[name] += sum(getattr(model.report, name) for model in reductor.system.earlier)
+    for model, name in itertools.product(reductor.system.earlier, ("factorizations", "solves")):
+        report[name] = report.get(name, 0) + getattr(model.report, name)
     notes = [*reductor.notes, *report.pop("notes", ())]
     data = model_data(reductor.system, reductor.box, basis, system, floors, accuracy, reductor.watch, notes, **report)
     if accuracy.overall > reductor.tol:

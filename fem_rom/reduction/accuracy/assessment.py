@@ -64,6 +64,6 @@ class Assessment:
         """Summarize the `errors` at some points."""
         quantities, budget, (rounding, where) = self.quantities, self.budget, self.estimator.rounding_limit()
         of_quantities = quantities.cancellation, quantities.irreducible(budget)
-        causes = Irreducible(rounding, budget.interpolation, budget.inherited, *of_quantities)
+        causes = Irreducible(rounding, budget.interpolation, *of_quantities, budget.inherited)
         limit = causes.limit(errors.max(axis=0)) + where
         return Accuracy.of_errors(points, errors, quantities.quantities, quantities.floors, limit)

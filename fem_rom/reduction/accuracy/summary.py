@@ -83,9 +83,9 @@ class Irreducible:
 
     rounding: float
     interpolation: float
-    inherited: float
     cancellation: Array
     inherent: Array
+    inherited: float = 0.0
 
     def limit(self, errors: Array) -> str:
         """Name the cause of the largest of (1 + G,) errors: that of the fields, and that of each quantity."""
