@@ -148,7 +148,8 @@ def growing_case(loop: GrowingLoop) -> tuple[Any, ...]:
     models = []
     works = {"script": loop.script(), "build": lambda: models.append(fem_rom.reduce(loop.problem(), tol=TOL))}
     (unit, cost), model, problem = race(works, 2).values(), models[0], loop.problem()
-    points = full_order_model(problem).box.sample(6, np.random.default_rng(77))
+    inside = full_order_model(problem).box.spread(1, np.random.default_rng(77))
+    points = np.vstack([list(model.report.worst.values()), inside])  # each costs a simulation
     error, report = model.check(problem, points).max(), model.report
     field = race({"field": lambda: model(points[-1], -1)}, 20)["field"]
     return report.size, report.rank, error, model.error, report.factorizations, unit, cost, cost / unit, 1e3 * field
