@@ -34,7 +34,7 @@ def pytest_collection_modifyitems(items):
         is_slow = item.get_closest_marker("soak") or item.get_closest_marker("extended")
         is_first = not (item.function in seen or is_slow)
         first_cases[item.path] += is_first
-        if is_for_complex or (is_first and first_cases[item.path] % 2):
+        if is_for_complex or (is_first and first_cases[item.path] % 3 == 1):
             item.add_marker("sample")
         seen.add(item.function)
 

@@ -48,6 +48,7 @@ def test_faults_on_one_rank(job, tmp_path):
 
 
 @pytest.mark.mpi
+@pytest.mark.extended
 def test_no_rank_reads_or_holds_the_whole_basis_of_a_file(tmp_path):
     assert processes.python(JOBS, "shared_reading", tmp_path, ranks=2).returncode == 0
 
@@ -67,6 +68,7 @@ def test_no_rank_builds_with_a_whole_vector_or_saves_with_the_whole_basis(tmp_pa
 
 
 @pytest.mark.mpi
+@pytest.mark.extended
 def test_the_command_line(tmp_path):
     done = processes.command_line("build", "ThermalBlock", "--set", "n=8", "--json", ranks=2, cwd=tmp_path)
     assert json.loads(done.stdout)["error"] <= 1e-6

@@ -45,6 +45,7 @@ def coupled(kind, p=0.0):
 
 
 @pytest.mark.parametrize("kind", ["facets", "cells"])
+@pytest.mark.slow_cases
 def test_submeshes_move_with_their_parent(kind, shared_path):
     a, L, keywords = coupled(kind)
     msh, part = (f.function_space.mesh for f in keywords["u"])
