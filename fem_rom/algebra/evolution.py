@@ -1,7 +1,7 @@
 """The affine decomposition of a time loop, and its full-order simulation."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,7 @@ from fem_rom.algebra.solvers.choice import chosen
 from fem_rom.algebra.solvers.solver import Solver
 from fem_rom.errors import FemRomError
 from fem_rom.model.systems.scheme import Scheme, SchemeWeights, StepWeights
+from fem_rom.model.systems.timeline import TimeSteps
 from fem_rom.runtime.arrays import Array
 from fem_rom.runtime.parallel import norms, together
 
@@ -40,7 +41,7 @@ class AffineEvolution:
         inner: What is factorized: `system` without the last terms, which carry the states' Dirichlet values.
         starts: (vectors, n), of which the states' first values are made.
         fixed: Flags this rank's Dirichlet unknowns.
-        true_history: If coefficients are interpolated, gives the steps of the problem itself at a point.
+        true_history: If coefficients are interpolated, gives the steps of the problem itself at a point, for a run.
     """
 
     scheme: Scheme
@@ -49,7 +50,7 @@ class AffineEvolution:
     starts: Array
     fixed: Array
     twins: tuple[Twins, ...] = ()
-    true_history: Callable[[Array], Iterator[Array]] | None = None
+    true_history: Callable[[Array, TimeSteps], Iterator[Array]] | None = None
 
     @property
     def eim(self) -> EimApproximation | None:
@@ -63,6 +64,10 @@ class AffineEvolution:
     def comm(self) -> Any:
         return self.system.comm
 
+    def during(self, timeline: TimeSteps) -> "AffineEvolution":
+        """Return the loop for another run."""
+        return replace(self, scheme=replace(self.scheme, timeline=timeline))
+
     def solver(self) -> Solver:
         scheme, changes = self.scheme, 0
         if scheme.changing:
@@ -71,8 +76,12 @@ class AffineEvolution:
 
     def weights(self, points: Array, steps: Array | slice = slice(None)) -> SchemeWeights:
         """Evaluate the scheme's coefficients at (P, s) points, so that all ranks fail together."""
+        return self.weights_at(self.scheme.clocked(points, steps))
+
+    def weights_at(self, frames: Array) -> SchemeWeights:
+        """Do the same for P runs of K steps, whose frames have these (P, K, S) points."""
         with together(self.system.comm):
-            weights = self.scheme(points, steps)
+            weights = self.scheme.at_frames(frames)
             return weights.converted(lambda part: scalars(part, "A coefficient") if np.iscomplexobj(part) else part)
 
     def step_weights(self, points: Array, step: Array | int = 0) -> StepWeights:
@@ -96,6 +105,13 @@ class AffineEvolution:
             if not norms(system.comm, x) < _OVERFLOW:
                 raise unstable(self, point)
             yield x
+
+    def exact_history(self, solver: Solver, point: Array) -> Iterator[Array]:
+        """Yield each step's solution of the problem itself, in which no coefficient is interpolated."""
+        if self.true_history is None:
+            return self.simulated(solver, point)
+        frames, timeline = self.scheme.clocked(point[None])[0], self.scheme.timeline
+        return self.true_history(frames[0, : len(timeline.schedule.parameters)], timeline.through(frames))
 
     def step(
         self, solver: Solver, weights: SchemeWeights, states: Array, load: Array | float, step: int = 0

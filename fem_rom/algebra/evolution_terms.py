@@ -12,6 +12,7 @@ from fem_rom.algebra.affine.system import AffineSystem, AffineVector
 from fem_rom.algebra.evolution import AffineEvolution
 from fem_rom.algebra.singular import require_null, with_null_space
 from fem_rom.model.systems.scheme import Scheme
+from fem_rom.model.systems.timeline import TimeSteps
 from fem_rom.parameters.coefficients import Coefficients
 from fem_rom.parameters.expressions import ZERO, Expr, number
 from fem_rom.runtime.arrays import Array
@@ -22,7 +23,7 @@ type Pairs = Sequence[tuple[Expr, Any]]
 
 def evolution_of(
     step: AffineSystem,
-    times: Array,
+    timeline: TimeSteps,
     memory: Sequence[Pairs],
     updates: Sequence[Expr],
     initial: Sequence[Pairs],
@@ -67,7 +68,7 @@ def evolution_of(
     if edges.rows:
         system = replace(step, theta=Coefficients(theta, box), matrices=Matrices(terms.rows + edges.rows, comm))
     each = (Coefficients([c for row in rows for c in row], box) for rows in (beta, [updates], first))
-    scheme = Scheme(times, len(memory), system.theta, step.load.coefficients, *each)
+    scheme = Scheme(timeline, len(memory), system.theta, step.load.coefficients, *each)
     for own in beta if step.null else ():
         require_null(replace(inner, theta=Coefficients(own[: len(terms.rows)], box)), "the terms of L in a state")
     return AffineEvolution(scheme, system, inner, starts.astype(SCALAR), fixed)

@@ -3,6 +3,7 @@
 import itertools
 import numbers
 import textwrap
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -12,8 +13,9 @@ from fem_rom.analysis import diagnosis
 from fem_rom.analysis.fitting import Fit, Objective, first_weights, refined
 from fem_rom.analysis.observations import Measurements, observe
 from fem_rom.analysis.outliers import outliers
-from fem_rom.api.model import Model, checked_model
+from fem_rom.api.model import Model, checked_model, with_parameters
 from fem_rom.errors import FemRomError
+from fem_rom.model.twin.runs import driven
 from fem_rom.runtime.arrays import Array
 from fem_rom.runtime.parallel import one_thread
 
@@ -69,6 +71,8 @@ def estimate(
     field: str | None = None,
     discrepancy: float = 0.0,
     times: Any = None,
+    inputs: Mapping[str, Any] | None = None,
+    start: Any = None,
 ) -> Estimate:
     """Find the parameters behind an observation, searching the whole box. This is collective.
 
@@ -83,6 +87,7 @@ def estimate(
             is good to 1 %. Unlike noise it does not average out. Without it, `std` takes the mesh and the PDE as exact.
         times: The time of each row, if those are not the model's own. Between two steps, the model is a straight line.
             Readings from before its first step count as missing.
+        inputs, start: The signals of the run that was observed, and where it began, for a model with inputs.
 
     Example:
         >>> import numpy as np, fem_rom
@@ -92,7 +97,7 @@ def estimate(
         >>> result.mu.round(4).tolist(), result.std.round(4).tolist(), result.warnings
         ([1.5], [0.0013], {})
     """
-    data = checked_model(model, "estimate")
+    data = with_parameters(driven(checked_model(model, "estimate"), inputs, start, is_collective=True), "estimate")
     if not isinstance(discrepancy, numbers.Real) or not 0 <= discrepancy < 1:
         raise FemRomError(f"discrepancy is a relative error, at least 0 and below 1, not {discrepancy!r}.")
     with one_thread():

@@ -12,7 +12,7 @@ from scipy.spatial import KDTree
 
 from fem_rom.analysis.fitting import as_real
 from fem_rom.analysis.readings import Instants, Readings
-from fem_rom.api.model import Model, checked_model
+from fem_rom.api.model import Model, checked_model, with_parameters
 from fem_rom.errors import FemRomError
 from fem_rom.model.data import ModelData
 from fem_rom.model.fields.lagrange import tabulated
@@ -48,7 +48,7 @@ def place_sensors(model: Model, count: int, *, field: str | None = None, candida
             sensors = fem_rom.place_sensors(model, 3)
             result = fem_rom.estimate(model, readings, points=sensors, noise=0.01)
     """
-    data, count = checked_model(model, "place_sensors"), checked_count("count", count)
+    data, count = with_parameters(checked_model(model, "place_sensors"), "place_sensors"), checked_count("count", count)
     if count > _MOST_SENSORS:
         raise FemRomError(
             f"place_sensors places at most {_MOST_SENSORS:,} sensors, not {count:,}. A few for each parameter usually "

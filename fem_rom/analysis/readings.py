@@ -50,7 +50,7 @@ class Instants:
             raise FemRomError("times is for a transient model, and this one is steady.")
         given, step_times = np.atleast_1d(numeric(times, "times", real=True)), model.times
         first, last = step_times[0], step_times[-1]
-        dt = model.frame_box.width[-1] / max(1, len(step_times) - 1)
+        dt = (last - first) / (len(step_times) - 1) if len(step_times) > 1 else model.frame_box.width[-1]
         if given.ndim > 1 or not len(given):
             raise FemRomError(f"times must list the time of each row of observed; its shape is {given.shape}.")
         if len(bad := given[~((given >= first - (1 + _TYPED) * dt) & (given <= last + _TYPED * dt))]):

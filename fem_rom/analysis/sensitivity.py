@@ -17,7 +17,7 @@ from scipy import stats
 from fem_rom.analysis.distributions import Distributions
 from fem_rom.analysis.rare_regions import Scan, is_constant
 from fem_rom.analysis.surrogate import Function, MisfitError, Surrogate
-from fem_rom.api.model import Model, checked_model
+from fem_rom.api.model import Model, checked_model, with_parameters
 from fem_rom.errors import ConvergenceError, FemRomError
 from fem_rom.model.values import is_real
 from fem_rom.parameters.checks import numeric
@@ -78,7 +78,7 @@ def sensitivity(
         >>> round(result.mean, 2), round(result.std, 2), result.first.round(1).tolist()
         (1.5, 0.87, [1.0])
     """
-    data = checked_model(model, "sensitivity")
+    data = with_parameters(checked_model(model, "sensitivity"), "sensitivity")
     box, name = data.box, output if isinstance(output, str) else getattr(output, "__name__", "output")
     is_given, step, label = step is not None, data.one_step(step), name
     if data.times is not None and (is_given or not callable(output)):

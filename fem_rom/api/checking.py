@@ -1,14 +1,15 @@
 """The comparison of a model with a problem: the checks that they belong together, and the model's true error."""
 
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from fem_rom.api.full_order import ProblemBase, full_order_model
+from fem_rom.api.full_order import ProblemBase, TransientFullOrderModel, full_order_model
 from fem_rom.errors import FemRomError
 from fem_rom.model.data import ModelData
 from fem_rom.model.matching import matched
+from fem_rom.model.systems.timeline import Timeline, TimeSteps
 from fem_rom.model.values import WholeField
 from fem_rom.runtime.arrays import Array
 
@@ -25,7 +26,12 @@ def require_alike(data: ModelData, problem: ProblemBase) -> None:
             f"The problem has a different mesh or space: {source.unknowns.size:,} unknowns, and the model "
             f"{data.report.size:,}."
         )
-    times, full_times = data.times, getattr(source, "times", None)
+    timeline, full = data.coordinates.timeline, getattr(source, "timeline", Timeline())
+    if full.inputs.names != timeline.inputs.names:
+        raise FemRomError(
+            f"The model's inputs are {list(timeline.inputs.names)}, and the problem's {list(full.inputs.names)}."
+        )
+    times, full_times = timeline.schedule.times if isinstance(timeline, TimeSteps) else None, full.times
     if times is None or full_times is None or len(times) != len(full_times):
         is_alike = times is full_times
     else:
@@ -53,14 +59,23 @@ def aligned(data: ModelData, problem: ProblemBase) -> ModelData:
     return dataclasses.replace(data, unknowns=dataclasses.replace(unknowns, mesh=old.mesh or unknowns.mesh))
 
 
-def full_order_frames(problem: ProblemBase, point: Array, steps: Array) -> Iterator[Array]:
-    """Yield the full-order solution at one point for each of the rising `steps`. This is collective.
+def full_order_frames(problem: ProblemBase, data: ModelData, point: Array, steps: Array) -> Iterator[Array]:
+    """Yield the full-order solution at one point for each of the rising `steps` of a model's run. This is collective.
 
     A steady problem has no `history`, and its solution counts as step 0.
     """
-    history = getattr(full_order_model(problem), "history", lambda point: [problem.solve(point)])
+    source, timeline = full_order_model(problem), data.coordinates.timeline
+    if isinstance(source, TransientFullOrderModel):
+        assert isinstance(timeline, TimeSteps)
+        if timeline.is_resumed:
+            raise FemRomError(
+                "The full-order loop begins in its initial state, so a run with a start cannot be compared."
+            )
+        history: Iterable[Array] = source.history(point, source.timeline.like(timeline))
+    else:
+        history = [problem.solve(point)]
     wanted = set(steps.ravel().tolist())
-    return (x for step, x in enumerate(history(point)) if step in wanted)
+    return (x for step, x in enumerate(history) if step in wanted)
 
 
 def true_errors(data: ModelData, problem: ProblemBase, points: Array) -> Array:
@@ -76,7 +91,9 @@ def true_errors(data: ModelData, problem: ProblemBase, points: Array) -> Array:
             exact = ProblemBase(source.exact_at(point))  # type: ignore[attr-defined]
             as_exact = dataclasses.replace(data, unknowns=full_order_model(exact).unknowns)
             exact_derived = [WholeField(as_exact, name) for name in data.derived]
-        for y, at, x in zip(*data.frames(point[None]), full_order_frames(exact, point, data.steps()), strict=True):
+        for y, at, x in zip(
+            *data.frames(point[None]), full_order_frames(exact, data, point, data.steps()), strict=True
+        ):
             reduced, pairs = data.solution(y, at), zip(derived, exact_derived, strict=True)
             of_derived = np.reshape([field.distance(at, reduced, other, x) for field, other in pairs], (-1, 2))
             norms.append(np.hstack([data.unknowns.field_norms(np.array([reduced - x, x])), of_derived.T]))

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from typing import TYPE_CHECKING, Protocol, runtime_checkable
 
 from fem_rom.errors import FemRomError
+from fem_rom.model.systems.timeline import TimeSteps
 from fem_rom.model.unknowns import Unknowns
 from fem_rom.parameters.box import Box, Point
 from fem_rom.runtime.arrays import Array
@@ -31,12 +32,12 @@ class FullOrderModel(Protocol):
 
 @runtime_checkable
 class TransientFullOrderModel(FullOrderModel, Protocol):
-    """A full-order model that is stepped in time. Its solution has a row for each of its `times`."""
+    """A full-order model that is stepped in time. Its solution has a row for each step of its `timeline`."""
 
-    times: Array
+    timeline: TimeSteps
 
-    def history(self, point: Array) -> Iterator[Array]:
-        """Solve the problem itself at one point, and yield one step at a time."""
+    def history(self, point: Array, timeline: TimeSteps | None = None) -> Iterator[Array]:
+        """Solve the problem itself at one point, and yield one step at a time: of its own run, or of another."""
 
     def evolution(self, accuracy: float) -> "AffineEvolution":
         """Return the loop's affine decomposition, with any interpolated coefficients of the given accuracy."""
@@ -70,7 +71,7 @@ def full_order_model(problem: ProblemBase) -> FullOrderModel:
 def reducible(problem: ProblemBase) -> FullOrderModel:
     """Return the full-order model of a problem that has something to vary, as every reduction needs."""
     source = full_order_model(problem)
-    if not len(source.box):
+    if not len(source.box) and not (isinstance(source, TransientFullOrderModel) and source.timeline.inputs.names):
         raise FemRomError(
             "The problem holds no Parameter, so there is nothing to reduce. Make each fem.Constant that varies a "
             "Parameter, or just call solve()."

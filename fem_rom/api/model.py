@@ -5,7 +5,7 @@ import dataclasses
 import itertools
 import math
 import pickle
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -17,16 +17,23 @@ from fem_rom.formats import storage, xdmf
 from fem_rom.formats.portable import pickled
 from fem_rom.model.data import ModelData
 from fem_rom.model.matching import matched
-from fem_rom.model.outputs import Output
 from fem_rom.model.report import Report
 from fem_rom.model.sensors import Sensors
+from fem_rom.model.twin import runs
+from fem_rom.model.twin.balancing import truncated
+from fem_rom.model.twin.continuous import continuous_form
+from fem_rom.model.twin.runs import RunState, driven
+from fem_rom.model.twin.simulator import Simulator, simulator_of
+from fem_rom.model.twin.state_space import as_scipy, state_space_of
 from fem_rom.model.values import WholeField, largest
 from fem_rom.parameters.box import Point, Points, agreed_points
+from fem_rom.parameters.checks import checked_count
 from fem_rom.runtime import memory
 from fem_rom.runtime.arrays import Array, in_rows
 from fem_rom.runtime.files import PathLike
 
 type Steps = int | slice | Sequence[int] | Array | None
+type Signals = Mapping[str, Any] | None
 
 
 class Model:
@@ -37,6 +44,10 @@ class Model:
 
     A transient model's results are histories. They have an axis for the steps, after any for points or parameters.
     `steps` chooses among them as an index does.
+
+    A model with inputs needs `inputs`, which maps each one's name to its signal: an array whose entry k is the value
+    during step k, a number, or a function of the time. The history is as long as the arrays. It begins in the problem's
+    initial state, or at `start`: the steady state of a value for each input, or the `final_state` of another run.
 
     Example:
         >>> import numpy as np, fem_rom
@@ -57,6 +68,11 @@ class Model:
     def parameters(self) -> dict[str, tuple[float, float]]:
         """Each parameter's (lower, upper), in order."""
         return dict(self._data.box.ranges)
+
+    @property
+    def inputs(self) -> dict[str, tuple[float, float]]:
+        """Each input's (lower, upper), in order."""
+        return dict(self._data.inputs.ranges)
 
     @property
     def outputs(self) -> tuple[str, ...]:
@@ -82,7 +98,8 @@ class Model:
         error = "unknown" if self.error is None else f"{self.error:.1e}"
         sizes = f"n={self.report.size}, r={self.report.rank}"
         steps = "" if self.times is None else f", {len(self.times)} steps"
-        return f"<Model of ({', '.join(self.parameters)}): {sizes}{steps}, error {error}>"
+        inputs = f" with the inputs ({', '.join(self.inputs)})" if self.inputs else ""
+        return f"<Model of ({', '.join(self.parameters)}){inputs}: {sizes}{steps}, error {error}>"
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _unpickled, (pickled(self._data),)
@@ -93,15 +110,15 @@ class Model:
         vars(twin).update(vars(self))
         return twin
 
-    def __call__(self, mu: Points, steps: Steps = None) -> Array:
+    def __call__(self, mu: Points = (), steps: Steps = None, *, inputs: Signals = None, start: Any = None) -> Array:
         """Return the solution: shape (n,) for one point, (P, n) for (P, s) points."""
-        data = self._data
+        data = driven(self._data, inputs, start)
         if isinstance(mu, np.ndarray) and mu.ndim == 2:
             self._require_room(len(mu) * data.steps(steps).size)  # before the points are checked, which copies them
         points, chosen = data.box.points(mu), data.coordinates.timeline.chosen(steps)
         if points.ndim == 1 and not chosen.ndim:  # one solution, which takes microseconds
-            y = data.coordinates.at(points)
-            return data.solution(y if data.times is None else y[chosen], points)
+            y = data.coordinates.at(points) if data.times is None else data.coordinates.frames(points[None], chosen)[0]
+            return data.solution(y, points)
         shape = *points.shape[:-1], *chosen.shape
         self._require_room(math.prod(shape))
         return data.coordinates.expand(np.atleast_2d(points), data.basis, chosen).reshape(*shape, data.basis.shape[1])
@@ -113,69 +130,67 @@ class Model:
         remedy = f"Evaluate it {pieces}, or use model.output or model.write_xdmf, which hold one at a time."
         memory.require(count * (basis.shape[1] + 2 * len(basis)) * basis.itemsize, what, remedy)  # with coordinates
 
-    def gradient(self, mu: Point, steps: Steps = None) -> Array:
+    def gradient(self, mu: Point, steps: Steps = None, *, inputs: Signals = None, start: Any = None) -> Array:
         """Return the derivatives of the solution by each parameter, with shape (s, n)."""
-        data = self._data
+        data = driven(self._data, inputs, start)
         point, chosen = data.box.point(mu), data.steps(steps)
         self._require_room(len(point) * chosen.size)
         slopes = data.solution(in_rows(data.slopes(point, chosen)), point)
         return slopes.reshape(len(point), *chosen.shape, data.basis.shape[1])
 
-    def _output(self, name: str) -> Output:
-        if name not in self._data.outputs:
-            raise FemRomError(f"Unknown output {name!r}. The model has: {', '.join(self.outputs) or 'none'}.")
-        return self._data.outputs[name]
-
-    def output(self, name: str, mu: Points, steps: Steps = None) -> Any:
+    def output(
+        self, name: str, mu: Points = (), steps: Steps = None, *, inputs: Signals = None, start: Any = None
+    ) -> Any:
         """Return an output: a number, or shape (P,). Its cost does not depend on n."""
-        data = self._data
-        points, output = data.box.points(mu), self._output(name)
+        data = driven(self._data, inputs, start)
+        points, output = data.box.points(mu), data.output(name)
         if points.ndim == 1 and steps is None and data.times is None:  # one number, which takes microseconds
             return output.at(data.coordinates.at(points), points)
-        return self._at_each(points, steps, output)
+        return _at_each(data, points, steps, output)
 
-    def _at_each(self, points: Array, steps: Steps, work: Callable[[Array, Array], Array]) -> Any:
-        """Apply `work` to the coordinates and points of batches of frames, and shape the result as the query was."""
-        data, rows = self._data, np.atleast_2d(points)
-        chosen, size = data.steps(steps), data.coordinates.timeline.batch
-        parts = [work(*data.frames(rows[:size], chosen))]
-        if len(rows) > size:
-            what = f"The results at {len(rows):,} points"
-            memory.require(2 * parts[0].nbytes * len(rows) / size, what, "Evaluate them in pieces.")
-            parts += [work(*data.frames(rows[i : i + size], chosen)) for i in range(size, len(rows), size)]
-        result = np.concatenate(parts) if len(parts) > 1 else parts[0]
-        return result.reshape((*points.shape[:-1], *chosen.shape, *result.shape[1:]))[()]
-
-    def output_gradient(self, name: str, mu: Point, steps: Steps = None) -> Array:
+    def output_gradient(
+        self, name: str, mu: Point, steps: Steps = None, *, inputs: Signals = None, start: Any = None
+    ) -> Array:
         """Return the derivatives of an output by each parameter, with shape (s,)."""
-        data = self._data
-        output, point, chosen = self._output(name), data.box.point(mu), data.steps(steps)
+        data = driven(self._data, inputs, start)
+        output, point, chosen = data.output(name), data.box.point(mu), data.steps(steps)
         y, at = data.frames(point[None], chosen)
         return output.slopes(y, data.slopes(point, chosen), at).reshape(len(point), *chosen.shape)
 
     def output_error(self, name: str) -> float:
         """Return the estimated largest absolute error of an output over the box."""
-        if (error := self._output(name).error) is None:
+        if (error := self._data.output(name).error) is None:
             raise FemRomError(f"The error of output {name!r} is not known: its file holds none. Build the model again.")
         return error
 
-    def probe(self, points: Any, mu: Points, field: str | None = None, steps: Steps = None) -> Array:
+    def probe(
+        self,
+        points: Any,
+        mu: Points = (),
+        field: str | None = None,
+        steps: Steps = None,
+        *,
+        inputs: Signals = None,
+        start: Any = None,
+    ) -> Array:
         """Return a field or a derived field at m coordinates, with shape (m,) or (m, components).
 
         P points give a leading axis. By default all fields of the solution are read, in order. A tensor's components
         come row by row.
         """
-        data = self._data
+        data = driven(self._data, inputs, start, is_collective=True)
         mus, sensors = agreed_points(data.comm, data.box, mu), Sensors(data, points, field)
-        readings = self._at_each(mus, steps, sensors)
+        readings = _at_each(data, mus, steps, sensors)
         return readings[..., 0] if readings.shape[-1] == 1 else readings
 
-    def maximum(self, field: str, mu: Points, steps: Steps = None) -> Any:
+    def maximum(
+        self, field: str, mu: Points = (), steps: Steps = None, *, inputs: Signals = None, start: Any = None
+    ) -> Any:
         """Return the largest value of a field or a derived field at the nodes: a number, or shape (P,).
 
         If the field has components or is complex, this is its largest magnitude.
         """
-        data = self._data
+        data = driven(self._data, inputs, start, is_collective=True)
         mus = agreed_points(data.comm, data.box, mu)
         if not isinstance(field, str):
             raise FemRomError(f"maximum takes a field's name and then the point, not {field!r:.60} first.")
@@ -184,18 +199,65 @@ class Model:
         def maxima(ys: Array, points: Array) -> Array:
             return np.array([measure(largest, at, data.solution(y, at)) for y, at in zip(ys, points, strict=True)])
 
-        return self._at_each(mus, steps, maxima)
+        return _at_each(data, mus, steps, maxima)
 
-    def check(self, problem: ProblemBase, mus: Points) -> Array:
+    def with_inputs(self, inputs: Mapping[str, Any], start: Any = None) -> "Model":
+        """Return the model of one run: a transient model whose signals are these, for plots, the viewer or a study."""
+        return Model(driven(self._data, {} if inputs is None else inputs, start))
+
+    def final_state(self, mu: Point = (), *, inputs: Signals = None, start: Any = None) -> RunState:
+        """Return the state in which a run ends, as the `start` of another."""
+        return runs.final_state(self._data, self._data.box.point(mu), inputs, start)
+
+    def simulator(self, mu: Point = (), *, start: Any = None) -> Simulator:
+        """Return a simulator at one point, whose `step(inputs)` makes one step. Its queries are about the last one."""
+        return simulator_of(self._data, mu, start)
+
+    def state_space(
+        self,
+        mu: Point = (),
+        outputs: Sequence[str] | None = None,
+        *,
+        order: int | None = None,
+        continuous: bool = False,
+        inputs: Signals = None,
+        start: Any = None,
+    ) -> tuple[Any, Array]:
+        """Return a discrete `scipy.signal.StateSpace` at one point, and its first state `x0`.
+
+        `dlsim(system, U, x0=x0)[1][k]` holds the outputs of step k, where the columns of U follow `self.inputs`. The
+        order is the rank times the lags. A constant load is a last state, which stays 1.
+
+        Args:
+            outputs: Their names. The default is all.
+            order: The most states to keep, by balanced truncation. `error` does not cover what that drops.
+            continuous: Whether to give the continuous-time system that has these outputs at the end of each step, if
+                the inputs are held during it.
+            inputs: Values about whose steady state to linearize, where an input stands in `a`, or an input or an
+                output is nonlinear. Inputs that enter linearly may be left out, and are then in mid-range.
+        """
+        system = state_space_of(self._data, self._data.box.point(mu), outputs, inputs, start)
+        if order is not None:
+            system = truncated(system, checked_count("order", order), self._data.inputs)
+        return as_scipy(continuous_form(system) if continuous else system, continuous)
+
+    def check(self, problem: ProblemBase, mus: Points = (), *, inputs: Signals = None) -> Array:
         """Return the true relative error at each point, (P,), from one full-order solve each.
 
         The error is that of the worst field or derived field. The problem may number its unknowns differently.
         """
-        data = aligned(self._data, problem)
+        data = driven(aligned(self._data, problem), inputs, is_collective=True)
         return true_errors(data, problem, np.atleast_2d(agreed_points(data.comm, data.box, mus)))
 
     def write_xdmf(
-        self, path: PathLike, mus: Points, *, compare: ProblemBase | None = None, steps: Steps = None
+        self,
+        path: PathLike,
+        mus: Points = (),
+        *,
+        compare: ProblemBase | None = None,
+        steps: Steps = None,
+        inputs: Signals = None,
+        start: Any = None,
     ) -> None:
         """Write one ParaView step per point, to `path` and an .h5 file beside it.
 
@@ -203,6 +265,7 @@ class Model:
         as `compare`, each step also holds its direct solution and the difference.
         """
         data = self._data if compare is None else aligned(self._data, compare)
+        data = driven(data, inputs, start, is_collective=True)
         points, chosen = np.atleast_2d(agreed_points(data.comm, data.box, mus)), np.unique(data.steps(steps))
         if len(points) > 1 and len(chosen) > 1:
             raise FemRomError(
@@ -210,7 +273,7 @@ class Model:
             )
 
         def frames(point: Array) -> Iterator[xdmf.Step]:
-            full = itertools.repeat(None) if compare is None else full_order_frames(compare, point, chosen)
+            full = itertools.repeat(None) if compare is None else full_order_frames(compare, data, point, chosen)
             for y, at, x in zip(*data.frames(point[None], chosen), full, strict=compare is not None):
                 time = float(at[-1]) if data.times is not None and len(points) == 1 else None
                 yield xdmf.Step(data.solution(y, at), dict(zip(data.frame_box.names, at, strict=True)), at, x, time)
@@ -227,7 +290,25 @@ class Model:
 
     def save(self, path: PathLike) -> None:
         """Write the model to one HDF5 file. If this fails, an earlier file at `path` stays whole."""
+        runs.require_undriven(self._data, "save")
         storage.write(path, self._data)
+
+
+def _at_each(data: ModelData, points: Array, steps: Steps, work: Callable[[Array, Array], Array]) -> Any:
+    """Apply `work` to the coordinates and points of batches of frames, and shape the result as the query was."""
+    rows, chosen, result = np.atleast_2d(points), data.steps(steps), None
+    count = len(rows) * chosen.size
+    for where, y, at in data.coordinates.batches_of_frames(rows, chosen):
+        part = work(y, at)
+        if result is None and len(part) < count:
+            memory.require(
+                float(part[0].nbytes) * count, f"The results at {len(rows):,} points", "Evaluate them in pieces."
+            )
+        result = np.empty((count, *part.shape[1:]), part.dtype) if result is None else result
+        result = result.astype(np.result_type(result, part), copy=False)
+        result[where] = part
+    assert result is not None
+    return result.reshape((*points.shape[:-1], *chosen.shape, *result.shape[1:]))[()]
 
 
 def data_of(model: Model) -> ModelData:
@@ -240,6 +321,13 @@ def checked_model(model: Model, user: str) -> ModelData:
     if not isinstance(model, Model):
         raise FemRomError(f"{user} takes a model, as reduce or load give it, not a {type(model).__name__}.")
     return data_of(model)
+
+
+def with_parameters(data: ModelData, user: str) -> ModelData:
+    """Return a model's data for the public function named `user`, which studies parameters; or raise if it has none."""
+    if not data.box.names:
+        raise FemRomError(f"{user} is about a model's parameters, and this one has only inputs. For those, use track.")
+    return data
 
 
 def _unpickled(data: bytes) -> Model:

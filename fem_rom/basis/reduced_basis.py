@@ -156,6 +156,12 @@ class ReducedBasis:
         grams = self._grams[:, : y.shape[1], : y.shape[1]]
         return np.sqrt(abs(((y.conj() @ grams) * y).sum(axis=2))).T * self.scales
 
+    def vector_norms(self) -> Array:
+        """Return the `field_norms` of the basis vectors themselves, with shape (r, fields)."""
+        if self.entry_scales is None:
+            return np.ones((self.rank, 1))
+        return np.sqrt(abs(np.diagonal(self._grams, axis1=1, axis2=2))).T * self.scales
+
     def random(self, count: int) -> Array:
         """Return vectors of random signs. The mean square of their products with x is ‖x‖²."""
         rng = np.random.default_rng([int(self._rng.integers(2**31)), self.comm.rank])

@@ -20,6 +20,7 @@ from fem_rom.fem.discretizers import Discretizer
 from fem_rom.fem.script.parameter import overwritten
 from fem_rom.fem.script.varying import ModalData
 from fem_rom.fem.spaces.blocks import Blocks
+from fem_rom.model.systems.timeline import TimeSteps
 from fem_rom.parameters.box import Box, Point, agreed_points
 from fem_rom.reduction.steady.earlier import earlier_model
 from fem_rom.runtime.arrays import Array
@@ -112,10 +113,14 @@ class Chain:
 class TransientChain(Chain):
     """The `TransientFullOrderModel` of a time loop that follows steady problems."""
 
-    times: Array
+    timeline: TimeSteps
 
-    def history(self, point: Array) -> Iterator[Array]:
-        return self.exact_at(point).history(point)
+    def __call__(self, mu: Point, timeline: TimeSteps | None = None) -> Array:
+        point = self.box.point(agreed_points(self.unknowns.comm, self.box, mu))
+        return self.exact_at(point)(point, timeline)
+
+    def history(self, point: Array, timeline: TimeSteps | None = None) -> Iterator[Array]:
+        return self.exact_at(point).history(point, timeline)
 
     def evolution(self, accuracy: float) -> AffineEvolution:
         later, models = self._reduced_links(accuracy)

@@ -18,8 +18,8 @@ from fem_rom.fem.time.clock import Clock
 from fem_rom.fem.time.loop import Loop
 from fem_rom.fem.time.states import split_load
 from fem_rom.fem.time.updates import AnyState
+from fem_rom.model.systems.timeline import TimeSteps
 from fem_rom.model.unknowns import Unknowns
-from fem_rom.parameters.box import Box
 from fem_rom.runtime.arrays import Array
 
 type Discretized = tuple[Any, Mapping[str, list[Part]]]
@@ -74,13 +74,9 @@ class Discretizer:
 
 @dataclass(frozen=True, eq=False)
 class LoopDiscretizer(Discretizer):
-    """The assembler of a time loop, whose `statement` is one step on the box with time.
+    """The assembler of a time loop, whose `statement` is one step on the box with the inputs and the time."""
 
-    Attributes:
-        box: That of the parameters alone.
-    """
-
-    box: Box
+    timeline: TimeSteps
     clock: Clock
     states: Sequence[AnyState]
     initial: Mapping[fem.Function, Any]
@@ -92,5 +88,5 @@ class LoopDiscretizer(Discretizer):
         step = self._with_earlier(following, [*keys, *(self.fields.functions or ())])
         load, state_forms = split_load(step.L, self.states, blocks)
         with self.clock.at_one():
-            loop = Loop(replace(step, L=load), self.box, self.clock.times, state_forms, initial)
+            loop = Loop(replace(step, L=load), self.timeline, state_forms, initial)
         return loop, loop.sums

@@ -63,7 +63,7 @@ class Predecessors:
             discretizer = replace(discretizer, statement=replace(discretizer.statement, unknowns=unknowns))
         kept = [(datum.values, datum.values.copy()) for datum in fixed]
         if isinstance(discretizer, LoopDiscretizer):
-            return TransientChain(discretizer.box, self.links, kept, discretizer, discretizer.clock.times)
+            return TransientChain(discretizer.timeline.box, self.links, kept, discretizer, discretizer.timeline)
         return Chain(discretizer.statement.setting.box, self.links, kept, discretizer)
 
 

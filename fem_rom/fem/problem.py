@@ -30,7 +30,7 @@ from fem_rom.fem.eim.submeshes import moving_meshes
 from fem_rom.fem.fields.naming import field_names
 from fem_rom.fem.petsc_objects import PetscObjects
 from fem_rom.fem.predecessors import Predecessors
-from fem_rom.fem.script.parameter import Parameter, value_of
+from fem_rom.fem.script.parameter import Input, Parameter, value_of
 from fem_rom.fem.script.source import ScriptLine
 from fem_rom.fem.script.uses import calling_line
 from fem_rom.fem.spaces.blocks import Blocks
@@ -124,6 +124,7 @@ class Problem(ProblemBase):
         inherited = [("A problem in after", problem.parameters) for problem in earlier]
         parameter_uses = arguments.parameter_uses(forms, self._expressions() + inherited)
         self.parameters: tuple[Parameter, ...] = arguments.parameters(parameters, parameter_uses)
+        self._varied = (*self.parameters, *self._checked_inputs(parameter_uses))
         for what, form in forms.ufl_forms:
             check_linear(form, what)
 
@@ -145,6 +146,16 @@ class Problem(ProblemBase):
         functionals = statement.outputs(checked_mapping("outputs", outputs), blocks, self._given_u)
         return Forms(matrix, load, functionals, conditions)
 
+    def _checked_inputs(self, uses: Sequence[tuple[str, Parameter]]) -> Sequence[Input]:
+        """Return the problem's Inputs, given where each Parameter and Input stands. A steady problem can have none."""
+        for what, item in uses:
+            if isinstance(item, Input):
+                raise FemRomError(
+                    f"{what} uses the Input '{item.name}', and only a TransientProblem has inputs. In a steady "
+                    "problem, make it a Parameter."
+                )
+        return ()
+
     def _expressions(self) -> list[tuple[str, Any]]:
         """List the arguments besides the forms that may hold Parameters, each after its name. Subclasses add theirs."""
         derived = [(f"The derived field {name!r}", item) for name, item in self._fields.derived.items()]
@@ -152,13 +163,13 @@ class Problem(ProblemBase):
 
     def _new_setting(self, forms: Forms, blocks: Blocks, compiler: Compiler) -> Setting:
         """Gather what all forms share: the parameter box, the motion of the mesh, and a copy of its nodes."""
-        box, motion = Box({p.name: (p.lower, p.upper) for p in self.parameters}, may_be_empty=True), None
+        box, motion = Box({p.name: (p.lower, p.upper) for p in self._varied}, may_be_empty=True), None
         if self._displacement is not None:
             ufl_forms = [form for _, form in forms.ufl_forms]
             meshes = moving_meshes(self._displacement, blocks.spaces, ufl_forms, compiler.entity_maps)
-            motion = Motion(self._displacement, meshes, self.parameters, box, compiler)
+            motion = Motion(self._displacement, meshes, self._varied, box, compiler)
         nodes = [(d.ufl_cargo(), d.ufl_cargo().geometry.x.copy()) for d in domains_of(blocks.spaces, forms)]
-        return Setting(self.parameters, box, blocks, compiler, motion, nodes)
+        return Setting(self._varied, box, blocks, compiler, motion, nodes)
 
     def _lineage(self) -> list[Link]:
         """List this problem, and then all that come before it, as the links of a later one's chain."""
@@ -219,13 +230,19 @@ class Problem(ProblemBase):
         Without a point it does what `LinearProblem.solve` does. It assembles the forms with the values that all
         Parameters, constants and functions have now, and fills and returns `u`.
         """
+        return self._solve(mu, calling_line())
+
+    def _solve(self, mu: Point | None, line: ScriptLine | None) -> Any:
         if mu is not None:
-            x = super().solve(mu)
-            self._solutions.note(calling_line(), np.atleast_2d(x)[-1])
-            return x
-        point = np.array([value_of(p) for p in self.parameters]).real
+            return self._noted(super().solve(mu), line)
+        point = np.array([value_of(p) for p in self._varied]).real
         now = dataclasses.replace(self._statement, setting=self._present, outputs={})
-        return self._filled(self._solved, self._petsc.solve(now, point), calling_line())
+        return self._filled(self._solved, self._petsc.solve(now, point), line)
+
+    def _noted(self, x: Array, line: ScriptLine | None) -> Array:
+        """Record that a line of the script has got a solution, or a history."""
+        self._solutions.note(line, np.atleast_2d(x)[-1])
+        return x
 
     # Unlike plain properties, these leave a subclass free to assign them.
     @functools.cached_property
@@ -297,12 +314,15 @@ class Problem(ProblemBase):
 
         Afterwards the Parameters and the mesh are as they were.
         """
-        with self._present.at(self._present.box.point(mu)):
+        inputs = np.real([value_of(item) for item in self._varied[len(self.parameters) :]])
+        with self._present.at(np.append(full_order_model(self).box.point(mu), inputs)):
             yield
 
     def __str__(self) -> str:
         ranges = ", ".join(f"{p.name} in [{p.lower:g}, {p.upper:g}]" for p in self.parameters)
         lines = [f"{type(self).__name__}: {self.system.size:,} unknowns; {ranges or 'no Parameter'}"]
+        if inputs := self._varied[len(self.parameters) :]:
+            lines.append("Inputs: " + ", ".join(f"{p.name} in [{p.lower:g}, {p.upper:g}]" for p in inputs))
         for what, pairs in self._split.items():
             lines.append(f"{what}, in {len(pairs)} term(s):")
             for coefficient, origins in pairs:

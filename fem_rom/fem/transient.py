@@ -7,6 +7,7 @@ from typing import Any
 
 from dolfinx import fem
 
+from fem_rom.api.full_order import full_order_model
 from fem_rom.errors import FemRomError
 from fem_rom.fem.assembly.discretization import Statement
 from fem_rom.fem.assembly.following import Following
@@ -14,18 +15,23 @@ from fem_rom.fem.assembly.statement import Entry
 from fem_rom.fem.discretizers import LoopDiscretizer
 from fem_rom.fem.loop_data import recorded_data, step_size_data
 from fem_rom.fem.problem import Problem
+from fem_rom.fem.script.parameter import Input, Parameter
+from fem_rom.fem.script.uses import calling_line
 from fem_rom.fem.script.varying import ModalData, data_within
 from fem_rom.fem.symbolic.solution import as_components
 from fem_rom.fem.time.clock import Clock, holds
 from fem_rom.fem.time.internal import InternalKey, added_data_notes
-from fem_rom.fem.time.steps import StepSizes
+from fem_rom.fem.time.steps import StepSizes, start_of
 from fem_rom.fem.time.updates import AnyState, states_of
 from fem_rom.fem.validation import arguments, feedback
 from fem_rom.fem.validation.data import DataItem, data_in
-from fem_rom.parameters.box import Box
+from fem_rom.model.systems.timeline import Schedule, TimeSteps
+from fem_rom.model.twin.signals import require_same_on_all_ranks, run_with
+from fem_rom.parameters.box import Box, Point
 from fem_rom.parameters.callables import is_python_function
 from fem_rom.parameters.checks import checked_mapping
 from fem_rom.parameters.coefficients import as_expression
+from fem_rom.runtime.parallel import together
 from fem_rom.runtime.warn import warn
 
 
@@ -47,12 +53,15 @@ class TransientProblem(Problem):
         each_step: A function of the time that sets Constants and fills Functions, as the loop does before each solve.
             It is run through all steps here, and what it sets is recorded. It may not read a Parameter or a state, and
             some steps are repeated to test that.
+        inputs: The Inputs, in the order in which a model lists them. By default, all that the problem holds, in the
+            order in which they were made.
         keywords: Those of `Problem`.
 
     `solve(mu)` gives the (steps, n) solved steps. `solve()` makes one solve with the values that everything has now.
 
     Attributes:
         times: Those of the solved steps.
+        inputs: The Inputs, in order.
     """
 
     def __init__(
@@ -67,22 +76,41 @@ class TransientProblem(Problem):
         time: fem.Constant | None = None,
         initial: Mapping[fem.Function, Any] | None = None,
         each_step: Callable[[float], Any] | None = None,
+        inputs: Sequence[Input] | None = None,
         **keywords: Any,
     ) -> None:
         self._time, self._steps, self._each_step = time, StepSizes.checked(dt, steps), each_step
         quantities = [list(checked_mapping(kind, keywords.get(kind)).values()) for kind in ("outputs", "derived")]
         self._times = self._steps.times(time, [a, L, keywords.get("bcs"), quantities])
-        self.times = self._times.copy()
+        self.times, self._origin, self._listed_inputs = self._times.copy(), start_of(time), inputs
         if each_step is not None and not is_python_function(each_step):
             raise FemRomError(f"each_step must be a Python function of the time, not {each_step!r:.60}.")
         self._updates, self._initial = dict(checked_mapping("updates", updates)), checked_mapping("initial", initial)
         arguments.check_loop(u, self._updates, self._initial, time, keywords)
         super().__init__(a, L, u=u, **keywords)
-        if time is not None and each_step is None and not self._steps.is_listed and not self._uses_time:
+        if time is not None and each_step is None and not (self._steps.is_listed or self._uses_time or self.inputs):
             warn(
                 "Nothing uses time, so loads and boundary values stay as they are now. If the loop sets a Constant or "
                 "fills a Function in each step, pass that part of it as each_step."
             )
+
+    def solve(self, mu: Point | None = None, *, inputs: Mapping[str, Any] | None = None) -> Any:
+        """Run the full-order loop at one point, and return this rank's (steps, n) unknowns. Collective.
+
+        `inputs` maps each Input's name to its signal, as for a model. With neither argument, it makes one solve with
+        the values that everything has now, and fills and returns `u`.
+        """
+        if inputs is None:
+            return self._solve(mu, calling_line())
+        source: Any = full_order_model(self)
+        with together(source.unknowns.comm):
+            timeline = run_with(source.timeline.schedule, inputs)
+        require_same_on_all_ranks(source.unknowns.comm, timeline)
+        return self._noted(source(() if mu is None else mu, timeline), calling_line())
+
+    def _checked_inputs(self, uses: Sequence[tuple[str, Parameter]]) -> Sequence[Input]:
+        self.inputs = arguments.inputs(self._listed_inputs, uses, self.parameters)
+        return self.inputs
 
     def _expressions(self) -> list[tuple[str, Any]]:
         further = [("updates", list(self._updates.values())), ("initial", list(self._initial.values()))]
@@ -135,9 +163,9 @@ class TransientProblem(Problem):
         return recorded + recorded_data(self._each_step, data, unreadable, self._steps, self._clock, setting)
 
     def _discretizer(self) -> LoopDiscretizer:
-        """Restate one step with the time as a last parameter, and with all that the loop sets as tables in it."""
+        """Restate one step with the time as a last axis of its box, and with all that the loop sets as tables in it."""
         stated, clock = self._statement, self._clock
-        setting = replace(stated.setting, parameters=(*self.parameters, clock.parameter, *clock.signals), box=clock.box)
+        setting = replace(stated.setting, parameters=(*self._varied, clock.parameter, *clock.signals), box=clock.box)
         following = Following(self._recorded, setting.blocks.comm)
 
         def restated(entries: Sequence[Entry]) -> list[Entry]:
@@ -150,7 +178,9 @@ class TransientProblem(Problem):
         conditions = [(_boundary_coefficient(coefficient, bc, clock), bc) for coefficient, bc in stated.conditions]
         step = replace(stated, setting=setting, a=a, L=L, outputs=outputs, conditions=conditions, unknowns=unknowns)
         self._uses_time = _holds_time(step, list(derived.values()), clock)
-        return LoopDiscretizer(following.restated(step), fields, stated.setting.box, clock, self._states, self._initial)
+        has_tables = bool(self._recorded) or clock.parameter.name in step.names_outside_ufl()
+        timeline = TimeSteps(Schedule(clock.box, self._times, self._origin, len(self.inputs), has_tables))
+        return LoopDiscretizer(following.restated(step), fields, timeline, clock, self._states, self._initial)
 
 
 def _boundary_coefficient(given: Any, bc: fem.DirichletBC, clock: Clock) -> Any:

@@ -11,6 +11,7 @@ import numpy as np
 
 from fem_rom.errors import FemRomError
 from fem_rom.model.data import ModelData
+from fem_rom.model.twin.runs import driven
 from fem_rom.model.unknowns import Unknowns
 from fem_rom.parameters import chebyshev
 from fem_rom.parameters.box import Box
@@ -65,8 +66,11 @@ def without_callables(model: ModelData) -> ModelData:
     callables = [node for node in replacements if node.op == "callable"]
     if callables and coordinates is not model.coordinates:
         tried = points[:: 1 if model.times is None else 10, : len(model.box)]
-        exact = model.coordinates(tried)
-        norms = np.linalg.norm([exact, coordinates(tried) - exact], axis=-1)
+        signals = {name: np.resize(points[:, box.index(name)], model.steps().size) for name in model.inputs.names}
+        exact, stored = (
+            driven(replace(model, coordinates=c), signals).coordinates(tried) for c in (model.coordinates, coordinates)
+        )
+        norms = np.linalg.norm([exact, stored - exact], axis=-1)
         sizes, changes = norms.reshape(2, len(tried), -1).max(axis=2)  # over any steps
         change, error = float((changes / np.maximum(sizes, model.floors.max())).max()), report.error or 0
         if change > max(error / 10, (report.tol - error) / 2):

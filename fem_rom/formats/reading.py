@@ -105,7 +105,7 @@ class FileReader:
         self.file, self.name, self.unread = file, name, status.st_size
         text = self.array("header", None, kinds="u").tobytes()
         self.header, self.stamp = json.loads(text), (status.st_size, status.st_mtime_ns, text)
-        self.box = Box({name: bounds for name, *bounds in self.header["parameters"]})
+        self.box = Box({name: bounds for name, *bounds in self.header["parameters"]}, may_be_empty=True)
         self.kinds = [system for system in KINDS if system.kind in self.header]
         self._basis = self._dataset("basis", *(int(self.header["report"][key]) for key in ("rank", "size")))
         self._joints: list[JointCoefficients] = []
@@ -152,6 +152,7 @@ class FileReader:
             self._joints.append(read_joint(self, entry, f"joint/{i}"))
         (system,) = self.kinds[0].read(self, {self.kinds[0].kind: len(basis)})
         frame_box = system.timeline.frame_box(box)
+        expect(box.names or system.timeline.inputs.names, "it has neither a parameter nor an input")
         outputs = self.outputs(len(basis), frame_box)
         nodes = self.array("nodes", None, len(box), kinds="f") if "nodes" in self.file else None
         unknowns = Unknowns.whole(report.size, self.meshes(report.size, frame_box) if "mesh" in header else None)

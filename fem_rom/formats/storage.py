@@ -22,7 +22,7 @@ from fem_rom.runtime.arrays import Array
 from fem_rom.runtime.files import PathLike, new_hdf5, replacing
 from fem_rom.runtime.parallel import gathered, together
 
-FORMAT, VERSION = b"fem_rom model", 7
+FORMAT, VERSION = b"fem_rom model", 8
 CHUNK = 2**16  # entries of a basis vector under one checksum, at most
 _OPERATIONS_OF_VERSION_3 = {"complex", "jv", "yv", "iv", "kv"}
 _VERSIONS_OF_KEYS = {"other_meshes": 3, "motion": 3, "output_terms": 4, "derived": 4, "joint": 7}  # of the header

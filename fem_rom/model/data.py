@@ -47,9 +47,19 @@ class ModelData:
         return self.coordinates.timeline.times
 
     @property
+    def inputs(self) -> Box:
+        return self.coordinates.timeline.inputs
+
+    @property
     def frame_box(self) -> Box:
-        """The box on which all of the model's coefficients are defined. For a time loop its last axis is the time."""
+        """The box on which all of the model's coefficients are defined. A time loop adds its inputs and the time."""
         return self.coordinates.timeline.frame_box(self.box)
+
+    def output(self, name: str) -> Output:
+        """Return the output that a user names."""
+        if not isinstance(name, str) or name not in self.outputs:
+            raise FemRomError(f"Unknown output {name!r}. The model has: {', '.join(self.outputs) or 'none'}.")
+        return self.outputs[name]
 
     def steps(self, given: object = None) -> Array:
         """Return the numbers of the steps that a user's `steps` chooses, in its shape. A steady model has one step."""
@@ -68,7 +78,7 @@ class ModelData:
         """
         timeline = self.coordinates.timeline
         steps = timeline.steps if steps is None else steps
-        return timeline.frames(self.coordinates, points, steps), timeline.frame_points(points, steps)
+        return self.coordinates.frames(points, steps), timeline.frame_points(points, steps)
 
     def solution(self, y: Array, at: Array) -> Array:
         """Return y @ basis for coordinates, or their derivatives, that belong to the one point `at` of `frame_box`."""

@@ -43,12 +43,18 @@ class OutputTerm:
         """Return the sum of the magnitudes of the summands, at each of P points."""
         return abs(self._parts(*[y] * len(self.conjugated)) * self.coefficients(points)).sum(axis=1)
 
-    def slopes(self, y: Array, jacobian: Array, points: Array) -> Array:
+    def slopes(self, y: Array, jacobian: Array, points: Array, axes: Array | None) -> Array:
         """Return the term's derivatives by the product rule, with the shapes of `Output.slopes`."""
-        same, g = [y] * len(self.conjugated), self.coefficients(points)
-        result = (self.coefficients.jacobians(points, len(jacobian)).swapaxes(0, 1) * self._parts(*same)).sum(axis=2)
-        for i in range(len(same)):
-            changes = [self._parts(*same[:i], dy, *same[i + 1 :]) for dy in jacobian]
+        of_coefficients = self.coefficients.jacobians(points, len(jacobian), axes).swapaxes(0, 1)
+        return (of_coefficients * self._parts(*[y] * len(self.conjugated))).sum(axis=2) + self.along(
+            y, jacobian, points
+        )
+
+    def along(self, y: Array, directions: Array, points: Array) -> Array:
+        """Return the term's derivatives in its coordinates alone, with the shapes of `Output.along`."""
+        same, g, result = [y] * len(self.conjugated), self.coefficients(points), np.zeros(directions.shape[:2])
+        for i in range(len(same) if len(directions) else 0):
+            changes = [self._parts(*same[:i], dy, *same[i + 1 :]) for dy in directions]
             result = result + (np.array(changes) * g).sum(axis=2)
         return result
 
@@ -73,6 +79,13 @@ class Output:
             value = value + term.at(y, point)
         return value
 
-    def slopes(self, y: Array, jacobian: Array, points: Array) -> Array:
-        """Return the (s, K) derivatives at K points, from the (K, r) coordinates y and their (s, K, r) `jacobian`."""
-        return np.sum([term.slopes(y, jacobian, points) for term in self.terms], axis=0)
+    def slopes(self, y: Array, jacobian: Array, points: Array, axes: Array | None = None) -> Array:
+        """Return the (s, K) derivatives at K points, from the (K, r) coordinates y and their (s, K, r) `jacobian`.
+
+        If `axes` flags some of the s, the coefficients are taken to be constant along the others.
+        """
+        return np.sum([term.slopes(y, jacobian, points, axes) for term in self.terms], axis=0)
+
+    def along(self, y: Array, directions: Array, points: Array) -> Array:
+        """Return the (d, K) derivatives along (d, K, r) `directions` of the (K, r) coordinates y, at fixed points."""
+        return np.sum([term.along(y, directions, points) for term in self.terms], axis=0)

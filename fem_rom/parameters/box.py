@@ -91,6 +91,8 @@ class Box:
 
     def points(self, mu: Points) -> Array:
         """Check points, and return them with shape (s,) for one and (P, s) for several."""
+        if mu is None and not self.names:
+            mu = ()
         if values := self._plain(mu):
             return np.array(values, float)
         if isinstance(mu, np.ndarray) and mu.ndim == 2:  # checking copies them

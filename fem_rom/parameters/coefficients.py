@@ -116,10 +116,14 @@ class Coefficients:
         """Return the derivatives at one point, with shape (s, q)."""
         return self.jacobians(point[None], len(point))[0]
 
-    def jacobians(self, points: Array, count: int) -> Array:
-        """Return the derivatives by the first `count` parameters at (P, s) points, with shape (P, count, q)."""
+    def jacobians(self, points: Array, count: int, axes: Array | None = None) -> Array:
+        """Return the derivatives by the first `count` parameters at (P, s) points, with shape (P, count, q).
+
+        If `axes` flags some of those parameters, the derivatives by the others are zero, and need not exist.
+        """
         batches = self._batches if len(points) == 1 else None
         result = batches.jacobian(points[0])[None, :count] if batches else self._slopes(points, count)
+        result = result if axes is None else np.where(axes[:, None], result, 0)
         rows = result.reshape(count * len(points), len(self))
         self._finite(rows, points.repeat(count, axis=0), "The derivative of the coefficient")
         return result
@@ -270,6 +274,23 @@ def names_used(expressions: Iterable[Expr], box: Box) -> set[str]:
                 if name not in used and (watched(moved) != values).any():
                     used.add(name)
     return used
+
+
+def is_affine_in(coefficients: Coefficients, names: set[str]) -> bool:
+    """Tell whether coefficients are written as affine functions of some parameters, for fixed values of the others."""
+    degrees: dict[Expr, int] = {}  # in which 2 stands for anything that is not affine
+    for node in coefficients.nodes:
+        own = [degrees[arg] for arg in node.args]
+        if not own:
+            holds = node.op != "number" and names & names_used([node], coefficients.box)
+            degrees[node] = 0 if not holds else 1 if node.op == "parameter" else 2
+        elif node.op == "multiply":
+            degrees[node] = min(sum(own), 2)
+        elif node.op in ("add", "conj", "real", "imag", "complex") or (node.op == "where" and not own[0]):
+            degrees[node] = max(own)
+        else:
+            degrees[node] = 2 * any(own)
+    return all(degrees[expression] < 2 for expression in coefficients.expressions)
 
 
 def _slope(f: Callable[[Array], Array], box: Box, point: Array, axis: int) -> complex:

@@ -62,7 +62,12 @@ class RankControl:
 
     def _may_split(self, target: float) -> bool:
         is_long = self._reductor.rank >= tuning.SPLIT_RANK
-        return self._room > 0 and is_long and self._reductor.training.error > tuning.NEARLY_DONE * target
+        return (
+            self._reductor.splits
+            and self._room > 0
+            and is_long
+            and self._reductor.training.error > tuning.NEARLY_DONE * target
+        )
 
 
 def expected_rank(history: list[tuple[int, float]], target: float) -> float:

@@ -43,7 +43,8 @@ def reduce_whole_box(reductor: Reductor, max_rank: int) -> Model:
     for model, name in itertools.product(reductor.system.earlier, ("factorizations", "solves")):
         report[name] = report.get(name, 0) + getattr(model.report, name)
     notes = [*reductor.notes, *report.pop("notes", ())]
-    data = model_data(reductor.system, reductor.box, basis, system, floors, accuracy, reductor.watch, notes, **report)
+    box, system = reductor.finished(system)
+    data = model_data(reductor.system, box, basis, system, floors, accuracy, reductor.watch, notes, **report)
     if accuracy.overall > reductor.tol:
         needs_rank = max(pieces, key=lambda piece: piece.accuracy.overall).needs_rank
         message = accuracy.shortfall(reductor.tol, reductor.box, max_rank if needs_rank else None)

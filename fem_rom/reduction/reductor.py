@@ -11,6 +11,7 @@ import numpy as np
 from fem_rom.algebra.affine.system import AffineSystem
 from fem_rom.basis.pod import pod
 from fem_rom.basis.training import Estimates, TrainingSet
+from fem_rom.model.systems.base import ReducedSystem
 from fem_rom.parameters.box import Box
 from fem_rom.reduction import tuning
 from fem_rom.reduction.accuracy.assessment import Candidate
@@ -70,6 +71,7 @@ class Reductor[E: Estimates](abc.ABC):
         growth: The factor by which the basis grows between two checkpoints.
         surplus: The working basis may be this many times max_rank. It must be longer than a model to measure it.
         truncates: Whether the basis is truncated at checkpoints.
+        splits: Whether the box may be halved there.
         kept_share: The share of the basis, as it is after a checkpoint, that a model typically keeps.
         first_share: The share of the allowed error that the first candidate's POD drops.
         quantity_floors: By name, a size to which an output's or a derived field's error may be relative on any piece.
@@ -81,7 +83,7 @@ class Reductor[E: Estimates](abc.ABC):
     training: TrainingSet[E]
     noise = eim_effect = 0.0
     growth = surplus = tuning.GROWTH
-    truncates, kept_share, first_share = False, 1.0, tuning.FIRST_CANDIDATE
+    truncates, splits, kept_share, first_share = False, True, 1.0, tuning.FIRST_CANDIDATE
 
     def __init__(self, system: AffineSystem, box: Box, tol: float, watch: Stopwatch) -> None:
         self.system, self.box, self.tol, self.watch = system, box, tol, watch
@@ -185,6 +187,10 @@ class Reductor[E: Estimates](abc.ABC):
         true_error = max(least, *(self.solve_full(estimates[[row]], self.tol)[0] for row in sorted(rows)))
         is_noisy = validation.is_confirmed and self.noise > tuning.TARGET * self.tol
         return ErrorBudget(least=true_error, most=true_error if is_noisy else np.inf, interpolation=self.eim_effect)
+
+    def finished(self, system: ReducedSystem) -> tuple[Box, ReducedSystem]:
+        """Return the model's box and its system. A reductor may search further axes than those that begin its `box`."""
+        return self.box, system
 
     def release(self) -> None:
         """Drop the working basis of the finished piece, so that it is not held beside that of the next."""

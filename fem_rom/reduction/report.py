@@ -56,7 +56,7 @@ def model_data(
         size=system.size,
         rank=len(basis),
         modes=reduced.mode_count,
-        worst=dict(zip(box.names, accuracy.worst.tolist(), strict=True)),
+        worst=dict(zip(box.names, accuracy.worst[: len(box)].tolist(), strict=True)),
         times=system.comm.bcast(watch.times()),
         notes=(*system.notes, *notes),
         **report,

@@ -191,3 +191,10 @@ CONSTRAINT = 0.003
 """A field is a constraint, as a pressure is, if its own diagonal bears less than this share of a random load."""
 FAR_APART = 1e3
 """Diagonal entries this far above the others belong to a penalty. A history that grows this much may have blown up."""
+
+# Time loops with inputs
+
+LAGS_AN_OCTAVE = 16
+"""An impulse response is sampled at this many lags between any power of two and the next."""
+FURTHER_OCTAVES = 3
+"""A smaller model is followed for this many octaves after the response on the whole basis has died away."""

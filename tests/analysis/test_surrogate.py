@@ -17,6 +17,7 @@ from fem_rom.model.outputs import Output, OutputTerm
 from fem_rom.model.report import Report
 from fem_rom.model.systems.scheme import Scheme
 from fem_rom.model.systems.stepped import SteppedSystem
+from fem_rom.model.systems.timeline import Schedule, TimeSteps
 from fem_rom.model.unknowns import Unknowns
 from fem_rom.parameters.box import Box
 from fem_rom.parameters.coefficients import Coefficients, as_expression
@@ -38,11 +39,13 @@ class Counted(Model):
 def summing(load, matrix=1, weight=1, steps=3, **ranges):
     """The loop `matrix` y_k = y_(k-1) + `load` from 0, at the times 1, 2, ..., with the output "f" = `weight` y."""
 
-    def coefficients(*items):
-        return Coefficients(map(as_expression, items), Box({**ranges, "time": (1, steps)}))
+    box = Box({**ranges, "time": (1, steps)})
 
-    times = 1.0 + np.arange(steps)
-    scheme = Scheme(times, 1, *(coefficients(*items) for items in ([matrix], [load], [1], [0, 1], [0])))
+    def coefficients(*items):
+        return Coefficients(map(as_expression, items), box)
+
+    timeline = TimeSteps(Schedule(box, 1.0 + np.arange(steps), 0.0))
+    scheme = Scheme(timeline, 1, *(coefficients(*items) for items in ([matrix], [load], [1], [0, 1], [0])))
     system = SteppedSystem(scheme, np.ones((1, 1, 1)), np.ones((1, 1)), np.ones((1, 1)))
     outputs = {"f": Output((OutputTerm(coefficients(weight), np.ones((1, 1))),))}
     report = Report("by hand", 1e-6, 1e-8, 1, 1, 0)

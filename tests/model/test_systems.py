@@ -22,6 +22,7 @@ from fem_rom.model.systems.projected import ProjectedSystem
 from fem_rom.model.systems.scheme import Scheme
 from fem_rom.model.systems.separated import SeparatedExpansion
 from fem_rom.model.systems.stepped import SteppedSystem
+from fem_rom.model.systems.timeline import Schedule, TimeSteps
 from fem_rom.model.unknowns import Unknowns
 from fem_rom.parameters.box import Box
 from fem_rom.parameters.coefficients import Coefficients, as_expression
@@ -77,7 +78,8 @@ def stepped(rank=3, states=2):
     if states == 2:
         recalled = [[1, 0, lambda mu: -0.25 / mu["a"], 0], [0, 0, 1, B, 0, 0], [B, 0]]
     theta, g = [1, A], [T, Expr("cos", (B * T,))]
-    scheme = Scheme(TIMES, states, *(coefficients(*items, box=box) for items in (theta, g, *recalled)))
+    timeline = TimeSteps(Schedule(box, TIMES, 2 * TIMES[0] - TIMES[1]))
+    scheme = Scheme(timeline, states, *(coefficients(*items, box=box) for items in (theta, g, *recalled)))
 
     def exact(a, b):
         old, older, history = b * starts[0], 0, []
@@ -190,7 +192,8 @@ def test_only_a_separated_expansion_has_modes():
 
 def test_a_long_loop_with_one_state_goes_in_strides():
     case = stepped(rank=12, states=1)
-    longer = dataclasses.replace(case.system.scheme, times=np.append(TIMES, np.linspace(0.71, 2, 30)))
+    schedule, times = case.system.timeline.schedule, np.append(TIMES, np.linspace(0.71, 2, 30))
+    longer = dataclasses.replace(case.system.scheme, timeline=TimeSteps(schedule, times))
     assert dataclasses.replace(case.system, scheme=longer)(POINTS[:1])[0, :7] == close(case.exact(*POINTS[0]))
 
 

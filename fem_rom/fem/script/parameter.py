@@ -32,6 +32,7 @@ class _ParameterValue(_WrappedConstant):
     Holding the Parameter itself would be a cycle, and keep the mesh and its communicators until a garbage collection.
     """
 
+    kind: "type[Parameter]"
     attributes: dict[str, Any]
     parameter: "weakref.ref[Parameter]"
 
@@ -48,12 +49,13 @@ class Parameter(fem.Constant):
         self.name = name
         self.lower, self.upper = checked_range(name, (lower, upper))
         if not isinstance(mesh, Mesh | ufl.Mesh):
-            raise FemRomError(f"The first argument of Parameter '{name}' must be a mesh, not a {type(mesh).__name__}.")
+            what = type(self).__name__
+            raise FemRomError(f"The first argument of {what} '{name}' must be a mesh, not a {type(mesh).__name__}.")
         super().__init__(mesh, default_scalar_type((self.lower + self.upper) / 2))
         self.uses = Uses(name, self.ufl_domain())
         self.uses.values.append((self.lower + self.upper) / 2)
         self._wrapped.attributes = {key: item for key, item in vars(self).items() if key != "_wrapped"}
-        self._wrapped.parameter = weakref.ref(self)
+        self._wrapped.kind, self._wrapped.parameter = type(self), weakref.ref(self)
         _living[self.count()] = self
 
     def __str__(self) -> str:
@@ -80,6 +82,15 @@ class Parameter(fem.Constant):
         self._wrapped = _ParameterValue(np.array(wrapped.value))
 
 
+class Input(Parameter):
+    """A `fem.Constant` of a time loop whose value in each step is given only when its model is asked.
+
+    It stands in place of a Constant that the loop sets, such as a power or a coolant's temperature: in `a`, `L`, `bcs`,
+    outputs and derived fields. A model's tolerance holds for any signal from `lower` to `upper`. In plain DOLFINx it is
+    a Constant, whose value starts in the middle.
+    """
+
+
 class Signal(Parameter):
     """A stand-in for one number that a time loop sets in each step. It is no axis of the box, but a table in the time.
 
@@ -102,7 +113,7 @@ def parameter_of(bc: fem.DirichletBC) -> Parameter | None:
     if not isinstance(wrapped := bc.g, _ParameterValue):
         return None
     if (parameter := wrapped.parameter()) is None:
-        parameter = Parameter.__new__(Parameter)
+        parameter = Parameter.__new__(wrapped.kind)
         ufl.classes.Terminal.__init__(parameter)
         for name, item in {**wrapped.attributes, "_wrapped": wrapped}.items():
             setattr(parameter, name, item)

@@ -20,7 +20,8 @@ from fem_rom.fem.script.uses import flattened
 from fem_rom.fem.time.elimination import StandIn, eliminated
 from fem_rom.fem.time.states import initial_parts, twins_of
 from fem_rom.fem.time.updates import AnyState, State
-from fem_rom.parameters.box import Box, Point, agreed_points
+from fem_rom.model.systems.timeline import TimeSteps
+from fem_rom.parameters.box import Point, agreed_points
 from fem_rom.parameters.callables import note_present_values
 from fem_rom.runtime import memory
 from fem_rom.runtime.arrays import Array
@@ -39,9 +40,9 @@ class Loop:
     """
 
     def __init__(
-        self, step: Statement, box: Box, times: Array, state_forms: Mapping[AnyState, Sequence[Entry]], initial: Mapping
+        self, step: Statement, timeline: TimeSteps, state_forms: Mapping[AnyState, Sequence[Entry]], initial: Mapping
     ) -> None:
-        self.box, self.unknowns, self.times = box, step.unknowns, times
+        self.box, self.unknowns, self.timeline = timeline.box, step.unknowns, timeline
         self._step = discrete = Discretization(step)
         plain, stand_ins = eliminated(state_forms, initial, step.setting)
         states: list[State | StandIn] = [*plain, *stand_ins]
@@ -64,7 +65,9 @@ class Loop:
         initial, step = [pairs_of(parts, eim_terms) for parts in self._initial], self._step
         if self._ties:
             state_terms, initial = self._ties.states(state_terms, initial)
-        evolution = evolution_of(system, self.times, state_terms, self._updates, initial, step.fixed, step.has_values)
+        evolution = evolution_of(
+            system, self.timeline, state_terms, self._updates, initial, step.fixed, step.has_values
+        )
         return replace(evolution, twins=self._twins)
 
     def evolution(self, accuracy: float) -> AffineEvolution:
@@ -74,31 +77,32 @@ class Loop:
         system, eim_terms = self._step.interpolated(accuracy, self._remainders)
         return replace(self._evolution(system, eim_terms), true_history=self.history if system.eim else None)
 
-    def history(self, point: Array) -> Iterator[Array]:
+    def history(self, point: Array, timeline: TimeSteps | None = None) -> Iterator[Array]:
         """Yield the full-order solution at a parameter point, one step at a time and without interpolation."""
+        timeline = timeline or self.timeline
         if self._changes_in_form:
-            yield from self._assembled_in_each_step(point)
+            yield from self._assembled_in_each_step(point, timeline)
             return
-        evolution = self._exact or self._evolution_at(np.append(point, self.times[0]))
+        first = timeline.clocked(point[None], slice(1))[0, 0]
+        evolution = (self._exact or self._evolution_at(first)).during(timeline)
         with evolution.solver() as solver:
             yield from evolution.simulated(solver, point, None if self._exact else self._step.exact_load())
 
     def _evolution_at(self, at: Array) -> AffineEvolution:
-        """Return the loop with all remainders as they are at one point and time."""
+        """Return the loop with all remainders as they are at the point of one frame."""
         frozen = {part: [(part.coefficient, part.at(at))] for part in self._remainders}
         return self._evolution(self._step.system_at(at), frozen)
 
     @functools.cached_property
     def _changes_in_form(self) -> bool:
-        """Whether a matrix has a remainder that depends on the time."""
+        """Whether a matrix has a remainder that depends on the time or on an input."""
         remainders = [part for part in (*self._step.remainders, *self._remainders) if part.is_matrix]
-        return any(part.depends_on(self._step.box.names[-1]) for part in remainders)
+        return any(part.depends_on(name) for part in remainders for name in self._step.box.names[len(self.box) :])
 
-    def _assembled_in_each_step(self, point: Array) -> Iterator[Array]:
+    def _assembled_in_each_step(self, point: Array, timeline: TimeSteps) -> Iterator[Array]:
         states = None
-        for time in self.times:
-            evolution = self._evolution_at(np.append(point, time))
-            evolution = replace(evolution, scheme=replace(evolution.scheme, times=np.array([time])))
+        for frame in timeline.clocked(point[None])[0]:
+            evolution = self._evolution_at(frame).during(timeline.through(frame[None]))
             weights = evolution.weights(point[None])
             states = weights.initial[0] @ evolution.starts if states is None else states
             with evolution.solver() as solver:
@@ -106,14 +110,14 @@ class Loop:
                 x, states = evolution.step(solver, weights, states, weights.g[0, 0] @ evolution.system.load.rows)
             yield x
 
-    def __call__(self, mu: Point) -> Array:
-        comm, shape = self.unknowns.comm, (len(self.times), self.unknowns.local_size)
+    def __call__(self, mu: Point, timeline: TimeSteps | None = None) -> Array:
+        comm, shape = self.unknowns.comm, (len((timeline or self.timeline).times), self.unknowns.local_size)
         point = self.box.point(agreed_points(comm, self.box, mu))
         with together(comm):
             remedy = "model.check and model.write_xdmf(..., compare=problem) hold one step at a time."
             memory.require(np.prod(shape, dtype=float) * SCALAR.itemsize, f"A history of {shape[0]:,} steps", remedy)
         result = np.empty(shape, SCALAR)
-        for row, x in zip(result, self.history(point), strict=True):
+        for row, x in zip(result, self.history(point, timeline), strict=True):
             row[:] = x
         return result
 

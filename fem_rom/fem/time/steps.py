@@ -46,9 +46,7 @@ class StepSizes:
         A running sum drifts, and twenty steps of 0.01 would end beyond 0.2. So the sizes are added exactly. A time
         that is then within rounding of a number that the `forms` compare it with, or of a round one, becomes that.
         """
-        if time is not None and not isinstance(time, fem.Constant):
-            raise FemRomError(f"time must be the fem.Constant that stands for it in the forms, not {time!r:.60}.")
-        start = 0.0 if time is None else _real("time", time)
+        start = start_of(time)
         times = _exact_sums(np.append(start, self.sizes))[1:]
         slack = _ROUNDING * np.maximum(abs(times), abs(start))
         scales = 10.0 ** np.clip(_DIGITS - np.ceil(np.log10(slack / _ROUNDING + np.finfo(float).tiny)), 0, 22)
@@ -61,6 +59,13 @@ class StepSizes:
                 f"{which} is {self.sizes[bad[0]]:g}."
             )
         return times
+
+
+def start_of(time: Any) -> float:
+    """Check the argument `time`, and return the time before the first step."""
+    if time is not None and not isinstance(time, fem.Constant):
+        raise FemRomError(f"time must be the fem.Constant that stands for it in the forms, not {time!r:.60}.")
+    return 0.0 if time is None else _real("time", time)
 
 
 def _listed(dt: Any, steps: Any) -> StepSizes:
@@ -91,7 +96,7 @@ def _checked_steps(steps: Any) -> int:
 def _refuse_parameter(given: Any) -> None:
     if isinstance(given, Parameter):
         raise FemRomError(
-            "time and dt are the same for all parameters, and cannot be Parameters. Scale the PDE instead."
+            "time and dt are the same for all parameters, and cannot be Parameters or Inputs. Scale the PDE instead."
         )
 
 

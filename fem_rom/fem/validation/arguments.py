@@ -13,7 +13,7 @@ from fem_rom.errors import FemRomError
 from fem_rom.fem.assembly import statement
 from fem_rom.fem.assembly.statement import Conditions, Forms
 from fem_rom.fem.compilation.compiler import Compiler
-from fem_rom.fem.script.parameter import Parameter, parameter_of, parameters_in
+from fem_rom.fem.script.parameter import Input, Parameter, parameter_of, parameters_in
 from fem_rom.fem.spaces.blocks import Blocks, is_like
 from fem_rom.fem.spaces.loads import is_nodal, nodal_vector
 from fem_rom.fem.spaces.periodicity import Periodic
@@ -51,9 +51,12 @@ def parameters(given: Any, used: Sequence[tuple[str, Parameter]]) -> tuple[Param
 
     The default is those used, in the order in which they were made.
     """
+    used = [(what, parameter) for what, parameter in used if not isinstance(parameter, Input)]
     if given is None:
         given = sorted({p.count(): p for _, p in used}.values(), key=Parameter.count)
     listed = tuple(given) if isinstance(given, list | tuple) else (given,)
+    if misplaced := [p.name for p in listed if isinstance(p, Input)]:
+        raise FemRomError(f"parameters lists the Input '{misplaced[0]}'. Leave it out: the forms show the inputs.")
     if (used and not listed) or not all(isinstance(p, Parameter) for p in listed):
         raise FemRomError(f"parameters must be a list of one or more fem_rom.Parameter, not {given!r:.80}.")
     names = [p.name for p in listed]
@@ -66,6 +69,23 @@ def parameters(given: Any, used: Sequence[tuple[str, Parameter]]) -> tuple[Param
                 f"{what} uses the Parameter '{parameter.name}', which `parameters` omits"
                 + (twin if parameter.name in names else ". List it, or make it a fem.Constant.")
             )
+    return listed
+
+
+def inputs(given: Any, used: Sequence[tuple[str, Parameter]], parameters: Sequence[Parameter]) -> tuple[Input, ...]:
+    """Check that the given Inputs include all that are used. The default is those, the oldest first."""
+    held = {parameter.count(): (what, parameter) for what, parameter in used if isinstance(parameter, Input)}
+    if given is None:
+        given = [held[count][1] for count in sorted(held)]
+    listed = tuple(given) if isinstance(given, list | tuple) else (given,)
+    if not all(isinstance(item, Input) for item in listed):
+        raise FemRomError(f"inputs must be a list of fem_rom.Input, not {given!r:.80}. Signals are given to the model.")
+    names = [item.name for item in (*parameters, *listed)]
+    if twice := [name for name in names if names.count(name) > 1]:
+        raise FemRomError(f"Duplicate name '{twice[0]}': each Input and each Parameter needs its own.")
+    for what, item in held.values():
+        if not any(item is other for other in listed):
+            raise FemRomError(f"{what} uses the Input '{item.name}', which `inputs` omits.")
     return listed
 
 
@@ -150,3 +170,9 @@ def check_loop(
                 )
     if holds([*updates.values(), *initial.values(), keywords.get("displacement")], time):
         raise FemRomError("updates, initial and displacement may not hold the time. Write it into L or bcs.")
+    for item in parameters_in([*updates.values(), *initial.values(), keywords.get("displacement")]):
+        if isinstance(item, Input):
+            raise FemRomError(
+                f"updates, initial and displacement may not hold the Input '{item.name}'. Write it into a, L or bcs. "
+                "For a run from the steady state of some inputs, give the model a start."
+            )

@@ -14,7 +14,7 @@ from fem_rom.errors import FemRomError
 from fem_rom.model.systems.timeline import Timeline
 from fem_rom.parameters.box import Box
 from fem_rom.parameters.coefficients import Coefficients
-from fem_rom.runtime.arrays import Array
+from fem_rom.runtime.arrays import Array, batches
 
 type Converter[T] = Callable[[Coefficients], T]
 
@@ -100,7 +100,21 @@ class ReducedSystem(ABC):
 
     def expand(self, points: Array, vectors: Any, steps: Array = Timeline.steps) -> Array:
         """Combine (r, k) vectors with the coordinates at (P, s) points, for K steps of each in turn: shape (P K, k)."""
-        return self.timeline.frames(self, points, steps) @ vectors
+        return self.frames(points, steps) @ vectors
+
+    def frames(self, points: Array, steps: Array) -> Array:
+        """Return the (P K, r) coordinates of K steps at each of (P, s) points in turn."""
+        return self.timeline.frames(self, points, steps)
+
+    def batches_of_frames(self, points: Array, steps: Array) -> Iterator[tuple[Array | slice, Array, Array]]:
+        """Yield a few of those frames at a time: their rows among the P K, their coordinates, and their points."""
+        for part in batches(len(points), self.timeline.batch):
+            rows = slice(part.start * steps.size, part.stop * steps.size)
+            yield rows, self.frames(points[part], steps), self.timeline.frame_points(points[part], steps)
+
+    def piece_at(self, point: Array) -> "ReducedSystem":
+        """Return the system that gives the coordinates in the `support` of one point."""
+        return self
 
     def support(self, point: Array) -> slice:
         """Return the range of the coordinates that may be other than zero at one point."""

@@ -23,6 +23,29 @@ RECURRING = 4
 _MOST_INVERTED, _INVERTED_ENTRIES = (4, 256), 2**22  # the variants that are: within these, for about this much memory
 
 
+def inverse_of(terms: Array, loads: Array, weights: StepWeights) -> tuple[Array, Array]:
+    """Return the (P, r, l r) gains of a step at P points, and its (P, J, r) responses to the loads."""
+    (count, summands, _), rank = weights.recall.shape, terms.shape[2]
+    recalls = combine(in_rows(weights.recall), terms).reshape(count, summands, rank, rank)
+    sides = np.concatenate([*recalls.swapaxes(0, 1), np.broadcast_to(loads.T, (count, rank, len(loads)))], axis=2)
+    gains, responses = np.split(_solved(combine(weights.theta, terms), sides), [summands * rank], axis=2)
+    return np.ascontiguousarray(gains), responses.swapaxes(1, 2)
+
+
+def solved_step(terms: Array, loads: Array, weights: SchemeWeights, states: Array) -> tuple[Array, Array]:
+    """Make the one step that has these weights, from (m, r) states. Return its solution, and the states after it."""
+    own = weights.of_step(0)
+    side = weights.g[0, 0] @ loads + np.einsum("lq,qrl->r", own.recall[0], terms @ (own.mix[0] @ states).T)
+    y = _solved(combine(own.theta, terms), side[None, :, None])[0, :, 0]
+    return y, own.updates[0] @ np.vstack([states, y])
+
+
+def _solved(matrices: Array, sides: Array) -> Array:
+    # Rows of one size keep the pivoting from spreading those of a penalty over the others.
+    scales = np.ldexp(1.0, -np.frexp(abs(matrices).max(axis=2, keepdims=True, initial=0))[1])
+    return solve_stack(scales * matrices, scales * sides)
+
+
 class StepInverses:
     """The inverses of a reduced loop's matrices at P points. Where a matrix is singular, they give NaN.
 
@@ -36,7 +59,7 @@ class StepInverses:
 
     def __init__(self, terms: Array, loads: Array, weights: SchemeWeights, hermitian: Array) -> None:
         self._terms, self._loads, self._weights, self._hermitian = terms, loads, weights, hermitian
-        self.inverted = {variant: self._inverse(weights.distinct[:, variant]) for variant in self._recurring()}
+        self.inverted = {v: inverse_of(terms, loads, weights.distinct[:, v]) for v in self._recurring()}
 
     def _recurring(self) -> list[int]:
         """Choose the variants to invert, which are the most frequent ones if memory is short."""
@@ -47,17 +70,6 @@ class StepInverses:
         entries = max(1, points * rank * (summands * rank + len(self._loads)))
         frequent = np.argsort(-counts, kind="stable")[: np.clip(_INVERTED_ENTRIES // entries, *_MOST_INVERTED)]
         return frequent[counts[frequent] >= RECURRING].tolist()
-
-    def _inverse(self, weights: StepWeights) -> tuple[Array, Array]:
-        """Apply a variant's inverse to its matrices on the recalled states, and to the loads."""
-        (count, summands, _), terms, loads, rank = weights.recall.shape, self._terms, self._loads, self._terms.shape[2]
-        recalls = combine(in_rows(weights.recall), terms).reshape(count, summands, rank, rank)
-        sides = np.concatenate([*recalls.swapaxes(0, 1), np.broadcast_to(loads.T, (count, rank, len(loads)))], axis=2)
-        matrices = combine(weights.theta, terms)
-        # Rows of one size keep the pivoting from spreading those of a penalty over the others.
-        scales = np.ldexp(1.0, -np.frexp(abs(matrices).max(axis=2, keepdims=True, initial=0))[1])
-        gains, responses = np.split(solve_stack(scales * matrices, scales * sides), [summands * rank], axis=2)
-        return np.ascontiguousarray(gains), responses.swapaxes(1, 2)
 
     def steps(self, g: Array) -> tuple[Iterable[StepSolve], Array]:
         """Prepare a run whose loads have the (P, steps, J) coefficients `g`. The inverses at one point serve any P.

@@ -25,6 +25,10 @@ class Trajectory:
     states: Array
     recalled: Array
 
+    def last_states(self, weights: SchemeWeights) -> Array:
+        """Return the (P, m, r) states after the last step of this run, which had these weights."""
+        return weights.of_step(-1).updates @ np.concatenate([self.states[:, -1], self.y[:, -1:]], axis=1)
+
 
 def run_of(inverses: StepInverses, weights: SchemeWeights, first: Array) -> Trajectory:
     """Run the recurrence from the (P, m, r) first states."""
@@ -97,6 +101,17 @@ def marched(
             product(update, rows, after)
         now = now.swapaxes(0, 1)
         return Trajectory(now[:, :, known] + forced, now[:, :, :m], now[:, :, m:known])
+
+
+def differentiated(
+    weights: SchemeWeights, slopes: SchemeWeights, run: Trajectory, terms: Array, loads: Array
+) -> tuple[Array, Array]:
+    """Return the (s, steps, r) loads and the (s, steps, m, r) pushes with which a run's derivatives obey its scheme."""
+    own, result = slopes.of_steps(), step_residuals(slopes, run, terms, loads)
+    recall, mixed = weights.of_steps().recall, own.mix @ run.states
+    for i in range(recall.shape[2]):
+        result = result + applied(recall[:, :, i], terms, mixed[:, :, i])
+    return result, own.updates @ np.concatenate([run.states, run.y[:, :, None]], axis=2)
 
 
 def applied(weights: Array, terms: Array, y: Array) -> Array:

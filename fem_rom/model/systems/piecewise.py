@@ -80,6 +80,9 @@ class PiecewiseSystem(ReducedSystem):
     def support(self, point: Array) -> slice:
         return self._supports[self._owners(point)]
 
+    def piece_at(self, point: Array) -> ReducedSystem:
+        return self.pieces[self._owners(point)]
+
     def searched_coefficients(self) -> Sequence[Coefficients]:
         return self.pieces[0].searched_coefficients()
 

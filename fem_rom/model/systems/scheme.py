@@ -2,8 +2,8 @@
 
     Σ_q θ_q T_q x_k = Σ_j g_j b_j + Σ_i Σ_q β_iq T_q z_i,     and then     z_i ← Σ_j D_ij z_j + c_i x_k.
 
-All these coefficients may depend on the step's time t_k. Steps that differ only in g are of one *variant*, and share
-their factors. The states begin as combinations of some fixed vectors.
+All these coefficients may depend on the step's time t_k and on its inputs. Steps that differ only in g are of one
+*variant*, and share their factors. The states begin as combinations of some fixed vectors.
 """
 
 import functools
@@ -15,7 +15,7 @@ import numpy as np
 
 from fem_rom.model.systems.timeline import TimeSteps
 from fem_rom.parameters.box import Box
-from fem_rom.parameters.coefficients import Coefficients, names_used
+from fem_rom.parameters.coefficients import Coefficients, is_affine_in, names_used
 from fem_rom.parameters.expressions import ZERO
 from fem_rom.runtime.arrays import Array, in_rows
 
@@ -84,10 +84,10 @@ class SchemeWeights:
 
 @dataclass(frozen=True, eq=False)
 class Scheme:
-    """A time-stepping scheme, as coefficients on a box whose last axis is the time.
+    """A time-stepping scheme, as coefficients on the box of its frames.
 
     Attributes:
-        times: The times of the solved steps.
+        timeline: The steps of the run, with the signals of any inputs.
         states: The number m of states.
         theta, g: The coefficients θ_q of the step's matrix, and g_j of its load.
         beta, updates, initial: Matrices, row by row: β; D with c as a last column; and the states' first values.
@@ -95,7 +95,7 @@ class Scheme:
 
     COEFFICIENTS: ClassVar = "theta", "g", "beta", "updates", "initial"
 
-    times: Array
+    timeline: TimeSteps
     states: int
     theta: Coefficients
     g: Coefficients
@@ -103,10 +103,14 @@ class Scheme:
     updates: Coefficients
     initial: Coefficients
 
-    @functools.cached_property
+    @property
+    def times(self) -> Array:
+        return self.timeline.times
+
+    @property
     def box(self) -> Box:
-        """The box of the parameters alone, without the time."""
-        return Box(dict(list(self.theta.box.ranges.items())[:-1]))
+        """The box of the points at which the scheme is run. It lacks the time and the inputs."""
+        return self.timeline.box
 
     @property
     def coefficients(self) -> dict[str, Coefficients]:
@@ -115,16 +119,32 @@ class Scheme:
 
     @functools.cached_property
     def changing(self) -> list[Coefficients]:
-        """Those of `theta`, `beta` and `updates` that depend on the time. If there are none, all steps are alike."""
-        box = self.theta.box
-        return [f for f in (self.theta, self.beta, self.updates) if box.names[-1] in names_used(f.expressions, box)]
+        """Those of `theta`, `beta` and `updates` that hold the time or an input. Without any, all steps are alike."""
+        box, of_step = self.theta.box, {self.theta.box.names[-1], *self.timeline.inputs.names}
+        return [f for f in (self.theta, self.beta, self.updates) if of_step & names_used(f.expressions, box)]
 
     @functools.cached_property
-    def timeline(self) -> TimeSteps:
-        return TimeSteps(self.times, self.theta.box)
+    def in_matrices(self) -> set[str]:
+        """The names of the parameters, the inputs and the time, as far as anything but the load holds them."""
+        return names_used([e for f in (self.theta, self.beta, self.updates) for e in f.expressions], self.theta.box)
+
+    @functools.cached_property
+    def is_timed(self) -> bool:
+        """Whether a step depends on its time, and not only on its inputs."""
+        box = self.theta.box
+        return box.names[-1] in self.in_matrices | names_used(self.g.expressions, box)
+
+    @functools.cached_property
+    def linear_inputs(self) -> tuple[str, ...]:
+        """Inputs that stand in no matrix, and in which the load is affine. The solution is then affine in them too."""
+        linear: tuple[str, ...] = ()
+        for name in self.timeline.inputs.names:
+            if name not in self.in_matrices and is_affine_in(self.g, {*linear, name}):
+                linear += (name,)
+        return linear
 
     def clocked(self, points: Array, steps: Array | slice = slice(None)) -> Array:
-        """Append the times of K steps, or of (P, K) steps, to (P, s) points. The shape is (P, K, s + 1)."""
+        """Return the (P, K, S) points of the frames of K steps, or of (P, K) steps, at (P, s) points."""
         return self.timeline.clocked(points, steps)
 
     @functools.cached_property
@@ -155,13 +175,22 @@ class Scheme:
 
     def __call__(self, points: Array, steps: Array | slice = slice(None)) -> SchemeWeights:
         """Evaluate the scheme at (P, s) points: for all steps, for K of them, or for (P, K) steps."""
-        at = self.clocked(points, steps)
+        return self.at_frames(self.clocked(points, steps))
+
+    def at_frames(self, at: Array) -> SchemeWeights:
+        """Evaluate the scheme for P runs of K steps, whose frames have these (P, K, S) points."""
         return self._weights(lambda f, rows: f(in_rows(at[:, rows])).reshape(*at[:, rows].shape[:2], len(f)), 1.0)
 
     def slopes(self, point: Array) -> SchemeWeights:
         """Return the derivatives of the weights at one point, with the parameters along their first axis."""
-        at = self.clocked(point[None])[0]
-        return self._weights(lambda f, rows: f.jacobians(at[rows], len(point)).swapaxes(0, 1), 0.0)
+        return self.slopes_at_frames(self.clocked(point[None])[0], len(point))
+
+    def slopes_at_frames(self, at: Array, count: int, axes: Array | None = None) -> SchemeWeights:
+        """Return the derivatives of the weights of a run with (K, S) frames, by the first `count` axes of those.
+
+        If `axes` flags some of them, the other derivatives are zero.
+        """
+        return self._weights(lambda f, rows: f.jacobians(at[rows], count, axes).swapaxes(0, 1), 0.0)
 
 
 def _variants(values: Array) -> tuple[Array, Array]:

@@ -52,26 +52,21 @@ def corrected_error(
     `vectors` takes estimates and a pace to their residuals, solved with the transformed matrices there. The basis is
     left as it was.
     """
-    first = previous = next(estimator.histories(at.points))
+    first = previous = estimator.structure.system()
     blocks, latest = [], at
     with estimator.structure.on_trial():
         for round_ in range(rounds):
             # The time scale of the whole run comes first, since there the estimator's blind spots show most.
             blocks.append(vectors(latest, float(latest.pace[0]) if round_ else 0.0))
             estimator.structure.add(blocks[-1])
-            history, latest = next(estimator.histories(at.points)), estimator.estimate(at.points)
-            change, last = (_distance(estimator, history, earlier, at.sizes) for earlier in (first, previous))
+            latest = estimator.estimate(at.points)
+            change = estimator.distance(first, latest)
+            last = estimator.distance(previous, latest) if round_ else change
             left = float(latest.error[0])
             logger.debug("changed by %.2e, lately by %.2e; %.2e is left", change, last, left)
             unknown = max(last, left) if round_ else left / tuning.CONVERGED
             has_converged = unknown < tuning.CONVERGED * max(change, float(at.error[0]))
             if has_converged:
                 break
-            previous = history
+            previous = estimator.structure.system()
     return Correction(float(np.hypot(change, left)), np.vstack(blocks), has_converged)
-
-
-def _distance(estimator: TransientEstimator, history: Array, earlier: Array, sizes: Array) -> float:
-    difference = history.copy()
-    difference[..., : earlier.shape[2]] -= earlier
-    return float(estimator.relative(difference, sizes)[0])

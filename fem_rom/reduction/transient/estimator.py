@@ -34,7 +34,8 @@ from fem_rom.runtime.arrays import Array, batches, in_rows, squared_norms
 from fem_rom.runtime.parallel import together
 from fem_rom.runtime.threads import shared_out, worker_count
 
-_OVERFLOWED = tuning.TINY ** (-1 / 3)  # it stands in for an infinity, and products of a few such are still finite
+OVERFLOWED = tuning.TINY ** (-1 / 3)
+"""This stands in for an infinity. Products of a few such are still finite."""
 
 
 @dataclass(frozen=True)
@@ -42,26 +43,32 @@ class TransientEstimates(Estimates):
     """The estimates for a time loop. Of each history, k steps are kept, and its error is largest at the first.
 
     Attributes:
-        steps: (P, k), the numbers of those steps.
-        recalled: (P, k, l, r), the earlier states that each step reads. See `Trajectory`.
+        steps, frames: (P, k), the numbers of those steps; and (P, k, S), their points of the frames' box.
+        operands, loads: What each step's residual r is made of: (P, k, 1 + l, r), its solution and then the earlier
+            states that it reads, as in `Trajectory`; and (P, k, J), the coefficients of its load.
         sketch: (P, k, width), the sketch of P⁻¹ r.
         field_errors: (P, fields), the estimated relative error of each field.
         regime_errors: (P, R), the part of the error that the residuals of each regime cause.
         pace: (P,), the share by which the error changes in a step.
+        span: (P,), the length of the run over which the error arises, in units of the loop's own.
     """
 
     steps: Array
-    recalled: Array
+    frames: Array
+    operands: Array
+    loads: Array
     sketch: Array
     field_errors: Array
     regime_errors: Array
     pace: Array
+    span: Array
 
 
 class _Batch(NamedTuple):
     """Points that are stepped together, with all that a worker thread must not compute or share."""
 
     points: Array
+    frames: Array
     weights: SchemeWeights
     rng: np.random.Generator
 
@@ -72,6 +79,7 @@ class TransientEstimator(ErrorEstimator[TransientEstimates]):
     Attributes:
         regimes: The sets of steps that share a P. The basis holds a sketch for each, the last one first.
         summands: The number of combinations of earlier states that a step reads.
+        sigma: The point at which the sketches were drawn.
     """
 
     points_per_parameter, batch, scouts = tuning.TRANSIENT_POINTS, tuning.TRANSIENT_BATCH, tuning.TRANSIENT_SCOUTS
@@ -87,6 +95,7 @@ class TransientEstimator(ErrorEstimator[TransientEstimates]):
     ) -> None:
         super().__init__(structure.basis, sampler, rng, vanishing, highest_floors)
         self.structure, self.evolution, self.regimes = structure, structure.evolution, regimes
+        self.sigma = self.evolution.scheme.timeline.points_of(self.basis.solver.point)
         self._typical = sampler.typical(self.points_per_parameter, rng)
         self.summands = self.evolution.step_weights(self._typical[:1]).recall.shape[1]
         # Where all steps are alike, what has overflowed stays so to the last step.
@@ -126,12 +135,16 @@ class TransientEstimator(ErrorEstimator[TransientEstimates]):
     def typical_sizes(self) -> Array:
         return np.vstack([self.field_sizes(y) for y in self.histories(self._typical)])
 
-    def estimate(self, points: Array) -> TransientEstimates:
+    def whole_and_leading(self) -> tuple[SteppedSystem, SteppedSystem]:
+        """Return the scheme on the whole basis, and on its leading part."""
         whole, boundary = self.structure.system(), self.structure.boundary
         # A difference of only two or three vectors may be far stiffer than the error, and show too small a gain.
         wanted = min(tuning.LEADING * whole.rank, whole.rank - tuning.SKETCH)
         earlier = [rank for rank in self.structure.stages if boundary < rank < whole.rank]
-        leading = whole.leading(min(earlier, key=lambda rank: abs(rank - wanted), default=boundary))
+        return whole, whole.leading(min(earlier, key=lambda rank: abs(rank - wanted), default=boundary))
+
+    def estimate(self, points: Array) -> TransientEstimates:
+        whole, leading = self.whole_and_leading()
         with together(self.basis.comm):
             size = 8.0 * worker_count() * whole.width * whole.terms.itemsize
             memory.require(size, "Stepping the reduced system", "Take fewer steps.")
@@ -141,13 +154,14 @@ class TransientEstimator(ErrorEstimator[TransientEstimates]):
     def _in_batches[T](self, work: Callable[[_Batch], T], points: Array, system: SteppedSystem) -> Iterator[T]:
         """Do some work on as many points at a time as the system is best stepped at, on any spare cores."""
         for group in itertools.batched((points[rows] for rows in batches(len(points), system.batch)), worker_count()):
-            pieces = [_Batch(part, self.evolution.weights(part), self.rng.spawn(1)[0]) for part in group]
+            clocked = [(part, self.evolution.scheme.clocked(part)) for part in group]
+            pieces = [_Batch(part, at, self.evolution.weights_at(at), self.rng.spawn(1)[0]) for part, at in clocked]
             with np.errstate(all="ignore"):
                 results = shared_out(work, pieces)
             yield from results
 
     def _estimated(self, whole: SteppedSystem, leading: SteppedSystem, batch: _Batch) -> TransientEstimates:
-        points, weights, rng = batch
+        points, frames, weights, rng = batch
         run, coarser = whole.run(weights), leading.run(weights)
         y, sketch = self._finite(run.y), self._sketched(weights, run)
         v = y.copy()
@@ -157,11 +171,11 @@ class TransientEstimator(ErrorEstimator[TransientEstimates]):
         norms, changes = self.step_norms(y), self.step_norms(v)
         sizes = np.maximum(norms.max(axis=1), self.floors)
         change = changes.max(axis=1) / sizes
-        errors = np.minimum(np.minimum(ratio, _OVERFLOWED)[:, None] * change, _OVERFLOWED)
+        errors = np.minimum(np.minimum(ratio, OVERFLOWED)[:, None] * change, OVERFLOWED)
         # Where the later vectors change next to nothing, they show no gain, and the residual alone is the estimate.
         alone = np.sqrt(residuals.max(axis=1, keepdims=True) / sketch.shape[2]) * self.basis.scales / sizes
         errors = np.where((ratio > tuning.FAR_APART)[:, None], np.maximum(errors, alone), errors)
-        errors[~np.isfinite(run.y[:, self._telling]).all(axis=(1, 2))] = _OVERFLOWED
+        errors[~np.isfinite(run.y[:, self._telling]).all(axis=(1, 2))] = OVERFLOWED
 
         profiles = [(part / sizes[:, None]).max(axis=2) for part in (changes, norms)] + [np.sqrt(residuals)]
         flags = self.regimes.flags()
@@ -173,7 +187,9 @@ class TransientEstimator(ErrorEstimator[TransientEstimates]):
         moved, size = (squared_norms(part).sum(axis=1) for part in (kept - before, kept))
         pace = np.sqrt(moved / np.maximum(size, tuning.TINY**2))
         direction = kept / np.maximum(change.max(axis=1), tuning.TINY)[:, None, None]
-        own = steps, self._finite(run.recalled[rows, steps]), sketch[rows, steps], errors, by_regime, pace
+        operands = np.concatenate([y[rows, steps][:, :, None], self._finite(run.recalled[rows, steps])], axis=2)
+        of_steps = steps, frames[rows, steps], operands, weights.g[rows, steps], sketch[rows, steps]
+        own = *of_steps, errors, by_regime, pace, np.ones(len(points))
         return TransientEstimates(points, y[rows, steps], sizes, errors.max(axis=1), direction, *own)
 
     def residual_sizes(self, points: Array, system: SteppedSystem, directions: Array) -> Array:
@@ -199,34 +215,49 @@ class TransientEstimator(ErrorEstimator[TransientEstimates]):
             result[:, steps] = step_residuals(weights, run, terms[:, own], loads[:, own], steps)
         return self._finite(result)
 
+    def sketch_of(self, regime: int, rank: int) -> tuple[Array, Array]:
+        """Return one regime's sketches of the terms, on the leading vectors of the basis, and of the loads."""
+        terms, loads = self.basis.sketch(rank)
+        own = batches(loads.shape[1], tuning.WIDE_SKETCH)[-1 - regime]
+        return terms[:, own], loads[:, own]
+
     def _finite(self, values: Array) -> Array:
         """Replace what has overflowed in an unstable scheme."""
-        if abs(values[:, self._telling]).max(initial=0) < _OVERFLOWED:
+        if abs(values[:, self._telling]).max(initial=0) < OVERFLOWED:
             return values
-        return np.where(abs(values) < _OVERFLOWED, values, _OVERFLOWED)
+        return np.where(abs(values) < OVERFLOWED, values, OVERFLOWED)
 
     def step_norms(self, y: Array) -> Array:
         """Return the norm of each field along the last axis, for coordinates along the last axis."""
         return self.basis.field_norms(in_rows(y)).reshape(*y.shape[:-1], len(self.basis.scales))
 
     def arguments(self, estimates: TransientEstimates) -> Array:
-        return self.evolution.scheme.clocked(estimates.points, estimates.steps)
+        return estimates.frames
 
     def solved_by(self, system: ReducedSystem, estimates: TransientEstimates) -> Array:
         assert isinstance(system, SteppedSystem)
         histories = (y for batch in self.histories(estimates.points, system) for y in batch)
         return np.array([y[steps] for y, steps in zip(histories, estimates.steps, strict=True)])
 
+    def distance(self, earlier: SteppedSystem, at: TransientEstimates) -> float:
+        """Return the relative error of a system on the leading vectors against the whole basis, at one point."""
+        difference = next(self.histories(at.points))
+        difference[..., : earlier.rank] -= next(self.histories(at.points, earlier))
+        return float(self.relative(difference, at.sizes)[0])
+
     def further_snapshots(self, points: Array) -> Iterator[Array]:
-        """Yield `snapshots` at points that need no estimate. They are kept where the history bends."""
-        for y in self.histories(points):
-            bends = np.sqrt(squared_norms(np.diff(y, 2, axis=1, prepend=y[:, :1], append=y[:, -1:])))
-            kept = y[np.arange(len(y))[:, None], kept_steps([bends], self.rng)]
-            yield self.over_sizes(kept, np.maximum(self.field_sizes(y), self.floors))
+        """Yield `snapshots` at points that need no estimate."""
+        return map(self.at_bends, self.histories(points))
+
+    def at_bends(self, y: Array) -> Array:
+        """Return the `snapshots` of (P, steps, r) histories, in those steps where they bend."""
+        bends = np.sqrt(squared_norms(np.diff(y, 2, axis=1, prepend=y[:, :1], append=y[:, -1:])))
+        kept = y[np.arange(len(y))[:, None], kept_steps([bends], self.rng)]
+        return self.over_sizes(kept, np.maximum(self.field_sizes(y), self.floors))
 
     def over_sizes(self, y: Array, sizes: Array) -> Array:
         """Divide each of (P, k, r) coordinates by the size of the field in which its basis vector lies."""
-        return y * (self.step_norms(np.eye(self.basis.rank)) / sizes[:, None]).max(axis=2)[:, None]
+        return y * (self.basis.vector_norms() / sizes[:, None]).max(axis=2)[:, None]
 
     def note_vanishing(self, sizes: Array, at: TransientEstimates) -> None:
         """Find the fields that are zero but for rounding, from their true sizes at the one point of `at`.

@@ -36,8 +36,8 @@ def features_of(evolution: AffineEvolution, rng: np.random.Generator) -> Array:
     on_chords = on_first_rank(comm, lambda: narrow_features(scanned, scheme.box, [every], may_thin=bool(eim)))
     on_roots = on_first_rank(comm, lambda: points_on_roots(every, interpolated, scheme.times))
     most = 2 * tuning.TRANSIENT_POINTS  # each costs a history in every search
-    in_forms = [eim.features[: 2 * most, :-1]] if eim else []
-    return np.vstack([rng.permutation(on_chords)[:most], on_roots[:, :-1], *in_forms])
+    in_forms = [eim.features[: 2 * most]] if eim else []
+    return np.vstack([rng.permutation(on_chords)[:most], *map(scheme.timeline.points_of, [on_roots, *in_forms])])
 
 
 def _factors(coefficients: Coefficients, interpolated: frozenset[Expr]) -> tuple[list[Expr], list[Expr]]:

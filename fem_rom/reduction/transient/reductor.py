@@ -41,26 +41,29 @@ class TransientReductor(Reductor[TransientEstimates]):
     """The reductor for an affine time loop. Its basis is never truncated, as that would undo its structure."""
 
     estimator: TransientEstimator
+    estimator_type = TransientEstimator
     kept_share, first_share = tuning.KEPT_SHARE, tuning.TRUNCATION
 
     def __init__(self, evolution: AffineEvolution, tol: float, watch: Stopwatch) -> None:
         super().__init__(evolution.system, evolution.scheme.box, tol, watch)
         self._evolution, self._solver = evolution, self.resources.enter_context(evolution.solver())
+        self._calm = evolution  # the loop with any inputs held, so that its coefficients are smooth in the point
 
     @functools.cached_property
     def _features(self) -> Array:
-        return features_of(self._evolution, self.rng)
+        return features_of(self._calm, self.rng)
 
     def start(self, subbox: Subbox) -> None:
         if subbox.box is self.box:
             self.eim_effect = simulations.interpolation_effect(self._evolution, self._solver, ALLOWED[1] * self.tol)
-        self.estimator = estimator = first_estimator(self._evolution, self._solver, subbox, self.rng)
+        loops = self._evolution, self._calm
+        self.estimator = estimator = first_estimator(self.estimator_type, *loops, self._solver, subbox, self.rng)
         self.watch.lap(self._solver.stage)
         self.search = Search(estimator, np.clip(self._features, subbox.box.lower, subbox.box.upper))
         self._residuals, self._may_vanish = TransformedResiduals(estimator), len(estimator.floors) > 1
         self._may_grow = False
         self.renew_training_set()
-        at_sigma = estimator.estimate(self._solver.point[None, :-1])
+        at_sigma = estimator.estimate(estimator.sigma[None])
         estimator.rounding = simulations.rounding(estimator, at_sigma, estimator.regimes.typical[0])
 
     def release(self) -> None:
@@ -82,7 +85,7 @@ class TransientReductor(Reductor[TransientEstimates]):
 
     def _wants_simulation(self, worst: TransientEstimates, goal: float) -> bool:
         """Return whether one pays; or whether only one can tell if a field is zero, or if rounding is the limit."""
-        basis, error, by_field = self.estimator.basis, worst.error[0], worst.field_errors.max(axis=0)
+        error, by_field = worst.error[0], worst.field_errors.max(axis=0)
         if self._may_vanish and by_field.min() < goal and error > tuning.NO_DIGIT:
             self._may_vanish = False
             return True
@@ -90,6 +93,10 @@ class TransientReductor(Reductor[TransientEstimates]):
             self._last_gain = self.rank, error
         if self._last_gain[0] <= tuning.LEADING * self.rank and error < tuning.NEAR_ROUNDING * self.estimator.rounding:
             return True
+        return self._simulation_pays(worst)
+
+    def _simulation_pays(self, worst: TransientEstimates) -> bool:
+        basis = self.estimator.basis
         block = tuning.SKETCH * vector_cost(basis, self._solver) * self.system.size
         estimates = self.estimator.batch * self.estimator.estimate_cost
         own_vectors = tuning.SIMULATION_VECTORS * projection_cost(basis, self._solver) * self.system.size
@@ -131,34 +138,36 @@ class TransientReductor(Reductor[TransientEstimates]):
     def confirm(self, at: TransientEstimates, target: float) -> tuple[float, Callable[[], object]]:
         """Measure the error by corrections, unless it may be rounding or an instability, which they would not show."""
         estimator = self.estimator
-        is_clean = not (self.noise or self._may_grow) and target > tuning.NEAR_ROUNDING * estimator.rounding
-        if is_clean and corrections_pay(estimator):
+        if self._is_clean(target) and corrections_pay(estimator):
             with contextlib.suppress(SingularError):
                 is_in_doubt = self._is_in_doubt(at.points[0])
                 rounds = tuning.CORRECTIONS if is_in_doubt else 1
                 corrected = corrected_error(estimator, at, self._residuals.at_own_point, rounds)
                 if corrected.has_converged or not is_in_doubt:
-                    return self._mending(at, corrected.error, corrected.vectors)
+                    return self._mending(float(at.error[0]), corrected.error, corrected.vectors)
         return self.solve_full(at, target)
+
+    def _is_clean(self, target: float) -> bool:
+        """Return whether an error of this size can be neither rounding nor an instability."""
+        return not (self.noise or self._may_grow) and target > tuning.NEAR_ROUNDING * self.estimator.rounding
 
     def solve_full(self, at: TransientEstimates, target: float) -> tuple[float, Callable[[], object]]:
         estimator, comparison = self.estimator, simulations.compare(self.estimator, at, target)
         logger.debug("at %s: error %.2e, estimate %.2e", self.box.describe(at.points[0]), comparison.error, at.error[0])
         if len(comparison.sizes) > 1:
             estimator.note_vanishing(comparison.sizes, at)
-        return self._mending(at, comparison.error, comparison.lacking)
+        return self._mending(float(at.field_errors.max()), comparison.error, comparison.lacking)
 
-    def _mending(self, at: TransientEstimates, error: float, lacking: Array) -> tuple[float, Callable[[], object]]:
+    def _mending(self, estimated: float, error: float, lacking: Array) -> tuple[float, Callable[[], object]]:
         def extend() -> bool:
-            self.estimator.calibrate(float(at.error[0]), error)
+            self.estimator.calibrate(estimated, error)
             return self.estimator.structure.add(lacking)
 
         return error, extend
 
     def quantity_size(self, quantity: Quantity, point: Array, term_size: float) -> tuple[float, float]:
         evolution = self._evolution
-        history = evolution.true_history(point) if evolution.true_history else evolution.simulated(self._solver, point)
-        steps = zip(evolution.scheme.clocked(point[None])[0], history, strict=True)
+        steps = zip(evolution.scheme.clocked(point[None])[0], evolution.exact_history(self._solver, point), strict=True)
         return max(quantity.full(at, x[None])[0] for at, x in steps), self.estimator.rounding * term_size
 
     # The model

@@ -36,7 +36,7 @@ class TransformedResiduals:
 
     def __init__(self, estimator: TransientEstimator) -> None:
         self._estimator, self._basis, self._solver = estimator, estimator.basis, estimator.basis.solver
-        self._evolution, self._sigma, self.has_been_far = estimator.evolution, self._solver.point[:-1], False
+        self._evolution, self._sigma, self.has_been_far = estimator.evolution, estimator.sigma, False
         self._regimes, self._regime = estimator.regimes, 0
 
     def __call__(self, worst: TransientEstimates, goal: float) -> Array:
@@ -54,7 +54,7 @@ class TransformedResiduals:
         """
         blocks, order, estimator = [], range(len(self._regimes)), self._estimator
         for regime in reversed(order) if self._regime else order:
-            self._regime, zeta = regime, min(self._regimes.zetas[regime], np.exp(-pace))
+            self._regime, zeta = regime, min(self._regimes.zetas[regime] ** (1 / at.span[0]), np.exp(-pace))
             self._evolution.factorize(self._solver, at.points[0], zeta, step := self._peaks(at)[0])
             blocks.append(self._solver.solve(self._dominant(at, 0), FINE))
             self._solver.verify()
@@ -75,7 +75,7 @@ class TransformedResiduals:
     def _preconditionable(self, worst: TransientEstimates) -> TransientEstimates:
         """Factorize anew if P does not suit the first point, and return the points that it suits."""
         solver, point, steps = self._solver, worst.points[0], self._peaks(worst)
-        zetas = np.minimum(self._regimes.zetas[self._regime], np.exp(-worst.pace))
+        zetas = np.minimum(self._regimes.zetas[self._regime] ** (1 / worst.span), np.exp(-worst.pace))
         wanted = self._evolution.step_weights(worst.points, steps).transformed(zetas)
         # Poorer factors give more vectors, and those are dearer where a reduced run has many matrices.
         of_variants = self._estimator.estimate_cost * (1 - 1 / (1 + self._regimes.variants.max()))
@@ -125,12 +125,11 @@ class TransformedResiduals:
 
     def _combined(self, estimates: TransientEstimates, shares: Array) -> Array:
         """Return the sum of each history's residuals, (P, n), in which its kept steps have the (P, k) `shares`."""
-        basis, weights = self._basis, self._evolution.weights(estimates.points, estimates.steps)
+        basis, weights, y = self._basis, self._evolution.weights_at(estimates.frames), estimates.operands
         steps, matrices = weights.of_steps(), basis.system.matrices
         # A residual is b - Σ_i (Σ_q w_iq T_q) x_i, over the solution and the recalled states.
         w = np.concatenate([steps.theta[:, :, None], -steps.recall], axis=2)
-        y = np.concatenate([estimates.y[:, :, None], estimates.recalled], axis=2)
-        result = np.einsum("pk,pkj->pj", shares, weights.g) @ basis.system.load.rows
+        result = np.einsum("pk,pkj->pj", shares, estimates.loads) @ basis.system.load.rows
         if weights.count == 1:
             x = basis.vectors(in_rows(np.einsum("pk,pkir->ipr", shares, y)))  # together, so that it is read once
             for i, own in enumerate(np.split(x, y.shape[2])):

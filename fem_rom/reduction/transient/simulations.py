@@ -76,8 +76,8 @@ def interpolation_effect(evolution: AffineEvolution, solver: Solver, allowed: fl
     system, largest = evolution.system, 0.0
     if not system.eim or not evolution.true_history:
         return 0.0
-    for point in worst_points(system)[:, :-1]:
-        both = zip(evolution.simulated(solver, point), evolution.true_history(point), strict=True)
+    for point in evolution.scheme.timeline.points_of(worst_points(system)):
+        both = zip(evolution.simulated(solver, point), evolution.exact_history(solver, point), strict=True)
         changes, sizes = np.max([system.unknowns.field_norms(np.array([x - true, true])) for x, true in both], axis=0)
         is_seen = sizes > tuning.ROUNDED * sizes.max()
         largest = max(largest, (changes[is_seen] / sizes[is_seen]).max(initial=0))

@@ -20,9 +20,17 @@ from fem_rom.runtime.parallel import norms
 
 
 def first_estimator(
-    evolution: AffineEvolution, solver: Solver, subbox: Subbox, rng: np.random.Generator
+    kind: type[TransientEstimator],
+    tested: AffineEvolution,
+    evolution: AffineEvolution,
+    solver: Solver,
+    subbox: Subbox,
+    rng: np.random.Generator,
 ) -> TransientEstimator:
-    """Start a basis in the middle, or beside it if the matrix is singular there or a field may vanish only there."""
+    """Start a basis in the middle, or beside it if the matrix is singular there or a field may vanish only there.
+
+    The estimator is for the loop `tested`, and `evolution` is the same loop with any inputs held.
+    """
     sampler = Sampler(subbox.box, functools.partial(_thetas, evolution))
     for attempt, sigma in enumerate(sampler.middles(rng)):
         regimes = regimes_at(evolution, sigma, tuning.DECAY * (1 + attempt / 10))
@@ -38,13 +46,13 @@ def first_estimator(
             for regime in reversed(range(len(regimes))):
                 evolution.factorize(solver, sigma, regimes.zetas[regime], regimes.typical[regime])
                 basis.widen_sketch(basis.sketch_width + tuning.WIDE_SKETCH)
-            structure = StructuredBasis(evolution, basis)
+            structure = StructuredBasis(tested, basis)
             seed = np.vstack(first) if subbox.seed is None else subbox.seed
             for rows in batches(len(seed), tuning.WIDE_SKETCH):
                 structure.add(seed[rows])
             if basis.rank == structure.boundary:  # nothing moves, and any vector will do
                 structure.add(basis.random(1))
-            return TransientEstimator(structure, regimes, sampler, rng, vanishing, subbox.floors)
+            return kind(structure, regimes, sampler, rng, vanishing, subbox.floors)
     raise failure
 
 

@@ -22,6 +22,7 @@ from fem_rom.errors import SingularError
 from fem_rom.model.systems import inverses
 from fem_rom.model.systems.scheme import Scheme
 from fem_rom.model.systems.stepped import SteppedSystem
+from fem_rom.model.systems.timeline import Schedule, TimeSteps
 from fem_rom.parameters.box import Box
 from fem_rom.parameters.coefficients import Coefficients
 from fem_rom.parameters.expressions import ONE, ZERO, Expr
@@ -262,7 +263,7 @@ def test_steps_that_are_solved_singly_agree_with_dense_solves(kind):
     square = (square + square.conj().T) / 2
     stiffness = {"definite": square, "indefinite later": -square / 40, "not Hermitian": square + second}[kind]
     rows = [ONE, Expr("parameter", data="time")], [ONE], [ONE, ZERO], [ZERO, ONE], []
-    scheme = Scheme(times, 1, *(Coefficients(row, box) for row in rows))
+    scheme = Scheme(TimeSteps(Schedule(box, times, -times[1])), 1, *(Coefficients(row, box) for row in rows))
     system, y = SteppedSystem(scheme, np.array([mass, stiffness]), b[None], np.zeros((0, 5))), 0 * b
     expected = [y := np.linalg.solve(mass + t * stiffness, b + y) for t in times]
     assert system(np.array([[1.0], [2.0]])) == pytest.approx(np.array([expected] * 2), rel=1e-10)

@@ -1,0 +1,1 @@
+"""A transient model as a digital twin: signals that are given later, stepping, and the state-space form."""

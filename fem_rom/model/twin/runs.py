@@ -1,0 +1,153 @@
+"""A model's run under given signals, from a given start.
+
+`driven` puts both into the model's data. These then stand for a transient model without inputs, so every query and
+analysis serves them as it is.
+"""
+
+import hashlib
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from fem_rom.errors import FemRomError
+from fem_rom.model.data import ModelData
+from fem_rom.model.systems.scheme import Scheme
+from fem_rom.model.systems.stepped import SteppedSystem
+from fem_rom.model.twin.signals import by_name, checked_values, require_data_for, require_same_on_all_ranks, run_with
+from fem_rom.runtime.arrays import Array
+from fem_rom.runtime.parallel import together
+from fem_rom.runtime.warn import warn
+
+
+@dataclass(frozen=True, eq=False)
+class RunState:
+    """The point that a run has reached. Passed as `start`, it lets another run of the same model go on from there.
+
+    Attributes:
+        time, steps: The time, and the number of steps that have been made since the loop began.
+        states, y: The (m, r) coordinates of the loop's states, and the (r,) ones of its last solution.
+        inputs: Their values in the last step. They are NaN if there has been none.
+        stamp: A fingerprint of the reduced system to which the coordinates belong.
+    """
+
+    time: float
+    steps: int
+    states: Array = field(repr=False)
+    y: Array = field(repr=False)
+    inputs: Array = field(repr=False)
+    stamp: str = field(repr=False)
+
+
+def stamp_of(system: SteppedSystem) -> str:
+    return hashlib.blake2b(np.ascontiguousarray(system.terms[0]).tobytes(), digest_size=8).hexdigest()
+
+
+def loop_at(data: ModelData, point: Array, user: str) -> SteppedSystem:
+    """Return the reduced time loop that holds at a point, for the call that is named `user`."""
+    system = data.coordinates.piece_at(point)
+    if not isinstance(system, SteppedSystem):
+        raise FemRomError(f"{user} is for the model of a TransientProblem, and this one is steady.")
+    require_undriven(data, user)
+    return system
+
+
+def require_undriven(data: ModelData, user: str) -> None:
+    if getattr(data.coordinates.timeline, "signals", None) is not None:
+        raise FemRomError(f"{user} is for the model itself, and not for one that with_inputs has given its signals.")
+
+
+def driven(data: ModelData, inputs: Any, start: Any = None, is_collective: bool = False) -> ModelData:
+    """Return a model's data for the run with a user's `inputs` and `start`. Without either they stay as they are."""
+    if inputs is None and start is None:
+        return data
+    if not data.inputs.names:
+        by_name(data.inputs, inputs)
+        if start is not None:
+            raise FemRomError("start is for a model with inputs, and this one has none.")
+        return data
+    if is_collective:
+        with together(data.comm):
+            result = driven(data, inputs, start)
+        require_same_on_all_ranks(data.comm, loop_of(result).scheme.timeline)
+        return result
+    require_undriven(data, "inputs=")
+    system, first = started(loop_of(data), start)
+    timeline = run_with(system.scheme.timeline.schedule, inputs, first)
+    timeline.is_resumed = start is not None
+    warn_if_beyond(system.scheme, first + len(timeline.times))
+    return replace(data, coordinates=system.during(timeline))
+
+
+def loop_of(data: ModelData) -> SteppedSystem:
+    """Return the reduced time loop of a model with inputs, whose box is never divided into pieces."""
+    assert isinstance(data.coordinates, SteppedSystem)
+    return data.coordinates
+
+
+def started(system: SteppedSystem, start: Any) -> tuple[SteppedSystem, int]:
+    """Check a user's `start`. Return the system that begins there, and the number of its first step."""
+    start, schedule = getattr(start, "state", start), system.scheme.timeline.schedule
+    if start is None:
+        return system, 0
+    if isinstance(start, RunState):
+        if start.stamp != stamp_of(system):
+            raise FemRomError("start is the state of another model, or of another piece of this one's box.")
+        return system.starting_from(start.states), start.steps
+    if not hasattr(start, "keys"):
+        raise FemRomError(
+            "start must be a value for each input, whose steady state it then is; or where another run ended, from "
+            f"model.final_state or simulator.state. It is not {start!r:.60}."
+        )
+    values = checked_values(schedule.inputs, start, "start")
+    if not schedule.decays:
+        warn("This model was not found to decay on all of its box, so its error is not known in a steady state.")
+    return replace(system, settled_under=values), 0
+
+
+def warn_if_beyond(scheme: Scheme, steps: int) -> None:
+    """Warn if a run ends after more steps than the model's error holds for. Raise if the loop has no data for them."""
+    schedule = scheme.timeline.schedule
+    require_data_for(schedule, steps)
+    if steps > len(schedule.times) and (scheme.is_timed or not schedule.decays):
+        warn(
+            f"{_why_limited(scheme)}, so its error holds only for the {len(schedule.times):,} steps that it was built "
+            "for. This run goes beyond them. Build it with more steps."
+        )
+
+
+def _why_limited(scheme: Scheme) -> str:
+    schedule = scheme.timeline.schedule
+    if not schedule.input_count:
+        return "This model has no inputs, and was built for one run"
+    return "This model's forms hold the time" if scheme.is_timed else "This model's time loop does not decay"
+
+
+def first_state(system: SteppedSystem, point: Array, start: Any) -> RunState:
+    """Return the state in which a run at one point begins, for a user's `start`."""
+    begun, schedule = started(system, start)[0], system.scheme.timeline.schedule
+    if isinstance(state := getattr(start, "state", start), RunState):
+        return state
+    inputs = schedule.inputs.centre if begun.settled_under is None else begun.settled_under
+    step = system.transition(frame := np.concatenate([point, inputs, schedule.times[:1]]))
+    if begun.settled_under is not None:
+        states = system.steady_states(frame)
+        y = states.ravel() @ step.gains + step.weights.g[0, 0] @ step.responses
+        return RunState(schedule.origin, 0, states, y, inputs, stamp_of(system))
+    # The keys that copy the solution hold the initial one. Each coordinate lies in one field, and so in one such key.
+    states, updates = step.weights.initial[0] @ system.starts, step.weights.of_step(0).updates[0]
+    copies = np.vstack([states[(updates[:, -1] == 1) & ~updates[:, :-1].any(axis=1)], np.zeros(system.rank)])
+    y = copies[abs(copies).argmax(axis=0), np.arange(system.rank)]
+    return RunState(schedule.origin, 0, states, y, np.full(len(inputs), np.nan), stamp_of(system))
+
+
+def final_state(data: ModelData, point: Array, inputs: Any, start: Any) -> RunState:
+    """Return the state after a run at one point."""
+    first = started(loop_at(data, point, "final_state"), start)[1]
+    system = driven(data, {} if inputs is None else inputs, start).coordinates.piece_at(point)
+    assert isinstance(system, SteppedSystem)
+    for _, y, states in system.stretches(point):
+        last = states, y[-1].copy()
+    frame = system.scheme.clocked(point[None], slice(-1, None))[0, 0]
+    steps = first + len(system.scheme.times)
+    return RunState(float(frame[-1]), steps, *last, frame[len(point) : -1], stamp_of(system))

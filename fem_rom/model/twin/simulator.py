@@ -1,0 +1,175 @@
+"""A transient model that is advanced one step at a time, as in a control loop."""
+
+from typing import Any
+
+import numpy as np
+
+from fem_rom.errors import FemRomError, SingularError
+from fem_rom.model.data import ModelData
+from fem_rom.model.systems.inverses import solved_step
+from fem_rom.model.twin.linearization import LinearStep, embedded, holds, input_axes, is_affine
+from fem_rom.model.twin.present import PresentStep
+from fem_rom.model.twin.runs import RunState, first_state, loop_at, warn_if_beyond
+from fem_rom.model.twin.signals import checked_values, require_data_for
+from fem_rom.runtime.arrays import Array
+
+
+class Simulator(PresentStep):
+    """A model at one point of its box, which makes a step whenever it is given the inputs for one.
+
+    `Model.simulator` makes it. The queries are about the last step, or before any about the start. A step that is
+    refused changes nothing.
+
+    Example:
+        For a model with the input "power" and the output "junction"::
+
+            simulator = model.simulator(mu)
+            for _ in range(1000):
+                simulator.step({"power": 50 if simulator.output("junction") < 360 else 10})
+    """
+
+    def __init__(self, data: ModelData, point: Array, start: Any) -> None:
+        super().__init__(data)
+        self._point, self._system = point, loop_at(data, point, "simulator")
+        self._schedule = self._system.scheme.timeline.schedule
+        self._start = first_state(self._system, point, start)
+        self.reset()
+
+    def reset(self) -> None:
+        """Go back to the start."""
+        self._state, self._steps, self._limit = self._start, self._start.steps, len(self._schedule.times)
+
+    def step(self, inputs: Any = None) -> None:
+        """Make one step. `inputs` maps each input's name to its value during that step."""
+        values, system = checked_values(self._schedule.inputs, inputs), self._system
+        self._check_length()
+        frame = np.concatenate([self._point, values, self._schedule.times_of(self._steps, 1)])
+        weights = system.scheme.at_frames(frame[None, None])
+        y, states = solved_step(system.terms, system.loads, weights, self._state.states)
+        self._require_finite(y)
+        self._steps += 1
+        self._state = RunState(float(frame[-1]), self._steps, states, y, values, self._start.stamp)
+
+    def _check_length(self) -> None:
+        """Warn, once, of a step beyond those for which the error is known; or raise, if there are no data for it."""
+        require_data_for(self._schedule, self._steps + 1)
+        if self._steps >= self._limit:
+            warn_if_beyond(self._system.scheme, self._steps + 1)
+            self._limit = 2**62
+
+    def _require_finite(self, values: Array) -> None:
+        if not np.isfinite(values).all():
+            where = self._data.box.describe(self._point)
+            raise SingularError(f"The model's matrix is singular at {where}, or its scheme is unstable there.")
+
+    @property
+    def state(self) -> RunState:
+        """The point that has been reached, as a `start` for another run."""
+        return self._state
+
+    def _frame(self) -> tuple[Array, Array]:
+        state, data = self.state, self._data
+        y = embedded(state.y, data.coordinates.support(self._point), len(data.basis))
+        return y, np.concatenate([self._point, state.inputs, [state.time]])
+
+
+class LinearSimulator(Simulator):
+    """The simulator of a loop whose steps are all one affine map. A step, with its affine outputs, is one product.
+
+    Two rows take turns. Each holds those outputs, the states, the inputs and a 1. The product reads all but the outputs
+    of one row, and writes the outputs and the states of the other.
+    """
+
+    def __init__(self, data: ModelData, point: Array, start: Any) -> None:
+        system = loop_at(data, point, "simulator")
+        inputs, axes, schedule = data.inputs, input_axes(system), system.scheme.timeline.schedule
+        frame, count = np.concatenate([point, inputs.centre, schedule.times[:1]]), system.scheme.states * system.rank
+        step, is_used = LinearStep.of(system, frame, np.zeros(count), axes), np.append(np.ones(count, bool), axes)
+
+        def affine(value: Any, slopes: Array) -> Array:
+            """Return the factors on the states, the inputs and the 1, from a value and its derivatives at `frame`."""
+            return np.concatenate([slopes[is_used], [value - inputs.centre @ slopes[is_used][count:]]])
+
+        names, time, support = set(inputs.names), {schedule.box.names[-1]}, data.coordinates.support(point)
+        outputs = {name: f for name, f in data.outputs.items() if is_affine(f, names) and not holds(f, time)}
+        columns = [affine(*step.output(f, support, len(data.basis), axes)) for f in outputs.values()]
+        self._matrix = np.ascontiguousarray(np.column_stack([*columns, affine(step.after, step.after_slopes)]).T)
+        self._to_y, self._product = affine(step.y, step.y_slopes), self._matrix.dot
+        self._places, self._first_input = {name: i for i, name in enumerate(outputs)}, len(self._matrix)
+        self._rows = rows = np.ones((2, self._first_input + len(inputs) + 1), self._matrix.dtype)
+        # Python writes a number into a memory view in half the time, and a view knows no complex numbers.
+        places = (self._first_input + np.arange(len(inputs))) * (rows.itemsize // 8)
+        self._slots = [(name, int(i), *inputs.ranges[name]) for name, i in zip(inputs.names, places, strict=True)]
+        self._turns = [
+            (row.view(float).data, row[len(outputs) :], other[: self._first_input], other.item)
+            for row, other in (rows, rows[::-1])
+        ]
+        super().__init__(data, point, start)
+        self._require_finite(self._matrix)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Copy or pickle it by its state, since the views of its rows would come apart."""
+        return _continued, (self._data, self._point, self._start, self._rows.copy(), self._steps, self._limit)
+
+    def reset(self) -> None:
+        super().reset()
+        self._rows[self._steps & 1, len(self._places) : self._first_input] = self._start.states.ravel()
+        self._read: Any = None  # reads a number of the row that the last step wrote
+
+    def step(self, inputs: Any = None) -> None:
+        numbers, before, after, read = self._turns[self._steps & 1]
+        try:
+            for name, place, lower, upper in self._slots:
+                if not lower <= (value := inputs[name]) <= upper:
+                    raise ValueError
+                numbers[place] = value
+            if len(inputs) != len(self._slots):
+                raise ValueError
+        except (LookupError, TypeError, ValueError):  # the full check names the fault, or takes what is merely unusual
+            self._rows[self._steps & 1, self._first_input : -1] = checked_values(self._schedule.inputs, inputs)
+        if self._steps >= self._limit:
+            self._check_length()
+        self._product(before, after)
+        self._steps += 1
+        self._read = read
+
+    def output(self, name: str) -> Any:
+        try:
+            value = self._read(self._places[name])
+        except (LookupError, TypeError):
+            return super().output(name)
+        if value - value:  # it is not finite
+            self._require_finite(np.array(value))
+        return value
+
+    @property
+    def state(self) -> RunState:
+        if self._read is None:
+            return self._start
+        before, after = self._rows[(self._steps - 1) & 1], self._rows[self._steps & 1]
+        states = after[len(self._places) : self._first_input].reshape(self._start.states.shape).copy()
+        self._require_finite(y := before[len(self._places) :] @ self._to_y)
+        return RunState(
+            self.time, self._steps, states, y, before[self._first_input : -1].real.copy(), self._start.stamp
+        )
+
+    @property
+    def time(self) -> float:
+        return self._start.time if self._read is None else float(self._schedule.times_of(self._steps - 1, 1)[0])
+
+
+def _continued(data: ModelData, point: Array, start: RunState, rows: Array, steps: int, limit: int) -> LinearSimulator:
+    simulator = LinearSimulator(data, point, start)
+    vars(simulator)["_rows"][:] = rows
+    read = rows[steps & 1].item if steps > start.steps else None
+    vars(simulator).update(_steps=steps, _limit=limit, _read=read)
+    return simulator
+
+
+def simulator_of(data: ModelData, mu: Any, start: Any) -> Simulator:
+    """Return the fastest simulator that a model allows."""
+    if (point := data.box.points(mu)).ndim != 1:
+        raise FemRomError(f"A simulator is for one point, not for {len(point)}.")
+    scheme = loop_at(data, point, "simulator").scheme
+    is_linear = not scheme.is_timed and scheme.linear_inputs == data.inputs.names
+    return (LinearSimulator if is_linear else Simulator)(data, point, start)

@@ -1,0 +1,1 @@
+"""The reductor for a time loop with inputs, whose tolerance holds for every signal in their ranges."""
