@@ -12,10 +12,11 @@ if TYPE_CHECKING:
     from fem_rom.analysis.estimation import Estimate as Estimate, estimate as estimate
     from fem_rom.analysis.placement import place_sensors as place_sensors
     from fem_rom.analysis.sensitivity import sensitivity as sensitivity
+    from fem_rom.analysis.tracking import track as track
     from fem_rom.api.model import Model as Model, load as load
     from fem_rom.errors import ConvergenceError as ConvergenceError, FemRomError as FemRomError
     from fem_rom.fem.problem import Problem as Problem
-    from fem_rom.fem.script.parameter import Parameter as Parameter
+    from fem_rom.fem.script.parameter import Input as Input, Parameter as Parameter
     from fem_rom.fem.spaces.loads import point_load as point_load
     from fem_rom.fem.spaces.periodicity import periodic as periodic
     from fem_rom.fem.symbolic.materials import piecewise as piecewise
@@ -32,12 +33,13 @@ _HOMES = {
     "fem.spaces.loads": ("point_load",),
     "fem.spaces.periodicity": ("periodic",),
     "fem.symbolic.materials": ("piecewise",),
-    "fem.script.parameter": ("Parameter",),
+    "fem.script.parameter": ("Input", "Parameter"),
     "fem.problem": ("Problem",),
     "fem.transient": ("TransientProblem",),
     "analysis.estimation": ("Estimate", "estimate"),
     "analysis.placement": ("place_sensors",),
     "analysis.sensitivity": ("sensitivity",),
+    "analysis.tracking": ("track",),
     "api.model": ("Model", "load"),
     "reduction.paper.snapshots": ("hopgd",),
     "reduction.reduce": ("reduce",),

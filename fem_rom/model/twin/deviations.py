@@ -1,0 +1,80 @@
+"""The standard deviations of a model's results, where its coordinates and inputs are uncertain."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from fem_rom.model.data import ModelData
+from fem_rom.model.sensors import Sensors
+from fem_rom.model.values import WholeField, largest
+from fem_rom.runtime.arrays import Array
+
+_NUDGE = 1e-3  # the share of a deviation over which a quantity's slope is taken
+_MINOR = 1e-3  # a direction with less than this share of the largest deviation is left out of a whole field's
+
+
+@dataclass(frozen=True, eq=False)
+class UncertainFrame:
+    """A frame with the coordinates `y` and the point `at`, to which k independent standard normal variables add.
+
+    Attributes:
+        of_y, of_point: (k, r) and (k, S - 1), what each of them adds. The time is certain.
+    """
+
+    y: Array
+    at: Array
+    of_y: Array
+    of_point: Array
+
+    def slopes(self, quantity: Callable[[Array, Array], Array]) -> tuple[Array, Array]:
+        """Return the values of a function of coordinates and points, in one row; and its k rows of slopes."""
+        of_y, of_point = np.pad(self.of_y, ((1, 0), (0, 0))), np.pad(self.of_point, ((1, 0), (0, 1)))
+        values = quantity(self.y + _NUDGE * of_y, self.at + _NUDGE * of_point).reshape(len(of_y), -1)
+        return values[0], (values[1:] - values[0]) / _NUDGE
+
+    def std(self, quantity: Callable[[Array, Array], Array]) -> Array:
+        return np.linalg.norm(self.slopes(quantity)[1], axis=0)
+
+    def main_part(self) -> "UncertainFrame":
+        """Return the frame with only the few variables that matter, for quantities that are dear."""
+        of_y, of_point = self.of_y, self.of_point
+        sizes = np.append(np.full(of_y.shape[1], np.linalg.norm(of_y)), np.linalg.norm(of_point, axis=0))
+        scaled = np.hstack([of_y, of_point]) / np.where(sizes > 0, sizes, 1)
+        left, values, _ = np.linalg.svd(np.hstack([scaled.real, scaled.imag]), full_matrices=False)
+        kept = left[:, values > _MINOR * values.max(initial=0)].T
+        return UncertainFrame(self.y, self.at, kept @ of_y, kept @ of_point)
+
+
+class Deviations:
+    """The standard deviations of a tracker's queries, to first order."""
+
+    def __init__(self, data: ModelData, frame: UncertainFrame, sensors: Callable[[Any, str | None], Sensors]) -> None:
+        self._data, self._frame, self._sensors = data, frame, sensors
+
+    def output(self, name: str) -> float:
+        """Return that of an output."""
+        return float(self._frame.std(self._data.output(name))[0])
+
+    def probe(self, points: Any, field: str | None = None) -> Array:
+        """Return that of a field or a derived field at m coordinates, with shape (m,) or (m, components)."""
+        sensors = self._sensors(points, field)
+        deviations = self._frame.std(sensors).reshape(len(sensors.points), -1)
+        return deviations[:, 0] if deviations.shape[1] == 1 else deviations
+
+    def field(self) -> Array:
+        """Return that of each unknown, with shape (n,)."""
+        frame = self._frame.main_part()
+        return np.linalg.norm(self._data.solution(frame.of_y, frame.at), axis=0)
+
+    def maximum(self, field: str) -> float:
+        """Return that of a field at the node where it is largest."""
+        data, measure = self._data, WholeField(self._data, field)
+
+        def maxima(ys: Array, points: Array) -> Array:
+            return np.array(
+                [measure(largest, at, x) for at, x in zip(points, data.solution(ys, points[0]), strict=True)]
+            )
+
+        return float(self._frame.main_part().std(maxima)[0])
