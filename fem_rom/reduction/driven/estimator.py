@@ -91,7 +91,7 @@ class DrivenEstimator(TransientEstimator):
 
         sums, operands = worst.telling_sums(sketch, count, self.rng), fine.operands()
         y, signals = self._solutions(fine, worst, count)
-        box, lag = self.evolution.scheme.theta.box, worst.slowest_lag(v)
+        box = self.evolution.scheme.theta.box
         frozen = {
             "y": y,
             "error_direction": like_error / max(change, tuning.TINY),
@@ -106,13 +106,26 @@ class DrivenEstimator(TransientEstimator):
         tests = [_weighted(of_run, float(run.error[0])), _weighted(frozen, error)]
         combined: dict[str, Any] = {name: _in_turn(*(test[name] for test in tests))[None] for name in _OF_STEPS}
         if error > run.error[0]:
-            combined |= {"error": np.array([error]), "pace": np.array([1 / (1 + lag)])}
-            combined |= {"span": np.array([max(1.0, tuning.DECAY * lag / len(self.evolution.scheme.times))])}
+            combined |= {"error": np.array([error])} | self._time_scale(worst, fine, coarse, v)
         regime_errors = np.maximum(run.regime_errors, error * (np.arange(len(self.regimes)) == regime))
         snapshots = np.vstack([self.over_sizes(run.y, run.sizes)[0], worst.snapshots(tuning.KEPT_STEPS, self.rng)])
         combined |= {"sizes": worst.sizes[None], "regime_errors": regime_errors}
         kept = {field.name: getattr(run, field.name) for field in fields(run)}
         return DrivenEstimates(**kept | combined, run_sizes=run.sizes, snapshots=snapshots[None])
+
+    def _time_scale(self, worst: WorstCase, fine: Responses, coarse: Responses, v: Array) -> dict[str, Array]:
+        """Return the `zeta` and the `span` of an error that is like the differences `v` of two responses.
+
+        A mode that each step multiplies by λ is best found with (1 - ζ) / (1 + ζ) = |1 - λ| / |1 + λ|. So ζ is negative
+        for the ringing of a scheme, which signals that alternate can build up, and which no smooth run shows.
+        """
+        lags, columns = worst.main_samples(v, self.rng)
+        now, later = v[lags, columns], fine.following(lags, columns)
+        later[:, : coarse.y.shape[2]] -= coarse.following(lags, columns)
+        moved, kept = (lengths((later + sign * now) * worst.scales[lags]) for sign in (-1, 1))
+        zetas, lag = (kept - moved) / np.maximum(kept + moved, tuning.TINY), np.median(fine.lags[lags])
+        span = max(1.0, tuning.DECAY * lag / len(self.evolution.scheme.times))
+        return {"zeta": np.nan_to_num(np.sort(zetas)[[len(zetas) // 2]]), "span": np.array([span])}
 
     def _solutions(self, sampled: Responses, worst: WorstCase | None, count: int) -> tuple[Array, Array]:
         """Return (count, r) solutions and their last signals: the largest solutions, and some under held signals."""

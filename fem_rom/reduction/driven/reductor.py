@@ -48,7 +48,7 @@ class DrivenReductor(TransientReductor):
 
     def start(self, subbox: Subbox) -> None:
         super().start(subbox)
-        self.estimator.settled = self.tol
+        self.estimator.settled, self._has_missed = self.tol, False
 
     def release(self) -> None:
         self._schedule = replace(self._schedule, decays=self.estimator.decays)
@@ -63,13 +63,21 @@ class DrivenReductor(TransientReductor):
         return True
 
     def confirm(self, at: TransientEstimates, target: float) -> tuple[float, Callable[[], object]]:
-        """Measure the error by corrections, which cover any signal; and by a simulation too, if those leave doubt."""
+        """Measure the error by corrections, which cover any signal.
+
+        A simulation covers the trial run alone. It follows where the corrections leave in doubt what changing matrices
+        do, or cannot be trusted.
+        """
         results = []
         if self._is_clean(target):
             with contextlib.suppress(SingularError):
                 corrected = corrected_error(self.estimator, at, self._residuals.at_own_point, tuning.CORRECTIONS)
-                results.append(self._mending(float(at.error[0]), corrected.error, corrected.vectors))
-                if corrected.has_converged:
+                is_miss = corrected.error > tuning.SLACK * target
+                # A first miss is mostly a time scale that the basis lacks. Once it has that, the estimator sees it.
+                estimated = corrected.error if is_miss and not self._has_missed else float(at.error[0])
+                self._has_missed = self._has_missed or is_miss
+                results.append(self._mending(estimated, corrected.error, corrected.vectors))
+                if corrected.has_converged or is_miss or not self._evolution.scheme.changing:
                     return results[0]
         return max([*results, self.solve_full(at, target)], key=lambda result: result[0])
 

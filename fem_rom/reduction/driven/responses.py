@@ -78,6 +78,12 @@ class Responses:
     y: Array
     has_died: bool
 
+    def following(self, lags: Array, columns: Array) -> Array:
+        """Return the (k, r) solutions one step after some samples. Column 0 is the base, whose load goes on."""
+        step, g = self.step, self.loads[lags, columns]
+        states = self.states[lags, columns] @ step.advance + g @ step.pushes
+        return states @ step.gains + (g * (columns == 0)[:, None]) @ step.responses
+
     def operands(self) -> Array:
         """Return each sample's solution and then its recalled states, with shape (L, 1 + C, 1 + l, r)."""
         run = self.step.as_run(in_rows(self.states), in_rows(self.y))

@@ -88,12 +88,12 @@ class WorstCase:
         vectors[0] = (bound := reach + float(in_base.max())) * _unit(vectors[:1])[0]
         return bound, vectors / self.scales[-1]
 
-    def slowest_lag(self, differences: Array) -> float:
-        """Return the lag about which such an error mostly arises."""
-        base, generators = self._relative(differences)
-        own, in_base, lags = lengths(generators).reshape(len(base), -1).sum(axis=1), lengths(base), self._responses.lags
-        in_octaves = own * (1 + lags) / self._responses.widths
-        return float(lags[in_base.argmax() if in_base.max() > own.sum() else in_octaves.argmax()])
+    def main_samples(self, differences: Array, rng: np.random.Generator) -> tuple[Array, Array]:
+        """Draw a few samples by their shares of such an error. Return their numbers among the lags and the columns."""
+        own = lengths(differences * self.scales[:, None])
+        own[:, 0] *= np.arange(len(own)) == own[:, 0].argmax()
+        own[:, 1:] *= self._responses.widths[:, None]
+        return divmod(rng.choice(own.size, tuning.SKETCH, p=_shares(own.ravel())), own.shape[1])
 
     def _weights(self) -> Array:
         """Return the (L, 1 + C) factor of each sample in a sum over the lags, with that of its lag's relative size."""

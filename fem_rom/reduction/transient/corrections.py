@@ -49,7 +49,7 @@ def corrected_error(
 ) -> Correction:
     """Measure the error at the one point of `at`, in at most that many `rounds`. Collective.
 
-    `vectors` takes estimates and a pace to their residuals, solved with the transformed matrices there. The basis is
+    `vectors` takes estimates and a highest ζ to their residuals, solved with the transformed matrices there. The basis is
     left as it was.
     """
     first = previous = estimator.structure.system()
@@ -57,7 +57,7 @@ def corrected_error(
     with estimator.structure.on_trial():
         for round_ in range(rounds):
             # The time scale of the whole run comes first, since there the estimator's blind spots show most.
-            blocks.append(vectors(latest, float(latest.pace[0]) if round_ else 0.0))
+            blocks.append(vectors(latest, float(latest.zeta[0]) if round_ else 1.0))
             estimator.structure.add(blocks[-1])
             latest = estimator.estimate(at.points)
             change = estimator.distance(first, latest)

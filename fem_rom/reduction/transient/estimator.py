@@ -49,7 +49,7 @@ class TransientEstimates(Estimates):
         sketch: (P, k, width), the sketch of P⁻¹ r.
         field_errors: (P, fields), the estimated relative error of each field.
         regime_errors: (P, R), the part of the error that the residuals of each regime cause.
-        pace: (P,), the share by which the error changes in a step.
+        zeta: (P,), the ζ of the time scale on which the error changes.
         span: (P,), the length of the run over which the error arises, in units of the loop's own.
     """
 
@@ -60,7 +60,7 @@ class TransientEstimates(Estimates):
     sketch: Array
     field_errors: Array
     regime_errors: Array
-    pace: Array
+    zeta: Array
     span: Array
 
 
@@ -185,11 +185,11 @@ class TransientEstimator(ErrorEstimator[TransientEstimates]):
         rows, steps = np.arange(len(points))[:, None], kept_steps(profiles, rng)
         kept, before = v[rows, steps], v[rows, np.maximum(steps - 1, 0)]
         moved, size = (squared_norms(part).sum(axis=1) for part in (kept - before, kept))
-        pace = np.sqrt(moved / np.maximum(size, tuning.TINY**2))
+        zeta = np.exp(-np.sqrt(moved / np.maximum(size, tuning.TINY**2)))
         direction = kept / np.maximum(change.max(axis=1), tuning.TINY)[:, None, None]
         operands = np.concatenate([y[rows, steps][:, :, None], self._finite(run.recalled[rows, steps])], axis=2)
         of_steps = steps, frames[rows, steps], operands, weights.g[rows, steps], sketch[rows, steps]
-        own = *of_steps, errors, by_regime, pace, np.ones(len(points))
+        own = *of_steps, errors, by_regime, zeta, np.ones(len(points))
         return TransientEstimates(points, y[rows, steps], sizes, errors.max(axis=1), direction, *own)
 
     def residual_sizes(self, points: Array, system: SteppedSystem, directions: Array) -> Array:

@@ -47,14 +47,14 @@ class TransformedResiduals:
         worst = worst[np.argsort(-worst.regime_errors[:, self._regime], kind="stable")]
         return self._solver.solve(self._dominant(self._preconditionable(worst), goal), FINE)
 
-    def at_own_point(self, at: TransientEstimates, pace: float) -> Array:
+    def at_own_point(self, at: TransientEstimates, highest: float) -> Array:
         """Return new vectors for the one point of `at`, however small its error, from factors at that point.
 
-        They come from all regimes, each on its own time scale; or on that of `pace`, if that is shorter.
+        They come from all regimes, each on its own time scale; or with the ζ `highest`, if that is lower.
         """
         blocks, order, estimator = [], range(len(self._regimes)), self._estimator
         for regime in reversed(order) if self._regime else order:
-            self._regime, zeta = regime, min(self._regimes.zetas[regime] ** (1 / at.span[0]), np.exp(-pace))
+            self._regime, zeta = regime, min(self._regimes.zetas[regime] ** (1 / at.span[0]), highest)
             self._evolution.factorize(self._solver, at.points[0], zeta, step := self._peaks(at)[0])
             blocks.append(self._solver.solve(self._dominant(at, 0), FINE))
             self._solver.verify()
@@ -75,7 +75,7 @@ class TransformedResiduals:
     def _preconditionable(self, worst: TransientEstimates) -> TransientEstimates:
         """Factorize anew if P does not suit the first point, and return the points that it suits."""
         solver, point, steps = self._solver, worst.points[0], self._peaks(worst)
-        zetas = np.minimum(self._regimes.zetas[self._regime] ** (1 / worst.span), np.exp(-worst.pace))
+        zetas = np.minimum(self._regimes.zetas[self._regime] ** (1 / worst.span), worst.zeta)
         wanted = self._evolution.step_weights(worst.points, steps).transformed(zetas)
         # Poorer factors give more vectors, and those are dearer where a reduced run has many matrices.
         of_variants = self._estimator.estimate_cost * (1 - 1 / (1 + self._regimes.variants.max()))
