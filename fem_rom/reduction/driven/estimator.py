@@ -76,7 +76,7 @@ class DrivenEstimator(TransientEstimator):
     ) -> DrivenEstimates:
         """Add the second test to the estimates of one trial run."""
         excitation, (fine, coarse) = self._responses(run.points[0], whole, leading)
-        worst, count = self._worst_case(fine, run.sizes[0]), run.y.shape[1]
+        worst, count = self._worst_case(fine, run.sizes[0]), tuning.KEPT_STEPS
         v = fine.y - np.pad(coarse.y, ((0, 0), (0, 0), (0, whole.rank - leading.rank)))
         change, like_error = worst.errors(v, count, self.rng)
         regime = int(self.regimes.of_steps[excitation.step])
@@ -101,9 +101,11 @@ class DrivenEstimator(TransientEstimator):
             "loads": sums @ in_rows(fine.loads),
             "sketch": sums @ in_rows(sketch),
         }
-        of_run = {name: getattr(run, name)[0] for name in _OF_STEPS}
+        rows = np.arange(count) % run.y.shape[1]  # a short run has too few steps
+        of_run = {name: getattr(run, name)[0, rows] for name in _OF_STEPS}
         of_run["error_direction"] = of_run["error_direction"] * self._growth(run.sizes, worst.sizes[None])[0]
-        tests = [_weighted(of_run, float(run.error[0])), _weighted(frozen, error)]
+        errors = float(run.error[0]), error
+        tests = [_weighted(test, own, max(errors)) for test, own in zip((of_run, frozen), errors, strict=True)]
         combined: dict[str, Any] = {name: _in_turn(*(test[name] for test in tests))[None] for name in _OF_STEPS}
         if error > run.error[0]:
             combined |= {"error": np.array([error])} | self._time_scale(worst, fine, coarse, v)
@@ -179,10 +181,11 @@ class DrivenEstimator(TransientEstimator):
             yield np.hstack([self.at_bends(y[None]), worst.snapshots(tuning.KEPT_STEPS, self.rng)[None]])
 
 
-def _weighted(test: dict[str, Array], error: float) -> dict[str, Array]:
-    """Scale a test's residuals so that the largest is its error. Then those of two tests can be compared."""
+def _weighted(test: dict[str, Array], error: float, largest: float) -> dict[str, Array]:
+    """Scale a test's residuals by its error, and its directions by its share of the `largest`, as both tests need."""
     factor = min(error, 1) / max(float(lengths(test["sketch"]).max()), tuning.TINY)
-    return test | {name: factor * test[name] for name in ("operands", "loads", "sketch")}
+    scaled = {name: factor * test[name] for name in ("operands", "loads", "sketch")}
+    return test | scaled | {"error_direction": test["error_direction"] * error / max(largest, tuning.TINY)}
 
 
 def _in_turn(first: Array, second: Array) -> Array:
