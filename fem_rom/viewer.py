@@ -32,6 +32,7 @@ class Viewer:
 
     With `deform`, the body is drawn solid, and moved by `factor` times that vector field. By default a typical
     displacement is then a tenth of its size. A transient model begins at `step`. Its colours hold for the run.
+    A model with inputs is shown for one run, which `with_inputs` gives.
     """
 
     def __init__(
@@ -66,7 +67,8 @@ class Viewer:
             self._height = 0.4 * np.ptp(nodal_mesh.points) / (peak or 1)
         self._evaluate()
 
-        columns = -(-len(data.frame_box) // _SLIDERS_A_COLUMN)
+        names = [name for name in data.frame_box.names if name not in data.inputs.names]
+        columns = -(-len(names) // _SLIDERS_A_COLUMN)
         width = 800 + 240 * columns
         self.plotter = plotter = pyvista.Plotter(off_screen=off_screen, window_size=[width, 720], title="fem-rom")
         bar = {"title": self.name, "vertical": True, "position_x": 0.9, "position_y": 0.2, "height": 0.6, "fmt": "%.3g"}
@@ -84,7 +86,7 @@ class Viewer:
         panel = 240 / width
         plotter.camera.SetWindowCenter(0.12 - panel * columns, 0)
         self.sliders = []
-        for axis, name in enumerate(data.frame_box.names):
+        for axis, name in enumerate(names):
             left, height = panel * (axis // _SLIDERS_A_COLUMN + 0.1), 0.9 - 0.15 * (axis % _SLIDERS_A_COLUMN)
             move, bounds, value = self._slider(axis)
             where = {"pointa": (left, height), "pointb": (left + 0.8 * panel, height)}
@@ -92,10 +94,13 @@ class Viewer:
             self._label(axis)
 
     def _slider(self, axis: int) -> tuple[Callable[[float], None], tuple[float, float], float]:
-        """Return the callback, the ends and the position of the slider for one axis of the frames' box."""
+        """Return the callback, the ends and the position of the slider for a parameter, or after those the time."""
         box = self._data.frame_box
         if axis == len(self.mu):
-            return self._move_in_time, box.ranges[box.names[axis]], float(self._at[self.step or 0, axis])
+            times = self._at[:, -1]
+            is_a_run = self._data.inputs.names and len(times) > 1  # which need not be as long as the box
+            ends = (float(times[0]), float(times[-1])) if is_a_run else box.ranges[box.names[-1]]
+            return self._move_in_time, ends, float(times[self.step or 0])
         if box.is_wide[axis]:
             return functools.partial(self._move, axis), (0, 1), self._box.to_scale(self.mu)[axis]
         return functools.partial(self._move, axis), box.ranges[box.names[axis]], self.mu[axis]

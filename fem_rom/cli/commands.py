@@ -16,6 +16,7 @@ from fem_rom.api.full_order import full_order_model
 from fem_rom.api.model import Model, data_of, load
 from fem_rom.cli import inputs, readings, sweeps
 from fem_rom.errors import ConvergenceError, FemRomError
+from fem_rom.model.twin.runs import loop_of
 from fem_rom.parameters.checks import checked_tolerance
 from fem_rom.runtime.arrays import Array
 from fem_rom.runtime.files import check_writable, replacing
@@ -58,6 +59,7 @@ def _described(model: Model) -> dict[str, Any]:
     return {
         "parameters": model.parameters,
         **({} if model.times is None else {"times": model.times.tolist()}),
+        **({"inputs": model.inputs, "longest_run": _longest_run(model)} if model.inputs else {}),
         "outputs": model.outputs,
         "output_errors": {name: output.error for name, output in data_of(model).outputs.items()},
         "error": model.error,
@@ -65,12 +67,24 @@ def _described(model: Model) -> dict[str, Any]:
     }
 
 
+def _longest_run(model: Model) -> int | None:
+    """Return the number of steps for which the error of a model with inputs holds, or None if there is no limit."""
+    scheme = loop_of(data_of(model)).scheme
+    schedule = scheme.timeline.schedule
+    return None if schedule.decays and not (scheme.is_timed or schedule.has_tables) else len(schedule.times)
+
+
 def info(arguments: argparse.Namespace) -> Result:
     model = load(arguments.model)
     data = _described(model)
     rows = [("parameter", f"{name} in [{lower:g}, {upper:g}]") for name, (lower, upper) in model.parameters.items()]
+    rows += [("input", f"{name} in [{lower:g}, {upper:g}]") for name, (lower, upper) in model.inputs.items()]
     if (times := model.times) is not None:
         rows.append(("time", f"{len(times):,} steps, from {times[0]:g} to {times[-1]:g}"))
+    if model.inputs:
+        size, most = loop_of(data_of(model)).scheme.timeline.schedule.step_size, data["longest_run"]
+        length = f"up to {most:,} steps" if most else "any length"
+        rows.append(("runs", f"in steps of {f'{size:g}' if size else 'several sizes'}; the error holds for {length}"))
     rows += [("output", name + (f", within {e:.2g}" if e else "")) for name, e in data["output_errors"].items()]
     if data_of(model).unknowns.mesh and (nodal_mesh := data_of(model).nodal_mesh()):
         data["mesh"] = {"cell": nodal_mesh.cell, "cells": len(nodal_mesh.cells), "element": nodal_mesh.element}
@@ -90,9 +104,9 @@ def check(arguments: argparse.Namespace) -> Result:
             "some tens usually find the largest error."
         )
     problem = inputs.problem(arguments.problem, arguments.set)
-    model = load(arguments.model, problem)
+    model, log = inputs.run(arguments, load(arguments.model, problem), arguments.csv)
     box = data_of(model).box
-    points = inputs.points(arguments, box)
+    points = inputs.points(arguments, box, log)
     if not len(points):
         worst = [box.point(model.report.worst)] if model.report.worst else []
         points = np.vstack([*worst, box.sample(max(arguments.count - len(worst), 0), np.random.default_rng(1))])
@@ -110,14 +124,16 @@ def check(arguments: argparse.Namespace) -> Result:
 
 
 def evaluate(arguments: argparse.Namespace) -> Result:
-    model = load(arguments.model)
-    points = inputs.points(arguments, data_of(model).box)
+    model, log = load(arguments.model), None
+    if arguments.output or not arguments.modes:  # the modes depend on no signal
+        model, log = inputs.run(arguments, model, arguments.csv)
+    points = inputs.points(arguments, data_of(model).box, log)
     probes = list(map(inputs.coordinates, arguments.probe))
     asked = arguments.gradients, arguments.maximum, probes, arguments.field, arguments.steps
-    quantities = sweeps.Quantities(model, *asked)
+    quantities = sweeps.Quantities(model, *asked, log.clock if log and log.clock.is_shifted else None)
     written = [path for path in (arguments.modes, *arguments.output) if path]
     for path in filter(os.path.exists, written):
-        if any(os.path.samefile(path, given) for given in (arguments.model, arguments.csv) if given):
+        if any(os.path.samefile(path, given) for given in (arguments.model, arguments.csv, arguments.inputs) if given):
             raise FemRomError(f"{path} is one of the inputs, and would be overwritten. Choose another name.")
     if not len(points) and (arguments.output or not arguments.modes):
         raise FemRomError("Give the points to evaluate, with --at or --csv.")
@@ -136,7 +152,12 @@ def evaluate(arguments: argparse.Namespace) -> Result:
     for piece in quantities.columns(points):
         for name, values in piece[count:]:
             outputs.setdefault(name, []).extend(values.reshape(-1, *steps.shape).tolist())
-    times = {} if model.times is None else {"times": model.times[steps].tolist()}
+    times: dict[str, Any] = {} if model.times is None else {"times": model.times[steps].tolist()}
+    if quantities.clock:
+        times["log_times"] = quantities.clock.spelled(times["times"])
+    if model.inputs:
+        signals = np.asarray(loop_of(data_of(model)).scheme.timeline.signals)[steps]
+        times["inputs"] = dict(zip(model.inputs, signals.T.tolist(), strict=True))
     return {"parameters": list(model.parameters), "points": points.tolist(), **times, "outputs": outputs}, ""
 
 
@@ -144,19 +165,31 @@ def _as_data(result: Any) -> dict[str, Any]:
     return {name: value.tolist() if isinstance(value, np.ndarray) else value for name, value in vars(result).items()}
 
 
+def _with_parameters(arguments: argparse.Namespace) -> Model:
+    """Load the model for a command that studies its parameters."""
+    if not (model := load(arguments.model)).parameters:
+        raise FemRomError(f"{arguments.command} is about a model's parameters, and this one has only inputs.")
+    return model
+
+
 def estimate(arguments: argparse.Namespace) -> Result:
-    model, given = load(arguments.model), {"field": arguments.field, "discrepancy": arguments.discrepancy}
+    is_vector = arguments.data.lower().endswith(".npy")
+    model, log = inputs.run(arguments, _with_parameters(arguments), None if is_vector else arguments.data)
+    given = {"field": arguments.field, "discrepancy": arguments.discrepancy}
     if arguments.noise is not None:
         given["noise"] = arguments.noise
-    if arguments.data.lower().endswith(".npy"):
+    if is_vector:
         result = fem_rom.estimate(model, inputs.vector(arguments.data).squeeze(), **given)
         return _as_data(result), str(result)
-    sensor_table = readings.read(arguments, data_of(model))
+    sensor_table = readings.read(arguments, data_of(model), log)
+    inputs.tell(note for note in sensor_table.notes if not log or note not in log.notes)
     try:
         result = fem_rom.estimate(model, **sensor_table.keywords | given)
     except FemRomError as error:
         raise FemRomError(" ".join([str(error), *sensor_table.warnings.values()])) from error
     warnings, table = sensor_table.warnings | result.warnings, sensor_table.table
+    for kind, text in log.warnings.items() if log else ():
+        warnings[kind] = " ".join(dict.fromkeys([warnings.get(kind, text), text]))
     if result.outliers:
         lines = sensor_table.lines[list(result.outliers)]
         warnings["outlier"] += f" In the table, see line {', '.join(map(str, lines))}."
@@ -166,7 +199,8 @@ def estimate(arguments: argparse.Namespace) -> Result:
 
 
 def sensitivity(arguments: argparse.Namespace) -> Result:
-    model, distributions = load(arguments.model), dict(map(inputs.distribution, arguments.distribution))
+    model, _ = inputs.run(arguments, _with_parameters(arguments))
+    distributions = dict(map(inputs.distribution, arguments.distribution))
     step = data_of(model).one_step(arguments.step)
 
     def function(points: Array) -> Array:
@@ -186,12 +220,13 @@ def sensitivity(arguments: argparse.Namespace) -> Result:
 
 
 def sensors(arguments: argparse.Namespace) -> Result:
-    points = fem_rom.place_sensors(load(arguments.model), arguments.count, field=arguments.field).tolist()
+    model, _ = inputs.run(arguments, _with_parameters(arguments))
+    points = fem_rom.place_sensors(model, arguments.count, field=arguments.field).tolist()
     return {"points": points}, "\n".join(",".join(map(str, row)) for row in ["xyz"[: len(points[0])], *points])
 
 
 def view(arguments: argparse.Namespace) -> Result:
-    model = load(arguments.model)
+    model, _ = inputs.run(arguments, load(arguments.model))
     mu = inputs.point(arguments.at, data_of(model).box) if arguments.at else None
     has_screen = sys.platform != "linux" or os.environ.get("DISPLAY") or os.environ.get("WAYLAND_DISPLAY")
     if not has_screen and not arguments.screenshot:

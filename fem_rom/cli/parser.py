@@ -6,6 +6,7 @@ from typing import Any
 
 from fem_rom import __version__
 from fem_rom.cli import commands
+from fem_rom.cli.tables.stamps import FORMATS
 
 _OVERVIEW = """\
 Build reduced models of parameterized PDEs, and use them anywhere.
@@ -66,7 +67,7 @@ def parser() -> argparse.ArgumentParser:
     meaning = "the most basis vectors that the model may have (default: 1000)"
     build.add_argument("--max-rank", type=int, default=1000, metavar="R", help=meaning)
 
-    command("info", "show a model's parameters, fields, outputs and error", "fem-rom info block.h5 --json")
+    command("info", "show a model's parameters, inputs, fields, outputs and error", "fem-rom info block.h5 --json")
 
     check = command(
         "check",
@@ -75,6 +76,7 @@ def parser() -> argparse.ArgumentParser:
     )
     _add_problem(check)
     _add_points(check)
+    _add_signals(check, may_start=False)
     meaning = "without points: try N, starting with the model's worst (default: 8, at most 100,000)"
     check.add_argument("--count", type=_positive, default=8, metavar="N", help=meaning)
     meaning = "fail above this error (default: the model's tol, or 3 times its estimate)"
@@ -85,8 +87,10 @@ def parser() -> argparse.ArgumentParser:
         "evaluate a model's fields or outputs at points",
         "fem-rom eval block.h5 --at 0.2,0.4,0.6,0.8 --at 1,1,1,1 -o sweep.xdmf",
         "fem-rom eval block.h5 --csv points.csv -o outputs.csv -o fields.npy",
+        "fem-rom eval wall.h5 --at 0.5 --inputs log.csv --input outside=280 --start first",
     )
     _add_points(evaluate)
+    _add_signals(evaluate)
     meaning = ".xdmf for ParaView, .npy for a (points, n) array, .csv for outputs (default: print the outputs)"
     _add_repeated(evaluate, "-o --output", "FILE", meaning)
     evaluate.add_argument("--modes", metavar="FILE.xdmf", help="write the model's modes as fields")
@@ -101,6 +105,7 @@ def parser() -> argparse.ArgumentParser:
         "find the parameters behind measurements",
         "fem-rom estimate block.h5 sensors.csv --noise 1e-4",
         "fem-rom estimate block.h5 solution.npy --json",
+        "fem-rom estimate wall.h5 sensors.csv --inputs log.csv",
     )
     estimate.add_argument(
         "data",
@@ -114,6 +119,7 @@ def parser() -> argparse.ArgumentParser:
     estimate.add_argument("--discrepancy", type=float, default=0.0, help=meaning)
     estimate.add_argument("--columns", metavar="A,B", help="the columns of the readings, one for each component")
     _add_table_options(estimate)
+    _add_signals(estimate)
 
     sensitivity = command(
         "sensitivity",
@@ -127,10 +133,12 @@ def parser() -> argparse.ArgumentParser:
     _add_repeated(sensitivity, "--distribution", "NAME=KIND:A,B", meaning)
     sensitivity.add_argument("--plot", metavar="FILE.png", help="draw the indices")
     _add_step(sensitivity)
+    _add_table_options(_add_signals(sensitivity))
 
     sensors = command("sensors", "find where sensors determine the parameters best", "fem-rom sensors block.h5 8")
     sensors.add_argument("count", type=_positive, help="the number of sensors, at most 1,000")
     sensors.add_argument("--field", help="the field or derived field that they read")
+    _add_table_options(_add_signals(sensors))
 
     view = command(
         "view",
@@ -144,6 +152,7 @@ def parser() -> argparse.ArgumentParser:
     view.add_argument("--factor", type=float, help="and by this many times it (default: so that it shows)")
     _add_step(view)
     view.add_argument("--screenshot", metavar="FILE.png", help="save a picture instead of opening a window")
+    _add_table_options(_add_signals(view))
     return top
 
 
@@ -192,6 +201,28 @@ def _add_points(sub: Any) -> None:
     _add_repeated(sub, "--at", "POINT", _POINT)
     sub.add_argument("--csv", metavar="FILE", help="a CSV or .xlsx table of points, whose header names the parameters")
     _add_table_options(sub)
+
+
+def _add_signals(sub: Any, may_start: bool = True) -> Any:
+    """Add the options that describe the run of a model with inputs, and return their group."""
+    group = sub.add_argument_group("for a model with inputs")
+    meaning = "a CSV or .xlsx log, with a column for each input and one for the time; without that, a row is a step"
+    group.add_argument("--inputs", metavar="FILE", help=meaning)
+    _add_repeated(group, "--input", "NAME=VALUE", "a constant for an input, or the name of its column in the log")
+    sub.set_defaults(start=None)
+    if may_start:
+        meaning = "begin in a steady state: 'first' for that of the inputs' first values, or as power=0,coolant=300"
+        group.add_argument("--start", metavar="VALUES", help=meaning)
+    meaning = "whether a signal is a straight line between two rows, or holds the earlier value (default: linear)"
+    group.add_argument("--between", choices=["linear", "hold"], help=meaning)
+    meaning = "the log's column of times, or two as DATE,TIME, or 'none' (default: found by its name)"
+    group.add_argument("--time", metavar="COLUMN", help=meaning)
+    meaning = "how to read a date such as 01/02/2024, or a time such as 10:30, where that is in doubt"
+    group.add_argument("--time-format", choices=FORMATS, help=meaning)
+    meaning = "the log's time at which the run begins (default: the model's, if the log begins in its first step; "
+    group.add_argument("--origin", metavar="TIME", help=meaning + "or else the first row's)")
+    group.add_argument("--inputs-sheet", metavar="SHEET", help="the log's sheet, where --sheet is for another table")
+    return group
 
 
 def _add_table_options(sub: Any) -> None:

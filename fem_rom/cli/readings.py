@@ -8,9 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from fem_rom.cli.tables import headers, table as tables
+from fem_rom.cli.tables import clocks, headers, table as tables
+from fem_rom.cli.tables.logs import Log
+from fem_rom.cli.tables.resampling import TYPED
+from fem_rom.cli.tables.stamps import NUMBERS, TimeColumn
 from fem_rom.errors import FemRomError
 from fem_rom.model.data import ModelData
+from fem_rom.model.twin.runs import loop_of
 from fem_rom.model.values import is_real
 from fem_rom.runtime import memory
 from fem_rom.runtime.arrays import Array
@@ -25,22 +29,26 @@ _KELVINS = "K", "°C", "C", "degC"  # a difference is the same in all
 class SensorTable:
     """A table of readings, as `keywords` for `estimate` and `warnings` like those of its result.
 
-    `lines` has the first line of each sensor in the file.
+    `lines` has the first line of each sensor in the file, and `notes` say how the times were read.
     """
 
     keywords: dict[str, Any]
     warnings: dict[str, str]
     table: tables.Table
     lines: Array
+    notes: list[str]
 
 
-def read(arguments: argparse.Namespace, model: ModelData) -> SensorTable:
-    """Read the sensors' coordinates and readings, and any noise and times, from the table that is named."""
+def read(arguments: argparse.Namespace, model: ModelData, log: Log | None = None) -> SensorTable:
+    """Read the sensors' coordinates and readings, and any noise and times, from the table that is named.
+
+    For a model with inputs the times are read like those of a `log`, and are on its clock.
+    """
     nodal_mesh = model.nodal_mesh()
     assert nodal_mesh is not None  # a model that was loaded alone has all of its mesh
     axes, fields = list("xyz"[: nodal_mesh.points.shape[1]]), [field for _, field in nodal_mesh.named(arguments.field)]
     own = [name for field in fields for name in component_names(field.name, field.components)]
-    spellings = _spellings(own, arguments.columns, model)
+    spellings, timed = _spellings(own, arguments.columns, model), set[str]()
 
     def choose(cells: list[str]) -> list[str] | None:
         def has(name: str) -> bool:
@@ -49,10 +57,14 @@ def read(arguments: argparse.Namespace, model: ModelData) -> SensorTable:
         if not all(map(has, axes)):
             return None
         is_timed = model.times is not None
-        clocks = [cell for cell in cells if is_timed and (_bare(cell) == "time" or headers.split(cell)[0] == "t")]
-        if is_timed and len(clocks) != 1:
+        times = [cell for cell in cells if is_timed and (_bare(cell) == "time" or headers.split(cell)[0] == "t")]
+        if model.inputs.names:
+            cells = [cell for cell in cells if not log or cell not in log.titles]
+            times = clocks.columns(arguments.data, cells, None if arguments.time == "none" else arguments.time)
+            timed.update(times)
+        if is_timed and len(times) != 1 and not (times and timed):
             raise FemRomError(f"{arguments.data} needs one column named time or t, since the model is transient.")
-        cells = [cell for cell in cells if cell not in clocks]
+        cells = [cell for cell in cells if cell not in times]
         named = list({tuple(map(headers.key, names)): names for names in spellings if all(map(has, names))}.values())
         rest = [cell for cell in cells if cell and _bare(cell) not in (*"xyz", "noise", *_LABELS)]
         rest = [cell for cell in rest if _bare(cell) not in _EXPERIMENTS or cell.startswith("T") or len(rest) == 1]
@@ -63,12 +75,13 @@ def read(arguments: argparse.Namespace, model: ModelData) -> SensorTable:
             )
         # A coordinate that the mesh lacks is read too, since a sensor off its plane is an error.
         places, noise = itertools.takewhile(has, "xyz"), ["noise"] if has("noise") else []
-        return [*places, *(named[0] if named else rest), *noise, *(headers.split(cell)[0] for cell in clocks)]
+        return [*places, *(named[0] if named else rest), *noise, *(c if timed else headers.split(c)[0] for c in times)]
 
-    request = tables.Request(choose, f"the coordinates {', '.join(axes)}", arguments, may_be_missing=True)
-    table = tables.read(arguments.data, request)
+    layout = tables.LogLayout(timed, clocks.is_unit_of_time, keeps_unused=True) if model.inputs.names else None
+    expected, optional = f"the coordinates {', '.join(axes)}", log.applied if log else ()
+    table = tables.read(arguments.data, tables.Request(choose, expected, arguments, True, (), optional, layout))
     dimension = len(list(itertools.takewhile(("x", "y", "z").__contains__, table.names)))
-    last = len(table.names) - (model.times is not None)
+    last = len(table.names) - (len(table.texts) or model.times is not None)
     end = last - (table.names[last - 1] == "noise")
     points, readings = table.values[:, :dimension], table.values[:, dimension:end]
     _require_one_unit(table, range(dimension))
@@ -85,13 +98,45 @@ def read(arguments: argparse.Namespace, model: ModelData) -> SensorTable:
         _require_one_unit(table, range(dimension, end + 1))
         _require(table, ~is_read | (table.values[:, end] > 0), "the noise must be a positive number")
         keywords["noise"] = np.where(is_read, table.values[:, end], 1)
-    times, lines = table.values[:, last:], table.lines
+    times, lines, notes = table.values[:, last:], table.lines, list[str]()
+    if table.texts:
+        times, notes = _in_run(table, is_read, model, log, arguments.time_format)
+        is_read = ~np.isnan(times[:, 0])
     _require(table, ~is_read | np.isfinite(times).all(axis=1), "the time is missing")
-    warnings = {"units": _doubtful_units(table), "pooled": _pooled(table, np.hstack([points, times]), is_read)}
+    warnings = {"units": table.doubtful_units, "pooled": _pooled(table, np.hstack([points, times]), is_read)}
     if model.times is not None:
         keywords, firsts = _by_time(times[is_read, 0], {key: rows[is_read] for key, rows in keywords.items()})
         lines = lines[is_read][firsts]
-    return SensorTable(keywords, table.warnings | {kind: text for kind, text in warnings.items() if text}, table, lines)
+    raised = table.warnings | {kind: text for kind, text in warnings.items() if text}
+    return SensorTable(keywords, raised, table, lines, notes)
+
+
+def _in_run(
+    table: tables.Table, is_read: Array, model: ModelData, log: Log | None, form: str | None
+) -> tuple[Array, list[str]]:
+    """Return a column of the model's times for the readings of a logged run, and notes. A row that is out has NaN."""
+    if not len(rows := np.flatnonzero(is_read)):
+        raise FemRomError(f"{table.path} has no readings: all are empty.")
+    steps, origin = np.asarray(model.times), loop_of(model).scheme.timeline.schedule.origin
+    clock = log.clock if log else clocks.Clock("the model", TimeColumn(NUMBERS, steps), origin, origin)
+    own = clocks.read(table, rows, form)
+    times, size = clock.on_model(clocks.as_in_log(own, table.path, clock.times, clock.path)), steps[0] - origin
+    first, last = log.span if log else (origin, steps[-1])
+    if len(bad := np.flatnonzero((times < min(first, origin) - TYPED * size) | (times > last + TYPED * size))):
+        name, ends = list(table.texts)[-1], " to ".join(clock.spelled([min(first, origin), last]))
+        raise FemRomError(
+            f"{table.place(rows[bad[0]], name)}: {table.texts[name][rows[bad[0]]]} is outside the run, which goes "
+            f"from {ends} in {clock.path}. Put both on one clock, or delete the readings at which no input is known."
+        )
+    inside, column = (
+        (times >= origin - TYPED * size) & (times <= steps[-1] + TYPED * size),
+        np.full(len(is_read), np.nan),
+    )
+    if not inside.any():
+        raise FemRomError(f"All readings of {table.path} are before --origin, or after the last whole step.")
+    column[rows[inside]], count = np.clip(times[inside], origin, steps[-1]), np.count_nonzero(~inside)
+    notes = [f"{table.path}: left out {count:,} row(s) before --origin, or after the last whole step."] * bool(count)
+    return column[:, None], clocks.conversion(table, own) + notes
 
 
 def _by_time(times: Array, rows: dict[str, Array]) -> tuple[dict[str, Array], Array]:
@@ -150,11 +195,6 @@ def _require_one_unit(table: tables.Table, columns: range) -> None:
     if len({"K" if unit in _KELVINS else unit for unit in stated.values()}) > 1:
         listed = ", ".join(f"{name} in {unit}" for name, unit in stated.items())
         raise FemRomError(f"{table.path} has {listed}. These must share a unit, and none is converted. {tables.SCALE}")
-
-
-def _doubtful_units(table: tables.Table) -> str | None:
-    listed = ", ".join(f"{name} is in {unit}" for name, unit in table.units.items() if not headers.is_plain_si(unit))
-    return f"In the table {listed}, and nothing was converted. {tables.SCALE}" if listed else None
 
 
 def _pooled(table: tables.Table, points: Any, is_read: Any) -> str | None:

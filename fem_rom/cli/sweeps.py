@@ -11,9 +11,10 @@ import numpy as np
 
 from fem_rom.api.model import Model, Steps, data_of
 from fem_rom.cli.readings import component_names
+from fem_rom.cli.tables.clocks import Clock
 from fem_rom.cli.tables.headers import as_text, distinct
 from fem_rom.errors import FemRomError
-from fem_rom.runtime.arrays import AT_ONCE, Array
+from fem_rom.runtime.arrays import AT_ONCE, Array, batches
 from fem_rom.runtime.files import replacing, require_space
 from fem_rom.runtime.parallel import SERIAL
 from fem_rom.runtime.progress import Progress
@@ -30,7 +31,7 @@ def _pieces(points: Array, size: int) -> Iterator[Array]:
 class Quantities:
     """A table's columns: the outputs, their `gradients`, the `maxima` of fields, and `field` at the `probes`.
 
-    A transient model has a row for each of the `steps` of each point.
+    A transient model has a row for each of the `steps` of each point. With a `clock`, a row ends in a log's time.
     """
 
     model: Model
@@ -39,6 +40,7 @@ class Quantities:
     probes: Sequence[Sequence[float]]
     field: str | None
     steps: Steps
+    clock: Clock | None = None
 
     @property
     def chosen(self) -> Array:
@@ -83,10 +85,15 @@ class Quantities:
 
 def write_table(file: TextIO, quantities: Quantities, points: Array) -> None:
     writer = csv.writer(file, lineterminator="\n")
+    clock, time = quantities.clock, len(data_of(quantities.model).frame_box) - 1
     for i, piece in enumerate(quantities.columns(points)):
         if i == 0:
-            writer.writerow(as_text(name) for name, _ in piece)
-        writer.writerows(np.column_stack([values for _, values in piece]).tolist())
+            writer.writerow([*(as_text(name) for name, _ in piece), *["log time"] * bool(clock)])
+        for part in batches(len(piece[0][1]), 4096):
+            rows = np.column_stack([values[part] for _, values in piece]).tolist()
+            if clock:
+                rows = [[*row, text] for row, text in zip(rows, clock.spelled([r[time] for r in rows]), strict=True)]
+            writer.writerows(rows)
 
 
 def write(path: str, quantities: Quantities, points: Array) -> None:

@@ -64,9 +64,17 @@ class Numbers:
         self.certain: set[str] = set()
 
     def parsed(
-        self, names: list[str], header: list[str], columns: list[int], records: Iterator[tuple[int, list[str]]]
+        self,
+        names: list[str],
+        header: list[str],
+        columns: list[int],
+        records: Iterator[tuple[int, list[str]]],
+        texts: dict[str, list[str]],
     ) -> tuple[Array, Array]:
-        """Parse the rows into an array of the named columns, and give the line of each row."""
+        """Parse the rows into an array of the named columns, and give the line of each row.
+
+        The cells of the columns in `texts` are appended there, and count as NaN if they are no numbers.
+        """
         values, lines = array.array("d"), array.array("q")
         width = max(i for i, cell in enumerate(header) if cell) + 1
         for line, cells in records:
@@ -79,7 +87,10 @@ class Numbers:
                     f"{len(cells)} cells and the header {width}.{hint}"
                 )
             for name, column in zip(names, columns, strict=True):
-                values.append(self._number(cells[column], (line, column, name)))
+                if name in texts:
+                    texts[name].append(cells[column])
+                is_text = name in texts and not is_number(cells[column])
+                values.append(np.nan if is_text else self._number(cells[column], (line, column, name)))
             lines.append(line)
         self._check_marks()
         return np.array(values).reshape(len(lines), len(names)), np.array(lines)

@@ -4,7 +4,7 @@ import argparse
 import contextlib
 import itertools
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass
 
 from fem_rom.cli.tables import headers, rows, signatures, workbooks
@@ -15,7 +15,7 @@ from fem_rom.cli.tables.text import numbered_lines
 from fem_rom.errors import FemRomError
 from fem_rom.runtime.arrays import Array
 
-_MOST_ABOVE = 500
+_MOST_ABOVE, _MOST_UNUSED = 500, 50
 _DELIMITERS = ("\t", ";", ",", "|", " ")
 
 SCALE = "--scale x=1e-3 takes a column to the model's unit, and --scale x=1 says that it is in that unit already."
@@ -34,6 +34,10 @@ class Table:
         unused: The other columns by their headers; with their cells, if values may be missing.
         merged: By name, the first merged cells that gave a column a number which they also gave to another cell.
         warnings: By kind, the ways in which these may not be the rows that the user means.
+        titles, columns: The header's cells, and by name the number of each column among them.
+        scales, applied: By name, the factors of --scale; and the columns of --scale and --where that the table has.
+        texts: By name, the cells of a log's date and time. Their `values` are not scaled, and are NaN for a stamp.
+        time_unit: The unit that is stated for that time.
     """
 
     path: str
@@ -44,6 +48,21 @@ class Table:
     unused: dict[str, list[str]]
     merged: dict[str, str]
     warnings: dict[str, str]
+    titles: list[str]
+    columns: dict[str, int]
+    scales: dict[str, float]
+    applied: list[str]
+    texts: dict[str, list[str]]
+    time_unit: str
+
+    def place(self, row: int, name: str) -> str:
+        return f"{self.path}, line {self.lines[row]}, column {self.columns[name] + 1} ({name})"
+
+    @property
+    def doubtful_units(self) -> str | None:
+        """A warning of the units that are not plain SI, if there are any."""
+        listed = ", ".join(f"{name} is in {unit}" for name, unit in self.units.items() if not headers.is_plain_si(unit))
+        return f"In the table {listed}, and nothing was converted. {SCALE}" if listed else None
 
     @property
     def notes(self) -> list[str]:
@@ -56,6 +75,23 @@ class Table:
 
 
 @dataclass(frozen=True)
+class LogLayout:
+    """What a logger's table has beyond a table of numbers.
+
+    Attributes:
+        times: The names of the columns that hold the date or the time, once the header is chosen.
+        is_unit: Tells whether a cell is a unit of time, which makes the line under the header one of units.
+        hint: Gives a better message than the usual one if no header is found, or None.
+        keeps_unused: Whether all cells of the unused columns are kept. Otherwise only the first few are.
+    """
+
+    times: Collection[str]
+    is_unit: Callable[[str], bool]
+    hint: Callable[[], str | None] = lambda: None
+    keeps_unused: bool = False
+
+
+@dataclass(frozen=True)
 class Request:
     """Which columns to read from a table, and how.
 
@@ -65,6 +101,7 @@ class Request:
         options: The command line's `encoding`, `decimal`, `sheet`, `scale` and `where`.
         may_be_missing: Whether an empty cell stands for NaN.
         leading: The names to read, if the table may be one that we wrote with these as its first columns.
+        optional: The columns of `scale` and `where` that the table may lack, since they can be another one's.
     """
 
     choose: Callable[[list[str]], Sequence[str] | None]
@@ -72,6 +109,8 @@ class Request:
     options: argparse.Namespace
     may_be_missing: bool = False
     leading: Sequence[str] = ()
+    optional: Collection[str] = ()
+    log: LogLayout | None = None
 
 
 @dataclass(frozen=True)
@@ -83,11 +122,12 @@ class _Header:
     cells: list[str]
     names: list[str]
 
-    def stands_over(self, line: str) -> bool:
-        """Tell whether most of the cells that would be read from a line are numbers."""
+    def stands_over(self, line: str, is_log: bool) -> bool:
+        """Tell whether most of the cells that would be read from a line are numbers; or in a log, whether any is."""
         cells = rows.split(line, self.delimiter)
         columns = [headers.matching(self.cells, name)[0] for name in self.names]
-        return 2 * sum(is_number(cells[column]) for column in columns if column < len(cells)) > len(columns)
+        count = sum(is_number(cells[column]) for column in columns if column < len(cells))
+        return 2 * count > (0 if is_log else len(columns))
 
 
 def read(path: str, request: Request) -> Table:
@@ -100,11 +140,13 @@ def read(path: str, request: Request) -> Table:
         with contextlib.suppress(_NoHeaderError):
             tables[label] = _table(f"{path}, sheet {label}", sheet.lines(), request, sheet)
     if len(tables) > 1:
-        raise FemRomError(f"{path} has such a table on the sheets {', '.join(tables)}. Choose one with --sheet.")
+        flag = "--inputs-sheet" if request.log and not request.log.keeps_unused else "--sheet"
+        raise FemRomError(f"{path} has such a table on the sheets {', '.join(tables)}. Choose one with {flag}.")
     if not tables:
         formula = next((text for sheet in sheets for text in sheet.uncomputed), None)
         hint = f" Formulas in it, such as {formula!r:.60}, were never computed. {RECOMPUTE}" if formula else ""
-        raise FemRomError(f"{path} has no header row with {request.expected}.{hint}")
+        better = request.log and not formula and request.log.hint()
+        raise FemRomError(better or f"{path} has no header row with {request.expected}.{hint}")
     return next(iter(tables.values()))
 
 
@@ -114,34 +156,52 @@ def _table(path: str, lines: Iterator[tuple[int, str]], request: Request, sheet:
     header = (None if sheet else _own_header(texts, request.leading)) or _header(path, texts, request)
     header_line, names, titles = start[header.index][0], header.names, header.cells
     columns = [headers.column(path, titles, name) for name in names]
-    where = Filter(path, titles, dict(options.where))
-    scales = {headers.column(path, titles, name): factor for name, factor in options.scale}
+    given = [name for name, _ in (*options.scale, *options.where)]
+    applied = [name for name in given if name not in request.optional or headers.matching(titles, name)]
+    where = Filter(path, titles, {name: text for name, text in options.where if name in applied})
+    scales = {headers.column(path, titles, name): factor for name, factor in options.scale if name in applied}
+    by_name, log = dict(zip(names, columns, strict=True)), request.log
+    timed: dict[str, list[str]] = {name: [] for name in names if log and name in log.times}
+    units = {name: headers.split(titles[j])[1] for name, j in by_name.items()}
+    under = _units_under(header, texts, [by_name[name] for name in timed], log) if log else []
+    units |= {name: under[j] for name, j in by_name.items() if j < len(under) and under[j]}
     used = {*columns, *where.texts}
     unused: dict[int, list[str]] = {j: [] for j, cell in enumerate(titles) if cell and j not in used}
 
     def kept() -> Iterator[tuple[int, list[str]]]:
-        below = itertools.chain(start[header.index + 1 :], lines)
+        below = itertools.chain(start[header.index + 1 + bool(under) :], lines)
         records = rows.records(path, below, header.delimiter, columns, len(titles))
         for number, cells in sheet.unmerged(records, header_line) if sheet else records:
             padded = cells + [""] * (len(titles) - len(cells))
             is_header_again = cells == titles and not all(map(is_number, cells))
             if not is_header_again and (not where.texts or where.allows(number, padded)):
                 for j, own in unused.items() if request.may_be_missing else ():
-                    own.append(padded[j])
+                    if not log or log.keeps_unused or len(own) < _MOST_UNUSED:
+                        own.append(padded[j])
                 yield number, cells
 
     parser = Numbers(path, options.decimal, header.delimiter, request.may_be_missing)
-    values, numbers = parser.parsed(names, titles, columns, kept())
+    values, numbers = parser.parsed(names, titles, columns, kept(), timed)
     if not len(numbers):
         raise FemRomError(f"{path} has a header and no rows{' that --where allows' if where.texts else ''}.")
-    values *= [scales.get(j, 1) for j in columns]
-    by_name = dict(zip(names, columns, strict=True))
-    units = {name: unit for name, j in by_name.items() if j not in scales and (unit := headers.split(titles[j])[1])}
+    factors = {name: scales[j] for name, j in by_name.items() if j in scales}
+    values *= [1 if name in timed else factors.get(name, 1) for name in names]
+    time_unit = next((units[name] for name in reversed(timed)), "")
+    units = {name: unit for name, unit in units.items() if unit and name not in factors and name not in timed}
     merged = sheet.shared(path, header_line, by_name, numbers) if sheet else {}
     hidden = sheet and sheet.warning_of_hidden(path, by_name, numbers, is_named=options.sheet is not None)
-    warnings = {"hidden": hidden, "unlabelled": where.warning}
+    warnings = {kind: text for kind, text in (("hidden", hidden), ("unlabelled", where.warning)) if text}
     others = {titles[j]: cells for j, cells in unused.items()}
-    return Table(path, names, values, numbers, units, others, merged, {k: text for k, text in warnings.items() if text})
+    layout = titles, by_name, factors, applied, timed, time_unit
+    return Table(path, names, values, numbers, units, others, merged, warnings, *layout)
+
+
+def _units_under(header: _Header, lines: list[str], times: list[int], log: LogLayout) -> list[str]:
+    """Return the units in the line under a log's header, if it has such a line."""
+    if header.index + 1 == len(lines):
+        return []
+    cells = [cell.strip("[]() ") for cell in rows.split(lines[header.index + 1].lstrip("#% "), header.delimiter)]
+    return cells if times and times[-1] < len(cells) and log.is_unit(cells[times[-1]]) else []
 
 
 def _own_header(lines: list[str], names: Sequence[str]) -> _Header | None:
@@ -160,7 +220,7 @@ def _header(path: str, lines: list[str], request: Request) -> _Header:
     """Find the last line above the numbers that has the names, since a title or a comment may hold them too."""
     header, failure = None, None
     for index, line in enumerate(lines):
-        if header and not rows.is_comment(line, header.delimiter) and header.stands_over(line):
+        if header and not rows.is_comment(line, header.delimiter) and header.stands_over(line, bool(request.log)):
             break
         # A header may be written as a comment, or have a first name that starts like one.
         spellings = [line.lstrip("#% "), line] if line.lstrip().startswith(("#", "%")) else [line]
@@ -181,6 +241,8 @@ def _header(path: str, lines: list[str], request: Request) -> _Header:
         raise failure
     if kind := signatures.markup_kind("\n".join(lines[:50])):
         raise _NoHeaderError(f"{path} is {kind}")
+    if better := request.log and request.log.hint():
+        raise _NoHeaderError(better)
     hint = "" if request.expected.isascii() else " The names have letters beyond ASCII, so --encoding may be needed."
     first = f" Its first line is {lines[0]!r:.80}." if lines else ""
     raise _NoHeaderError(f"{path} has no header line with {request.expected}.{first}{hint}")
