@@ -4,7 +4,6 @@ import argparse
 import ast
 import importlib
 import inspect
-import os
 import runpy
 import sys
 import traceback
@@ -24,7 +23,7 @@ from fem_rom.model.twin.signals import by_name
 from fem_rom.parameters.box import Box
 from fem_rom.runtime.arrays import Array
 
-_LOG_FLAGS = "time", "time_format", "origin", "between", "inputs_sheet"
+_LOG_FLAGS, _TABLE_FLAGS = ("time_format", "origin", "between", "inputs_sheet"), ("time", "scale", "where")
 
 
 def tell(notes: Iterable[str]) -> None:
@@ -116,7 +115,7 @@ def points(arguments: argparse.Namespace, box: Box, log: logs.Log | None = None)
         return np.zeros((1, 0))
     parts = [point(text, box)[None] for text in arguments.at]
     if arguments.csv:
-        parts.append(_table_of_points(arguments, box, log.applied if log else ()))
+        parts.append(_table_of_points(arguments, box, log.table.applied if log else ()))
     return np.vstack([np.zeros((0, len(box))), *parts])
 
 
@@ -142,9 +141,8 @@ def run(arguments: argparse.Namespace, model: Model, other: str | None = None) -
 
     A model without inputs stays as it is. `other` is the command's other table, if it has one.
     """
-    box, flags = data_of(model).inputs, [name for name in _LOG_FLAGS if getattr(arguments, name)]
-    if not box.names:
-        if given := [name for name in ("inputs", "input", "start", *flags) if getattr(arguments, name)]:
+    if not (box := data_of(model).inputs).names:
+        if given := [name for name in ("inputs", "input", "start", "time", *_LOG_FLAGS) if getattr(arguments, name)]:
             raise FemRomError(f"--{given[0].replace('_', '-')} is for a model with inputs, and this one has none.")
         return model, None
     sources = dict(zip(box.names, _named(arguments.input, box, "--input", {n: n for n in box.names}), strict=True))
@@ -154,17 +152,14 @@ def run(arguments: argparse.Namespace, model: Model, other: str | None = None) -
             raise FemRomError(
                 f"--input gives every input a constant, so nothing would be read from {arguments.inputs}."
             )
-        # Rows that also hold readings may come sensor by sensor.
-        paths = arguments.inputs, getattr(arguments, "data", "")
-        has_readings = all(map(os.path.isfile, paths)) and os.path.samefile(*paths)
-        log = logs.read(arguments, columns, loop_of(data_of(model)).scheme, other, in_order=not has_readings)
+        log = logs.read(arguments, columns, loop_of(data_of(model)).scheme, other)
         tell([*log.notes, *log.warnings.values()])
     elif columns:
         raise FemRomError(
             f"The model needs a signal for the input(s) {', '.join(columns)}. Pass --inputs FILE, a table with a "
             f"column for each; or a constant, as --input {next(iter(columns))}=NUMBER."
         )
-    elif unused := [name for name in flags if not (other and name == "time")]:
+    elif unused := [name for name in _LOG_FLAGS + _TABLE_FLAGS * (not other) if getattr(arguments, name)]:
         raise FemRomError(f"--{unused[0].replace('_', '-')} is for the table of --inputs, and there is none.")
     start = _start(arguments.start, box, sources | (log.firsts if log else {})) if arguments.start else None
     with warnings.catch_warnings(record=True, action="always") as caught:
@@ -193,9 +188,8 @@ def _named(pairs: Iterable[str], box: Box, flag: str, defaults: dict[str, Any]) 
 
 def _start(text: str, box: Box, firsts: dict[str, Any]) -> dict[str, float]:
     """Parse --start into the inputs' values in the steady state. Those that it does not name have their first ones."""
-    values = _named(text.split(","), box, "--start", firsts) if "=" in text else None
-    values = [firsts[name] for name in box.names] if text == "first" else values
-    if values is None or any(isinstance(value, str) for value in values):
+    values = _named(text.split(",") if "=" in text else (), box, "--start", firsts)
+    if not ("=" in text or text == "first") or any(isinstance(value, str) for value in values):
         raise FemRomError(f"--start takes the word first, or values such as {box.names[0]}=NUMBER; not {text!r}.")
     tell([f"The run begins in the steady state of {box.describe(np.array(values))}."])
     return dict(zip(box.names, values, strict=True))

@@ -49,6 +49,7 @@ def read(arguments: argparse.Namespace, model: ModelData, log: Log | None = None
     axes, fields = list("xyz"[: nodal_mesh.points.shape[1]]), [field for _, field in nodal_mesh.named(arguments.field)]
     own = [name for field in fields for name in component_names(field.name, field.components)]
     spellings, timed = _spellings(own, arguments.columns, model), set[str]()
+    signals = [column for name, column in log.table.columns.items() if name not in log.table.texts] if log else []
 
     def choose(cells: list[str]) -> list[str] | None:
         def has(name: str) -> bool:
@@ -59,8 +60,9 @@ def read(arguments: argparse.Namespace, model: ModelData, log: Log | None = None
         is_timed = model.times is not None
         times = [cell for cell in cells if is_timed and (_bare(cell) == "time" or headers.split(cell)[0] == "t")]
         if model.inputs.names:
-            cells = [cell for cell in cells if not log or cell not in log.titles]
-            times = clocks.columns(arguments.data, cells, None if arguments.time == "none" else arguments.time)
+            if log and cells == log.table.titles:  # one table holds both the inputs and the readings
+                cells = [cell for column, cell in enumerate(cells) if column not in signals]
+            times = clocks.columns(arguments.data, cells, None if arguments.time == "none" else arguments.time, not log)
             timed.update(times)
         if is_timed and len(times) != 1 and not (times and timed):
             raise FemRomError(f"{arguments.data} needs one column named time or t, since the model is transient.")
@@ -78,7 +80,7 @@ def read(arguments: argparse.Namespace, model: ModelData, log: Log | None = None
         return [*places, *(named[0] if named else rest), *noise, *(c if timed else headers.split(c)[0] for c in times)]
 
     layout = tables.LogLayout(timed, clocks.is_unit_of_time, keeps_unused=True) if model.inputs.names else None
-    expected, optional = f"the coordinates {', '.join(axes)}", log.applied if log else ()
+    expected, optional = f"the coordinates {', '.join(axes)}", log.table.applied if log else ()
     table = tables.read(arguments.data, tables.Request(choose, expected, arguments, True, (), optional, layout))
     dimension = len(list(itertools.takewhile(("x", "y", "z").__contains__, table.names)))
     last = len(table.names) - (len(table.texts) or model.times is not None)

@@ -1,5 +1,6 @@
 """Which columns of a table hold the time, and how a log's times map on to a model's."""
 
+import datetime
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -33,6 +34,7 @@ _TIME = re.compile(
 _DATES = "date", "datum", "fecha"
 _COUNTERS = "step", "index", "row", "sample", "scan", "record", "no", "no.", "n", "k", "i", "#", "id"
 _BEYOND_EPOCH = 1e11  # as seconds, this would be the year 5138
+_SERIAL_DATES = 30_000, 70_000  # the numbers that a spreadsheet has for the years 1982 to 2091
 
 
 def _name_and_unit(cell: str) -> tuple[str, str]:
@@ -55,19 +57,25 @@ def _unit(table: Table) -> str:
 
 
 def is_time(cell: str) -> bool:
-    """Tell whether a header names the time or the date. A capital T is a temperature, unless it has a unit of time."""
-    name, unit = _name_and_unit(cell)
-    return bool(_TIME.fullmatch(name)) or name in _DATES or (name == "t" and (cell[0] == "t" or unit in _SECONDS))
+    """Tell whether a header names the time or the date. A capital T is a temperature, but for one such as T [s]."""
+    if (name := _name_and_unit(cell)[0]) == "t":
+        return cell[0] == "t" or headers.key(headers.split(cell)[1]) in _SECONDS
+    return bool(_TIME.fullmatch(name)) or name in _DATES
 
 
-def columns(path: str, cells: list[str], named: str | None) -> list[str]:
-    """Choose the headers of the time: none, one, or the date and the time of day. `named` is the value of --time."""
+def columns(path: str, cells: list[str], named: str | None, must_have: bool) -> list[str]:
+    """Choose the headers of the time: none, one, or the date and the time of day.
+
+    `named` is the value of --time. A table that lacks it is searched as usual, unless it `must_have` it.
+    """
     if named == "none":
         return []
     if named:
         found = [headers.matching(cells, name) for name in ([named] if named in cells else named.split(",", 1))]
         if all(found):
             return [cells[matches[0]] for matches in found]
+        if must_have:
+            raise FemRomError(f"{path} has no column {named!r} for --time. Its others are: {', '.join(cells)}.")
     dates = [cell for cell in cells if is_time(cell) and _name_and_unit(cell)[0] in _DATES]
     times = [cell for cell in cells if is_time(cell) and cell not in dates]
     times = [cell for cell in times if _name_and_unit(cell)[0] in ("time", "t")] or times
@@ -109,8 +117,8 @@ def read(table: Table, rows: Array, form: str | None) -> TimeColumn:
     if scale is not None and not 0 < scale < np.inf:
         raise FemRomError(f"--scale for the column {name!r} must be a positive number, not {scale:g}.")
     if np.isnan(numbers[0]):
-        if date and not re.match(r"\d+[-/.]", cells[0]):  # a workbook's date has a time of its own, at midnight
-            days = (table.texts[date[0]][row].removesuffix(" 00:00:00") for row in rows)
+        if date and not re.match(r"\d+[-/.]", cells[0]):
+            days = (_as_date(table.texts[date[0]][row]) for row in rows)
             cells = [f"{day} {cell}".lstrip() for day, cell in zip(days, cells, strict=True)]
         form = form or {"hh:mm": "h:m", "h:mm": "h:m", "mm:ss": "m:s"}.get(unit)
         return replace(stamps.parsed(cells, form, place), factor=scale or 1.0)
@@ -119,9 +127,22 @@ def read(table: Table, rows: Array, form: str | None) -> TimeColumn:
     remedy = f"Put the unit in the header, as time [ms]; or give the factor to the model's unit, as --scale '{name}=1'."
     if scale is None and unit not in (*_SECONDS, "", "-", "utc"):
         raise FemRomError(f"{table.path}: the unit of the column {name!r} is not known as one of time. {remedy}")
-    if scale is None and unit not in _SECONDS and (numbers[0] > _BEYOND_EPOCH or _name_and_unit(name)[0] in _DATES):
-        raise FemRomError(f"{place(0)}: {cells[0]} is unlikely to be in seconds. {remedy}")
+    if scale is None and unit not in _SECONDS:
+        if _SERIAL_DATES[0] < numbers[0] < _SERIAL_DATES[1] and np.ptp(numbers) < len(numbers) - 1:
+            raise FemRomError(
+                f"{place(0)}: {cells[0]} may be in seconds, or a spreadsheet's date in days. Put the unit in the "
+                "header, as time [s] or time [d]."
+            )
+        if numbers[0] > _BEYOND_EPOCH or _name_and_unit(name)[0] in _DATES:
+            raise FemRomError(f"{place(0)}: {cells[0]} is unlikely to be in seconds. {remedy}")
     return TimeColumn(NUMBERS, numbers, factor=scale or _SECONDS.get(unit, 1.0))
+
+
+def _as_date(cell: str) -> str:
+    """Return the text of a date that a spreadsheet has given as its number, or with the time of midnight."""
+    if re.fullmatch(r"[0-9]{5}", cell):
+        return str(datetime.date(1899, 12, 30) + datetime.timedelta(int(cell)))
+    return cell.removesuffix(" 00:00:00")
 
 
 def past_midnight(times: TimeColumn) -> TimeColumn:
@@ -136,8 +157,8 @@ def conversion(table: Table, times: TimeColumn) -> list[str]:
     name = list(table.texts)[-1]
     if name in table.scales or (times.kind == NUMBERS and times.factor == 1):
         return []
-    source = _unit(table) if times.kind == NUMBERS else times.kind
-    return [f"{table.path}: the times were converted from {source} to seconds. For another unit, --scale the column."]
+    source = f"times in {_unit(table)}" if times.kind == NUMBERS else times.kind
+    return [f"{table.path}: its {source} became seconds. If the model has another unit, --scale the column {name!r}."]
 
 
 @dataclass(frozen=True)

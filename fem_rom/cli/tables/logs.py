@@ -2,7 +2,7 @@
 
 import argparse
 import difflib
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -27,7 +27,6 @@ class Log:
     Attributes:
         signals, firsts: By the input's name, its value in each step, and its value where the run begins.
         span: The model's times of the first and the last row.
-        titles, applied: The headers of the inputs' columns, and the columns of --scale and --where that it has.
         notes, warnings: How the rows were taken to the steps; and by kind, what may not be as the user means it.
     """
 
@@ -35,53 +34,41 @@ class Log:
     firsts: dict[str, float]
     clock: Clock
     span: tuple[float, float]
-    titles: list[str]
-    applied: Collection[str]
+    table: Table
     notes: list[str]
     warnings: dict[str, str]
 
 
-def read(options: argparse.Namespace, names: dict[str, str], scheme: Scheme, other: str | None, in_order: bool) -> Log:
+def read(options: argparse.Namespace, names: dict[str, str], scheme: Scheme, other: str | None) -> Log:
     """Read the table of --inputs, in which each input has the column that `names` gives.
 
-    Args:
-        other: The command's other table, if it has one. Then --scale and --where may be meant for that.
-        in_order: Whether the rows must be in the order of their times.
+    `other` is the command's other table, if it has one. Then --sheet is for that, and --scale and --where may be.
     """
-    schedule, table = scheme.timeline.schedule, _table(options, names, other)
-    values = np.column_stack([_within(table, column, name, schedule) for name, column in names.items()])
+    schedule, table, columns = scheme.timeline.schedule, _table(options, names, other), list(names.values())
+    values = table.values[:, [table.names.index(column) for column in columns]]
     if table.texts:
-        rows = np.flatnonzero(~np.isnan(values).all(axis=1))
+        has_time = np.array(list(map(bool, list(table.texts.values())[-1])))
+        rows = np.flatnonzero(has_time | ~np.isnan(values).all(axis=1))
         times = clocks.past_midnight(clocks.read(table, rows, options.time_format))
-        clock = _clock(table.path, times, options, scheme)
-        rows, at, values = _merged(table, list(names.values()), rows, clock, values[rows], in_order)
+        clock, values = _clock(table.path, times, options, scheme), _within(table, names, values, schedule)
+        rows, at, values = _merged(table, columns, rows, clock, values[rows])
         edges = resampling.edges_until(schedule, at[-1], table.path)
         at = resampling.snapped(at, edges)
         notes = [*clocks.conversion(table, times), *_timing(table, rows, at, edges, clock)]
     else:
         _require_steps(table, options)
         rows, edges = np.arange(len(values)), np.append(schedule.origin, schedule.times_of(0, len(values)))
-        at, clock = edges[1:], Clock(table.path, TimeColumn(NUMBERS, edges[1:]), edges[0], edges[0])
+        at, values = edges[1:], _within(table, names, values, schedule)
+        clock = Clock(table.path, TimeColumn(NUMBERS, at), schedule.origin, schedule.origin)
         notes = [f"{table.path} has no time column, so each row is one step: {_run(edges)}."]
-    are_steps, is_held = np.array_equal(at, edges[1:]), options.between == "hold"
     signals, firsts, ways = {}, {}, dict[str, list[str]]()
     for (name, column), own in zip(names.items(), values.T, strict=True):
-        has = ~np.isnan(own)
-        notes += _bridged(table, column, rows, at, has, edges)
-        signals[name], is_finer = resampling.resampled(at[has], own[has], edges, is_held)
-        first = (
-            resampling.last_values(at[has], own[has], edges[0]) if is_held else np.interp(edges[0], at[has], own[has])
-        )
-        firsts[name], way = float(first), resampling.in_words(is_finer, is_held)
-        if are_steps and is_held:
-            signals[name] = resampling.last_values(at[has], own[has], at)
-        if are_steps or (not is_held and np.array_equal(at, edges)):
-            way = "each row is the value during the step that ends at its time, with no resampling"
+        notes += _bridged(table, column, rows, at, ~np.isnan(own), edges)
+        signals[name], firsts[name], way = resampling.signal(at, own, edges, is_held=options.between == "hold")
         ways.setdefault(way, []).append(name)
     notes += [f"{', '.join(listed)}: {way}." for way, listed in ways.items()]
-    titles = [table.titles[table.columns[column]] for column in names.values()]
     warnings = table.warnings | ({"units": table.doubtful_units} if table.doubtful_units else {})
-    return Log(signals, firsts, clock, (at[0], at[-1]), titles, table.applied, notes + table.notes, warnings)
+    return Log(signals, firsts, clock, (at[0], at[-1]), table, notes + table.notes, warnings)
 
 
 def _table(options: argparse.Namespace, names: dict[str, str], other: str | None) -> Table:
@@ -99,7 +86,8 @@ def _table(options: argparse.Namespace, names: dict[str, str], other: str | None
             seen.append(cells)
             return None
         used = {column for name in wanted for column in headers.matching(cells, name)}
-        timed.update(found := clocks.columns(path, [c for i, c in enumerate(cells) if i not in used], options.time))
+        rest = [cell for column, cell in enumerate(cells) if column not in used]
+        timed.update(found := clocks.columns(path, rest, options.time, must_have=True))
         return [*found, *wanted]
 
     def hint() -> str | None:
@@ -122,30 +110,29 @@ def _table(options: argparse.Namespace, names: dict[str, str], other: str | None
 
     own = argparse.Namespace(**vars(options) | {"sheet": options.inputs_sheet or (None if other else options.sheet)})
     optional = [name for name, _ in (*options.scale, *options.where)] if other else []
-    log = tables.LogLayout(timed, clocks.is_unit_of_time, hint)
+    log = tables.LogLayout(timed, clocks.is_unit_of_time, hint, sheet_flag="--inputs-sheet" if other else "--sheet")
     return tables.read(path, tables.Request(choose, f"the inputs {', '.join(wanted)}", own, True, (), optional, log))
 
 
-def _within(table: Table, column: str, name: str, schedule: Schedule) -> Array:
-    """Return the column of an input, if it has values and all are in the input's range."""
-    values, (lower, upper) = table.values[:, table.names.index(column)], schedule.inputs.ranges[name]
-    if np.isnan(values).all():
-        raise FemRomError(f"{table.path}: the column {column!r} is empty. For a constant, pass --input {name}=NUMBER.")
-    slack = 1e-15 * max(abs(lower), abs(upper))  # --scale may land this far beyond a bound
-    if len(bad := np.flatnonzero((values < lower - slack) | (values > upper + slack))):
-        how = " after --scale" if column in table.scales else f" {table.units[column]}" if column in table.units else ""
-        raise FemRomError(
-            f"{table.place(bad[0], column)}: {values[bad[0]]:.15g}{how} is outside the range [{lower:g}, {upper:g}] of "
-            f"the input {name!r}{f', as are {len(bad) - 1:,} more' * (len(bad) > 1)}. Correct it, empty the cell to "
-            "bridge it, or build the model for a wider range."
-        )
-    return np.clip(values, lower, upper)
+def _within(table: Table, names: dict[str, str], values: Array, schedule: Schedule) -> Array:
+    """Return the inputs' columns, if each has values and all are in its range."""
+    ranges = np.array([schedule.inputs.ranges[name] for name in names])
+    for (name, column), own, (lower, upper) in zip(names.items(), values.T, ranges, strict=True):
+        if np.isnan(own).all():
+            raise FemRomError(f"{table.path}: the column {column!r} is empty. A constant is --input {name}=NUMBER.")
+        slack = 1e-15 * max(abs(lower), abs(upper))  # --scale may land this far beyond a bound
+        if len(bad := np.flatnonzero((own < lower - slack) | (own > upper + slack))):
+            how = "after --scale" if column in table.scales else table.units.get(column, "")
+            value, more = f"{own[bad[0]]:.15g} {how}".rstrip(), f", as are {len(bad) - 1:,} more" * (len(bad) > 1)
+            raise FemRomError(
+                f"{table.place(bad[0], column)}: {value} is outside the range [{lower:g}, {upper:g}] of the input "
+                f"{name!r}{more}. Correct it, empty the cell to bridge it, or build the model for a wider range."
+            )
+    return np.clip(values, *ranges.T)
 
 
 def _require_steps(table: Table, options: argparse.Namespace) -> None:
     """Raise unless each row of a table without times can be taken as one step."""
-    if options.time not in (None, "none"):
-        raise FemRomError(f"{table.path} has no column {options.time!r}. It has: {', '.join(table.titles)}.")
     if options.origin:
         raise FemRomError(f"--origin is for a log with a time column, and {table.path} has none.")
     if options.time is None:
@@ -163,9 +150,10 @@ def _clock(path: str, times: TimeColumn, options: argparse.Namespace, scheme: Sc
     first, reach = float(times.values.min()), (1 + TYPED) * (end - origin)
     if options.origin:
         zero = clocks.value_of(options.origin, times, path, options.time_format)
-        if (first - zero) * times.factor > reach or zero >= times.values.max():
+        spacing = np.median(np.diff(distinct)) if len(distinct := np.unique(times.values)) > 1 else 0
+        if first - zero > max(reach / times.factor, (1 + TYPED) * spacing) or zero >= times.values.max():
             raise FemRomError(
-                f"--origin {options.origin} must be within {path}, or at most one step before it. The log goes from "
+                f"--origin {options.origin} must be within {path}, or at most a row before it. The log goes from "
                 f"{times.spelled(first)} to {times.spelled(times.values.max())}."
             )
     elif times.kind == NUMBERS and -TYPED * (end - origin) <= first * times.factor - origin <= reach:
@@ -180,12 +168,13 @@ def _clock(path: str, times: TimeColumn, options: argparse.Namespace, scheme: Sc
     return Clock(path, times, zero, origin)
 
 
-def _merged(
-    table: Table, columns: list[str], rows: Array, clock: Clock, values: Array, in_order: bool
-) -> tuple[Array, Array, Array]:
+def _merged(table: Table, columns: list[str], rows: Array, clock: Clock, values: Array) -> tuple[Array, Array, Array]:
     """Join the rows that share a time. Return the first row of each time, the model's times, and the values."""
     times, name = clock.times.values, list(table.texts)[-1]
-    if in_order and len(back := np.flatnonzero(np.diff(times) < 0)):
+    back = np.flatnonzero(np.diff(times) < 0)
+    if headers.matching(list(table.unused), "x"):  # rows that hold sensors too may go through the times once for each
+        back = back[~np.isin(times[back + 1], _repeated(times))]
+    if len(back):
         before, row = rows[back[0]], rows[back[0] + 1]
         raise FemRomError(
             f"{table.place(row, name)}: the time runs backwards, from {table.texts[name][before]} to "
@@ -204,6 +193,11 @@ def _merged(
                 f"line {table.lines[rows[earlier]]}, which has the same time. Delete one, or give finer times."
             )
     return rows[firsts], clock.on_model(distinct), merged
+
+
+def _repeated(times: Array) -> Array:
+    distinct, counts = np.unique(times, return_counts=True)
+    return distinct[counts > 1]
 
 
 def _run(edges: Array) -> str:

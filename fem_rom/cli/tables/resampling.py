@@ -47,16 +47,27 @@ def snapped(times: Array, edges: Array) -> Array:
     return result
 
 
-def last_values(times: Array, values: Array, at: Array) -> Array:
+def _last_values(times: Array, values: Array, at: Array) -> Array:
     """Return the value of the last row that is not after each of the times `at`, or else that of the first row."""
     return values[np.maximum(np.searchsorted(times, at, "right") - 1, 0)]
 
 
-def resampled(times: Array, values: Array, edges: Array, is_held: bool) -> tuple[Array, Array]:
+def signal(times: Array, values: Array, edges: Array, is_held: bool) -> tuple[Array, float, str]:
+    """Return a column's value in each step, its value before the first, and how they were found. NaN is bridged."""
+    are_steps = np.array_equal(times, edges[1:]) or (not is_held and np.array_equal(times, edges))
+    known = times[~np.isnan(values)], values[~np.isnan(values)]
+    at_edges = _last_values(*known, edges) if is_held else np.interp(edges, *known)
+    if are_steps:
+        return at_edges[1:], at_edges[0], "not resampled; a row is the value during the step that ends at its time"
+    result, is_finer = _resampled(*known, edges, is_held)
+    return result, at_edges[0], _in_words(is_finer, is_held)
+
+
+def _resampled(times: Array, values: Array, edges: Array, is_held: bool) -> tuple[Array, Array]:
     """Return a signal's value in each step, and flags for the steps in which its rows are closer than a step."""
     cuts = np.union1d(edges, times[(times > edges[0]) & (times < edges[-1])])
     middles, widths, firsts = (cuts[1:] + cuts[:-1]) / 2, np.diff(cuts), np.searchsorted(cuts, edges[:-1])
-    pieces = last_values(times, values, middles) if is_held else np.interp(middles, times, values)
+    pieces = _last_values(times, values, middles) if is_held else np.interp(middles, times, values)
     sizes, counts = np.diff(edges), np.diff(firsts, append=len(middles))
     # Summing the departures from a step's first piece keeps a constant exact.
     departures = (pieces - pieces[firsts].repeat(counts)) * widths
@@ -68,8 +79,8 @@ def resampled(times: Array, values: Array, edges: Array, is_held: bool) -> tuple
     return np.clip(result, values.min(), values.max()), is_finer
 
 
-def in_words(is_finer: Array, is_held: bool) -> str:
-    """Say how `resampled` has treated a signal."""
+def _in_words(is_finer: Array, is_held: bool) -> str:
+    """Say how `_resampled` has treated a signal."""
     if is_held:
         return "each value is held until the next row, and a step takes the mean"
     if is_finer.all():

@@ -83,12 +83,14 @@ class LogLayout:
         is_unit: Tells whether a cell is a unit of time, which makes the line under the header one of units.
         hint: Gives a better message than the usual one if no header is found, or None.
         keeps_unused: Whether all cells of the unused columns are kept. Otherwise only the first few are.
+        sheet_flag: The option that chooses this table's sheet.
     """
 
     times: Collection[str]
     is_unit: Callable[[str], bool]
     hint: Callable[[], str | None] = lambda: None
     keeps_unused: bool = False
+    sheet_flag: str = "--sheet"
 
 
 @dataclass(frozen=True)
@@ -140,7 +142,7 @@ def read(path: str, request: Request) -> Table:
         with contextlib.suppress(_NoHeaderError):
             tables[label] = _table(f"{path}, sheet {label}", sheet.lines(), request, sheet)
     if len(tables) > 1:
-        flag = "--inputs-sheet" if request.log and not request.log.keeps_unused else "--sheet"
+        flag = request.log.sheet_flag if request.log else "--sheet"
         raise FemRomError(f"{path} has such a table on the sheets {', '.join(tables)}. Choose one with {flag}.")
     if not tables:
         formula = next((text for sheet in sheets for text in sheet.uncomputed), None)
