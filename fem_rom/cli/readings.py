@@ -120,7 +120,7 @@ def _in_run(
     if not len(rows := np.flatnonzero(is_read)):
         raise FemRomError(f"{table.path} has no readings: all are empty.")
     steps, origin = np.asarray(model.times), loop_of(model).scheme.timeline.schedule.origin
-    clock = log.clock if log else clocks.Clock("the model", TimeColumn(NUMBERS, steps), origin, origin)
+    clock = log.clock if log else clocks.LogClock("the model", TimeColumn(NUMBERS, steps), origin, origin)
     own = clocks.read(table, rows, form)
     times, size = clock.on_model(clocks.as_in_log(own, table.path, clock.times, clock.path)), steps[0] - origin
     first, last = log.span if log else (origin, steps[-1])

@@ -11,7 +11,7 @@ import numpy as np
 
 from fem_rom.api.model import Model, Steps, data_of
 from fem_rom.cli.readings import component_names
-from fem_rom.cli.tables.clocks import Clock
+from fem_rom.cli.tables.clocks import LogClock
 from fem_rom.cli.tables.headers import as_text, distinct
 from fem_rom.errors import FemRomError
 from fem_rom.runtime.arrays import AT_ONCE, Array, batches
@@ -40,7 +40,7 @@ class Quantities:
     probes: Sequence[Sequence[float]]
     field: str | None
     steps: Steps
-    clock: Clock | None = None
+    clock: LogClock | None = None
 
     @property
     def chosen(self) -> Array:

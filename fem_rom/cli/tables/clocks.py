@@ -162,7 +162,7 @@ def conversion(table: Table, times: TimeColumn) -> list[str]:
 
 
 @dataclass(frozen=True)
-class Clock:
+class LogClock:
     """The map from the `times` of the log at `path` to the model's: the log's value `zero` is the model's `origin`."""
 
     path: str

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fem_rom.cli.tables import clocks, headers, resampling, table as tables
-from fem_rom.cli.tables.clocks import Clock
+from fem_rom.cli.tables.clocks import LogClock
 from fem_rom.cli.tables.resampling import TYPED
 from fem_rom.cli.tables.stamps import CLOCK_TIMES, DAY, NUMBERS, TimeColumn
 from fem_rom.cli.tables.table import Table
@@ -32,7 +32,7 @@ class Log:
 
     signals: dict[str, Array]
     firsts: dict[str, float]
-    clock: Clock
+    clock: LogClock
     span: tuple[float, float]
     table: Table
     notes: list[str]
@@ -59,7 +59,7 @@ def read(options: argparse.Namespace, names: dict[str, str], scheme: Scheme, oth
         _require_steps(table, options)
         rows, edges = np.arange(len(values)), np.append(schedule.origin, schedule.times_of(0, len(values)))
         at, values = edges[1:], _within(table, names, values, schedule)
-        clock = Clock(table.path, TimeColumn(NUMBERS, at), schedule.origin, schedule.origin)
+        clock = LogClock(table.path, TimeColumn(NUMBERS, at), schedule.origin, schedule.origin)
         notes = [f"{table.path} has no time column, so each row is one step: {_run(edges)}."]
     signals, firsts, ways = {}, {}, dict[str, list[str]]()
     for (name, column), own in zip(names.items(), values.T, strict=True):
@@ -144,7 +144,7 @@ def _require_steps(table: Table, options: argparse.Namespace) -> None:
             )
 
 
-def _clock(path: str, times: TimeColumn, options: argparse.Namespace, scheme: Scheme) -> Clock:
+def _clock(path: str, times: TimeColumn, options: argparse.Namespace, scheme: Scheme) -> LogClock:
     """Decide at which of a log's times the run begins."""
     origin, end = scheme.timeline.schedule.origin, scheme.timeline.schedule.times[0]
     first, reach = float(times.values.min()), (1 + TYPED) * (end - origin)
@@ -165,10 +165,12 @@ def _clock(path: str, times: TimeColumn, options: argparse.Namespace, scheme: Sc
         )
     else:
         zero = first
-    return Clock(path, times, zero, origin)
+    return LogClock(path, times, zero, origin)
 
 
-def _merged(table: Table, columns: list[str], rows: Array, clock: Clock, values: Array) -> tuple[Array, Array, Array]:
+def _merged(
+    table: Table, columns: list[str], rows: Array, clock: LogClock, values: Array
+) -> tuple[Array, Array, Array]:
     """Join the rows that share a time. Return the first row of each time, the model's times, and the values."""
     times, name = clock.times.values, list(table.texts)[-1]
     back = np.flatnonzero(np.diff(times) < 0)
@@ -204,7 +206,7 @@ def _run(edges: Array) -> str:
     return f"{len(edges) - 1:,} step(s), from the model's time {edges[0]:g} to {edges[-1]:g}"
 
 
-def _timing(table: Table, rows: Array, at: Array, edges: Array, clock: Clock) -> Iterator[str]:
+def _timing(table: Table, rows: Array, at: Array, edges: Array, clock: LogClock) -> Iterator[str]:
     """Say how the times `at` of a table's rows lie among the steps."""
     spacings, (begin,) = np.diff(at), clock.spelled([edges[0]])
     usual = np.median(spacings) if len(spacings) else 0
