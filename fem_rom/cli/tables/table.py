@@ -203,7 +203,8 @@ def _units_under(header: _Header, lines: list[str], times: list[int], log: LogLa
     if header.index + 1 == len(lines):
         return []
     cells = [cell.strip("[]() ") for cell in rows.split(lines[header.index + 1].lstrip("#% "), header.delimiter)]
-    return cells if times and times[-1] < len(cells) and log.is_unit(cells[times[-1]]) else []
+    unit = cells[times[-1]] if times and times[-1] < len(cells) else ""
+    return cells if log.is_unit(unit) or (unit == "-" and not any(map(is_number, cells))) else []
 
 
 def _own_header(lines: list[str], names: Sequence[str]) -> _Header | None:
