@@ -198,3 +198,11 @@ LAGS_AN_OCTAVE = 16
 """An impulse response is sampled at this many lags between any power of two and the next."""
 FURTHER_OCTAVES = 3
 """A smaller model is followed for this many octaves after the response on the whole basis has died away."""
+MOST_SETTINGS = 9
+"""The search for the worst switching chooses among this many values of the inputs in the matrices: the ends and the
+middles, for two such inputs."""
+SWEEPS, SWEPT_RUNS, STRIDES = 6, 6, 256
+"""It makes this many sweeps of this many runs, of which about half end far below the worst. A run has at most this many
+strides. One search takes single steps, which an oscillation needs, and another covers the loop's whole memory."""
+MEMORY = 0.25
+"""That memory is this share of the steps in which a disturbance dies away, which is a few time constants."""

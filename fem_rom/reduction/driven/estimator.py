@@ -58,7 +58,7 @@ class DrivenEstimator(TransientEstimator):
         excitation = Excitation.at(self.evolution, point)
         with np.errstate(all="ignore"):
             sampled = responses(systems, excitation, len(self.evolution.scheme.times), self.decays)
-        return excitation, [replace(own, y=_bounded(own.y), states=_bounded(own.states)) for own in sampled]
+        return excitation, [replace(own, y=bounded(own.y), states=bounded(own.states)) for own in sampled]
 
     def _worst_case(self, sampled: Responses, least: Array) -> WorstCase:
         return WorstCase(sampled, self.step_norms, self.basis.vector_norms(), least, len(self.evolution.scheme.times))
@@ -80,7 +80,7 @@ class DrivenEstimator(TransientEstimator):
         v = fine.y - np.pad(coarse.y, ((0, 0), (0, 0), (0, whole.rank - leading.rank)))
         change, like_error = worst.errors(v, count, self.rng)
         regime = int(self.regimes.of_steps[excitation.step])
-        sketch, of_coarse = (_bounded(own.residuals(*self.sketch_of(regime, own.y.shape[2]))) for own in (fine, coarse))
+        sketch, of_coarse = (bounded(own.residuals(*self.sketch_of(regime, own.y.shape[2]))) for own in (fine, coarse))
         residual = worst.total(sketch)
         ratio = residual / max(worst.total(sketch - of_coarse), tuning.TINY) * self.correction
         error = min(ratio * change, OVERFLOWED) if abs(fine.y).max() < OVERFLOWED else OVERFLOWED
@@ -192,7 +192,7 @@ def _in_turn(first: Array, second: Array) -> Array:
     return np.stack([first, second], axis=1).reshape(2 * len(first), *first.shape[1:])
 
 
-def _bounded(values: Array) -> Array:
+def bounded(values: Array) -> Array:
     """Replace what has overflowed in an unstable scheme."""
     return values if abs(values).max(initial=0) < OVERFLOWED else np.where(abs(values) < OVERFLOWED, values, OVERFLOWED)
 

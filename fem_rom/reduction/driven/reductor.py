@@ -1,10 +1,11 @@
 """The reductor for a linear time loop with inputs. It is that of any time loop, with a further test at each point."""
 
 import contextlib
-import functools
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
+
+import numpy as np
 
 from fem_rom.algebra.evolution import AffineEvolution
 from fem_rom.basis.training import Estimates
@@ -16,6 +17,7 @@ from fem_rom.parameters.box import Box
 from fem_rom.reduction import tuning
 from fem_rom.reduction.accuracy.assessment import Candidate
 from fem_rom.reduction.driven.estimator import DrivenEstimator
+from fem_rom.reduction.driven.switching import switched_error
 from fem_rom.reduction.driven.trials import HeldSteps, TrialSteps
 from fem_rom.reduction.reductor import Subbox
 from fem_rom.reduction.report import Stopwatch
@@ -43,7 +45,8 @@ class DrivenReductor(TransientReductor):
     estimator_type, splits = DrivenEstimator, False
 
     def __init__(self, evolution: AffineEvolution, tol: float, watch: Stopwatch) -> None:
-        super().__init__(evolution.during(TrialSteps(evolution.scheme)), tol, watch)
+        super().__init__(evolution.during(trials := TrialSteps(evolution.scheme)), tol, watch)
+        self._switches = bool(trials.switching)
         self._calm, self._schedule = evolution.during(HeldSteps(evolution.scheme)), evolution.scheme.timeline.schedule
 
     def start(self, subbox: Subbox) -> None:
@@ -72,18 +75,41 @@ class DrivenReductor(TransientReductor):
         if self._is_clean(target):
             with contextlib.suppress(SingularError):
                 corrected = corrected_error(self.estimator, at, self._residuals.at_own_point, tuning.CORRECTIONS)
-                is_miss = corrected.error > tuning.SLACK * target
+                error = max(corrected.error, self._error_when_switched(at, corrected.vectors))
+                is_miss = error > tuning.SLACK * target
                 # A first miss is mostly a time scale that the basis lacks. Once it has that, the estimator sees it.
-                estimated = corrected.error if is_miss and not self._has_missed else float(at.error[0])
+                estimated = error if is_miss and not self._has_missed else float(at.error[0])
                 self._has_missed = self._has_missed or is_miss
-                results.append(self._mending(estimated, corrected.error, corrected.vectors))
+                results.append(self._mending(estimated, error, corrected.vectors))
                 if corrected.has_converged or is_miss or not self._evolution.scheme.changing:
                     return results[0]
         return max([*results, self.solve_full(at, target)], key=lambda result: result[0])
 
+    def _error_when_switched(self, at: TransientEstimates, vectors: Array) -> float:
+        """Return the most that some further `vectors` change in a run whose inputs switch the matrices."""
+        if not self._switches:
+            return 0.0
+        estimator, system = self.estimator, self.estimator.structure.system()
+        with estimator.structure.on_trial():
+            estimator.structure.add(vectors)
+            error = switched_error(estimator, at, system, np.eye(system.rank))
+            return float(estimator.relative(error[None], at.sizes)[0])
+
     def project(self, directions: Array) -> Candidate:
-        system = self.estimator.structure.system().on(directions)
-        difference = functools.partial(self.estimator.difference, system=system, directions=directions)
+        estimator, system = self.estimator, self.estimator.structure.system().on(directions)
+        switched: list[tuple[Array, Array]] = []  # a point, and the error of the worst switching there
+
+        def difference(estimates: TransientEstimates) -> Array:
+            result = estimator.difference(estimates, system, directions)
+            distances = estimator.relative(result, estimates.sizes)
+            # That search is dear. It is made once, and only for a candidate that has not yet failed.
+            if self._switches and not switched and 0 < distances.max(initial=0) < self.tol:
+                at = estimates[[int(distances.argmax())]]
+                switched.append((at.points[0], switched_error(estimator, at, system, directions)))
+            for point, error in switched:
+                result[(estimates.points == point).all(axis=1), 3] = error  # in place of a random direction
+            return result
+
         return WorstCaseCandidate(system, directions, difference, tuning.DISTANCE_SAFETY)
 
     def finished(self, system: ReducedSystem) -> tuple[Box, ReducedSystem]:

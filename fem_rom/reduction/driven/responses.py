@@ -42,12 +42,12 @@ class Excitation:
     @classmethod
     def at(cls, evolution: AffineEvolution, point: Array) -> "Excitation":
         """Evaluate the coefficients. A held input's channel leads from its value to the further end. Collective."""
-        timeline, scheme = evolution.scheme.timeline, evolution.scheme
+        timeline = evolution.scheme.timeline
         assert isinstance(timeline, HeldSteps)
         box, step = timeline.schedule.box, timeline.own_step(point)
         frame = timeline.clocked(point[None], np.array([step]))[0, 0]
         frame[timeline.linear] = box.centre[timeline.linear]
-        axes = timeline.linear + [axis for axis in timeline.held if box.names[axis] not in scheme.in_matrices]
+        axes = timeline.linear + [axis for axis in timeline.held if axis not in timeline.switching]
         ends = np.tile(frame, (1 + len(axes), 1))
         ends[1 + np.arange(len(axes)), axes] = np.where(frame > box.centre, box.lower, box.upper)[axes]
         weights, is_held = evolution.weights_at(ends[None]), np.isin(axes, timeline.held)[:, None]

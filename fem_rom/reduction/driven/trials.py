@@ -12,6 +12,7 @@ import numpy as np
 from fem_rom.model.systems.scheme import Scheme
 from fem_rom.model.systems.timeline import TimeSteps
 from fem_rom.parameters.box import Box
+from fem_rom.reduction import tuning
 from fem_rom.runtime.arrays import Array
 
 _GENERIC = 0.8137  # a share of a linear input's range at which no load vanishes by chance
@@ -25,6 +26,7 @@ class HeldSteps(TimeSteps):
     Attributes:
         axes: Those of the frames' box that are searched. A box needs an axis, so without any other the time is one.
         linear, held: The axes of the frames' box that are inputs of each kind.
+        switching: Those of the held ones that stand in a matrix.
     """
 
     def __init__(self, scheme: Scheme) -> None:
@@ -32,6 +34,7 @@ class HeldSteps(TimeSteps):
         frames, count = schedule.box, len(schedule.parameters)
         self.linear = [frames.index(name) for name in scheme.linear_inputs]
         self.held = [axis for axis in range(count, len(frames) - 1) if axis not in self.linear]
+        self.switching = [axis for axis in self.held if frames.names[axis] in scheme.in_matrices]
         self.axes = [*range(count), *self.held]
         self._has_time = scheme.is_timed or not self.axes
         self.axes += [len(frames) - 1] * self._has_time
@@ -43,6 +46,15 @@ class HeldSteps(TimeSteps):
     def own_step(self, point: Array) -> int:
         """Return the step that a point stands for: the one that is nearest to its time."""
         return int(abs(self.times - point[-1]).argmin()) if self._has_time else 0
+
+    def settings_at(self, point: Array, rng: np.random.Generator) -> Array:
+        """Return a point, and a few that differ from it only in the inputs that stand in the matrices."""
+        columns = [self.axes.index(axis) for axis in self.switching]
+        shares = rng.integers(0, 3, (tuning.MOST_SETTINGS**2, len(columns))) / 2
+        shares = rng.permutation(np.unique(shares, axis=0))[: tuning.MOST_SETTINGS]
+        settings = np.tile(point, (1 + len(shares), 1))
+        settings[1:, columns] = self.box.lower[columns] + shares * self.box.width[columns]
+        return np.clip(settings, self.box.lower, self.box.upper)
 
     def clocked(self, points: Array, steps: Array | slice = slice(None)) -> Array:
         times, frames = self.times[steps], self.schedule.box

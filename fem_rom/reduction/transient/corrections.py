@@ -49,8 +49,8 @@ def corrected_error(
 ) -> Correction:
     """Measure the error at the one point of `at`, in at most that many `rounds`. Collective.
 
-    `vectors` takes estimates and a highest ζ to their residuals, solved with the transformed matrices there. The basis is
-    left as it was.
+    `vectors` takes estimates and a highest ζ to their residuals, solved with the transformed matrices there. The basis
+    is left as it was.
     """
     first = previous = estimator.structure.system()
     blocks, latest = [], at
