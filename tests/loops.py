@@ -29,7 +29,7 @@ class Loop:
     def problem(self, **more):
         return TransientProblem(self.a, self.L, **self.keywords | more)
 
-    def run(self, problem, mu, each=None):
+    def run(self, problem, mu, each=None, signals=None):
         """The (steps, n) solutions; or what `each` gives after each solve. It leaves the states as they were."""
         given = self.keywords
         time, updates, u = given.get("time"), given["updates"], given["u"]
@@ -44,7 +44,9 @@ class Loop:
                 self.start()
             moves = [(fem.Function(key.function_space), compiled(value, key)) for key, value in updates.items()]
             fills = [(f, compiled(value, f)) for f, value in self.before_step]
-            for _ in range(given["steps"]):
+            for step in range(len(next(iter(signals.values()))) if signals else given["steps"]):
+                for item in problem.inputs:
+                    item.value = signals[item.name][step]
                 if time is not None:
                     time.value += float(np.real(getattr(given["dt"], "value", given["dt"])))
                 for f, value in fills:

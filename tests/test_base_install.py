@@ -23,7 +23,12 @@ EXPECTED = json.loads((DATA / "expected.json").read_text())
 
 @pytest.mark.parametrize("name", EXPECTED)
 def test_a_released_file_is_evaluated_estimated_from_and_exported(name, tmp_path):
-    model, known = fem_rom.load(DATA / name), EXPECTED[name]
+    known = EXPECTED[name]
+
+    def as_run(model):
+        return model.with_inputs(known["inputs"]) if "inputs" in known else model
+
+    model = as_run(loaded := fem_rom.load(DATA / name))
     assert np.linalg.norm(model(known["mu"])) == pytest.approx(known["norm"], rel=1e-5)
     for output, value in known["outputs"].items():
         assert model.output(output, known["mu"]) == pytest.approx(value, rel=1e-5)
@@ -40,8 +45,8 @@ def test_a_released_file_is_evaluated_estimated_from_and_exported(name, tmp_path
         assert abs(data[dataset][()]).max() == pytest.approx(known["peak"], rel=1e-5)
 
     assert np.array_equal(pickle.loads(pickle.dumps(model))(known["mu"]), model(known["mu"]))
-    model.save(tmp_path / "again.h5")
-    assert np.array_equal(fem_rom.load(tmp_path / "again.h5")(known["mu"]), model(known["mu"]))
+    loaded.save(tmp_path / "again.h5")
+    assert np.array_equal(as_run(fem_rom.load(tmp_path / "again.h5"))(known["mu"]), model(known["mu"]))
 
 
 def test_snapshots_are_compressed():
@@ -56,6 +61,20 @@ def test_a_model_is_analysed():
     assert fem_rom.sensitivity(fem_rom.hopgd([0, 1], np.eye(2)), lambda mus: mus[:, 0]).first == pytest.approx(
         1, abs=0.01
     )
+
+
+def test_a_twin_is_stepped_exported_and_tracked():
+    model, known = fem_rom.load(DATA / "v8_inputs.h5"), EXPECTED["v8_inputs.h5"]
+    simulator = model.simulator(known["mu"])
+    tracker = fem_rom.track(model, [0.6], points=known["sensors"], noise=1e-4, drift={"k": 0})
+    for step, readings in enumerate(known["readings"]):
+        inputs = {name: signal[step] for name, signal in known["inputs"].items()}
+        simulator.step(inputs)
+        tracker.step(inputs, readings)
+    assert simulator.output("loss") == pytest.approx(known["outputs"]["loss"][-1], rel=1e-5)
+    assert tracker.estimates["k"][0] == pytest.approx(known["mu"][0], rel=1e-2)
+    system, x0 = model.state_space(known["mu"], inputs=inputs, start=inputs)
+    assert system.A @ x0 + system.B @ list(inputs.values()) == pytest.approx(x0, abs=1e-9)
 
 
 def test_an_output_from_before_errors_were_stored():

@@ -84,7 +84,7 @@ def switched_error(
             )
         for doublings in sorted({0, max(0, math.ceil(math.log2(steps / tuning.STRIDES)))}):
             first, second = (loop.doubled(doublings) for loop in loops)
-            runs.append(_worst_solutions(first, second, min(steps >> doublings, tuning.STRIDES), scales, estimator.rng))
+            runs.append(worst_solutions(first, second, min(steps >> doublings, tuning.STRIDES), scales, estimator.rng))
         y, own = bounded(np.hstack(runs))
     # Switching may also cause a larger solution than any one setting does.
     sizes = np.maximum(estimator.field_sizes(y[None]), at.sizes)
@@ -92,7 +92,7 @@ def switched_error(
     return errors[np.linalg.norm(errors, axis=1).argmax()] / scales
 
 
-def _worst_solutions(
+def worst_solutions(
     first: SwitchedLoop, second: SwitchedLoop, strides: int, scales: Array, rng: np.random.Generator
 ) -> tuple[Array, Array]:
     """Return the (B, r) last solutions of both loops in runs in which they differ most, with (r,) `scales` on them."""
