@@ -14,11 +14,12 @@ import numpy as np
 
 from fem_rom.api.model import Model, checked_model
 from fem_rom.errors import FemRomError, SingularError
+from fem_rom.formats.portable import pickled
 from fem_rom.model.data import ModelData
 from fem_rom.model.twin.deviations import Deviations, UncertainFrame
 from fem_rom.model.twin.linearization import LinearStep, embedded
 from fem_rom.model.twin.present import PresentStep
-from fem_rom.model.twin.runs import RunState, first_state, loop_at, warn_if_beyond
+from fem_rom.model.twin.runs import RunState, first_state, warn_if_beyond
 from fem_rom.model.twin.signals import checked_values, require_data_for
 from fem_rom.parameters.box import Box, Point
 from fem_rom.parameters.checks import checked_mapping, numeric
@@ -77,8 +78,7 @@ class Tracker(PresentStep):
         prior: Any,
         start: Any,
     ) -> None:
-        super().__init__(data)
-        self._point, self._system = point, loop_at(data, point, "track")
+        super().__init__(data, point, "track", pickled)
         self._box = box = Box({**data.box.ranges, **data.inputs.ranges}, may_be_empty=True)
         drifts, priors = _deviations("drift", drift, box.names), _deviations("prior", prior, list(drift or ()))
         if self._system is not data.coordinates and drifts.keys() & set(data.box.names):

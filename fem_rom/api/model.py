@@ -24,7 +24,7 @@ from fem_rom.model.twin.balancing import truncated
 from fem_rom.model.twin.continuous import continuous_form
 from fem_rom.model.twin.runs import RunState, driven
 from fem_rom.model.twin.simulator import Simulator, simulator_of
-from fem_rom.model.twin.state_space import as_scipy, state_space_of
+from fem_rom.model.twin.state_space import state_space_of
 from fem_rom.model.values import WholeField, largest
 from fem_rom.parameters.box import Point, Points, agreed_points
 from fem_rom.parameters.checks import checked_count
@@ -211,7 +211,7 @@ class Model:
 
     def simulator(self, mu: Point = (), *, start: Any = None) -> Simulator:
         """Return a simulator at one point, whose `step(inputs)` makes one step. Its queries are about the last one."""
-        return simulator_of(self._data, mu, start)
+        return simulator_of(self._data, mu, start, pickled)
 
     def state_space(
         self,
@@ -220,6 +220,8 @@ class Model:
         *,
         order: int | None = None,
         continuous: bool = False,
+        points: Any = None,
+        field: str | None = None,
         inputs: Signals = None,
         start: Any = None,
     ) -> tuple[Any, Array]:
@@ -230,16 +232,20 @@ class Model:
 
         Args:
             outputs: Their names. The default is all.
-            order: The most states to keep, by balanced truncation. `error` does not cover what that drops.
+            order: The most states to keep, by balanced truncation. Steady states stay exact, and `error` does not cover
+                what else changes.
             continuous: Whether to give the continuous-time system that has these outputs at the end of each step, if
                 the inputs are held during it.
+            points, field: Sensors, as for `probe`. Their readings follow the outputs, sensor by sensor. With these, the
+                call is collective.
             inputs: Values about whose steady state to linearize, where an input stands in `a`, or an input or an
                 output is nonlinear. Inputs that enter linearly may be left out, and are then in mid-range.
         """
-        system = state_space_of(self._data, self._data.box.point(mu), outputs, inputs, start)
-        if order is not None:
-            system = truncated(system, checked_count("order", order), self._data.inputs)
-        return as_scipy(continuous_form(system) if continuous else system, continuous)
+        data, sensors = self._data, None if points is None else Sensors(self._data, points, field)
+        system = state_space_of(data, data.box.point(mu), outputs, sensors, inputs, start)
+        count = None if order is None else checked_count("order", order)
+        system = continuous_form(system, data.inputs) if continuous else system
+        return (system if count is None else truncated(system, count, data.inputs)).as_scipy()
 
     def check(self, problem: ProblemBase, mus: Points = (), *, inputs: Signals = None) -> Array:
         """Return the true relative error at each point, (P,), from one full-order solve each.

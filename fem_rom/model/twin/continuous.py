@@ -1,49 +1,64 @@
 """The continuous-time system that a discrete one samples.
 
 With the inputs held over each step, ẋ = A_c x + B_c u has the discrete system's outputs at the end of each step. So
-[A_c, B_c] is a matrix logarithm. Modes that vanish within a step, or change their sign in each, have none. Those are
-Dirichlet values, constraints, and the ringing of the Crank-Nicolson scheme, and they are taken to settle at once.
+[A_c, B_c] is a matrix logarithm. Two kinds of mode have no real one:
+
+- Those that vanish within a step, as for Dirichlet values and constraints. They are taken to settle at once.
+- Those that change their sign in each step, as the Crank-Nicolson scheme's ringing does. Each becomes a pair of states
+  that turns by half a circle in a step.
 """
+
+from dataclasses import replace
 
 import numpy as np
 import scipy  # its submodules are slow to import, and load on first use
 
 from fem_rom.errors import FemRomError
-from fem_rom.model.twin.state_space import AffineStateSpace
+from fem_rom.model.twin.linear_system import AffineStateSpace
+from fem_rom.parameters.box import Box
+from fem_rom.runtime.arrays import Array
 
-_VANISHED = 1e-9  # the share of a mode that one step may leave for it to settle at once
-_ON_AXIS = 1e-6  # the angle within which an eigenvalue counts as negative
+_VANISHED = 1e-6  # the share of a mode that one step may leave for it to settle at once
+_ON_AXIS = 1e-3  # the angle within which an eigenvalue counts as negative
+_DELAYED = 1e-4  # the share of an output's response that may be lost with the modes that vanish
 
 
-def continuous_form(system: AffineStateSpace) -> AffineStateSpace:
-    """Return the continuous-time system, whose `A`, `B` and `f` give the rate of change of the states."""
-    A, (scales, _) = scipy.linalg.matrix_balance(system.A, permute=False, separate=True)
-    loads, C = np.column_stack([system.B, system.f]) / scales[:, None], system.C * scales
+def continuous_form(system: AffineStateSpace, inputs: Box) -> AffineStateSpace:
+    """Return the continuous-time form of a discrete system."""
+    slow, vanishing = system.parted(lambda value: abs(value) > _VANISHED)
+    if (_early_response(vanishing, inputs) > _DELAYED * _early_response(system, inputs)).any():
+        raise FemRomError(
+            "This loop has no continuous form, since an output depends on an earlier step through a pure delay."
+        )
+    plain, ringing = (slow + vanishing.settled(0)).parted(lambda value: abs(np.angle(value)) < np.pi - _ON_AXIS)
+    identity, decay = np.eye(ringing.order), _logarithm(-ringing.A)
+    turning = np.block([[decay, -np.pi * identity], [np.pi * identity, decay]])
+    unseen = replace(ringing, B=0 * ringing.B, C=0 * ringing.C, f=0 * ringing.f, x0=0 * ringing.x0)
+    return _with_rates(plain + ringing + unseen, scipy.linalg.block_diag(_logarithm(plain.A), turning) / system.dt)
 
-    def has_logarithm(real: complex, imaginary: float = 0.0) -> bool:
-        value = real + 1j * imaginary
-        return bool(abs(value) > _VANISHED and abs(np.angle(value)) < np.pi - _ON_AXIS)
 
-    T, Z, count = scipy.linalg.schur(A, sort=has_logarithm)
-    slow, fast = T[:count, :count], T[count:, count:]
-    if abs(np.linalg.eigvals(fast)).max(initial=0) >= 1:
-        raise FemRomError("This loop has a mode that changes its sign in each step for ever, and no continuous form.")
-    # Sylvester's equation parts the two sets of modes.
-    coupling = (
-        scipy.linalg.solve_sylvester(slow, -fast, -T[:count, count:]) if slow.size and fast.size else T[:count, count:]
-    )
-    to_slow, to_fast = Z[:, :count].conj().T - coupling @ Z[:, count:].conj().T, Z[:, count:].conj().T
-    seen_slow, seen_fast = C @ Z[:, :count], C @ (Z[:, :count] @ coupling + Z[:, count:])
-    pushes = to_slow @ loads
+def _logarithm(A: Array) -> Array:
+    if not A.size:
+        return A
+    logarithm = scipy.linalg.logm(A)
+    return logarithm if np.iscomplexobj(A) else logarithm.real
+
+
+def _early_response(system: AffineStateSpace, inputs: Box, steps: int = 16) -> Array:
+    """Return for each output the size of its first responses to the inputs, the constant load and the first state."""
+    states, sizes = np.column_stack([system.B * inputs.width, system.f, system.x0]), abs(system.D) @ inputs.width
+    for _ in range(steps):
+        sizes, states = sizes + abs(system.C @ states).sum(axis=1), system.A @ states
+    return sizes
+
+
+def _with_rates(system: AffineStateSpace, rates: Array) -> AffineStateSpace:
+    """Return the continuous system with the matrix `rates`, whose exponential over a step is the discrete one's."""
+    count, system = system.order, replace(system, is_continuous=True)
+    if not count:
+        return system
     # The discrete outputs read the states before a step, and the continuous ones those after it.
-    seen_after = np.linalg.solve(slow.T, seen_slow.T).T
-    direct = np.column_stack([system.D, system.d]) - seen_after @ pushes
-    direct += seen_fast @ np.linalg.solve(np.eye(len(fast)) - fast, to_fast @ loads)
-    rates = scipy.linalg.logm(slow) / system.dt if count else slow
+    C = np.linalg.solve(system.A.T, system.C.T).T
     # ∫ exp(A_c s) ds over a step is what takes B_c to B. It is regular even for a mode that does not decay.
     integral = scipy.linalg.expm(system.dt * np.block([[rates, np.eye(count)], [np.zeros((count, 2 * count))]]))
-    inflow = np.linalg.solve(integral[:count, count:], pushes)
-    x0 = to_slow @ (system.x0 / scales)
-    return AffineStateSpace(
-        rates, inflow[:, :-1], seen_after, direct[:, :-1], inflow[:, -1], direct[:, -1], x0, system.dt
-    )
+    return system.rewritten(rates, np.linalg.solve(integral[:count, count:], system.loads), C, -C @ system.loads)

@@ -37,6 +37,12 @@ class LinearStep:
         y, after = states @ step.gains + g @ step.responses, states @ step.advance + g @ step.pushes
         return cls(frame, states, y, after, np.vstack([step.gains, of_y]), np.vstack([step.advance, of_after]))
 
+    def moved(self, frame: Array, states: Array) -> "LinearStep":
+        """Return the step from other states and at another frame, for a loop that is affine in all that differs."""
+        change = np.concatenate([states - self.states, (frame - self.frame)[:-1]])
+        y, after = self.y + change @ self.y_slopes, self.after + change @ self.after_slopes
+        return LinearStep(frame, states, y, after, self.y_slopes, self.after_slopes)
+
     def output(self, output: Output, support: slice, rank: int, axes: Array) -> tuple[complex, Array]:
         """Return an output and its (N + S,) derivatives. `support` places the step's coordinates among `rank`."""
         y, slopes = (embedded(part, support, rank)[:, None] for part in (self.y[None], self.y_slopes))
@@ -69,6 +75,11 @@ def is_affine(output: Output, inputs: set[str]) -> bool:
         elif term.conjugated != (False,) or inputs & names_used(coefficients.expressions, coefficients.box):
             return False
     return True
+
+
+def is_one_map(system: SteppedSystem) -> bool:
+    """Tell whether all steps at one point are the same affine map of the states and the inputs."""
+    return not system.scheme.is_timed and system.scheme.linear_inputs == system.timeline.inputs.names
 
 
 def input_axes(system: SteppedSystem) -> Array:

@@ -1,28 +1,61 @@
 """The queries about the latest step of a run that is made one step at a time."""
 
 import abc
-from typing import Any
+import pickle
+from collections.abc import Callable
+from typing import Any, Self
 
 import numpy as np
 
 from fem_rom.errors import FemRomError
 from fem_rom.model.data import ModelData
 from fem_rom.model.sensors import Sensors
-from fem_rom.model.twin.linearization import holds
-from fem_rom.model.twin.runs import RunState
+from fem_rom.model.twin.runs import RunState, loop_at
 from fem_rom.model.values import WholeField, largest
 from fem_rom.parameters.checks import numeric
 from fem_rom.runtime.arrays import Array
 
 _KEPT_PROBES = 16
 
+type Pickler = Callable[[ModelData], bytes]
+
 
 class PresentStep(abc.ABC):
-    """What a simulator and a tracker can be asked. Under MPI, `probe` and `maximum` are collective."""
+    """What a simulator and a tracker can be asked. Under MPI, `probe` and `maximum` are collective.
 
-    def __init__(self, data: ModelData) -> None:
-        self._data = data
+    A copy goes on from the same step by itself, and so does a pickle.
+
+    Args:
+        user: The name of the public call that makes it.
+        pickler: Turns the model's data into bytes.
+    """
+
+    def __init__(self, data: ModelData, point: Array, user: str, pickler: Pickler) -> None:
+        self._data, self._point, self._user, self._pickler = data, point.copy(), user, pickler
+        self._system = loop_at(data, point, user)
         self._sensors: dict[tuple[Any, ...], Sensors] = {}
+
+    def _attributes(self) -> dict[str, Any]:
+        """Return what `__setstate__` needs to make another one."""
+        return {name: value for name, value in vars(self).items() if name != "_system"}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self._attributes() | {"_data": self._pickler(self._data), "_sensors": {}}
+
+    def __setstate__(self, attributes: dict[str, Any]) -> None:
+        vars(self).update(attributes)
+        if isinstance(attributes["_data"], bytes):
+            self._data = pickle.loads(attributes["_data"])
+        self._system = loop_at(self._data, self._point, self._user)
+
+    def __copy__(self) -> Self:
+        twin = object.__new__(type(self))
+        twin.__setstate__(self._attributes())
+        return twin
+
+    def __deepcopy__(self, memo: Any) -> Self:
+        """Return a copy that shares the model, which never changes."""
+        return self.__copy__()
 
     @property
     @abc.abstractmethod
@@ -40,10 +73,7 @@ class PresentStep(abc.ABC):
 
     def output(self, name: str) -> Any:
         """Return an output."""
-        output, (y, at) = self._data.output(name), self._frame()
-        if np.isnan(at).any() and holds(output, set(self._data.inputs.names)):
-            raise FemRomError(f"The output {name!r} holds an input, and so has no value before the first step.")
-        return output.at(y, at)
+        return self._asked(self._data.output(name).at, name)
 
     def field(self) -> Array:
         """Return the solution, with shape (n,)."""
@@ -51,13 +81,25 @@ class PresentStep(abc.ABC):
 
     def probe(self, points: Any, field: str | None = None) -> Array:
         """Return a field or a derived field at m coordinates, with shape (m,) or (m, components)."""
-        readings = self._sensors_at(points, field)(*(part[None] for part in self._frame()))[0]
+        sensors = self._sensors_at(points, field)
+        readings = self._asked(lambda y, at: sensors(y[None], at[None])[0], field)
         return readings[..., 0] if readings.shape[-1] == 1 else readings
 
     def maximum(self, field: str) -> float:
         """Return the largest value of a field or a derived field at the nodes; or magnitude, if it has components."""
+        measure = WholeField(self._data, field)
+        return self._asked(lambda y, at: measure(largest, at, self._data.solution(y, at)), field)
+
+    def _asked(self, quantity: Callable[[Array, Array], Any], name: str | None) -> Any:
+        """Evaluate a function of the coordinates and the frame's point. Before the first step, no input has a value."""
         y, at = self._frame()
-        return WholeField(self._data, field)(largest, at, self._data.solution(y, at))
+        if not (is_missing := np.isnan(at)).any():
+            return quantity(y, at)
+        box = self._data.frame_box
+        first, *others = (quantity(y, np.where(is_missing, ends, at)) for ends in (box.centre, box.lower, box.upper))
+        if not all(np.array_equal(first, other) for other in others):
+            raise FemRomError(f"{name!r} holds an input, and so has no value before the first step.")
+        return first
 
     def _sensors_at(self, points: Any, field: str | None) -> Sensors:
         """Locate sensors in the mesh, unless these are among the latest that were."""

@@ -7,8 +7,8 @@ import numpy as np
 from fem_rom.errors import FemRomError, SingularError
 from fem_rom.model.data import ModelData
 from fem_rom.model.systems.inverses import solved_step
-from fem_rom.model.twin.linearization import LinearStep, embedded, holds, input_axes, is_affine
-from fem_rom.model.twin.present import PresentStep
+from fem_rom.model.twin.linearization import LinearStep, embedded, holds, input_axes, is_affine, is_one_map
+from fem_rom.model.twin.present import Pickler, PresentStep
 from fem_rom.model.twin.runs import RunState, first_state, loop_at, warn_if_beyond
 from fem_rom.model.twin.signals import checked_values, require_data_for
 from fem_rom.runtime.arrays import Array
@@ -28,9 +28,8 @@ class Simulator(PresentStep):
                 simulator.step({"power": 50 if simulator.output("junction") < 360 else 10})
     """
 
-    def __init__(self, data: ModelData, point: Array, start: Any) -> None:
-        super().__init__(data)
-        self._point, self._system = point, loop_at(data, point, "simulator")
+    def __init__(self, data: ModelData, point: Array, start: Any, pickler: Pickler) -> None:
+        super().__init__(data, point, "simulator", pickler)
         self._schedule = self._system.scheme.timeline.schedule
         self._start = first_state(self._system, point, start)
         self.reset()
@@ -80,7 +79,7 @@ class LinearSimulator(Simulator):
     of one row, and writes the outputs and the states of the other.
     """
 
-    def __init__(self, data: ModelData, point: Array, start: Any) -> None:
+    def __init__(self, data: ModelData, point: Array, start: Any, pickler: Pickler) -> None:
         system = loop_at(data, point, "simulator")
         inputs, axes, schedule = data.inputs, input_axes(system), system.scheme.timeline.schedule
         frame, count = np.concatenate([point, inputs.centre, schedule.times[:1]]), system.scheme.states * system.rank
@@ -94,22 +93,29 @@ class LinearSimulator(Simulator):
         outputs = {name: f for name, f in data.outputs.items() if is_affine(f, names) and not holds(f, time)}
         columns = [affine(*step.output(f, support, len(data.basis), axes)) for f in outputs.values()]
         self._matrix = np.ascontiguousarray(np.column_stack([*columns, affine(step.after, step.after_slopes)]).T)
-        self._to_y, self._product = affine(step.y, step.y_slopes), self._matrix.dot
+        self._to_y = affine(step.y, step.y_slopes)
         self._places, self._first_input = {name: i for i, name in enumerate(outputs)}, len(self._matrix)
-        self._rows = rows = np.ones((2, self._first_input + len(inputs) + 1), self._matrix.dtype)
-        # Python writes a number into a memory view in half the time, and a view knows no complex numbers.
-        places = (self._first_input + np.arange(len(inputs))) * (rows.itemsize // 8)
+        self._rows = np.ones((2, self._first_input + len(inputs) + 1), self._matrix.dtype)
+        places = (self._first_input + np.arange(len(inputs))) * (self._rows.itemsize // 8)
         self._slots = [(name, int(i), *inputs.ranges[name]) for name, i in zip(inputs.names, places, strict=True)]
-        self._turns = [
-            (row.view(float).data, row[len(outputs) :], other[: self._first_input], other.item)
-            for row, other in (rows, rows[::-1])
-        ]
-        super().__init__(data, point, start)
+        self._make_views()
+        super().__init__(data, point, start, pickler)
         self._require_finite(self._matrix)
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        """Copy or pickle it by its state, since the views of its rows would come apart."""
-        return _continued, (self._data, self._point, self._start, self._rows.copy(), self._steps, self._limit)
+    def _make_views(self) -> None:
+        # Python writes a number into a memory view in half the time, and a view knows no complex numbers.
+        self._product, self._turns = self._matrix.dot, [
+            (row.view(float).data, row[len(self._places) :], other[: self._first_input], other.item)
+            for row, other in (self._rows, self._rows[::-1])
+        ]
+
+    def _attributes(self) -> dict[str, Any]:
+        return super()._attributes() | {"_rows": self._rows.copy(), "_product": None, "_turns": None, "_read": None}
+
+    def __setstate__(self, attributes: dict[str, Any]) -> None:
+        super().__setstate__(attributes)
+        self._make_views()
+        self._read = self._rows[self._steps & 1].item if self._steps > self._start.steps else None
 
     def reset(self) -> None:
         super().reset()
@@ -158,18 +164,9 @@ class LinearSimulator(Simulator):
         return self._start.time if self._read is None else float(self._schedule.times_of(self._steps - 1, 1)[0])
 
 
-def _continued(data: ModelData, point: Array, start: RunState, rows: Array, steps: int, limit: int) -> LinearSimulator:
-    simulator = LinearSimulator(data, point, start)
-    vars(simulator)["_rows"][:] = rows
-    read = rows[steps & 1].item if steps > start.steps else None
-    vars(simulator).update(_steps=steps, _limit=limit, _read=read)
-    return simulator
-
-
-def simulator_of(data: ModelData, mu: Any, start: Any) -> Simulator:
+def simulator_of(data: ModelData, mu: Any, start: Any, pickler: Pickler) -> Simulator:
     """Return the fastest simulator that a model allows."""
     if (point := data.box.points(mu)).ndim != 1:
         raise FemRomError(f"A simulator is for one point, not for {len(point)}.")
-    scheme = loop_at(data, point, "simulator").scheme
-    is_linear = not scheme.is_timed and scheme.linear_inputs == data.inputs.names
-    return (LinearSimulator if is_linear else Simulator)(data, point, start)
+    kind = LinearSimulator if is_one_map(loop_at(data, point, "simulator")) else Simulator
+    return kind(data, point, start, pickler)
