@@ -6,6 +6,7 @@ from mpi4py import MPI
 
 import basix.ufl
 import numpy as np
+import pytest
 import ufl
 from dolfinx import default_scalar_type, fem, mesh
 from ufl import ds, dx, grad, inner
@@ -14,16 +15,14 @@ import fem_rom
 
 DT, STEPS, TOL = 0.05, 20, 1e-5
 SENSORS = np.array([[0.25], [0.5], [1.0]])
-QUICK = ["heat", "pump"]
 LINEAR = ["heat", "loaded", "bdf2", "crank", "wave", "newmark", "mixed", "viscous", "insulated", "fixed", "undriven"]
-KINDS = [*LINEAR, "pump", "squared", "timed"]
+LINEAR += ["complex"] * (np.dtype(default_scalar_type).kind == "c")
+KINDS = [*LINEAR, "pump", "squared", "timed", "logged"]
 
 
 def cases(kinds):
     """Return the kinds as the cases of a test. Only two of them are built in `make test`."""
-    import pytest
-
-    return [pytest.param(kind, marks=[] if kind in QUICK else [pytest.mark.soak]) for kind in kinds]
+    return [pytest.param(kind, marks=[] if kind in ("heat", "pump") else [pytest.mark.soak]) for kind in kinds]
 
 
 @functools.cache
@@ -43,10 +42,11 @@ def problem(kind):
         power, wall = 3.0, default_scalar_type(2)
     bcs = [fem.dirichletbc(wall, fem.locate_dofs_geometrical(V, lambda x: x[0] < 1e-9), V)]
     rate, mean, source, more, updates = (u - old) / DT, u, power, 0, {old: uh}
+    keywords = {}
     match kind:
         case "loaded":
             source = power + 4
-            old.interpolate(lambda x: 1 + np.sin(5 * x[0]))
+            keywords["initial"] = {old: k * (1 + ufl.sin(5 * x))}
         case "bdf2":
             rate, updates = (3 * u - 4 * old + older) / (2 * DT), {old: uh, older: old}
         case "crank":
@@ -75,12 +75,15 @@ def problem(kind):
             source = power**2 / 10
         case "timed":
             source, more = power * ufl.cos(3 * t), t * inner(u, v) * dx
+            keywords["time"] = t
+        case "logged":
+            source, keywords["each_step"] = power + t, lambda time: setattr(t, "value", np.sin(100 * time))
+        case "complex":
+            source, more = (1 + 2j) * power, 3j * inner(u, v) * dx
     a, L = ufl.system((inner(rate - source * x, v) + k * inner(grad(mean), grad(v))) * dx + more)
     outputs = {"mean": uh * dx, "moment": x * uh * dx, "excess": (uh - 2 * wall + 1) * dx, "energy": inner(uh, uh) * dx}
-    derived, clock = {"rise": uh - wall}, {"time": t} if kind == "timed" else {}
-    return fem_rom.TransientProblem(
-        a, L, u=uh, updates=updates, dt=DT, steps=STEPS, bcs=bcs, outputs=outputs, derived=derived, **clock
-    )
+    keywords |= {"bcs": bcs, "outputs": outputs, "derived": {"rise": uh - wall}}
+    return fem_rom.TransientProblem(a, L, u=uh, updates=updates, dt=DT, steps=STEPS, **keywords)
 
 
 def _mixed():

@@ -1,24 +1,22 @@
-"""A Kalman filter that follows a running system from its sensors, and estimates what is not measured.
+"""Following a running system from its sensors, and estimating what is not measured, by a Kalman filter."""
 
-Its state is the reduced loop's, extended by the unknown inputs and parameters, which make random walks. It is
-linearized in each step, which is exact if the unknowns are inputs that enter linearly. The covariance is held as Zᵀ Z,
-for independent standard normal variables that each add one row of Z to the state. So it cannot lose its definiteness.
-"""
-
-import collections
 import numbers
+import statistics
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from fem_rom.api.model import Model, checked_model
-from fem_rom.errors import FemRomError, SingularError
+from fem_rom.errors import FemRomError
 from fem_rom.formats.portable import pickled
 from fem_rom.model.data import ModelData
 from fem_rom.model.twin.deviations import Deviations, UncertainFrame
-from fem_rom.model.twin.linearization import LinearStep, embedded
+from fem_rom.model.twin.kalman import KalmanFilter, SensorModel
+from fem_rom.model.twin.linearization import embedded
 from fem_rom.model.twin.present import PresentStep
+from fem_rom.model.twin.relinearization import RecentSteps
 from fem_rom.model.twin.runs import RunState, first_state, warn_if_beyond
 from fem_rom.model.twin.signals import checked_values, require_data_for
 from fem_rom.parameters.box import Box, Point
@@ -79,165 +77,130 @@ class Tracker(PresentStep):
         start: Any,
     ) -> None:
         super().__init__(data, point, "track", pickled)
-        self._box = box = Box({**data.box.ranges, **data.inputs.ranges}, may_be_empty=True)
-        drifts, priors = _deviations("drift", drift, box.names), _deviations("prior", prior, list(drift or ()))
+        box, inputs = Box({**data.box.ranges, **data.inputs.ranges}, may_be_empty=True), data.inputs
+        drifts = _deviations("drift", drift, box.names)
         if self._system is not data.coordinates and drifts.keys() & set(data.box.names):
             raise FemRomError("This model's box is in pieces, so no parameter can drift. Build it on a narrower box.")
-        self._names, self._axes = list(drifts), np.array([box.index(name) for name in drifts], int)
-        self._drifts = np.array(list(drifts.values()))
-        self._priors = np.array([priors.get(name, box.width[box.index(name)] / 12**0.5) for name in drifts])
-        self._known = Box({n: ends for n, ends in data.inputs.ranges.items() if n not in drifts}, may_be_empty=True)
-        self._is_bounded = np.array([name not in self._system.scheme.linear_inputs for name in drifts], bool)
-        self._sensors_read = self._sensors_at(points, field)
-        self._shape = len(self._sensors_read.points), sum(self._sensors_read.widths)
-        self._noise = _checked_noise(noise, self._shape)
-        self._is_settled = hasattr(start, "keys")
-        if self._is_settled:
-            middles = dict(zip(data.inputs.names, data.inputs.centre, strict=True))
-            values = checked_values(data.inputs, start, "start", {n: middles[n] for n in drifts if n in middles})
-            start = dict(zip(data.inputs.names, values, strict=True))
-        self._start = first_state(self._system, point, start)
+        priors = {name: box.width[box.index(name)] / 12**0.5 for name in drifts}
+        priors |= _deviations("prior", prior, list(drifts))
+        sensors = self._sensors_at(points, field)
+        self._shape = len(sensors.points), sum(sensors.widths)
+        support, noise = data.coordinates.support(point), _checked_noise(noise, self._shape)
+        reader = SensorModel(sensors, support, len(data.basis), noise, data.report.error or 0)
+        self._unknown_inputs = {name: inputs.centre[inputs.index(name)] for name in drifts if name in inputs.names}
+        self._unstated: set[str] = set()
+        if is_steady := hasattr(start, "keys"):
+            self._unstated = self._unknown_inputs.keys() - _names_in(start)
+            values = checked_values(inputs, start, "start", self._unknown_inputs)
+            start = dict(zip(inputs.names, values, strict=True))
+        state = first_state(self._system, point, start)
+        guess = np.append(point, np.where(np.isnan(state.inputs), inputs.centre, state.inputs))
+        axes = np.array([box.index(name) for name in drifts], int)
+        walks, spreads = np.array([*drifts.values()]), np.array([*priors.values()])
+        start = "steady" if is_steady else None if start is None else state
+        self._filter = KalmanFilter(self._system, reader, box, guess, axes, walks, spreads, start)
         self.reset()
+
+    def _attributes(self) -> dict[str, Any]:
+        return super()._attributes() | {"_filter": replace(self._filter, system=None)}  # type: ignore[arg-type]
+
+    def __setstate__(self, attributes: dict[str, Any]) -> None:
+        super().__setstate__(attributes)
+        self._filter = replace(self._filter, system=self._system)
 
     def reset(self) -> None:
         """Go back to the start, and forget all readings."""
-        start, count = self._start, self._start.states.size
-        self._state, self._has_warned, self._limit = start, False, len(self._system.scheme.times)
-        self._surprises: collections.deque[float] = collections.deque(maxlen=_WATCHED)
-        self._values = np.concatenate(
-            [self._point, np.where(np.isnan(start.inputs), self._data.inputs.centre, start.inputs)]
-        )
-        self._factor = np.zeros((len(self._axes), count + len(self._box)), np.result_type(start.states, float))
-        self._factor[np.arange(len(self._axes)), count + self._axes] = self._priors
-        self._y_factor = np.zeros((len(self._axes), len(start.y)), self._factor.dtype)
-        if self._is_settled and len(self._axes):  # the steady state is as uncertain as what it depends on
-            step = self._linearized(self._values, start)
-            pushes = self._factor @ step.after_slopes
-            self._factor[:, :count] = self._system.transition(step.frame).limit(0 * pushes, pushes)
-            self._y_factor = self._factor @ step.y_slopes
-
-    def _linearized(self, values: Array, state: RunState) -> LinearStep:
-        frame = np.append(values, self._system.scheme.timeline.schedule.times_of(state.steps, 1))
-        step = LinearStep.of(self._system, frame, state.states.ravel(), np.isin(np.arange(len(values)), self._axes))
-        if not np.isfinite(step.after).all():
-            raise SingularError(
-                f"The model's matrix is singular at {self._box.describe(values)}, or it is unstable there."
-            )
-        return step
+        self._recent, self._limit = RecentSteps.none_yet(self._filter), len(self._system.scheme.times)
+        self._planned: set[str] | None = None
+        self._surprises: tuple[float, ...] | None = ()
 
     def step(self, inputs: Any = None, readings: Any = None) -> None:
         """Make one step, and correct it by the sensors' readings at its end. A step that is refused changes nothing.
 
         Args:
-            inputs: Maps each input that is known to its value during the step.
+            inputs: Maps each known input to its value during the step. An input that is named in `drift` may have its
+                planned value here, in every step or in none. What drifts is then its difference from the plan.
             readings: (m,) or (m, components). NaN marks a missing reading, and None a step without any.
         """
-        values, observed = self._with_known(inputs), _checked_readings(readings, self._shape)
-        state, count, scheme = self._state, self._state.states.size, self._system.scheme
-        require_data_for(scheme.timeline.schedule, state.steps + 1)
-        if state.steps >= self._limit:
-            warn_if_beyond(scheme, state.steps + 1)
+        (given, planned), observed = self._checked_inputs(inputs), _checked_readings(readings, self._shape)
+        scheme, steps = self._system.scheme, self.state.steps + 1
+        require_data_for(scheme.timeline.schedule, steps)
+        if steps > self._limit:
+            warn_if_beyond(scheme, steps)
             self._limit = 2**62
-        walk = np.zeros((len(self._axes), self._factor.shape[1]))
-        walk[np.arange(len(walk)), count + self._axes] = self._drifts
-        factor, step = np.vstack([_compressed(self._factor), walk]), self._linearized(values, state)
-        shift, factor = self._corrected(step, factor, observed)
-        values = values + shift[count:].real
-        bounded = self._axes[self._is_bounded]
-        values[bounded] = np.clip(values, self._box.lower, self._box.upper)[bounded]
-        after, y = step.after + shift @ step.after_slopes, step.y + shift @ step.y_slopes
-        self._factor, self._y_factor = (
-            np.hstack([factor @ step.after_slopes, factor[:, count:]]),
-            factor @ step.y_slopes,
-        )
-        states, self._values = after.reshape(state.states.shape), values
-        self._state = RunState(
-            float(step.frame[-1]), state.steps + 1, states, y, values[len(self._point) :], state.stamp
-        )
+        self._recent, self._planned = self._recent.extended(self._filter, given, observed), planned
+        self._watch(self._recent.belief.surprise)
 
-    def _with_known(self, inputs: Any) -> Array:
-        """Check a step's inputs, and return the values of all parameters and inputs with them."""
-        if given := [name for name in self._names if hasattr(inputs, "keys") and name in inputs]:
+    def _checked_inputs(self, inputs: Any) -> tuple[Array, set[str]]:
+        """Return the values of all parameters and inputs with a step's `inputs`, and the unknowns that are in those."""
+        values = checked_values(self._data.inputs, inputs, defaults=self._unknown_inputs)
+        planned = self._unknown_inputs.keys() & _names_in(inputs)
+        if odd := planned & self._unstated if self._planned is None else planned ^ self._planned:
             raise FemRomError(
-                f"{given[0]!r} is named in drift, so it is estimated, and cannot be given as an input too."
+                f"The input {min(odd)!r} is named in drift, so it is estimated. Leave it out of inputs; or give its "
+                "planned value in every step, and in a steady start."
             )
-        values = self._values.copy()
-        values[[self._box.index(name) for name in self._known.names]] = checked_values(self._known, inputs)
-        return values
+        given = self._filter.guess.copy()
+        is_given = [name in planned or name not in self._unknown_inputs for name in self._data.inputs.names]
+        np.copyto(given[len(self._point) :], values, where=np.array(is_given, bool))
+        return given, planned
 
-    def _corrected(self, step: LinearStep, factor: Array, observed: Array) -> tuple[Array, Array]:
-        """Return the change of the mean that the readings call for, and the factor of the covariance after them."""
-        if not (present := ~np.isnan(observed)).any() or not len(factor):
-            return np.zeros(factor.shape[1]), factor
-        y_factor, of_frame = self._embedded(factor @ step.y_slopes), factor[:, len(step.states) :].real
-        predicted, slopes = UncertainFrame(self._embedded(step.y), step.frame, y_factor, of_frame).slopes(
-            self._sensors_read
-        )
-        # The model's own error counts as further noise. Its estimate has a safety factor of 2.
-        noise = np.hypot(self._noise, (self._data.report.error or 0) / 2 * abs(predicted))[present]
-        misses, slopes = (observed - predicted)[present] / noise, slopes[:, present] / noise
-        if np.iscomplex(observed[present]).any():
-            misses, slopes = np.append(misses.real, misses.imag), np.hstack([slopes.real, slopes.imag])
-        left, gains, right = np.linalg.svd(slopes.real, full_matrices=False)
-        along = right @ misses.real
-        self._watch(
-            np.sqrt(((misses.real**2).sum() - (along**2 * gains**2 / (1 + gains**2)).sum()).clip(0) / len(misses))
-        )
-        seen = left.T @ factor
-        return (along * gains / (1 + gains**2)) @ seen, factor - (left * (1 - (1 + gains**2) ** -0.5)) @ seen
-
-    def _watch(self, surprise: float) -> None:
+    def _watch(self, surprise: float | None) -> None:
         """Warn, once, if the readings keep missing the predictions by far more than these allow."""
-        self._surprises.append(surprise)
-        if (
-            not self._has_warned
-            and len(self._surprises) == _WATCHED
-            and (typical := np.median(self._surprises)) > _SURPRISE
-        ):
-            self._has_warned = True
+        if surprise is None or self._surprises is None:
+            return
+        self._surprises = (*self._surprises[1 - _WATCHED :], surprise)
+        if len(self._surprises) == _WATCHED and (typical := statistics.median(self._surprises)) > _SURPRISE:
+            self._surprises = None
             warn(
                 f"For {_WATCHED} steps, the readings have missed the tracker's predictions by about {typical:.0f} "
                 "standard deviations, so its intervals are too narrow. Raise noise or drift, or name in drift what "
                 "else is unknown."
             )
 
-    def _embedded(self, y: Array) -> Array:
-        return embedded(y, self._data.coordinates.support(self._point), len(self._data.basis))
-
     @property
     def estimates(self) -> dict[str, tuple[float, float]]:
         """The value and the standard deviation of each unknown, by name. The value is kept within its range."""
-        values = np.clip(self._values, self._box.lower, self._box.upper)[self._axes]
-        deviations = np.linalg.norm(self._factor[:, self._state.states.size + self._axes], axis=0)
-        return dict(zip(self._names, zip(values.tolist(), deviations.tolist(), strict=True), strict=True))
+        belief, kalman = self._recent.belief, self._filter
+        values, deviations = kalman.clipped(belief.given + belief.offsets), np.linalg.norm(belief.of_values, axis=0)
+        return {kalman.box.names[axis]: (float(values[axis]), float(deviations[axis])) for axis in kalman.axes}
 
     @property
     def state(self) -> RunState:
-        return self._state
+        """The point that has been reached, as a `start` for a forecast."""
+        return self._recent.belief.state
+
+    def _embedded(self, y: Array) -> Array:
+        return embedded(y, self._filter.reader.support, len(self._data.basis))
+
+    def _values(self) -> Array:
+        """Return the parameters and the inputs of the last step. Only one that enters linearly may leave its range."""
+        belief, axes = self._recent.belief, self._filter.nonlinear
+        values = belief.given + belief.offsets
+        values[axes] = self._filter.clipped(values)[axes]
+        return values
 
     def _frame(self) -> tuple[Array, Array]:
-        state = self._state
-        return self._embedded(state.y), np.concatenate([self._values[: len(self._point)], state.inputs, [state.time]])
+        state, at = self.state, np.append(self._values(), self.time)
+        at[len(self._point) : -1][np.isnan(state.inputs)] = np.nan
+        return self._embedded(state.y), at
 
     @property
     def std(self) -> Deviations:
         """The standard deviations of the queries: it has `output`, `probe`, `maximum` and `field` too."""
-        of_frame = self._factor[:, self._state.states.size :].real
-        frame = UncertainFrame(*self._frame(), self._embedded(self._y_factor), of_frame)
+        belief, at = self._recent.belief, np.append(self._values(), self.time)
+        frame = UncertainFrame(self._embedded(belief.state.y), at, self._embedded(belief.y_factor), belief.of_values)
         return Deviations(self._data, frame, self._sensors_at)
 
 
-def _compressed(factor: Array) -> Array:
-    """Return a factor of the same covariance with no more rows than it needs, once it has clearly more."""
-    parts = np.ascontiguousarray(factor).view(float)  # the variables are real, whatever the state is
-    if len(parts) <= 1.25 * parts.shape[1]:
-        return factor
-    return np.ascontiguousarray(np.linalg.qr(parts, mode="r")).view(factor.dtype)
+def _names_in(inputs: Any) -> set[str]:
+    return {getattr(key, "name", key) for key in (() if inputs is None else inputs.keys())}
 
 
 def _deviations(what: str, given: Any, names: Sequence[str]) -> dict[str, float]:
     """Check a mapping from some of the `names` to standard deviations."""
-    for name, value in (given := checked_mapping(what, given)).items():
+    given = {getattr(key, "name", key): value for key, value in checked_mapping(what, given).items()}
+    for name, value in given.items():
         if name not in names:
             raise FemRomError(f"Unknown name {name!r} in {what}. It may name: {', '.join(names) or 'nothing'}.")
         if not isinstance(value, numbers.Real) or not 0 <= float(value) < np.inf:
@@ -264,4 +227,4 @@ def _checked_readings(readings: Any, shape: tuple[int, int]) -> Array:
         raise FemRomError(f"readings has shape {values.shape}, for {shape[0]} sensor(s) with {shape[1]} value(s) each.")
     if np.isinf(values).any():
         raise FemRomError("A reading is infinite. Mark a missing reading with NaN.")
-    return values.ravel()
+    return values.flatten()  # a copy, since it is kept

@@ -7,6 +7,7 @@ import numpy as np
 from fem_rom.errors import FemRomError, SingularError
 from fem_rom.model.data import ModelData
 from fem_rom.model.systems.inverses import solved_step
+from fem_rom.model.systems.transition import Transition
 from fem_rom.model.twin.linearization import LinearStep, embedded, holds, input_axes, is_affine, is_one_map
 from fem_rom.model.twin.present import Pickler, PresentStep
 from fem_rom.model.twin.runs import RunState, first_state, loop_at, warn_if_beyond
@@ -32,22 +33,34 @@ class Simulator(PresentStep):
         super().__init__(data, point, "simulator", pickler)
         self._schedule = self._system.scheme.timeline.schedule
         self._start = first_state(self._system, point, start)
+        self._in_matrices = np.isin(self._schedule.box.names, list(self._system.scheme.in_matrices))
         self.reset()
 
     def reset(self) -> None:
         """Go back to the start."""
         self._state, self._steps, self._limit = self._start, self._start.steps, len(self._schedule.times)
+        self._matrix_values: list[float] | None = None
+        self._transition: Transition | None = None
 
     def step(self, inputs: Any = None) -> None:
         """Make one step. `inputs` maps each input's name to its value during that step."""
-        values, system = checked_values(self._schedule.inputs, inputs), self._system
+        values = checked_values(self._schedule.inputs, inputs)
         self._check_length()
         frame = np.concatenate([self._point, values, self._schedule.times_of(self._steps, 1)])
-        weights = system.scheme.at_frames(frame[None, None])
-        y, states = solved_step(system.terms, system.loads, weights, self._state.states)
+        y, states = self._solved(frame, self._state.states)
         self._require_finite(y)
         self._steps += 1
         self._state = RunState(float(frame[-1]), self._steps, states, y, values, self._start.stamp)
+
+    def _solved(self, frame: Array, states: Array) -> tuple[Array, Array]:
+        """Return a step's solution and the states after it. A matrix that stays as it was is inverted once."""
+        system, values = self._system, frame[self._in_matrices].tolist()
+        if values != self._matrix_values:
+            self._matrix_values, self._transition = values, None
+            return solved_step(system.terms, system.loads, system.scheme.at_frames(frame[None, None]), states)
+        step = self._transition = self._transition or system.transition(frame)
+        y = states.ravel() @ step.gains + system.scheme.g.at(frame) @ step.responses
+        return y, step.weights.distinct.updates[0, 0] @ np.vstack([states, y])
 
     def _check_length(self) -> None:
         """Warn, once, of a step beyond those for which the error is known; or raise, if there are no data for it."""
@@ -104,10 +117,13 @@ class LinearSimulator(Simulator):
 
     def _make_views(self) -> None:
         # Python writes a number into a memory view in half the time, and a view knows no complex numbers.
-        self._product, self._turns = self._matrix.dot, [
-            (row.view(float).data, row[len(self._places) :], other[: self._first_input], other.item)
-            for row, other in (self._rows, self._rows[::-1])
-        ]
+        self._product, self._turns = (
+            self._matrix.dot,
+            [
+                (row.view(float).data, row[len(self._places) :], other[: self._first_input], other.item)
+                for row, other in (self._rows, self._rows[::-1])
+            ],
+        )
 
     def _attributes(self) -> dict[str, Any]:
         return super()._attributes() | {"_rows": self._rows.copy(), "_product": None, "_turns": None, "_read": None}
@@ -129,7 +145,7 @@ class LinearSimulator(Simulator):
                 if not lower <= (value := inputs[name]) <= upper:
                     raise ValueError
                 numbers[place] = value
-            if len(inputs) != len(self._slots):
+            if inputs is not None and len(inputs) != len(self._slots):
                 raise ValueError
         except (LookupError, TypeError, ValueError):  # the full check names the fault, or takes what is merely unusual
             self._rows[self._steps & 1, self._first_input : -1] = checked_values(self._schedule.inputs, inputs)
