@@ -30,6 +30,7 @@ demos: demo
 	$(PY) demos/find_the_source.py
 	$(PY) demos/transient_advection_diffusion.py
 	$(PY) demos/homogenization.py
+	$(PY) demos/digital_twin.py
 
 # Runs the tests with some marks. MPI ranks spin while they wait, so their tests run apart from the others.
 define pytest

@@ -25,6 +25,7 @@ from solids import SOLIDS, IterativeSolver
 from tables import PATIENCE, header, in_new_process, row
 from threadpoolctl import threadpool_limits
 from timing import TrueSolver, beside_direct_solves, race, timed
+from twins import twins
 from usage import compiling, usage
 
 import fem_rom
@@ -211,6 +212,7 @@ SECTIONS: dict[str, Callable[[], None]] = {
         transport,
         growing,
         chains,
+        twins,
         cores,
         pod,
         large,

@@ -1,6 +1,7 @@
 """Each demo at a small size."""
 
 import advection_diffusion
+import digital_twin
 import find_the_source
 import helmholtz1
 import helmholtz2
@@ -69,3 +70,13 @@ def test_transient_advection_diffusion(tmp_path):
     assert found["error"] < 1e-6 and not result.warnings
     assert (abs(result.mu - transient_advection_diffusion.TRUTH) < 3 * result.std).all()
     assert (result.std < 0.06).all()
+
+
+@pytest.mark.soak
+def test_digital_twin(tmp_path):
+    found = digital_twin.run(tmp_path, n=16)
+    fit = found["estimate"]
+    assert (abs(fit.mu - digital_twin.TRUTH) < 3 * fit.std).all() and not fit.warnings
+    assert all(0.9 <= share <= 0.99 for share in found["covered"].values())
+    assert found["errors"]["power"] < 1 and found["errors"]["peak"] < 1
+    assert (tmp_path / "twin.png").exists()

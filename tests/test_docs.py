@@ -22,6 +22,7 @@ PRINTED_ERRORS = {
     "shapes.md": (1e-5, r"\[(.+)\]\n"),
     "solvers.md": (1e-5, r".* \[(.+)\]\n"),
     "time.md": (1e-5, r".* \[(.+)\]\n"),
+    "twins.md": (1e-5, r".* \[(.+)\]\n"),
 }
 
 

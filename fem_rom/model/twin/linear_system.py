@@ -65,7 +65,7 @@ class AffineStateSpace:
         B, f, x0 = (np.concatenate([getattr(self, name), getattr(other, name)]) for name in ("B", "f", "x0"))
         return replace(self, A=A, B=B, C=C, D=self.D + other.D, f=f, d=self.d + other.d, x0=x0)
 
-    def parted(self, is_first: Callable[[complex], bool]) -> tuple["AffineStateSpace", "AffineStateSpace"]:
+    def parted(self, is_first: Callable[[complex], Any]) -> tuple["AffineStateSpace", "AffineStateSpace"]:
         """Return two systems that add up to this one. The first has `D`, `d`, and the modes whose eigenvalues pass.
 
         An ordered Schur form sorts the modes, and Sylvester's equation takes away the coupling of the two sets.
@@ -94,7 +94,7 @@ class AffineStateSpace:
 
     def real_if_possible(self) -> "AffineStateSpace":
         """Return the system in real arrays if it has no imaginary part, as a real problem in the complex build."""
-        arrays = {name: value for name, value in vars(self).items() if isinstance(value, np.ndarray)}
-        if any(array.imag.any() for array in arrays.values()):
-            return replace(self, **{name: array.astype(complex) for name, array in arrays.items()})
-        return replace(self, **{name: array.real for name, array in arrays.items()})
+        arrays = self.A, self.B, self.C, self.D, self.f, self.d, self.x0
+        is_real = not any(array.imag.any() for array in arrays)
+        A, B, C, D, f, d, x0 = (array.real if is_real else array.astype(complex) for array in arrays)
+        return replace(self, A=A, B=B, C=C, D=D, f=f, d=d, x0=x0)

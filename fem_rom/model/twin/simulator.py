@@ -92,6 +92,8 @@ class LinearSimulator(Simulator):
     of one row, and writes the outputs and the states of the other.
     """
 
+    _read: Any  # reads a number of the row that the last step wrote; it is None before any
+
     def __init__(self, data: ModelData, point: Array, start: Any, pickler: Pickler) -> None:
         system = loop_at(data, point, "simulator")
         inputs, axes, schedule = data.inputs, input_axes(system), system.scheme.timeline.schedule
@@ -136,7 +138,7 @@ class LinearSimulator(Simulator):
     def reset(self) -> None:
         super().reset()
         self._rows[self._steps & 1, len(self._places) : self._first_input] = self._start.states.ravel()
-        self._read: Any = None  # reads a number of the row that the last step wrote
+        self._read = None
 
     def step(self, inputs: Any = None) -> None:
         numbers, before, after, read = self._turns[self._steps & 1]
