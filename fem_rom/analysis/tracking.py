@@ -25,6 +25,7 @@ from fem_rom.runtime.arrays import Array
 from fem_rom.runtime.warn import warn
 
 _WATCHED, _SURPRISE = 50, 3.0  # steps, and the deviations by which most of their readings may miss the prediction
+_SURE = 4.0  # the standard deviations within which all estimates of an unknown constant have a value in common
 
 
 def track(
@@ -113,6 +114,8 @@ class Tracker(PresentStep):
         self._recent, self._limit = RecentSteps.none_yet(self._filter), len(self._system.scheme.times)
         self._planned: set[str] | None = None
         self._surprises: tuple[float, ...] | None = ()
+        kalman = self._filter
+        self._bounds = {kalman.box.names[axis]: (-np.inf, np.inf) for axis in kalman.axes[kalman.drifts == 0]}
 
     def step(self, inputs: Any = None, readings: Any = None) -> None:
         """Make one step, and correct it by the sensors' readings at its end. A step that is refused changes nothing.
@@ -129,7 +132,8 @@ class Tracker(PresentStep):
             warn_if_beyond(scheme, steps)
             self._limit = 2**62
         self._recent, self._planned = self._recent.extended(self._filter, given, observed), planned
-        self._watch(self._recent.belief.surprise)
+        self._watch_readings(self._recent.belief.surprise)
+        self._watch_constants()
 
     def _checked_inputs(self, inputs: Any) -> tuple[Array, set[str]]:
         """Return the values of all parameters and inputs with a step's `inputs`, and the unknowns that are in those."""
@@ -145,7 +149,7 @@ class Tracker(PresentStep):
         np.copyto(given[len(self._point) :], values, where=np.array(is_given, bool))
         return given, planned
 
-    def _watch(self, surprise: float | None) -> None:
+    def _watch_readings(self, surprise: float | None) -> None:
         """Warn, once, if the readings keep missing the predictions by far more than these allow."""
         if surprise is None or self._surprises is None:
             return
@@ -157,6 +161,22 @@ class Tracker(PresentStep):
                 "standard deviations, so its intervals are too narrow. Raise noise or drift, or name in drift what "
                 "else is unknown."
             )
+
+    def _watch_constants(self) -> None:
+        """Warn, once, if the estimate of an unknown constant contradicts an earlier one."""
+        belief, bounds = self._recent.belief, {}
+        for name, (lower, upper) in self._bounds.items():
+            axis = self._filter.box.index(name)
+            offset, reach = belief.offsets[axis], _SURE * np.linalg.norm(belief.of_values[:, axis])
+            bounds[name] = max(lower, offset - reach), min(upper, offset + reach)
+            if reach and bounds[name][0] > bounds[name][1]:
+                self._bounds = {}
+                warn(
+                    f"The estimate of {name!r} has left its earlier intervals, so they are too narrow. Either it is not "
+                    "constant, and needs a drift; or the sensors could not tell it from the other unknowns."
+                )
+                return
+        self._bounds = bounds
 
     @property
     def estimates(self) -> dict[str, tuple[float, float]]:

@@ -93,7 +93,8 @@ def test_intervals_cover_the_full_loop_as_often_as_they_claim(kind, name, field)
     assert std < 10 * drift
 
 
-@pytest.mark.parametrize("guess", [0.2, 1])
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("guess", [0.2, pytest.param(1, marks=pytest.mark.soak)])
 @pytest.mark.parametrize("start", [None, {"power": 2, "wall": 0}])
 @pytest.mark.parametrize("kind", twins.cases(["heat", "loaded"]))
 def test_a_parameter_is_found_from_a_far_guess_as_by_least_squares(kind, start, guess):
@@ -103,6 +104,24 @@ def test_a_parameter_is_found_from_a_far_guess_as_by_least_squares(kind, start, 
     tracker = tracker_of(model, [guess], drift={"k": 0}, start=start)
     list(followed(tracker, signals, readings))
     assert tracker.estimates["k"] == pytest.approx((fit.mu[0], fit.std[0]), abs=0.2 * fit.std[0])
+
+
+def test_unknowns_that_the_sensors_cannot_tell_apart_stay_uncertain():
+    # In a steady state, the readings give the power over k, and neither alone.
+    model, steady = twins.model("heat"), {"power": 4, "wall": 0}
+    signals = {name: np.full(80, value) for name, value in steady.items()}
+    tracker = tracker_of(model, drift={"k": 0, "power": 0.01}, start={"wall": 0})
+    list(followed(tracker, signals, logged(model, [0.5], signals, start=steady)))
+    (k, std), (power, _) = tracker.estimates.values()
+    assert power / k == pytest.approx(8, rel=0.01)
+    assert abs(k - 0.5) < std and std > 0.15
+
+
+def test_a_constant_that_changes_gets_one_warning():
+    model, signals = twins.model("heat"), {"power": np.repeat([3, 4], 10), "wall": np.zeros(20)}
+    with pytest.warns(UserWarning, match="'power' has left its earlier intervals") as caught:
+        list(followed(tracker_of(model, drift={"power": 0}), signals, logged(model, [0.6], signals)))
+    assert len(caught) == 1
 
 
 def test_one_reading_of_a_steady_state_gives_its_unknown_input():

@@ -4,7 +4,9 @@ The unknowns make random walks. The covariance is held as Zᵀ Z, for independen
 one row of Z to the state. So it cannot lose its definiteness.
 
 For given values of the unknowns that enter nonlinearly, the loop is linear in all else. Each step is linearized at such
-values, the *anchor*. Without any of those unknowns, the filter is exact.
+values, the *anchor*, and at the states of a run of the loop with them. The filter's own states would not do: they jump
+with each reading, as no run does, and so seem to tell apart unknowns that the sensors cannot. Without any nonlinear
+unknown, the filter is exact.
 """
 
 import functools
@@ -34,6 +36,7 @@ class Belief:
         state: The mean of the states and of the step's solution.
         given, offsets: (S,), the values that the user gave or guessed, and the mean of what is to be added to them.
         factor, y_factor: (k, N + S) and (k, r), what each variable adds to the states and offsets, and to the solution.
+        nominal: The (N,) states at which to linearize the next step; None for the likeliest ones, given its anchor.
         surprise: The standard deviations by which the step's readings missed their prediction; None without any.
     """
 
@@ -42,6 +45,7 @@ class Belief:
     offsets: Array
     factor: Array
     y_factor: Array
+    nominal: Array | None
     surprise: float | None = None
 
     @property
@@ -111,9 +115,9 @@ class KalmanFilter:
         of_states = np.reshape([near.states - state.states for near in nearby], (len(moves), state.states.size)) / sizes
         of_y = np.reshape([near.y - state.y for near in nearby], (len(moves), len(state.y))) / sizes
         back, priors = (self.guess - values)[self.axes], self.priors[:, None]
-        states = state.states + (back @ of_states).reshape(state.states.shape)
+        nominal, states = state.states.ravel(), state.states + (back @ of_states).reshape(state.states.shape)
         state = replace(state, states=states, y=state.y + back @ of_y)
-        return Belief(state, self.guess, 0 * anchor, priors * np.hstack([of_states, moves]), priors * of_y)
+        return Belief(state, self.guess, 0 * anchor, priors * np.hstack([of_states, moves]), priors * of_y, nominal)
 
     def _first_state(self, values: Array) -> RunState:
         inputs, count = self.system.timeline.inputs, len(self.system.scheme.box)
@@ -126,8 +130,8 @@ class KalmanFilter:
         walk = np.zeros((len(self.axes), belief.factor.shape[1]))
         walk[np.arange(len(walk)), count + self.axes] = self.drifts
         factor, values = np.vstack([_compressed(belief.factor), walk]), given + belief.offsets
-        at = self._expected(factor, np.concatenate([state.states.ravel(), values]), self.clipped(given + anchor))
-        step = self._linearized(at[count:].real, at[:count], state.steps)
+        likely, at = self.expected(replace(belief, given=given, factor=factor), anchor)
+        step = self._linearized(at, likely if belief.nominal is None else belief.nominal, state.steps)
         shift = np.concatenate([state.states.ravel() - step.states, values - step.frame[:-1]])
         shift, factor, surprise = self._corrected(step, shift, factor, observed)
         values, states = step.frame[:-1] + shift[count:].real, step.after + shift @ step.after_slopes
@@ -136,18 +140,27 @@ class KalmanFilter:
             float(step.frame[-1]), state.steps + 1, states.reshape(state.states.shape), y, inputs, state.stamp
         )
         after = np.hstack([factor @ step.after_slopes, factor[:, count:]])
-        return Belief(state, given, values - given, after, factor @ step.y_slopes, surprise)
+        return Belief(
+            state,
+            given,
+            values - given,
+            after,
+            factor @ step.y_slopes,
+            step.after if len(self.nonlinear) else None,
+            surprise,
+        )
 
-    def _expected(self, factor: Array, mean: Array, values: Array) -> Array:
-        """Return the (N + S,) mean, given that the nonlinear unknowns are as in the (S,) `values`."""
-        if not len(self.nonlinear):
-            return mean
-        columns, values = len(mean) - len(values) + self.nonlinear, values[self.nonlinear]
-        spread = factor[:, columns].real
+    def expected(self, belief: Belief, anchor: Array) -> tuple[Array, Array]:
+        """Return the mean of the (N,) states and of the (S,) values, given that the anchor is right."""
+        states, values, axes = belief.state.states.ravel(), belief.given + belief.offsets, self.nonlinear
+        if not len(axes):
+            return states, values
+        spread, anchored = belief.of_values[:, axes], self.clipped(belief.given + anchor)[axes]
         sizes = np.where(spread.any(axis=0), np.linalg.norm(spread, axis=0), 1)
-        mean = mean + np.linalg.lstsq((spread / sizes).T, (values - mean[columns].real) / sizes, rcond=None)[0] @ factor
-        mean[columns] = values
-        return mean
+        shift = np.linalg.lstsq((spread / sizes).T, (anchored - values[axes]) / sizes, rcond=None)[0] @ belief.factor
+        values += shift[len(states) :].real
+        values[axes] = anchored
+        return states + shift[: len(states)], values
 
     @functools.cached_property
     def _only_step(self) -> LinearStep | None:

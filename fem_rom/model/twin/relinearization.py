@@ -4,14 +4,16 @@ A plain extended Kalman filter linearizes at its first guess, takes the result f
 about a wrong value. Repeating the steps at the new estimate is the Gauss-Newton method on all their readings.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from fem_rom.model.twin.kalman import Belief, KalmanFilter
 from fem_rom.runtime.arrays import Array
 
-_LONGEST, _MOST_REPEATS = 64, 12  # the steps that are kept, and how often one call may repeat them
+_KEPT, _MOST_KEPT = 64, 512  # the steps that are kept as a rule, and while an unknown is still vague
+_VAGUE = 0.03  # an unknown is vague if its standard deviation is over this share of its scale
+_MOST_REPEATS = 12  # in one call
 _BIAS = 0.1  # the standard deviations by which the linearization may move an estimate
 
 
@@ -36,24 +38,42 @@ class RecentSteps:
 
     def extended(self, kalman: KalmanFilter, given: Array, observed: Array) -> "RecentSteps":
         """Make one more step."""
-        anchor, axes, log = self.anchor, kalman.nonlinear, (*self.log, (given, observed))
-        belief = kalman.stepped(self.belief, given, observed, anchor)
-        if not len(axes):
-            return RecentSteps(belief, anchor)
+        belief = kalman.stepped(self.belief, given, observed, self.anchor)
+        if not len(kalman.nonlinear):
+            return RecentSteps(belief, self.anchor)
+        recent = replace(self, belief=belief, log=(*self.log, (given, observed)))
+        if self.before is None and not self.log:  # a steady start was linearized at mere guesses of all unknowns
+            recent = recent.repeated(kalman)
         for _ in range(_MOST_REPEATS):
-            estimate = kalman.clipped(given + belief.offsets)
-            deviations = np.linalg.norm(belief.of_values, axis=0)
-            # The error of a linearization is of second order in the distance from its anchor.
-            scales = kalman.scales(estimate)
-            bend = (((estimate - kalman.clipped(given + anchor)) / scales)[axes] ** 2).sum()
-            if (bend * scales <= _BIAS * deviations)[axes[deviations[axes] > 0]].all():
-                # An unknown that has wandered farther than it is uncertain has no one value for all of these steps.
-                wanders = (kalman.drifts * np.sqrt(len(log)) > deviations[kalman.axes])[np.isin(kalman.axes, axes)]
-                if len(log) < _LONGEST and not wanders.any():
-                    return RecentSteps(belief, anchor, self.before, log)
+            if recent.is_anchor_near(kalman):
                 break
-            anchor = np.where(np.isin(np.arange(len(anchor)), axes), estimate - given, 0)
-            belief = self.before or kalman.first(anchor)
-            for values, readings in log:
-                belief = kalman.stepped(belief, values, readings, anchor)
-        return RecentSteps(belief, belief.offsets, belief)
+            recent = recent.repeated(kalman)
+        belief, axes = recent.belief, kalman.nonlinear
+        deviations = np.linalg.norm(belief.of_values, axis=0)
+        # An unknown that has wandered farther than it is uncertain has no one value for all of these steps.
+        wanders = kalman.drifts * np.sqrt(len(recent.log)) > deviations[kalman.axes]
+        if wanders[np.isin(kalman.axes, axes)].any() or not recent.is_anchor_near(kalman):
+            return RecentSteps(belief := replace(belief, nominal=None), belief.offsets, belief)
+        is_vague = (deviations > _VAGUE * kalman.scales(given + belief.offsets))[axes].any()
+        is_full = len(recent.log) >= (_MOST_KEPT if is_vague else _KEPT)
+        return RecentSteps(belief, recent.anchor, belief) if is_full else recent
+
+    def is_anchor_near(self, kalman: KalmanFilter) -> bool:
+        """Tell whether the linearization's error, of second order in the distance from the anchor, is negligible."""
+        belief, axes = self.belief, kalman.nonlinear
+        estimate, anchored = (kalman.clipped(belief.given + offsets) for offsets in (belief.offsets, self.anchor))
+        scales, deviations = kalman.scales(estimate)[axes], np.linalg.norm(belief.of_values[:, axes], axis=0)
+        bend = (((estimate - anchored)[axes] / scales) ** 2).sum()
+        return bool((bend * scales <= _BIAS * deviations)[deviations > 0].all())
+
+    def repeated(self, kalman: KalmanFilter) -> "RecentSteps":
+        """Make the steps again, with the estimate as their anchor."""
+        anchor = self.belief.offsets
+        if self.before is None:  # the first state needs the other unknowns too, as they were at the start
+            early = kalman.stepped(kalman.first(self.anchor), *self.log[0], self.anchor)
+            belief = kalman.first(anchor := kalman.expected(early, anchor)[1] - early.given)
+        else:
+            belief = replace(self.before, nominal=None)
+        for given, observed in self.log:
+            belief = kalman.stepped(belief, given, observed, anchor)
+        return replace(self, belief=belief, anchor=anchor)
