@@ -172,8 +172,8 @@ class Tracker(PresentStep):
             if reach and bounds[name][0] > bounds[name][1]:
                 self._bounds = {}
                 warn(
-                    f"The estimate of {name!r} has left its earlier intervals, so they are too narrow. Either it is not "
-                    "constant, and needs a drift; or the sensors could not tell it from the other unknowns."
+                    f"The estimate of {name!r} has left its earlier intervals, so they are too narrow. Either it is "
+                    "not constant, and needs a drift; or the sensors could not tell it from the other unknowns."
                 )
                 return
         self._bounds = bounds
