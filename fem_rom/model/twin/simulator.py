@@ -7,8 +7,9 @@ import numpy as np
 from fem_rom.errors import FemRomError, SingularError
 from fem_rom.model.data import ModelData
 from fem_rom.model.systems.inverses import solved_step
-from fem_rom.model.twin.linearization import LinearStep, embedded, holds, input_axes, is_affine
-from fem_rom.model.twin.present import PresentStep
+from fem_rom.model.systems.transition import Transition
+from fem_rom.model.twin.linearization import LinearStep, embedded, holds, input_axes, is_affine, is_one_map
+from fem_rom.model.twin.present import Pickler, PresentStep
 from fem_rom.model.twin.runs import RunState, first_state, loop_at, warn_if_beyond
 from fem_rom.model.twin.signals import checked_values, require_data_for
 from fem_rom.runtime.arrays import Array
@@ -28,27 +29,38 @@ class Simulator(PresentStep):
                 simulator.step({"power": 50 if simulator.output("junction") < 360 else 10})
     """
 
-    def __init__(self, data: ModelData, point: Array, start: Any) -> None:
-        super().__init__(data)
-        self._point, self._system = point, loop_at(data, point, "simulator")
+    def __init__(self, data: ModelData, point: Array, start: Any, pickler: Pickler) -> None:
+        super().__init__(data, point, "simulator", pickler)
         self._schedule = self._system.scheme.timeline.schedule
         self._start = first_state(self._system, point, start)
+        self._in_matrices = np.isin(self._schedule.box.names, list(self._system.scheme.in_matrices))
         self.reset()
 
     def reset(self) -> None:
         """Go back to the start."""
         self._state, self._steps, self._limit = self._start, self._start.steps, len(self._schedule.times)
+        self._matrix_values: list[float] | None = None
+        self._transition: Transition | None = None
 
     def step(self, inputs: Any = None) -> None:
         """Make one step. `inputs` maps each input's name to its value during that step."""
-        values, system = checked_values(self._schedule.inputs, inputs), self._system
+        values = checked_values(self._schedule.inputs, inputs)
         self._check_length()
         frame = np.concatenate([self._point, values, self._schedule.times_of(self._steps, 1)])
-        weights = system.scheme.at_frames(frame[None, None])
-        y, states = solved_step(system.terms, system.loads, weights, self._state.states)
+        y, states = self._solved(frame, self._state.states)
         self._require_finite(y)
         self._steps += 1
         self._state = RunState(float(frame[-1]), self._steps, states, y, values, self._start.stamp)
+
+    def _solved(self, frame: Array, states: Array) -> tuple[Array, Array]:
+        """Return a step's solution and the states after it. A matrix that stays as it was is inverted once."""
+        system, values = self._system, frame[self._in_matrices].tolist()
+        if values != self._matrix_values:
+            self._matrix_values, self._transition = values, None
+            return solved_step(system.terms, system.loads, system.scheme.at_frames(frame[None, None]), states)
+        step = self._transition = self._transition or system.transition(frame)
+        y = states.ravel() @ step.gains + system.scheme.g.at(frame) @ step.responses
+        return y, step.weights.distinct.updates[0, 0] @ np.vstack([states, y])
 
     def _check_length(self) -> None:
         """Warn, once, of a step beyond those for which the error is known; or raise, if there are no data for it."""
@@ -80,7 +92,9 @@ class LinearSimulator(Simulator):
     of one row, and writes the outputs and the states of the other.
     """
 
-    def __init__(self, data: ModelData, point: Array, start: Any) -> None:
+    _read: Any  # reads a number of the row that the last step wrote; it is None before any
+
+    def __init__(self, data: ModelData, point: Array, start: Any, pickler: Pickler) -> None:
         system = loop_at(data, point, "simulator")
         inputs, axes, schedule = data.inputs, input_axes(system), system.scheme.timeline.schedule
         frame, count = np.concatenate([point, inputs.centre, schedule.times[:1]]), system.scheme.states * system.rank
@@ -94,27 +108,37 @@ class LinearSimulator(Simulator):
         outputs = {name: f for name, f in data.outputs.items() if is_affine(f, names) and not holds(f, time)}
         columns = [affine(*step.output(f, support, len(data.basis), axes)) for f in outputs.values()]
         self._matrix = np.ascontiguousarray(np.column_stack([*columns, affine(step.after, step.after_slopes)]).T)
-        self._to_y, self._product = affine(step.y, step.y_slopes), self._matrix.dot
+        self._to_y = affine(step.y, step.y_slopes)
         self._places, self._first_input = {name: i for i, name in enumerate(outputs)}, len(self._matrix)
-        self._rows = rows = np.ones((2, self._first_input + len(inputs) + 1), self._matrix.dtype)
-        # Python writes a number into a memory view in half the time, and a view knows no complex numbers.
-        places = (self._first_input + np.arange(len(inputs))) * (rows.itemsize // 8)
+        self._rows = np.ones((2, self._first_input + len(inputs) + 1), self._matrix.dtype)
+        places = (self._first_input + np.arange(len(inputs))) * (self._rows.itemsize // 8)
         self._slots = [(name, int(i), *inputs.ranges[name]) for name, i in zip(inputs.names, places, strict=True)]
-        self._turns = [
-            (row.view(float).data, row[len(outputs) :], other[: self._first_input], other.item)
-            for row, other in (rows, rows[::-1])
-        ]
-        super().__init__(data, point, start)
+        self._make_views()
+        super().__init__(data, point, start, pickler)
         self._require_finite(self._matrix)
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        """Copy or pickle it by its state, since the views of its rows would come apart."""
-        return _continued, (self._data, self._point, self._start, self._rows.copy(), self._steps, self._limit)
+    def _make_views(self) -> None:
+        # Python writes a number into a memory view in half the time, and a view knows no complex numbers.
+        self._product, self._turns = (
+            self._matrix.dot,
+            [
+                (row.view(float).data, row[len(self._places) :], other[: self._first_input], other.item)
+                for row, other in (self._rows, self._rows[::-1])
+            ],
+        )
+
+    def _attributes(self) -> dict[str, Any]:
+        return super()._attributes() | {"_rows": self._rows.copy(), "_product": None, "_turns": None, "_read": None}
+
+    def __setstate__(self, attributes: dict[str, Any]) -> None:
+        super().__setstate__(attributes)
+        self._make_views()
+        self._read = self._rows[self._steps & 1].item if self._steps > self._start.steps else None
 
     def reset(self) -> None:
         super().reset()
         self._rows[self._steps & 1, len(self._places) : self._first_input] = self._start.states.ravel()
-        self._read: Any = None  # reads a number of the row that the last step wrote
+        self._read = None
 
     def step(self, inputs: Any = None) -> None:
         numbers, before, after, read = self._turns[self._steps & 1]
@@ -123,7 +147,7 @@ class LinearSimulator(Simulator):
                 if not lower <= (value := inputs[name]) <= upper:
                     raise ValueError
                 numbers[place] = value
-            if len(inputs) != len(self._slots):
+            if inputs is not None and len(inputs) != len(self._slots):
                 raise ValueError
         except (LookupError, TypeError, ValueError):  # the full check names the fault, or takes what is merely unusual
             self._rows[self._steps & 1, self._first_input : -1] = checked_values(self._schedule.inputs, inputs)
@@ -158,18 +182,9 @@ class LinearSimulator(Simulator):
         return self._start.time if self._read is None else float(self._schedule.times_of(self._steps - 1, 1)[0])
 
 
-def _continued(data: ModelData, point: Array, start: RunState, rows: Array, steps: int, limit: int) -> LinearSimulator:
-    simulator = LinearSimulator(data, point, start)
-    vars(simulator)["_rows"][:] = rows
-    read = rows[steps & 1].item if steps > start.steps else None
-    vars(simulator).update(_steps=steps, _limit=limit, _read=read)
-    return simulator
-
-
-def simulator_of(data: ModelData, mu: Any, start: Any) -> Simulator:
+def simulator_of(data: ModelData, mu: Any, start: Any, pickler: Pickler) -> Simulator:
     """Return the fastest simulator that a model allows."""
     if (point := data.box.points(mu)).ndim != 1:
         raise FemRomError(f"A simulator is for one point, not for {len(point)}.")
-    scheme = loop_at(data, point, "simulator").scheme
-    is_linear = not scheme.is_timed and scheme.linear_inputs == data.inputs.names
-    return (LinearSimulator if is_linear else Simulator)(data, point, start)
+    kind = LinearSimulator if is_one_map(loop_at(data, point, "simulator")) else Simulator
+    return kind(data, point, start, pickler)
