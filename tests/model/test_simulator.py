@@ -70,7 +70,7 @@ def test_a_long_run_may_pass_between_simulators_and_histories(kind):
     assert model.output("moment", mu, inputs=late, start=simulator.state) == pytest.approx(whole[60:])
 
 
-@pytest.mark.parametrize("kind", twins.cases(["heat", "pump", "bdf2", "wave", "viscous", "squared"]))
+@pytest.mark.parametrize("kind", twins.cases(["heat", "pump", "bdf2", "wave", "viscous", "squared", "mixed"]))
 def test_a_steady_start_is_where_a_long_run_of_the_full_loop_ends(kind):
     model = twins.model(kind)
     values = twins.in_step(twins.signals(model), 0)

@@ -9,6 +9,8 @@ Galerkin projection keeps any energy estimate whose test functions the basis can
 - Of two fields on like spaces, such as a displacement and its rate, each holds the other's vectors.
 - For each vector of a constraint, such as a pressure, the other fields hold one that it acts on (a supremizer:
   Rozza and Veroy, Comput. Methods Appl. Mech. Eng. 196, 2007).
+- With inputs a run may be of any length. So the same holds for a field that is a constraint only in a steady state, as
+  the temperature is in a mixed form of the heat equation. Otherwise some of its modes would never decay.
 """
 
 import contextlib
@@ -85,7 +87,8 @@ class StructuredBasis:
         # Ties give diagonal entries even to a constraint.
         masks = np.array(self._masks) & (True if tied is None else ~tied)
         loads = self.basis.random(1) * masks
-        borne = solver.solve(loads) * self._diagonal * masks
+        responses = solver.solve(loads)
+        borne = responses * self._diagonal * masks
         is_constraint = norms(self._comm, borne) < tuning.CONSTRAINT * norms(self._comm, loads)
         constrained = np.any(np.array(self._masks)[is_constraint], axis=0)
         links: list[list[Callable[[Array], Array]]] = [
@@ -97,7 +100,19 @@ class StructuredBasis:
                 fits = ~self.evolution.fixed[twins.target] & (constrained[twins.target] == flag)
                 if self._any(free) and not self._any(free & ~fits):
                     own.append(functools.partial(_copied, twins))
+        for own, mask, response in zip(links, masks, responses, strict=True):
+            if not own and self.evolution.scheme.timeline.inputs.names and self._is_steady_constraint(mask, response):
+                own.append(lambda block, others=~mask: solver.solve(block) * others)  # type: ignore[misc]
         return links
+
+    def _is_steady_constraint(self, mask: Array, response: Array) -> bool:
+        """Tell whether some unknowns have no diagonal in a steady state, and their `response` to a load moves others."""
+        solver, sizes = self.basis.solver, abs(self._diagonal)
+        weights = self.evolution.weights_at(solver.point[None, None]).of_step(0).transformed(1 - tuning.HALF_DIGITS)
+        steady = abs(solver.matrices.diagonal(weights[0, : len(solver.matrices)]))
+        own, others = norms(self._comm, response * np.sqrt(sizes) * np.array([mask, ~mask]))
+        is_held = self._any(mask & (steady > tuning.NEAR_ROUNDING * tuning.HALF_DIGITS * sizes))
+        return not is_held and others > tuning.HALF_DIGITS * own
 
     def add(self, block: Array, drop: float = tuning.NEW) -> bool:
         """Extend the basis to span each field's part of the block. Returns whether it grew."""
