@@ -106,7 +106,7 @@ class StructuredBasis:
         return links
 
     def _is_steady_constraint(self, mask: Array, response: Array) -> bool:
-        """Tell whether some unknowns have no diagonal in a steady state, and their `response` to a load moves others."""
+        """Tell whether some unknowns have no diagonal in a steady state, and their load's `response` is in others."""
         solver, sizes = self.basis.solver, abs(self._diagonal)
         weights = self.evolution.weights_at(solver.point[None, None]).of_step(0).transformed(1 - tuning.HALF_DIGITS)
         steady = abs(solver.matrices.diagonal(weights[0, : len(solver.matrices)]))
