@@ -31,6 +31,8 @@ def pytest_collection_modifyitems(items):
         is_for_complex = any("complex build" in mark.kwargs.get("reason", "") for mark in item.iter_markers("skipif"))
         if item.function in seen and item.get_closest_marker("slow_cases"):
             item.add_marker("soak")
+        if item.function in seen and item.get_closest_marker("extended_cases"):
+            item.add_marker("extended")
         is_slow = item.get_closest_marker("soak") or item.get_closest_marker("extended")
         is_first = not (item.function in seen or is_slow)
         first_cases[item.path] += is_first

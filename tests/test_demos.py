@@ -13,6 +13,7 @@ import pytest
 import transient_advection_diffusion
 
 
+@pytest.mark.extended
 def test_helmholtz1(tmp_path, capsys):
     found = helmholtz1.run(tmp_path, h=0.02)
     assert found["at_points"] == pytest.approx(list(helmholtz1.PUBLISHED.values()), rel=0.1)

@@ -14,7 +14,7 @@ import numpy as np
 import fem_rom
 from fem_rom.api.full_order import full_order_model
 from fem_rom.api.model import Model, data_of, load
-from fem_rom.cli import inputs, readings, sweeps
+from fem_rom.cli import inputs, readings, signals, sweeps
 from fem_rom.errors import ConvergenceError, FemRomError
 from fem_rom.model.twin.runs import loop_of
 from fem_rom.parameters.checks import checked_tolerance
@@ -56,22 +56,18 @@ def build(arguments: argparse.Namespace) -> Result:
 
 
 def _described(model: Model) -> dict[str, Any]:
+    of_inputs = {}
+    if model.inputs:
+        of_inputs = {"inputs": model.inputs, "longest_run": loop_of(data_of(model)).scheme.longest_run}
     return {
         "parameters": model.parameters,
         **({} if model.times is None else {"times": model.times.tolist()}),
-        **({"inputs": model.inputs, "longest_run": _longest_run(model)} if model.inputs else {}),
+        **of_inputs,
         "outputs": model.outputs,
         "output_errors": {name: output.error for name, output in data_of(model).outputs.items()},
         "error": model.error,
         "report": dataclasses.asdict(model.report),
     }
-
-
-def _longest_run(model: Model) -> int | None:
-    """Return the number of steps for which the error of a model with inputs holds, or None if there is no limit."""
-    scheme = loop_of(data_of(model)).scheme
-    schedule = scheme.timeline.schedule
-    return None if schedule.decays and not (scheme.is_timed or schedule.has_tables) else len(schedule.times)
 
 
 def info(arguments: argparse.Namespace) -> Result:
@@ -104,7 +100,7 @@ def check(arguments: argparse.Namespace) -> Result:
             "some tens usually find the largest error."
         )
     problem = inputs.problem(arguments.problem, arguments.set)
-    model, log = inputs.run(arguments, load(arguments.model, problem), arguments.csv)
+    model, log = signals.run(arguments, load(arguments.model, problem), arguments.csv)
     box = data_of(model).box
     points = inputs.points(arguments, box, log)
     if not len(points):
@@ -126,7 +122,7 @@ def check(arguments: argparse.Namespace) -> Result:
 def evaluate(arguments: argparse.Namespace) -> Result:
     model, log = load(arguments.model), None
     if arguments.output or not arguments.modes:  # the modes depend on no signal
-        model, log = inputs.run(arguments, model, arguments.csv)
+        model, log = signals.run(arguments, model, arguments.csv)
     points = inputs.points(arguments, data_of(model).box, log)
     probes = list(map(inputs.coordinates, arguments.probe))
     asked = arguments.gradients, arguments.maximum, probes, arguments.field, arguments.steps
@@ -156,8 +152,8 @@ def evaluate(arguments: argparse.Namespace) -> Result:
     if quantities.clock:
         times["log_times"] = quantities.clock.spelled(times["times"])
     if model.inputs:
-        signals = np.asarray(loop_of(data_of(model)).scheme.timeline.signals)[steps]
-        times["inputs"] = dict(zip(model.inputs, signals.T.tolist(), strict=True))
+        table = np.asarray(loop_of(data_of(model)).scheme.timeline.signals)[steps]
+        times["inputs"] = dict(zip(model.inputs, table.T.tolist(), strict=True))
     return {"parameters": list(model.parameters), "points": points.tolist(), **times, "outputs": outputs}, ""
 
 
@@ -174,7 +170,7 @@ def _with_parameters(arguments: argparse.Namespace) -> Model:
 
 def estimate(arguments: argparse.Namespace) -> Result:
     is_vector = arguments.data.lower().endswith(".npy")
-    model, log = inputs.run(arguments, _with_parameters(arguments), None if is_vector else arguments.data)
+    model, log = signals.run(arguments, _with_parameters(arguments), None if is_vector else arguments.data)
     given = {"field": arguments.field, "discrepancy": arguments.discrepancy}
     if arguments.noise is not None:
         given["noise"] = arguments.noise
@@ -199,7 +195,7 @@ def estimate(arguments: argparse.Namespace) -> Result:
 
 
 def sensitivity(arguments: argparse.Namespace) -> Result:
-    model, _ = inputs.run(arguments, _with_parameters(arguments))
+    model, _ = signals.run(arguments, _with_parameters(arguments))
     distributions = dict(map(inputs.distribution, arguments.distribution))
     step = data_of(model).one_step(arguments.step)
 
@@ -220,13 +216,13 @@ def sensitivity(arguments: argparse.Namespace) -> Result:
 
 
 def sensors(arguments: argparse.Namespace) -> Result:
-    model, _ = inputs.run(arguments, _with_parameters(arguments))
+    model, _ = signals.run(arguments, _with_parameters(arguments))
     points = fem_rom.place_sensors(model, arguments.count, field=arguments.field).tolist()
     return {"points": points}, "\n".join(",".join(map(str, row)) for row in ["xyz"[: len(points[0])], *points])
 
 
 def view(arguments: argparse.Namespace) -> Result:
-    model, _ = inputs.run(arguments, load(arguments.model))
+    model, _ = signals.run(arguments, load(arguments.model))
     mu = inputs.point(arguments.at, data_of(model).box) if arguments.at else None
     has_screen = sys.platform != "linux" or os.environ.get("DISPLAY") or os.environ.get("WAYLAND_DISPLAY")
     if not has_screen and not arguments.screenshot:

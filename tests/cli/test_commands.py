@@ -111,6 +111,7 @@ def test_failures_are_one_short_message(cli, arguments, cause):
     assert re.fullmatch(f"fem-rom: .*{cause}.*\n", message)
 
 
+@pytest.mark.extended
 def test_ctrl_c_during_a_build_keeps_the_earlier_model(tmp_path):
     earlier = Path(shutil.copy(FLOW, tmp_path / "model.h5"))
     build = ["build", "ThermalBlock", "--set", "columns=4", "--set", "rows=3", "--tol", "1e-9", "--debug"]

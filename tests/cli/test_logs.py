@@ -17,7 +17,7 @@ from fem_rom.cli.main import main
 
 WALL = """
 import ufl
-from dolfinx import fem, mesh
+from dolfinx import default_scalar_type, fem, mesh
 from mpi4py import MPI
 
 import fem_rom
@@ -27,9 +27,10 @@ def wall(k=None):
     msh = mesh.create_unit_interval(MPI.COMM_WORLD, 4)
     V = fem.functionspace(msh, ("P", 1))
     u, v, uh, old = ufl.TrialFunction(V), ufl.TestFunction(V), fem.Function(V, name="T"), fem.Function(V)
-    k = fem_rom.Parameter(msh, "k", 0.1, 1) if k is None else fem.Constant(msh, k)
+    k = fem_rom.Parameter(msh, "k", 0.1, 1) if k is None else fem.Constant(msh, default_scalar_type(k))
     power, air = fem_rom.Input(msh, "power", 0, 100), fem_rom.Input(msh, "air", -20, 40)
-    F = ((u - old) / 0.5 * v + k * u.dx(0) * v.dx(0) - power * v) * ufl.dx + (u - air) * v * ufl.ds
+    F = (ufl.inner((u - old) / 0.5 - power, v) + k * ufl.inner(u.dx(0), v.dx(0))) * ufl.dx
+    F += ufl.inner(u - air, v) * ufl.ds
     loop = {"u": uh, "updates": {old: uh}, "dt": 0.5, "steps": 4}
     return fem_rom.TransientProblem(*ufl.system(F), **loop, outputs={"mean": uh * ufl.dx})
 """

@@ -60,6 +60,7 @@ PLACES = {
 POINTS = [[0.2, 2, 1], [3.1, 0.7, 2.2]]
 
 
+@pytest.mark.extended_cases
 @pytest.mark.any_ranks
 @pytest.mark.parametrize("place", PLACES)
 def test_an_earlier_solution_is_followed_wherever_it_stands(place):

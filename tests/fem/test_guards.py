@@ -45,6 +45,7 @@ GUARDED = {
 }
 
 
+@pytest.mark.extended_cases
 @pytest.mark.skipif(IS_COMPLEX, reason="complex roots and logarithms have values everywhere")
 @pytest.mark.parametrize("name", GUARDED)
 def test_a_branch_without_a_value_in_a_form(name):

@@ -266,6 +266,7 @@ def compare(loop):
     assert gap(reduce(problem, tol=1e-6)(mu), exact) < 1e-6
 
 
+@pytest.mark.extended_cases
 @pytest.mark.any_ranks
 @pytest.mark.parametrize("name", QUICK)
 def test_a_loop_with_an_internal_key(name):

@@ -71,6 +71,7 @@ PLACES = {
 }
 
 
+@pytest.mark.extended_cases
 @pytest.mark.any_ranks
 @pytest.mark.parametrize("place", PLACES)
 def test_what_the_loop_sets_is_followed_and_saved(place, shared_path):

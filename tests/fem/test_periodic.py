@@ -81,6 +81,7 @@ def assert_solves(problem, k, exact, values=(0.1, 1.3)):
         assert distance(model(point), expected) < 1e-7
 
 
+@pytest.mark.extended_cases
 @pytest.mark.parametrize(
     ("cell", "element", "scales"),
     [

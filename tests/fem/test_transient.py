@@ -100,6 +100,7 @@ def test_a_time_that_nothing_uses_gets_a_warning():
         heat.problem(L=inner(heat.old, heat.v) * dx)
 
 
+@pytest.mark.extended
 def test_a_history_that_is_too_large_to_hold():
     heat = Heat()
     with pytest.raises(FemRomError, match="A history of .* solutions would need"):

@@ -161,6 +161,7 @@ def read_by_paraview(folder):
     return json.loads((folder / "paraview.json").read_text())
 
 
+@pytest.mark.extended
 @needs_paraview
 def test_paraview_reads_each_mesh_of_a_block_system(tmp_path):
     problem, points = scripts.hybridized(Parameter, Problem), [[0.5], [3.0]]
@@ -173,6 +174,7 @@ def test_paraview_reads_each_mesh_of_a_block_system(tmp_path):
                 assert np.sort(part[name + "_real" * IS_COMPLEX]) == pytest.approx(np.sort(u.x.array.real), abs=1e-10)
 
 
+@pytest.mark.extended
 @needs_paraview
 def test_paraview_shows_the_moved_mesh(tmp_path):
     V, u, v, x = scalar_space(3)

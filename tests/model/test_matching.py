@@ -52,6 +52,7 @@ def test_check_compare_and_load_match_the_numbering(name, cell, shared_path):
     assert 0 < max(arrays[-len(arrays) // 3 :]) < 1e-3 * arrays[0]
 
 
+@pytest.mark.extended_cases
 @pytest.mark.any_ranks
 @pytest.mark.parametrize("name", ["iso 2", "iso tetrahedron", "iso interval", "iso quadrilateral"])
 def test_sensors_read_macro_elements(name):

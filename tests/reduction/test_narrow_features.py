@@ -49,6 +49,7 @@ STEADY = {
 }
 
 
+@pytest.mark.extended_cases
 @pytest.mark.parametrize("name", STEADY)
 def test_a_steady_problem(s, name):
     problem = Problem(**{"a": s.a, "L": s.L} | STEADY[name](s))
@@ -71,6 +72,7 @@ LOOPS = {
 }
 
 
+@pytest.mark.extended_cases
 @pytest.mark.parametrize("name", LOOPS)
 def test_a_time_loop(s, name):
     given = {"a": s.step, "L": s.recalled, "u": s.uh, "updates": {s.old: s.uh}, "dt": 0.02, "steps": 20, "time": s.t}

@@ -138,6 +138,7 @@ def test_a_zero_right_hand_side(sampling, tmp_path):
     assert model.error < 1e-12
 
 
+@pytest.mark.extended_cases
 @pytest.mark.parametrize(("matrix", "rhs"), [(1e12, 1), (1e-12, 1), (1, 1e-12), (1e-12, 1e12)])
 def test_coefficients_of_extreme_size(matrix, rhs):
     case = three_coupled()

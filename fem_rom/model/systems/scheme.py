@@ -134,6 +134,12 @@ class Scheme:
         box = self.theta.box
         return box.names[-1] in self.in_matrices | names_used(self.g.expressions, box)
 
+    @property
+    def longest_run(self) -> int | None:
+        """The number of steps for which a model's error holds, or None if there is no limit."""
+        schedule = self.timeline.schedule
+        return None if schedule.decays and not (self.is_timed or schedule.has_tables) else len(schedule.times)
+
     @functools.cached_property
     def linear_inputs(self) -> tuple[str, ...]:
         """Inputs that stand in no matrix, and in which the load is affine. The solution is then affine in them too."""

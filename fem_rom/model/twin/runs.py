@@ -109,7 +109,7 @@ def warn_if_beyond(scheme: Scheme, steps: int) -> None:
     """Warn if a run ends after more steps than the model's error holds for. Raise if the loop has no data for them."""
     schedule = scheme.timeline.schedule
     require_data_for(schedule, steps)
-    if steps > len(schedule.times) and (scheme.is_timed or not schedule.decays):
+    if steps > (scheme.longest_run or steps):
         warn(
             f"{_why_limited(scheme)}, so its error holds only for the {len(schedule.times):,} steps that it was built "
             "for. This run goes beyond them. Build it with more steps."

@@ -118,8 +118,8 @@ class DrivenReductor(TransientReductor):
 
     def describe(self) -> dict[str, Any]:
         schedule, described = self._schedule, super().describe()
-        is_timed, steps = self._evolution.scheme.is_timed, f"{len(schedule.times):,} steps"
-        length = "of any length" if schedule.decays and not is_timed else f"of up to {steps}"
+        scheme, steps = replace(self._evolution.scheme, timeline=TimeSteps(schedule)), f"{len(schedule.times):,} steps"
+        length = f"of up to {steps}" if scheme.longest_run else "of any length"
         described["method"] = (
             f"Galerkin projection of a time loop, for signals of {', '.join(schedule.inputs.names)} {length}"
         )

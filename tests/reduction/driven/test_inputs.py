@@ -121,6 +121,7 @@ def test_the_worst_signal_of_a_long_run_meets_the_tolerance(implicit, steps):
         assert np.linalg.norm(error) / np.linalg.norm(largest[-1]) < model.error < TOL
 
 
+@pytest.mark.extended
 def test_a_long_run_of_outputs_holds_no_coordinates():
     loop = driven_loops.rod(20)
     model, steps = reduce(loop.problem(outputs={"mean": loop.keywords["u"] * dx}), tol=1e-8), 100_000
@@ -134,6 +135,7 @@ def test_a_long_run_of_outputs_holds_no_coordinates():
     assert 101 * means[1:] == pytest.approx(100 * means[:-1] + signal[1:], abs=1e-6)
 
 
+@pytest.mark.extended_cases
 @pytest.mark.parametrize(("loss", "cause"), [(0, "does not decay"), (lambda t: 20 * t, "forms hold the time")])
 def test_a_run_beyond_the_steps_warns_where_the_error_may_grow(loss, cause):
     loop = driven_loops.rod(20, loss=loss)

@@ -201,6 +201,7 @@ def reduced(name):
     return problem, reduce(problem, tol=1e-5)
 
 
+@pytest.mark.extended_cases
 @pytest.mark.parametrize(
     "name", [pytest.param(name, marks=[pytest.mark.any_ranks] * (name == "growing steps")) for name in SCRIPTS]
 )

@@ -35,6 +35,7 @@ def assert_agrees(loop, *tolerances, **more):
     return model
 
 
+@pytest.mark.extended_cases
 @pytest.mark.parametrize("name", loops.LOOPS)
 def test_each_scheme_agrees_with_its_plain_loop(name):
     """Run every scheme on a tiny mesh. Sizes that enter a form match other tests, so it compiles once."""
