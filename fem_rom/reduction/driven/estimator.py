@@ -81,26 +81,12 @@ class DrivenEstimator(TransientEstimator):
         change, like_error = worst.errors(v, count, self.rng)
         regime = int(self.regimes.of_steps[excitation.step])
         sketch, of_coarse = (bounded(own.residuals(*self.sketch_of(regime, own.y.shape[2]))) for own in (fine, coarse))
-        residual = worst.total(sketch)
-        ratio = residual / max(worst.total(sketch - of_coarse), tuning.TINY) * self.correction
-        error = min(ratio * change, OVERFLOWED) if abs(fine.y).max() < OVERFLOWED else OVERFLOWED
-        if ratio > tuning.FAR_APART:  # the later vectors show no gain, and the residual alone is the estimate
-            error = max(error, min(residual / np.sqrt(sketch.shape[2]), OVERFLOWED))
+        error = self._error(worst, change, sketch, of_coarse) if abs(fine.y).max() < OVERFLOWED else OVERFLOWED
         if not fine.has_died and error < self.settled:
             self.decays = False
 
-        sums, operands = worst.telling_sums(sketch, count, self.rng), fine.operands()
-        y, signals = self._solutions(fine, worst, count)
-        box = self.evolution.scheme.theta.box
-        frozen = {
-            "y": y,
-            "error_direction": like_error / max(change, tuning.TINY),
-            "steps": np.full(count, excitation.step),
-            "frames": np.clip(excitation.frames[0] + signals @ excitation.frames[1:], box.lower, box.upper),
-            "operands": np.tensordot(sums, operands.reshape(sums.shape[1], *operands.shape[2:]), 1),
-            "loads": sums @ in_rows(fine.loads),
-            "sketch": sums @ in_rows(sketch),
-        }
+        frozen = self._kept_steps(excitation, fine, worst, sketch)
+        frozen["error_direction"] = like_error / max(change, tuning.TINY)
         rows = np.arange(count) % run.y.shape[1]  # a short run has too few steps
         of_run = {name: getattr(run, name)[0, rows] for name in _OF_STEPS}
         of_run["error_direction"] = of_run["error_direction"] * self._growth(run.sizes, worst.sizes[None])[0]
@@ -114,6 +100,28 @@ class DrivenEstimator(TransientEstimator):
         combined |= {"sizes": worst.sizes[None], "regime_errors": regime_errors}
         kept = {field.name: getattr(run, field.name) for field in fields(run)}
         return DrivenEstimates(**kept | combined, run_sizes=run.sizes, snapshots=snapshots[None])
+
+    def _error(self, worst: WorstCase, change: float, sketch: Array, of_coarse: Array) -> float:
+        """Scale the worst `change` from the leading basis to the whole, by the sketched residuals of both."""
+        residual = worst.total(sketch)
+        ratio = residual / max(worst.total(sketch - of_coarse), tuning.TINY) * self.correction
+        # Where the later vectors show no gain, the residual alone is the estimate.
+        alone = residual / np.sqrt(sketch.shape[2]) if ratio > tuning.FAR_APART else 0.0
+        return min(max(ratio * change, alone), OVERFLOWED)
+
+    def _kept_steps(self, excitation: Excitation, fine: Responses, worst: WorstCase, sketch: Array) -> dict[str, Array]:
+        """Return the worst case's counterparts of a history's kept steps: large solutions, and large residuals."""
+        count, box = tuning.KEPT_STEPS, self.evolution.scheme.theta.box
+        sums, operands = worst.telling_sums(sketch, count, self.rng), fine.operands()
+        y, signals = self._solutions(fine, worst, count)
+        return {
+            "y": y,
+            "steps": np.full(count, excitation.step),
+            "frames": np.clip(excitation.frames[0] + signals @ excitation.frames[1:], box.lower, box.upper),
+            "operands": np.tensordot(sums, operands.reshape(sums.shape[1], *operands.shape[2:]), 1),
+            "loads": sums @ in_rows(fine.loads),
+            "sketch": sums @ in_rows(sketch),
+        }
 
     def _time_scale(self, worst: WorstCase, fine: Responses, coarse: Responses, v: Array) -> dict[str, Array]:
         """Return the `zeta` and the `span` of an error that is like the differences `v` of two responses.

@@ -68,8 +68,8 @@ class DrivenReductor(TransientReductor):
     def confirm(self, at: TransientEstimates, target: float) -> tuple[float, Callable[[], object]]:
         """Measure the error by corrections, which cover any signal.
 
-        A simulation covers the trial run alone. It follows where the corrections leave in doubt what changing matrices
-        do, or cannot be trusted.
+        A simulation covers the trial run alone. It follows where the corrections cannot be trusted, keep growing, or
+        leave in doubt what changing matrices do.
         """
         results = []
         if self._is_clean(target):
@@ -81,7 +81,11 @@ class DrivenReductor(TransientReductor):
                 estimated = error if is_miss and not self._has_missed else float(at.error[0])
                 self._has_missed = self._has_missed or is_miss
                 results.append(self._mending(estimated, error, corrected.vectors))
-                if corrected.has_converged or is_miss or not self._evolution.scheme.changing:
+                if (
+                    corrected.has_converged
+                    or is_miss
+                    or (corrected.has_levelled and not self._evolution.scheme.changing)
+                ):
                     return results[0]
         return max([*results, self.solve_full(at, target)], key=lambda result: result[0])
 

@@ -26,11 +26,13 @@ class Correction:
     Attributes:
         error: The relative change of the history, with the estimate of what is left.
         vectors: (k, n), which brought the change about.
+        has_levelled: Whether the last round has added little to the size of the change, whatever its direction.
     """
 
     error: float
     vectors: Array
     has_converged: bool
+    has_levelled: bool
 
 
 def corrections_pay(estimator: TransientEstimator) -> bool:
@@ -53,14 +55,14 @@ def corrected_error(
     is left as it was.
     """
     first = previous = estimator.structure.system()
-    blocks, latest = [], at
+    blocks, latest, change = [], at, 0.0
     with estimator.structure.on_trial():
         for round_ in range(rounds):
             # The time scale of the whole run comes first, since there the estimator's blind spots show most.
             blocks.append(vectors(latest, float(latest.zeta[0]) if round_ else 1.0))
             estimator.structure.add(blocks[-1])
             latest = estimator.estimate(at.points)
-            change = estimator.distance(first, latest)
+            before, change = change, estimator.distance(first, latest)
             last = estimator.distance(previous, latest) if round_ else change
             left = float(latest.error[0])
             logger.debug("changed by %.2e, lately by %.2e; %.2e is left", change, last, left)
@@ -69,4 +71,5 @@ def corrected_error(
             if has_converged:
                 break
             previous = estimator.structure.system()
-    return Correction(float(np.hypot(change, left)), np.vstack(blocks), has_converged)
+    has_levelled = change < tuning.LEAST_GROWTH * before
+    return Correction(float(np.hypot(change, left)), np.vstack(blocks), has_converged, has_levelled)
