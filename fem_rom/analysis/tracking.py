@@ -17,8 +17,8 @@ from fem_rom.model.twin.kalman import KalmanFilter, SensorModel
 from fem_rom.model.twin.linearization import embedded
 from fem_rom.model.twin.present import PresentStep
 from fem_rom.model.twin.relinearization import RecentSteps
-from fem_rom.model.twin.runs import RunState, first_state, warn_if_beyond
-from fem_rom.model.twin.signals import checked_values, require_data_for
+from fem_rom.model.twin.runs import RunState, first_state
+from fem_rom.model.twin.signals import checked_values
 from fem_rom.parameters.box import Box, Point
 from fem_rom.parameters.checks import checked_mapping, numeric
 from fem_rom.runtime.arrays import Array
@@ -111,7 +111,8 @@ class Tracker(PresentStep):
 
     def reset(self) -> None:
         """Go back to the start, and forget all readings."""
-        self._recent, self._limit = RecentSteps.none_yet(self._filter), len(self._system.scheme.times)
+        super().reset()
+        self._recent = RecentSteps.none_yet(self._filter)
         self._planned: set[str] | None = None
         self._surprises: tuple[float, ...] | None = ()
         kalman = self._filter
@@ -126,11 +127,7 @@ class Tracker(PresentStep):
             readings: (m,) or (m, components). NaN marks a missing reading, and None a step without any.
         """
         (given, planned), observed = self._checked_inputs(inputs), _checked_readings(readings, self._shape)
-        scheme, steps = self._system.scheme, self.state.steps + 1
-        require_data_for(scheme.timeline.schedule, steps)
-        if steps > self._limit:
-            warn_if_beyond(scheme, steps)
-            self._limit = 2**62
+        self._check_length(self.state.steps)
         self._recent, self._planned = self._recent.extended(self._filter, given, observed), planned
         self._watch_readings(self._recent.belief.surprise)
         self._watch_constants()

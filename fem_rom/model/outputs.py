@@ -46,9 +46,8 @@ class OutputTerm:
     def slopes(self, y: Array, jacobian: Array, points: Array, axes: Array | None) -> Array:
         """Return the term's derivatives by the product rule, with the shapes of `Output.slopes`."""
         of_coefficients = self.coefficients.jacobians(points, len(jacobian), axes).swapaxes(0, 1)
-        return (of_coefficients * self._parts(*[y] * len(self.conjugated))).sum(axis=2) + self.along(
-            y, jacobian, points
-        )
+        parts = self._parts(*[y] * len(self.conjugated))
+        return (of_coefficients * parts).sum(axis=2) + self.along(y, jacobian, points)
 
     def along(self, y: Array, directions: Array, points: Array) -> Array:
         """Return the term's derivatives in its coordinates alone, with the shapes of `Output.along`."""

@@ -15,6 +15,7 @@ from fem_rom.cli.tables.table import Table
 from fem_rom.errors import FemRomError
 from fem_rom.model.systems.scheme import Scheme
 from fem_rom.model.systems.timeline import Schedule
+from fem_rom.model.twin.signals import outside
 from fem_rom.runtime.arrays import Array
 
 _GAP = 1.75  # rows that are this many times their usual distance apart have lost one between them
@@ -120,8 +121,7 @@ def _within(table: Table, names: dict[str, str], values: Array, schedule: Schedu
     for (name, column), own, (lower, upper) in zip(names.items(), values.T, ranges, strict=True):
         if np.isnan(own).all():
             raise FemRomError(f"{table.path}: the column {column!r} is empty. A constant is --input {name}=NUMBER.")
-        slack = 1e-15 * max(abs(lower), abs(upper))  # --scale may land this far beyond a bound
-        if len(bad := np.flatnonzero((own < lower - slack) | (own > upper + slack))):
+        if len(bad := np.flatnonzero(outside(own, (lower, upper)))):
             how = "after --scale" if column in table.scales else table.units.get(column, "")
             value, more = f"{own[bad[0]]:.15g} {how}".rstrip(), f", as are {len(bad) - 1:,} more" * (len(bad) > 1)
             raise FemRomError(

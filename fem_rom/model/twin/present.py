@@ -10,7 +10,8 @@ import numpy as np
 from fem_rom.errors import FemRomError
 from fem_rom.model.data import ModelData
 from fem_rom.model.sensors import Sensors
-from fem_rom.model.twin.runs import RunState, loop_at
+from fem_rom.model.twin.runs import RunState, loop_at, warn_if_beyond
+from fem_rom.model.twin.signals import require_data_for
 from fem_rom.model.values import WholeField, largest
 from fem_rom.parameters.checks import numeric
 from fem_rom.runtime.arrays import Array
@@ -56,6 +57,17 @@ class PresentStep(abc.ABC):
     def __deepcopy__(self, memo: Any) -> Self:
         """Return a copy that shares the model, which never changes."""
         return self.__copy__()
+
+    def reset(self) -> None:
+        """Go back to the start."""
+        self._limit = len(self._system.scheme.times)  # the steps that may be made without a warning
+
+    def _check_length(self, made: int) -> None:
+        """Warn, once, if the step after those `made` is beyond the known error; or raise, if it has no data."""
+        require_data_for(self._system.scheme.timeline.schedule, made + 1)
+        if made >= self._limit:
+            warn_if_beyond(self._system.scheme, made + 1)
+            self._limit = 2**62
 
     @property
     @abc.abstractmethod

@@ -102,10 +102,16 @@ def _sampled(name: str, function: Callable[[float], Any], times: Array) -> Array
     return values.ravel()
 
 
+def outside(values: Array, bounds: tuple[float, float]) -> Array:
+    """Flag the values that are beyond an input's range by more than rounding. NaN is not."""
+    (lower, upper), slack = bounds, _ROUNDING * max(map(abs, bounds))
+    return (values < lower - slack) | (values > upper + slack)
+
+
 def _within(name: str, bounds: tuple[float, float], values: Array, where: Callable[[int], str]) -> Array:
     """Check that all values of an input are in its range. `where` gives the words for the place of one."""
-    (lower, upper), slack = bounds, _ROUNDING * max(map(abs, bounds))
-    if len(bad := np.flatnonzero(~((values >= lower - slack) & (values <= upper + slack)))):
+    lower, upper = bounds
+    if len(bad := np.flatnonzero(outside(values, bounds) | np.isnan(values))):
         value = values[bad[0]]
         if not np.isfinite(value):
             shown = "NaN" if np.isnan(value) else value

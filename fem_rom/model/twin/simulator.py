@@ -10,8 +10,8 @@ from fem_rom.model.systems.inverses import solved_step
 from fem_rom.model.systems.transition import Transition
 from fem_rom.model.twin.linearization import LinearStep, embedded, holds, input_axes, is_affine, is_one_map
 from fem_rom.model.twin.present import Pickler, PresentStep
-from fem_rom.model.twin.runs import RunState, first_state, loop_at, warn_if_beyond
-from fem_rom.model.twin.signals import checked_values, require_data_for
+from fem_rom.model.twin.runs import RunState, first_state, loop_at
+from fem_rom.model.twin.signals import checked_values
 from fem_rom.runtime.arrays import Array
 
 
@@ -38,14 +38,15 @@ class Simulator(PresentStep):
 
     def reset(self) -> None:
         """Go back to the start."""
-        self._state, self._steps, self._limit = self._start, self._start.steps, len(self._schedule.times)
+        super().reset()
+        self._state, self._steps = self._start, self._start.steps
         self._matrix_values: list[float] | None = None
         self._transition: Transition | None = None
 
     def step(self, inputs: Any = None) -> None:
         """Make one step. `inputs` maps each input's name to its value during that step."""
         values = checked_values(self._schedule.inputs, inputs)
-        self._check_length()
+        self._check_length(self._steps)
         frame = np.concatenate([self._point, values, self._schedule.times_of(self._steps, 1)])
         y, states = self._solved(frame, self._state.states)
         self._require_finite(y)
@@ -61,13 +62,6 @@ class Simulator(PresentStep):
         step = self._transition = self._transition or system.transition(frame)
         y = states.ravel() @ step.gains + system.scheme.g.at(frame) @ step.responses
         return y, step.weights.distinct.updates[0, 0] @ np.vstack([states, y])
-
-    def _check_length(self) -> None:
-        """Warn, once, of a step beyond those for which the error is known; or raise, if there are no data for it."""
-        require_data_for(self._schedule, self._steps + 1)
-        if self._steps >= self._limit:
-            warn_if_beyond(self._system.scheme, self._steps + 1)
-            self._limit = 2**62
 
     def _require_finite(self, values: Array) -> None:
         if not np.isfinite(values).all():
@@ -152,7 +146,7 @@ class LinearSimulator(Simulator):
         except (LookupError, TypeError, ValueError):  # the full check names the fault, or takes what is merely unusual
             self._rows[self._steps & 1, self._first_input : -1] = checked_values(self._schedule.inputs, inputs)
         if self._steps >= self._limit:
-            self._check_length()
+            self._check_length(self._steps)
         self._product(before, after)
         self._steps += 1
         self._read = read

@@ -21,7 +21,7 @@ from fem_rom.model.systems.stepped import SteppedSystem
 from fem_rom.reduction import tuning
 from fem_rom.reduction.driven.responses import Excitation, Responses, responses
 from fem_rom.reduction.driven.worst_case import WorstCase, held_solutions, lengths
-from fem_rom.reduction.transient.estimator import OVERFLOWED, TransientEstimates, TransientEstimator
+from fem_rom.reduction.transient.estimator import OVERFLOWED, TransientEstimates, TransientEstimator, bounded
 from fem_rom.runtime.arrays import Array, in_rows
 
 _OF_STEPS = "y", "error_direction", "steps", "frames", "operands", "loads", "sketch"
@@ -198,11 +198,6 @@ def _weighted(test: dict[str, Array], error: float, largest: float) -> dict[str,
 
 def _in_turn(first: Array, second: Array) -> Array:
     return np.stack([first, second], axis=1).reshape(2 * len(first), *first.shape[1:])
-
-
-def bounded(values: Array) -> Array:
-    """Replace what has overflowed in an unstable scheme."""
-    return values if abs(values).max(initial=0) < OVERFLOWED else np.where(abs(values) < OVERFLOWED, values, OVERFLOWED)
 
 
 @functools.cache

@@ -16,10 +16,10 @@ import numpy as np
 from fem_rom.model.systems.stepped import SteppedSystem
 from fem_rom.model.systems.transition import Transition
 from fem_rom.reduction import tuning
-from fem_rom.reduction.driven.estimator import DrivenEstimator, bounded
+from fem_rom.reduction.driven.estimator import DrivenEstimator
 from fem_rom.reduction.driven.responses import Excitation, responses
 from fem_rom.reduction.driven.trials import HeldSteps
-from fem_rom.reduction.transient.estimator import TransientEstimates
+from fem_rom.reduction.transient.estimator import TransientEstimates, bounded
 from fem_rom.runtime.arrays import Array
 
 

@@ -210,22 +210,18 @@ class TransientEstimator(ErrorEstimator[TransientEstimates]):
         if len(self.regimes) == 1:
             return self._finite(step_residuals(weights, run, terms, loads))
         result = np.empty((*run.y.shape[:2], tuning.WIDE_SKETCH), run.y.dtype)
-        for regime, own in enumerate(reversed(batches(loads.shape[1], tuning.WIDE_SKETCH))):
+        for regime in range(len(self.regimes)):
             steps = self.regimes.steps(regime)
-            result[:, steps] = step_residuals(weights, run, terms[:, own], loads[:, own], steps)
+            result[:, steps] = step_residuals(weights, run, *_of_regime(terms, loads, regime), steps)
         return self._finite(result)
 
     def sketch_of(self, regime: int, rank: int) -> tuple[Array, Array]:
         """Return one regime's sketches of the terms, on the leading vectors of the basis, and of the loads."""
-        terms, loads = self.basis.sketch(rank)
-        own = batches(loads.shape[1], tuning.WIDE_SKETCH)[-1 - regime]
-        return terms[:, own], loads[:, own]
+        return _of_regime(*self.basis.sketch(rank), regime)
 
     def _finite(self, values: Array) -> Array:
-        """Replace what has overflowed in an unstable scheme."""
-        if abs(values[:, self._telling]).max(initial=0) < OVERFLOWED:
-            return values
-        return np.where(abs(values) < OVERFLOWED, values, OVERFLOWED)
+        """Return (P, steps, ...) values `bounded`. Only the steps that would show an overflow are searched."""
+        return values if abs(values[:, self._telling]).max(initial=0) < OVERFLOWED else bounded(values)
 
     def step_norms(self, y: Array) -> Array:
         """Return the norm of each field along the last axis, for coordinates along the last axis."""
@@ -270,6 +266,17 @@ class TransientEstimator(ErrorEstimator[TransientEstimates]):
         is_zero = (sizes < tuning.VANISHING * noises) & (at.field_errors[0] > tuning.NO_DIGIT)
         self.vanishing = np.maximum(self.vanishing, is_zero * noises / tuning.EPSILON)
         self.floors = np.maximum(self.floors, self.vanishing)
+
+
+def bounded(values: Array) -> Array:
+    """Replace what has overflowed in an unstable scheme."""
+    return values if abs(values).max(initial=0) < OVERFLOWED else np.where(abs(values) < OVERFLOWED, values, OVERFLOWED)
+
+
+def _of_regime(terms: Array, loads: Array, regime: int) -> tuple[Array, Array]:
+    """Return one regime's part of the sketches of the terms and of the loads. The last regime's comes first."""
+    own = batches(loads.shape[1], tuning.WIDE_SKETCH)[-1 - regime]
+    return terms[:, own], loads[:, own]
 
 
 def kept_steps(profiles: list[Array], rng: np.random.Generator) -> Array:
