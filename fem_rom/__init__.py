@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from fem_rom.api.model import Model as Model, load as load
     from fem_rom.errors import ConvergenceError as ConvergenceError, FemRomError as FemRomError
     from fem_rom.fem.nonlinear import NonlinearProblem as NonlinearProblem
+    from fem_rom.fem.nonlinear_transient import NonlinearTransientProblem as NonlinearTransientProblem
     from fem_rom.fem.problem import Problem as Problem
     from fem_rom.fem.script.parameter import Input as Input, Parameter as Parameter
     from fem_rom.fem.spaces.loads import point_load as point_load
@@ -37,6 +38,7 @@ _HOMES = {
     "fem.script.parameter": ("Input", "Parameter"),
     "fem.problem": ("Problem",),
     "fem.nonlinear": ("NonlinearProblem",),
+    "fem.nonlinear_transient": ("NonlinearTransientProblem",),
     "fem.transient": ("TransientProblem",),
     "analysis.estimation": ("Estimate", "estimate"),
     "analysis.placement": ("place_sensors",),

@@ -52,6 +52,7 @@ def evolution_of(
         free = rows_times(~fixed, rows)
         terms.add(0, coefficient, free)
         terms.add(0, coefficient, rows - free)
+    terms.keep_one()
     for state, pairs in enumerate(memory, 1):
         if any(item.ndim == 1 for _, item in pairs):
             for coefficient, rows in carrier.terms(pairs) if carrier else ():  # without one, all numbers stay zero
@@ -117,6 +118,14 @@ class _Terms:
         self.rows: list[scipy.sparse.csr_array] = []
         self.coefficients: list[list[Expr]] = [[] for _ in range(sums)]
 
+    def keep_one(self) -> None:
+        """Add a term of zeros if there is none, as where all of a nonlinear step is left to a cubature."""
+        if not self.rows:
+            self.rows.append(scipy.sparse.csr_array((self._like.local_size, self._like.size), dtype=SCALAR))
+            self._images.append(np.zeros(self._like.local_size))
+            for own in self.coefficients:
+                own.append(ZERO)
+
     def add(self, which: int, coefficient: Expr, rows: scipy.sparse.csr_array) -> None:
         """Add a term to the sum numbered `which`, merging it with an earlier matrix of which it is a multiple."""
         comm, rows = self._like.comm, rows.astype(SCALAR)
@@ -126,6 +135,8 @@ class _Terms:
         image, slack = self._like.fingerprint(rows)
         for q, other in enumerate(self._images):
             overlap, size = total(comm, [np.vdot(other, image), np.vdot(other, other)])
+            if not size:
+                continue
             ratio = overlap / size
             ratio += total(comm, np.vdot(other, image - ratio * other)) / size
             if not total(comm, np.count_nonzero(abs(image - ratio * other) > slack)):

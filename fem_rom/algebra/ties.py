@@ -54,6 +54,19 @@ class Ties:
         identity = scipy.sparse.eye_array(local_size, size, k=start, format="csr")
         return cls(comm, np.flatnonzero(C.diagonal(start)), identity - C, identity - CH, C, CH)
 
+    def widened(self, local_size: int) -> Self:
+        """Return the ties of a system in which further unknowns follow on each rank, up to `local_size`."""
+        old, new = (np.cumsum([0, *self.comm.allgather(size)]) for size in (self.C.shape[0], local_size))
+
+        def renumbered(rows: Rows) -> Rows:
+            columns = rows.indices + (new - old)[np.searchsorted(old, rows.indices, side="right") - 1]
+            indptr = np.pad(rows.indptr, (0, local_size - rows.shape[0]), mode="edge")
+            return scipy.sparse.csr_array((rows.data, columns, indptr), shape=(local_size, new[-1]))
+
+        C, CH = renumbered(self.C), renumbered(self.CH)
+        identity = scipy.sparse.eye_array(local_size, new[-1], k=new[self.comm.rank], format="csr")
+        return replace(self, P=identity - C, PH=identity - CH, C=C, CH=CH)
+
     def matrix(self, rows: Rows) -> Rows:
         """Compute this rank's rows of Pᴴ A P."""
         return self._product(self.PH, self._product(rows, self.P))

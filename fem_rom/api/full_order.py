@@ -12,6 +12,7 @@ from fem_rom.runtime.arrays import Array
 if TYPE_CHECKING:  # importing it needs PETSc, and a model works without
     from fem_rom.algebra.affine.system import AffineSystem
     from fem_rom.algebra.evolution import AffineEvolution
+    from fem_rom.algebra.nonlinear.loop import NonlinearEvolution
     from fem_rom.algebra.nonlinear.residual import NonlinearDecomposition
 
 
@@ -50,6 +51,14 @@ class NonlinearFullOrderModel(FullOrderModel, Protocol):
 
     def nonlinear_decomposition(self, accuracy: float) -> "NonlinearDecomposition":
         """Return the residual's parts, with any interpolated coefficients of the given accuracy."""
+
+
+@runtime_checkable
+class NonlinearLoopModel(TransientFullOrderModel, Protocol):
+    """A full-order model with a Newton solve in each time step. Its `evolution` is only the affine part of a step."""
+
+    def nonlinear_evolution(self, accuracy: float) -> "NonlinearEvolution":
+        """Return the loop's parts, with any interpolated coefficients of the given accuracy."""
 
 
 class ProblemBase:

@@ -15,6 +15,7 @@ from dolfinx import fem
 from fem_rom.algebra.affine.earlier import EarlierModel
 from fem_rom.algebra.affine.system import AffineSystem
 from fem_rom.algebra.evolution import AffineEvolution
+from fem_rom.algebra.nonlinear.loop import NonlinearEvolution
 from fem_rom.algebra.nonlinear.residual import NonlinearDecomposition
 from fem_rom.api.full_order import FullOrderModel
 from fem_rom.fem.discretizers import Discretizer
@@ -137,6 +138,16 @@ class NonlinearChain(Chain):
         later, models = self._reduced_links(accuracy)
         decomposition = later.nonlinear_decomposition(accuracy)
         return replace(decomposition, system=_with_models(decomposition.system, models))
+
+
+@dataclass(eq=False)
+class NonlinearLoopChain(TransientChain):
+    """The `NonlinearLoopModel` of a nonlinear time loop that follows steady problems."""
+
+    def nonlinear_evolution(self, accuracy: float) -> NonlinearEvolution:
+        later, models = self._reduced_links(accuracy)
+        evolution = later.nonlinear_evolution(accuracy)
+        return replace(evolution, affine=replace(evolution.affine, system=_with_models(evolution.affine.system, models)))
 
 
 def _with_models(system: AffineSystem, models: tuple[EarlierModel, ...]) -> AffineSystem:

@@ -14,11 +14,14 @@ from fem_rom.fem.assembly.setting import Setting
 from fem_rom.fem.fields.derived import recipes
 from fem_rom.fem.fields.naming import unknowns_of
 from fem_rom.fem.residual.discretization import NewtonStart, NonlinearDiscretization, NonlinearSolves
+from fem_rom.fem.residual.loop import NonlinearLoop
+from fem_rom.fem.residual.solved_keys import with_solved_keys
 from fem_rom.fem.script.varying import ModalData
 from fem_rom.fem.time.clock import Clock
+from fem_rom.fem.time.internal import InternalKey
 from fem_rom.fem.time.loop import Loop
 from fem_rom.fem.time.states import split_load
-from fem_rom.fem.time.updates import AnyState
+from fem_rom.fem.time.updates import AnyState, State, states_of
 from fem_rom.model.systems.timeline import TimeSteps
 from fem_rom.model.unknowns import Unknowns
 from fem_rom.runtime.arrays import Array
@@ -98,11 +101,38 @@ class LoopDiscretizer(Discretizer):
     initial: Mapping[fem.Function, Any]
 
     def __call__(self, earlier: Sequence[ModalData] = (), point: Array | None = None) -> Discretized:
-        blocks, keys = self.statement.setting.blocks, list(dict.fromkeys(state.key for state in self.states))
-        following = Following(earlier, blocks.comm)
-        initial = {key: following.initial(self.initial.get(key, key)) for key in keys}
-        step = self._with_earlier(following, [*keys, *(self.fields.functions or ())])
-        load, state_forms = split_load(step.L, self.states, blocks)
+        step, initial, _ = self._step(earlier)
+        load, state_forms = split_load(step.L, self.states, step.setting.blocks)
         with self.clock.at_one():
             loop = Loop(replace(step, L=load), self.timeline, state_forms, initial)
+        return loop, loop.sums
+
+    def _step(self, earlier: Sequence[ModalData]) -> tuple[Statement, dict[fem.Function, Any], Following]:
+        """Return the step and each key's initial value with the earlier solutions in them, and what put those in."""
+        keys = list(dict.fromkeys(state.key for state in self.states))
+        following = Following(earlier, self.statement.setting.blocks.comm)
+        initial = {key: following.initial(self.initial.get(key, key)) for key in keys}
+        return self._with_earlier(following, [*keys, *(self.fields.functions or ())]), initial, following
+
+
+@dataclass(frozen=True, eq=False)
+class NonlinearLoopDiscretizer(LoopDiscretizer):
+    """The assembler of a nonlinear time loop, whose `statement` has the residual of one step as `L`."""
+
+    start: NewtonStart
+    updates: Mapping[fem.Function, Any]
+
+    def __call__(self, earlier: Sequence[ModalData] = (), point: Array | None = None) -> Discretized:
+        step, initial, following = self._step(earlier)
+        functions, start, states, shown = self.fields.functions or (), self.start, self.states, step.unknowns
+        if keys := [state for state in states if isinstance(state, InternalKey)]:
+            step, functions, start = with_solved_keys(step, functions, start, keys)
+            names = [*self.fields.names, *(f"updates[{i}]" for i in range(len(keys)))]
+            fields = replace(self.fields.following(following), names=names, functions=functions)
+            step = replace(step, unknowns=fields.unknowns(step.setting))
+            solved = {own.key: w for own, w in zip(keys, functions[-len(keys) :], strict=True)}
+            states = states_of({**self.updates, **solved}, functions, step.setting.blocks)
+        plain = [state for state in states if isinstance(state, State)]
+        with self.clock.at_one():
+            loop = NonlinearLoop(step, functions, start, self.timeline, plain, initial, shown, point is None)
         return loop, loop.sums

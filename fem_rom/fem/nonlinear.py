@@ -13,7 +13,7 @@ from fem_rom.errors import FemRomError
 from fem_rom.fem.assembly.statement import Entry, Forms
 from fem_rom.fem.discretizers import NonlinearDiscretizer
 from fem_rom.fem.problem import Problem
-from fem_rom.fem.residual.discretization import NewtonStart, NonlinearDiscretization, NonlinearSolves
+from fem_rom.fem.residual.discretization import NewtonStart, NonlinearSolves
 from fem_rom.fem.residual.forms import (
     as_rows,
     blocks_of,
@@ -114,11 +114,12 @@ class NonlinearProblem(Problem):
     def _assemble(self) -> None:
         super()._assemble()
         if self._predecessors.links:  # a chain assembles only in its build, and what is refused is to be refused now
-            NonlinearSolves(self._statement, self._solved, self._newton_start()).parts()
+            self._discretizer()((), self._coefficient_box.centre)[0].parts()
 
     def _decomposition_lines(self) -> Iterator[str]:
-        if not isinstance(discrete := full_order_model(self), NonlinearDiscretization):
+        if self._predecessors.links:
             return
+        discrete: Any = full_order_model(self)
         yield "F = a(u, v) - L(v), which are projected exactly, plus any integrals that are left to a cubature."
         yield from super()._decomposition_lines()
         for what, integrals in discrete.cubatures.items():

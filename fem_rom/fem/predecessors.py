@@ -6,8 +6,8 @@ from dataclasses import replace
 from dolfinx import fem
 
 from fem_rom.errors import FemRomError
-from fem_rom.fem.chain import Chain, Link, NonlinearChain, TransientChain
-from fem_rom.fem.discretizers import Discretizer, LoopDiscretizer, NonlinearDiscretizer
+from fem_rom.fem.chain import Chain, Link, NonlinearChain, NonlinearLoopChain, TransientChain
+from fem_rom.fem.discretizers import Discretizer, LoopDiscretizer, NonlinearDiscretizer, NonlinearLoopDiscretizer
 from fem_rom.fem.script.varying import shares_memory
 from fem_rom.fem.validation.data import DataItem
 from fem_rom.fem.validation.feedback import require_followable
@@ -63,7 +63,8 @@ class Predecessors:
             discretizer = replace(discretizer, statement=replace(discretizer.statement, unknowns=unknowns))
         kept = [(datum.values, datum.values.copy()) for datum in fixed]
         if isinstance(discretizer, LoopDiscretizer):
-            return TransientChain(discretizer.timeline.box, self.links, kept, discretizer, discretizer.timeline)
+            in_time = NonlinearLoopChain if isinstance(discretizer, NonlinearLoopDiscretizer) else TransientChain
+            return in_time(discretizer.timeline.box, self.links, kept, discretizer, discretizer.timeline)
         kind = NonlinearChain if isinstance(discretizer, NonlinearDiscretizer) else Chain
         return kind(discretizer.statement.setting.box, self.links, kept, discretizer)
 

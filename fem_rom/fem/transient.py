@@ -132,8 +132,15 @@ class TransientProblem(Problem):
         in_load = [f for entry in self._statement.L if entry.is_form for f in entry.item.coefficients()]
         # A loop may solve into the function that holds the last step.
         reused = {u: u for u in self._solved if as_components(in_load, [u], blocks)}
-        updates = {key: self._clock.within(item) for key, item in self._updates.items()}
-        return states_of(reused | updates, self._solved, blocks)
+        return states_of(reused | self._clocked_updates, self._solved, blocks)
+
+    @property
+    def _clocked_updates(self) -> dict[fem.Function, Any]:
+        return {key: self._clock.within(item) for key, item in self._updates.items()}
+
+    def _clocked(self, entries: Sequence[Entry]) -> list[Entry]:
+        """Restate some entries in the time Parameter."""
+        return [Entry(self._clock.within(e.coefficient), self._clock.within(e.item), e.block_ids) for e in entries]
 
     def _sorted_data(self, data: list[DataItem]) -> tuple[list[DataItem], list[DataItem], list[str]]:
         """Leave out the time and the states, which a model follows, and add the initial state."""
@@ -167,14 +174,11 @@ class TransientProblem(Problem):
         stated, clock = self._statement, self._clock
         setting = replace(stated.setting, parameters=(*self._varied, clock.parameter, *clock.signals), box=clock.box)
         following = Following(self._recorded, setting.blocks.comm)
-
-        def restated(entries: Sequence[Entry]) -> list[Entry]:
-            return [Entry(clock.within(e.coefficient), clock.within(e.item), e.block_ids) for e in entries]
-
         derived = {name: clock.within(item) for name, item in self._fields.derived.items()}
         fields = replace(self._fields, derived=derived).following(following)
-        a, L, unknowns = restated(stated.a), restated(stated.L), fields.unknowns(setting)
-        outputs = {key: restated(entries) for key, entries in stated.outputs.items()}
+        a, L, unknowns = self._clocked(stated.a), self._clocked(stated.L), fields.unknowns(setting)
+        outputs = {key: self._clocked(entries) for key, entries in stated.outputs.items()}
+        stated = replace(stated, functionals={name: self._clocked(own) for name, own in stated.functionals.items()})
         conditions = [(_boundary_coefficient(coefficient, bc, clock), bc) for coefficient, bc in stated.conditions]
         step = replace(stated, setting=setting, a=a, L=L, outputs=outputs, conditions=conditions, unknowns=unknowns)
         self._uses_time = _holds_time(step, list(derived.values()), clock)

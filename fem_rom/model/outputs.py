@@ -114,10 +114,7 @@ class Output:
         """
         slopes = np.sum([term.slopes(y, jacobian, points, axes) for term in self.terms], axis=0)
         for own, (k, point) in itertools.product(self.cubatures, enumerate(points)):
-            of_parameters = own.at(point).by_parameters(y[k].real, len(jacobian))[0]
-            slopes[:, k] += self._finite(
-                of_parameters if axes is None else np.where(axes, of_parameters, 0), point, "slope"
-            )
+            slopes[:, k] += self._finite(own.at(point).by_parameters(y[k].real, len(jacobian), axes)[0], point, "slope")
         return slopes + self._cubatures_along(y, jacobian, points)
 
     def along(self, y: Array, directions: Array, points: Array) -> Array:

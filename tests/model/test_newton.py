@@ -91,8 +91,8 @@ def test_the_derivatives_of_fluxes_match_differences_and_are_finite_at_a_root_of
     fluxes = Fluxes(integrand, np.array([1.5]), data)
     assert fluxes(z)[1] == pytest.approx([1.25**0.5 * 0.5 * np.exp(1.5), 0.5**1.5])
     differences = np.stack([(values(z + h * e) - values(z - h * e)) / (2 * h) for e in np.eye(2)], axis=2)
-    assert fluxes.by_operands()[1:] == pytest.approx(differences[1:], abs=1e-7)
-    assert not fluxes.by_operands()[0].any()
+    assert fluxes.by_operands(0, 2)[1:] == pytest.approx(differences[1:], abs=1e-7)
+    assert not fluxes.by_operands(0, 2)[0].any()
     assert fluxes.by_parameters(1)[..., 0] == pytest.approx(
         (values(z, 1.5 + h) - values(z, 1.5 - h)) / (2 * h), abs=1e-7
     )

@@ -35,6 +35,11 @@ class FullOrderEquations:
         assembled = problem.ties.tested(assembled).real if problem.ties else assembled
         return np.where(problem.fixed, x - self._values, assembled) - self._shift
 
+    def with_boundary_values(self, x: Array) -> Array:
+        """Return x with the Dirichlet values in it, and any tied unknowns filled from those."""
+        x, ties = np.where(self._problem.fixed, self._values, x), self._problem.ties
+        return ties.filled(x).real if ties else x
+
     def linearized(self, x: Array) -> Jacobian | None:
         if jacobian := self._solver.jacobians.at(self._point, x):
             self._solver.note_vanishing_fields(jacobian)

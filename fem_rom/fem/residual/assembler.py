@@ -17,7 +17,7 @@ from fem_rom.fem.assembly.discretization import Statement, evaluator
 from fem_rom.fem.assembly.statement import Entry
 from fem_rom.fem.compilation.compiler import Assembler
 from fem_rom.fem.script.parameter import array_of
-from fem_rom.fem.script.varying import Iterate, VaryingFunction
+from fem_rom.fem.script.varying import Iterate, Recalled, VaryingFunction
 from fem_rom.parameters.coefficients import Coefficients, as_expression
 from fem_rom.runtime.arrays import Array
 from fem_rom.runtime.parallel import Comm, norms, together, total
@@ -33,10 +33,17 @@ class ResidualAssembler:
     Args:
         iterates: The functions in which the forms are written, one for each block.
         stand_in: The entries of the user's `J`.
+        recalled: For each state of a time loop, its block and the function that stands for it in the forms.
     """
 
     def __init__(
-        self, stated: Statement, iterates: Sequence[Iterate], stand_in: Sequence[Entry], guess: Array, ramp: int | None
+        self,
+        stated: Statement,
+        iterates: Sequence[Iterate],
+        stand_in: Sequence[Entry],
+        guess: Array,
+        ramp: int | None,
+        recalled: Recalled,
     ) -> None:
         self._setting = setting = stated.setting
         self.box, self.unknowns, self.options, self.ties = setting.box, stated.unknowns, stated.options, setting.ties
@@ -49,6 +56,8 @@ class ResidualAssembler:
             name: (self._assemblers(entries, f"output {name!r}"), [as_expression(e.coefficient) for e in entries])
             for name, entries in stated.functionals.items()
         }
+        self._recalled = recalled
+        self.recall(np.tile(self.first_guess, (len(recalled), 1)))
         if SCALAR.kind == "c":
             self._require_real(stated, guess)
         if self.null:
@@ -79,6 +88,10 @@ class ResidualAssembler:
         # Near a solution the terms of the residual cancel, and what rounding leaves of their imaginary parts does not.
         row_sums = np.nan_to_num(abs(self._sum(self._derivative, point, x)).sum(axis=1), posinf=0)
         return _real(values, row_sums * _largest(x, comm))
+
+    def recall(self, states: Array) -> None:
+        for (block, iterate), state in zip(self._recalled, states, strict=True):
+            self._setting.blocks.filled(block, state, iterate)
 
     def jacobians(self, point: Array, x: Array) -> Iterator[scipy.sparse.csr_array]:
         yield self._sum(self._derivative, point, x)
@@ -130,7 +143,7 @@ class ResidualAssembler:
         for what, arrays in parts.items():
             if any(norms(comm, values.imag) > _ROUNDED * norms(comm, values) for values in map(np.ravel, arrays)):
                 raise FemRomError(
-                    f"{what} has complex values, and a NonlinearProblem must be real. Solve for the real and the "
+                    f"{what} has complex values, and a nonlinear problem must be real. Solve for the real and the "
                     "imaginary part as two fields."
                 )
 

@@ -1,7 +1,7 @@
 """The full-order model of a nonlinear statement: Newton solves at single points, and the decomposition to reduce."""
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -13,7 +13,7 @@ from dolfinx import fem
 from fem_rom.algebra.affine.matrices import SCALAR
 from fem_rom.algebra.affine.system import AffineSystem
 from fem_rom.algebra.nonlinear.jacobians import Jacobians
-from fem_rom.algebra.nonlinear.residual import NonlinearDecomposition, NonlinearFunctional
+from fem_rom.algebra.nonlinear.residual import NonlinearDecomposition, NonlinearFunctional, PooledIntegral
 from fem_rom.algebra.nonlinear.solving import NewtonSolver
 from fem_rom.errors import FemRomError
 from fem_rom.fem.assembly.discretization import Discretization, Statement
@@ -25,7 +25,7 @@ from fem_rom.fem.residual.fluxes import FluxIntegral, functional_integrals, part
 from fem_rom.fem.residual.pools import pooled
 from fem_rom.fem.residual.snes import options_for_builds
 from fem_rom.fem.script.parameter import with_present_data
-from fem_rom.fem.script.varying import Iterate
+from fem_rom.fem.script.varying import Iterate, Recalled
 from fem_rom.parameters.box import Point, agreed_points
 from fem_rom.parameters.expressions import ONE
 from fem_rom.runtime.arrays import Array
@@ -52,12 +52,15 @@ class NewtonStart:
 class NonlinearSolves:
     """The full-order solves of a statement in the user's `functions`, with its data as they are now. Collective.
 
-    The statement's `L` is the residual, and its `a` is the derivative.
+    The statement's `L` is the residual, and its `a` is the derivative. For the step of a time loop, those hold the
+    `recalled` functions too.
     """
 
-    def __init__(self, stated: Statement, functions: Sequence[fem.Function], start: NewtonStart) -> None:
-        self.box, self.unknowns = stated.setting.box, stated.unknowns
-        self._require_equations = start.require_equations
+    def __init__(
+        self, stated: Statement, functions: Sequence[fem.Function], start: NewtonStart, recalled: Recalled = ()
+    ) -> None:
+        self.box, self.unknowns, self._recalled = stated.setting.box, stated.unknowns, recalled
+        self.require_equations = start.require_equations
         self._iterates = [Iterate(u.function_space, name=u.name, dtype=SCALAR) for u in functions]
         renamed: dict[Any, Any] = dict(zip(functions, self._iterates, strict=True))
 
@@ -72,8 +75,8 @@ class NonlinearSolves:
             )
             options = replace(options, layout=replace(options.layout, stand_in=assemble))
         self._stated = replace(stated, a=copied(stated.a), L=copied(stated.L), functionals=functionals, options=options)
-        self._residual = ResidualAssembler(
-            self._stated, self._iterates, copied(start.stand_in), start.first_guess, start.ramp
+        self.residual = ResidualAssembler(
+            self._stated, self._iterates, copied(start.stand_in), start.first_guess, start.ramp, recalled
         )
 
     def __call__(self, mu: Point) -> Array:
@@ -81,15 +84,31 @@ class NonlinearSolves:
         return self.solution(self.box.point(agreed_points(self.unknowns.comm, self.box, mu)))
 
     def solution(self, point: Array) -> Array:
-        self._require_equations()
-        with Jacobians(self._residual) as jacobians:
-            return NewtonSolver(self._residual, jacobians).solution(point).x.astype(SCALAR)
+        self.require_equations()
+        with Jacobians(self.residual) as jacobians:
+            return NewtonSolver(self.residual, jacobians).solution(point).x.astype(SCALAR)
 
     def parts(self) -> tuple[list[Entry], list[Entry], list[FluxIntegral], dict[str, list[FluxIntegral]]]:
         """Return the residual's a, L and nonlinear integrals, and the outputs' integrals. Raise if one is refused."""
         stated, setting = self._stated, self._stated.setting
         outputs = {name: functional_integrals(entries, setting, name) for name, entries in stated.functionals.items()}
-        return *parted(stated.L, self._iterates, setting), outputs
+        return *parted(stated.L, self._iterates, self._recalled, setting), outputs
+
+    def affine_statement(self, a: Sequence[Entry], L: Sequence[Entry]) -> Statement:
+        """Return the statement of the residual's affine part, with the polynomial parts of the outputs."""
+        return replace(self._stated, a=a, L=L, functionals={}, names=("a", "L"), null=self._stated.null[:0])
+
+    def pooled(
+        self, integrals: Sequence[FluxIntegral], outputs: Mapping[str, Sequence[FluxIntegral]]
+    ) -> tuple[list[PooledIntegral], dict[str, NonlinearFunctional], dict[str, list[str]]]:
+        """Give pools to the nonlinear integrals of the residual and of the outputs. Also quote them, for each sum."""
+        iterates, setting = self._iterates, self._stated.setting
+        pools, functionals = pooled(integrals, iterates, self._recalled, setting, "F"), {}
+        for name, own in outputs.items():
+            of_output = pooled(own, iterates, (), setting, f"The output {name!r}")
+            functionals[name] = NonlinearFunctional(of_output, functools.partial(self.residual.output_share, name))
+        by_sum = {"F": integrals} | {f"output {name!r}": own for name, own in outputs.items()}
+        return pools, functionals, {what: list(map(str, own)) for what, own in by_sum.items()}
 
     def affine_system(self, accuracy: float) -> AffineSystem:
         raise FemRomError("This method needs a linear problem. For a NonlinearProblem, use reduce.")
@@ -105,37 +124,36 @@ class NonlinearDiscretization(NonlinearSolves):
 
     def __init__(self, stated: Statement, functions: Sequence[fem.Function], start: NewtonStart) -> None:
         super().__init__(stated, functions, start)
-        stated, iterates, setting = self._stated, self._iterates, stated.setting
-        a, L, integrals, outputs = self.parts()
-        self._affine = _AffinePart(replace(stated, a=a, L=L, functionals={}, names=("a", "L"), null=stated.null[:0]))
-        self._pools, self._functionals = pooled(integrals, iterates, setting, "F"), {}
-        for name, own in outputs.items():
-            pools = pooled(own, iterates, setting, f"The output {name!r}")
-            self._functionals[name] = NonlinearFunctional(pools, functools.partial(self._residual.output_share, name))
+        a, L, *integrals = self.parts()
+        self._affine = AffinePart(self.affine_statement(a, L))
+        self._pools, self._functionals, self.cubatures = self.pooled(*integrals)
         self.sums = self._affine.sums
-        by_sum = {"F": integrals} | {f"output {name!r}": own for name, own in outputs.items()}
-        self.cubatures = {what: list(map(str, own)) for what, own in by_sum.items()}
 
     def nonlinear_decomposition(self, accuracy: float) -> NonlinearDecomposition:
-        self._require_equations()
-        system = replace(self._affine.affine_system(accuracy), null=self._residual.null)
-        return NonlinearDecomposition(self._residual, system, self._pools, self._functionals)
+        self.require_equations()
+        system = replace(self._affine.affine_system(accuracy), null=self.residual.null)
+        return NonlinearDecomposition(self.residual, system, self._pools, self._functionals)
 
 
-class _AffinePart(Discretization):
+class AffinePart(Discretization):
     """The affine part of a residual. Its matrix is never solved with, and may be zero."""
+
 
     def sum_of(self, entries: Sequence[Entry], what: str) -> list[Part]:
         return super().sum_of(entries, "F" if what in ("a", "L") else what)  # the name that the user knows
 
     def _matrix_parts(self) -> list[Part]:
-        return self.sum_of(self._statement.a, "a") or [AffineTerm(ONE, self._penalty, ("zero",))]
+        return self.sum_of(self._statement.a, "a") or [AffineTerm(ONE, self._zero, ("zero",))]
+
+    @property
+    def _zero(self) -> Any:
+        blocks = self._setting.blocks
+        return scipy.sparse.csr_array((blocks.local_size, blocks.size), dtype=np.dtype(SCALAR))
 
     @functools.cached_property
     def _penalty(self) -> Any:
         """The term for tied unknowns, which is zero: all states here are tied already."""
-        blocks = self._setting.blocks
-        return scipy.sparse.csr_array((blocks.local_size, blocks.size), dtype=np.dtype(SCALAR))
+        return self._zero
 
     @functools.cached_property
     def _diagonal_entry(self) -> float:

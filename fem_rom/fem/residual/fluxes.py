@@ -3,14 +3,16 @@
 Each B_f v is one component of the test function or of a derivative of it, and s_f is its flux. A flux that is affine in
 the solution, with coefficients that separate, is projected exactly. Any other goes to the cubature whole. Its summands
 often nearly cancel, as in the stress μ (F - F⁻ᵀ), and a cubature of one of them alone would have to be far finer.
+
+In a time loop, though, the factors of the test function's own values give up their affine summands. So the mass matrix
+is exact, on which a scheme's stability rests.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import ufl
-from dolfinx import fem
 from ufl import classes
 from ufl.algorithms.apply_integral_scaling import apply_integral_scaling
 
@@ -19,6 +21,7 @@ from fem_rom.fem.assembly.setting import Setting
 from fem_rom.fem.assembly.statement import Entry
 from fem_rom.fem.compilation.lowering import lowered_integrals, on_reference_cell
 from fem_rom.fem.compilation.regions import EVERYWHERE
+from fem_rom.fem.script.varying import Iterate, Recalled
 from fem_rom.fem.symbolic.functionals import Expansion, NotPolynomialError
 from fem_rom.fem.symbolic.indices import Contents, Context, Holds, map_condition, sum_by_key, summands
 from fem_rom.fem.symbolic.pointwise import DERIVATIVES, Datum
@@ -54,10 +57,14 @@ class FluxIntegral:
 
 
 def parted(
-    residual: Sequence[Entry], functions: Sequence[fem.Function], setting: Setting
+    residual: Sequence[Entry], iterates: Sequence[Iterate], recalled: Recalled, setting: Setting
 ) -> tuple[list[Entry], list[Entry], list[FluxIntegral]]:
-    """Write a residual as a(u, v) - L(v) + Σ ∫ s_f B_f v, and return the entries of a and L, and those integrals."""
-    expansion, splitter = Expansion(functions, setting.blocks.spaces, "F"), Splitter(setting.box)
+    """Write a residual as a(u, v) - L(v) + Σ ∫ s_f B_f v, and return the entries of a and L, and those integrals.
+
+    The states of a time loop count as further blocks of trial functions in a.
+    """
+    functions = [*iterates, *(iterate for _, iterate in recalled)]
+    expansion, splitter = Expansion(functions, [f.function_space for f in functions], "F"), Splitter(setting.box)
 
     def is_affine(flux: Any) -> bool:
         try:
@@ -72,16 +79,41 @@ def parted(
         affine = []
         for integral in lowered_integrals(entry.item):
             fluxes = _FluxFinder()(_integrand(integral, setting), (), Context())
-            exact = {} if setting.motion else {test: flux for test, flux in fluxes.items() if is_affine(flux)}
-            products = [flux * ufl.conj(_on_side(test.scalar, test.side)) for test, flux in exact.items()]
+            exact: dict[Datum, list[Any]] = {}
+            others: dict[Datum, list[Any]] = {}
+            for test, flux in fluxes.items():
+                is_mass = recalled and not setting.motion and not ufl.algorithms.extract_type(test.scalar, classes.Grad)
+                for part in _summands(flux, (), Context(), is_affine) if is_mass else [flux]:
+                    (others if setting.motion or not is_affine(part) else exact).setdefault(test, []).append(part)
+            products = [balanced_sum(own) * ufl.conj(_on_side(test.scalar, test.side)) for test, own in exact.items()]
             affine += [integral.reconstruct(integrand=balanced_sum(products))] if products else []
-            if tests := [test for test in fluxes if test not in exact]:
+            if others:
                 _require_cubature(integral, "F")
-                nonlinear.append(FluxIntegral(integral, [fluxes[test] for test in tests], tests, entry.block_ids[0]))
+                sums = list(map(balanced_sum, others.values()))
+                nonlinear.append(FluxIntegral(integral, sums, list(others), entry.block_ids[0]))
         for key, form in expansion.forms(affine, 1):
             a += [Entry(1, form, (*entry.block_ids, key[0][0]))] if key else []
             L += [] if key else [Entry(1, -form, entry.block_ids)]
     return a, L, nonlinear
+
+
+def _summands(node: Any, component: tuple[int, ...], at: Context, is_affine: Callable[[Any], bool]) -> list[Any]:
+    """Take a scalar apart into summands, as far as it is not affine. Factors that hold no state are multiplied in."""
+
+    def plain(operand: Any, index: tuple[int, ...] = ()) -> Any:
+        return _on_side(at.scalar(operand, index), at.side)
+
+    if is_affine(whole := plain(node, component)):
+        return [whole]
+    if (parts := summands(node, component, at)) is not None:
+        return [summand for part in parts for summand in _summands(*part, is_affine)]
+    fixed = [own for own in node.ufl_operands if not ufl.algorithms.extract_type(own, Iterate)]
+    if isinstance(node, classes.Product) and len(fixed) == 1:
+        (other,) = (own for own in node.ufl_operands if own is not fixed[0])
+        return [plain(fixed[0]) * summand for summand in _summands(other, (), at, is_affine)]
+    if isinstance(node, classes.Division) and fixed and fixed[-1] is node.ufl_operands[1]:
+        return [summand / plain(fixed[-1]) for summand in _summands(node.ufl_operands[0], component, at, is_affine)]
+    return [whole]
 
 
 def functional_integrals(entries: Sequence[Entry], setting: Setting, name: str) -> list[FluxIntegral]:

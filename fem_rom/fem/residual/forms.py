@@ -95,7 +95,7 @@ def _by_block(
 
 def derivative_blocks(forms: Sequence[ufl.Form], functions: Sequence[fem.Function]) -> list[list[ufl.Form | None]]:
     """Differentiate each block of the residual by each function. A zero block is None."""
-    rows = [[_derivative(form, u) for u in functions] for form in forms]
+    rows = [[derivative_of(form, u) for u in functions] for form in forms]
     for j, u in enumerate(functions):
         if all(row[j] is None for row in rows):
             raise FemRomError(
@@ -105,7 +105,8 @@ def derivative_blocks(forms: Sequence[ufl.Form], functions: Sequence[fem.Functio
     return rows
 
 
-def _derivative(form: ufl.Form, u: fem.Function) -> ufl.Form | None:
+def derivative_of(form: ufl.Form, u: fem.Function) -> ufl.Form | None:
+    """Differentiate a residual by one function. Return None if it does not depend on that."""
     try:
         result = lowered(ufl.derivative(form, u, ufl.TrialFunction(u.function_space)))
     except (NotImplementedError, ValueError) as error:

@@ -1,7 +1,7 @@
 """The pool of quadrature points of each nonlinear integral, with its integrand and its data as plain arrays."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,7 @@ from fem_rom.fem.assembly.setting import Setting
 from fem_rom.fem.compilation.lowering import in_physical_terms
 from fem_rom.fem.eim.samples import PointValues, QuadratureSample, quadrature_points
 from fem_rom.fem.residual.fluxes import FluxIntegral
-from fem_rom.fem.script.varying import Iterate
+from fem_rom.fem.script.varying import Iterate, Recalled
 from fem_rom.fem.symbolic.pointwise import Datum, Pointwise
 from fem_rom.model.systems.nonlinear.integrand import Integrand
 from fem_rom.parameters.expressions import ZERO
@@ -26,7 +26,7 @@ _AT_ONCE = 2**22  # values that DOLFINx evaluates in one call
 
 
 def pooled(
-    integrals: Sequence[FluxIntegral], iterates: Sequence[Iterate], setting: Setting, what: str
+    integrals: Sequence[FluxIntegral], iterates: Sequence[Iterate], recalled: Recalled, setting: Setting, what: str
 ) -> list[PooledIntegral]:
     """Give each integral that is not empty a pool. Collective."""
     samples = [quadrature_points(own.integral) for own in integrals]
@@ -34,7 +34,7 @@ def pooled(
     values = counts * [len(own.fluxes) for own in integrals]
     common_share = max(_FLUXES, _FLUXES_PER_UNKNOWN * setting.blocks.size) / max(values.sum(), 1)
     return [
-        _pooled(own, _Pool.of(sample, max(common_share, _FEWEST_POINTS / count)), iterates, setting, what)
+        _pooled(own, _Pool.of(sample, max(common_share, _FEWEST_POINTS / count)), iterates, recalled, setting, what)
         for own, sample, count in zip(integrals, samples, counts, strict=True)
         if count
     ]
@@ -70,12 +70,17 @@ class _Pool:
         return np.concatenate(parts).real
 
 
-def _pooled(own: FluxIntegral, pool: _Pool, iterates: Sequence[Iterate], setting: Setting, what: str) -> PooledIntegral:
+def _pooled(
+    own: FluxIntegral, pool: _Pool, iterates: Sequence[Iterate], recalled: Recalled, setting: Setting, what: str
+) -> PooledIntegral:
     modes = setting.motion.modes_on(pool.sample.mesh) if setting.motion else ()
     reader = Pointwise([coefficient for coefficient, _ in modes], what)
     fluxes = [own.factor * (reader.factors(flux) or [ZERO])[0] for flux in own.fluxes]
-    operands = [i for i, datum in enumerate(reader.data) if ufl.algorithms.extract_type(datum.scalar, Iterate)]
-    data = [i for i in range(len(reader.data)) if i not in operands]
+    # Each operand is of one function: of the solution, which is numbered -1 here and comes first, or of a state.
+    numbers = dict.fromkeys(iterates, -1) | {iterate: state for state, (_, iterate) in enumerate(recalled)}
+    held = (ufl.algorithms.extract_type(datum.scalar, Iterate) for datum in reader.data)
+    sources = {i: numbers[iterate] for i, own_iterates in enumerate(held) for iterate in own_iterates}
+    operands, data = sorted(sources, key=sources.__getitem__), [i for i in range(len(reader.data)) if i not in sources]
 
     def evaluator(items: Sequence[Datum], stand_ins: Mapping[Any, Any]) -> PointValues:
         scalars = [ufl.replace(item.scalar, stand_ins) if stand_ins else item.scalar for item in items]
@@ -95,14 +100,15 @@ def _pooled(own: FluxIntegral, pool: _Pool, iterates: Sequence[Iterate], setting
         result = np.empty((len(vectors), len(pool.points if chosen is None else chosen), len(of_vector)))
         with setting.at_rest():
             for values, vector in zip(result, vectors, strict=True):
-                for block, iterate in enumerate(iterates):
+                for block, iterate in (*enumerate(iterates), *recalled):
                     setting.blocks.filled(block, vector, iterate)
                 values[:] = pool.values(of_vector, chosen)
         in_tests = result[..., len(operands) :] if own.tests else np.ones((*result.shape[:2], 1))
         return result[..., : len(operands)], in_tests
 
     weights = measures * pool.sample.weights[pool.points] / pool.share
-    integrand = Integrand.of(fluxes, operands, data, setting.box)
+    of_states = tuple(sources[i] for i in operands if sources[i] >= 0)
+    integrand = replace(Integrand.of(fluxes, operands, data, setting.box), recalled=of_states)
     return PooledIntegral(integrand, weights, np.reshape(table, (len(data), len(weights))), tabulate)
 
 

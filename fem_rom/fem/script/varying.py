@@ -65,6 +65,10 @@ class Iterate(fem.Function):
     """A stand-in, in the forms of a nonlinear problem, for the function that is solved for. It holds any state."""
 
 
+type Recalled = Sequence[tuple[int, Iterate]]
+"""For each state of a nonlinear time loop, its block of the unknowns and its stand-in."""
+
+
 def varying_in(item: Any) -> list[VaryingFunction]:
     """List the varying functions in a form or an expression."""
     return [f for f in ufl.algorithms.extract_coefficients(item) if isinstance(f, VaryingFunction)]

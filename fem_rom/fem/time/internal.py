@@ -16,6 +16,8 @@ from fem_rom.fem.symbolic.functionals import Expansion
 from fem_rom.fem.symbolic.materials import Tabulated
 from fem_rom.fem.symbolic.quoting import shown
 
+_REMEDY = "For a nonlinear loop, use NonlinearTransientProblem."
+
 
 @dataclass(frozen=True, eq=False)
 class InternalKey:
@@ -23,7 +25,8 @@ class InternalKey:
 
     Attributes:
         parts: The summands of the update, lowered, by the key or the function of the solution that each is linear in.
-            A trial function stands in its place. The part that holds none of them is listed under None.
+            A trial function stands in its place. The part that holds none of them is listed under None. A nonlinear
+            update is listed whole, under each that it holds.
         solution: The functions that a step solves into.
         added: The fixed functions that the update adds, just as it might add a state.
     """
@@ -35,8 +38,10 @@ class InternalKey:
     added: Sequence[fem.Function]
 
 
-def internal_key(key: fem.Function, updates: Mapping[Any, Any], solution: Sequence[fem.Function]) -> InternalKey:
-    """Check that the update of a key is linear in the solution and the keys, and take it apart by them."""
+def internal_key(
+    key: fem.Function, updates: Mapping[Any, Any], solution: Sequence[fem.Function], may_be_nonlinear: bool
+) -> InternalKey:
+    """Check the update of a key, and take it apart by the solution and the keys."""
     given, changing = updates[key], list(dict.fromkeys([*solution, *updates]))
     what, used = f"The update of {key.name!r}, {shown(given)},", ufl.algorithms.extract_coefficients(given)
     if not all(isinstance(f, fem.Function) for f in used):
@@ -44,7 +49,10 @@ def internal_key(key: fem.Function, updates: Mapping[Any, Any], solution: Sequen
     if ufl.algorithms.extract_type(given, (ufl.classes.Restricted, ufl.classes.GeometricFacetQuantity)):
         raise FemRomError(f"{what} holds a quantity of facets, and is interpolated in cells. Write that part into L.")
     expression = lowered(given) if SCALAR.kind == "c" else remove_complex_nodes(lowered(given))
-    parts = _InUpdate(changing, what).parts(expression)
+    if may_be_nonlinear and not _is_linear(expression, changing):
+        parts = {f: expression for f in used if f in set(changing)}
+    else:
+        parts = _InUpdate(changing, what).parts(expression)
     for f in parts:
         if f is not None and f.function_space.mesh is not key.function_space.mesh:
             raise FemRomError(f"{what} takes {f.name!r} from another mesh. Put the key on the mesh of that function.")
@@ -79,7 +87,7 @@ class _InUpdate(Expansion):
         return self._error(f"{shown(node)} is nonlinear in them")
 
     def _error(self, cause: str) -> FemRomError:
-        return FemRomError(f"{self._what} is not a linear combination of u and the keys of updates: {cause}.")
+        return FemRomError(f"{self._what} is not a linear combination of u and the keys of updates: {cause}. " + _REMEDY)
 
 
 def upstream(keys: Sequence[InternalKey], wanted: Sequence[InternalKey]) -> list[InternalKey]:

@@ -34,16 +34,22 @@ class Loop:
     Args:
         step: One step without its states, on the box with time.
         state_forms: For each state, the forms that take it into the load.
+        kind: The class that assembles the step.
 
     Attributes:
         sums: The parts of the matrix, the load, each output and each state's forms.
     """
 
     def __init__(
-        self, step: Statement, timeline: TimeSteps, state_forms: Mapping[AnyState, Sequence[Entry]], initial: Mapping
+        self,
+        step: Statement,
+        timeline: TimeSteps,
+        state_forms: Mapping[AnyState, Sequence[Entry]],
+        initial: Mapping,
+        kind: type[Discretization] = Discretization,
     ) -> None:
         self.box, self.unknowns, self.timeline = timeline.box, step.unknowns, timeline
-        self._step = discrete = Discretization(step)
+        self._step = discrete = kind(step)
         plain, stand_ins = eliminated(state_forms, initial, step.setting)
         states: list[State | StandIn] = [*plain, *stand_ins]
         self._updates = [coefficient for state in states for coefficient in state.row]
@@ -123,6 +129,6 @@ class Loop:
 
     def affine_system(self, accuracy: float) -> NoReturn:
         raise FemRomError(
-            "Cross, Grid, chebyshev_bicg and estimate_successively are for steady problems. For a TransientProblem, "
+            "Cross, Grid, chebyshev_bicg and estimate_successively are for steady problems. For a time loop, "
             "use reduce without sampling, and estimate."
         )

@@ -64,7 +64,10 @@ def split_load(
 
 class _InStates(Expansion):
     def refusal(self, node: Any) -> FemRomError:
-        return FemRomError(f"L must be linear in the states of the time loop, and {shown(node)} is not.")
+        return FemRomError(
+            f"L must be linear in the states of the time loop, and {shown(node)} is not. For a nonlinear loop, use "
+            "NonlinearTransientProblem."
+        )
 
 
 def _on_slot(form: ufl.Form, slot: Slot, spaces: Sequence[fem.FunctionSpace], test: ufl.Argument) -> ufl.Form:

@@ -50,7 +50,9 @@ class State:
 type AnyState = State | InternalKey
 
 
-def states_of(updates: Mapping[Any, Any], functions: Sequence[fem.Function], blocks: Blocks) -> list[AnyState]:
+def states_of(
+    updates: Mapping[Any, Any], functions: Sequence[fem.Function], blocks: Blocks, may_be_nonlinear: bool = False
+) -> list[AnyState]:
     """Derive the states from `TransientProblem`'s `updates`, for a solution in `functions`. Collective.
 
     A key is internal unless it lies on a space of the solution, and is a plain combination of that and of such keys.
@@ -63,7 +65,7 @@ def states_of(updates: Mapping[Any, Any], functions: Sequence[fem.Function], blo
             sums[key] = _combination(key, expressions, functions, blocks, slots)
     for key in _downstream(updates.keys() - sums.keys(), sums):
         del sums[key]
-    internal = [internal_key(key, expressions, functions) for key in updates if key not in sums]
+    internal = [internal_key(key, expressions, functions, may_be_nonlinear) for key in updates if key not in sums]
     return [*_plain_states(sums, list(slots), blocks), *internal]
 
 

@@ -49,14 +49,20 @@ def own_solution_notes(data: Sequence[DataItem], functions: Sequence[fem.Functio
             )
 
 
+def outside_residual(
+    data: Sequence[DataItem], functions: Sequence[fem.Function], stated: Statement, box: Box
+) -> list[DataItem]:
+    """Leave out the functions that a nonlinear model follows, where they stand in F or in a functional. Collective."""
+    followed = ("F", *(f"output {name!r} (its nonlinear part)" for name in stated.functionals))
+    in_forms = [datum for datum in data if datum.where in followed and not is_python_function(datum.item)]
+    return [datum for datum in data if datum not in in_forms or datum.reads(functions, box) is None]
+
+
 def without_solution(data: Sequence[DataItem], functions: Sequence[fem.Function], stated: Statement) -> list[DataItem]:
     """Select the data of a nonlinear problem that stay fixed. Raise if a model cannot follow `u`. Collective."""
-    followed = ("F", *(f"output {name!r} (its nonlinear part)" for name in stated.functionals))
-    fixed = []
-    for datum in data:
-        if isinstance(datum.item, fem.DirichletBC) or (u := datum.reads(functions, stated.setting.box)) is None:
-            fixed.append(datum)
-        elif datum.where not in followed or is_python_function(datum.item):
+    fixed = outside_residual(data, functions, stated, box := stated.setting.box)
+    for datum in fixed:
+        if not isinstance(datum.item, fem.DirichletBC) and (u := datum.reads(functions, box)) is not None:
             holder = (
                 f"A Python coefficient of {datum.where}" if is_python_function(datum.item) else f"The {datum.where}"
             )
@@ -124,7 +130,7 @@ def without_states(
                 raise FemRomError(_CHANGING_CONDITION)
             fed_back[datum.where] = conditions[datum.where]
         elif datum.where == "a":
-            raise FemRomError(f"a holds the state {state.name!r}, so the problem is not linear.")
+            raise FemRomError(f"a holds the state {state.name!r}, so the problem is not linear. Use NonlinearTransientProblem.")
         elif datum.where == "L" and any(item is vector for vector in as_vectors):
             raise FemRomError(f"L holds the state {state.name!r} as a nodal vector. Put it in a form.")
         elif datum.where != "L" or is_python_function(item):

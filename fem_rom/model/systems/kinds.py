@@ -1,6 +1,7 @@
 """The table of the kinds of reduced system that a model file may hold."""
 
 from fem_rom.model.systems.base import ReducedSystem
+from fem_rom.model.systems.nonlinear.loop import NonlinearLoopSystem
 from fem_rom.model.systems.nonlinear.system import NonlinearSystem
 from fem_rom.model.systems.piecewise import PiecewiseSystem
 from fem_rom.model.systems.projected import ProjectedSystem
@@ -10,6 +11,7 @@ from fem_rom.model.systems.stepped import SteppedSystem
 # A file holds the first of these whose `kind` is a key of its header. Pieces are of the next such kind.
 KINDS: list[type[ReducedSystem]] = [
     PiecewiseSystem,
+    NonlinearLoopSystem,
     SteppedSystem,
     NonlinearSystem,
     SeparatedExpansion,

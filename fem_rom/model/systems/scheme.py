@@ -3,7 +3,8 @@
     Σ_q θ_q T_q x_k = Σ_j g_j b_j + Σ_i Σ_q β_iq T_q z_i,     and then     z_i ← Σ_j D_ij z_j + c_i x_k.
 
 All these coefficients may depend on the step's time t_k and on its inputs. Steps that differ only in g are of one
-*variant*, and share their factors. The states begin as combinations of some fixed vectors.
+*variant*, and share their factors. The states begin as combinations of some fixed vectors. A nonlinear loop has one
+more term on the left, N(x_k, z).
 """
 
 import functools
@@ -91,6 +92,7 @@ class Scheme:
         states: The number m of states.
         theta, g: The coefficients θ_q of the step's matrix, and g_j of its load.
         beta, updates, initial: Matrices, row by row: β; D with c as a last column; and the states' first values.
+        in_fluxes: For a nonlinear loop, the names of those axes of the frames that its nonlinear part holds.
     """
 
     COEFFICIENTS: ClassVar = "theta", "g", "beta", "updates", "initial"
@@ -102,10 +104,15 @@ class Scheme:
     beta: Coefficients
     updates: Coefficients
     initial: Coefficients
+    in_fluxes: frozenset[str] | None = None
 
     @property
     def times(self) -> Array:
         return self.timeline.times
+
+    @property
+    def is_linear(self) -> bool:
+        return self.in_fluxes is None
 
     @property
     def box(self) -> Box:
@@ -132,7 +139,7 @@ class Scheme:
     def is_timed(self) -> bool:
         """Whether a step depends on its time, and not only on its inputs."""
         box = self.theta.box
-        return box.names[-1] in self.in_matrices | names_used(self.g.expressions, box)
+        return box.names[-1] in {*self.in_matrices, *names_used(self.g.expressions, box), *(self.in_fluxes or ())}
 
     @property
     def longest_run(self) -> int | None:
@@ -144,7 +151,7 @@ class Scheme:
     def linear_inputs(self) -> tuple[str, ...]:
         """Inputs that stand in no matrix, and in which the load is affine. The solution is then affine in them too."""
         linear: tuple[str, ...] = ()
-        for name in self.timeline.inputs.names:
+        for name in self.timeline.inputs.names if self.is_linear else ():
             if name not in self.in_matrices and is_affine_in(self.g, {*linear, name}):
                 linear += (name,)
         return linear

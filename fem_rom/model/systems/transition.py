@@ -77,14 +77,7 @@ class Transition:
 
     def powers(self) -> Iterator[tuple[Array, bool]]:
         """Yield the `advance` of 1, 2, 4, ... steps, each with whether a random disturbance has by then died away."""
-        power, largest = self.advance, 0.0
-        probes = self.stored(_random_rows(self.gains.shape[1]))
-        for doubling in range(DOUBLINGS + _TO_ROUNDING + 1):
-            with np.errstate(all="ignore"):
-                power = power @ power if doubling else power
-                size = float(np.linalg.norm(probes @ power @ self.gains))
-            largest = max(largest, size) if doubling >= _FIRST_DOUBLINGS else 0.0
-            yield power, bool(doubling >= _FIRST_DOUBLINGS and size <= DIED_AWAY * largest < np.inf)
+        return doubled(self.advance, self.gains, self.stored(random_rows(self.gains.shape[1])))
 
     def limit(self, first: Array, push: Array) -> Array | None:
         """Return the limit of z' = z @ advance + push from the `first` states; or None, if the loop does not decay."""
@@ -98,11 +91,23 @@ class Transition:
         return None
 
 
+def doubled(advance: Array, gains: Array, probes: Array) -> Iterator[tuple[Array, bool]]:
+    """Yield the `advance` of 1, 2, 4, ... steps, each with whether the (k, N) disturbances `probes` have died away."""
+    power, largest = advance, 0.0
+    for doubling in range(DOUBLINGS + _TO_ROUNDING + 1):
+        with np.errstate(all="ignore"):
+            power = power @ power if doubling else power
+            size = float(np.linalg.norm(probes @ power @ gains))
+        largest = max(largest, size) if doubling >= _FIRST_DOUBLINGS else 0.0
+        yield power, bool(doubling >= _FIRST_DOUBLINGS and size <= DIED_AWAY * largest < np.inf)
+
+
 def _in_each_state(y: Array, shares: Array) -> Array:
     """Put a share of each of (k, r) rows into each of m states, which gives (k, m r)."""
     return (y[:, None] * shares[:, None]).reshape(len(y), len(shares) * y.shape[1])
 
 
 @functools.lru_cache(8)
-def _random_rows(length: int) -> Array:
+def random_rows(length: int) -> Array:
+    """Return two random rows, the same in each call."""
     return np.random.default_rng(0).standard_normal((2, length))

@@ -6,7 +6,7 @@ one row of Z to the state. So it cannot lose its definiteness.
 For given values of the unknowns that enter nonlinearly, the loop is linear in all else. Each step is linearized at such
 values, the *anchor*, and at the states of a run of the loop with them. The filter's own states would not do: they jump
 with each reading, as no run does, and so seem to tell apart unknowns that the sensors cannot. Without any nonlinear
-unknown, the filter is exact.
+unknown, the filter is exact for a linear loop. In a nonlinear loop, all unknowns enter nonlinearly.
 """
 
 import functools
@@ -17,9 +17,9 @@ import numpy as np
 
 from fem_rom.errors import SingularError
 from fem_rom.model.sensors import Sensors
-from fem_rom.model.systems.stepped import SteppedSystem
+from fem_rom.model.systems.loop import LinearStep, LoopSystem
 from fem_rom.model.twin.deviations import UncertainFrame
-from fem_rom.model.twin.linearization import LinearStep, embedded, input_axes, is_one_map
+from fem_rom.model.twin.linearization import embedded, input_axes, is_one_map
 from fem_rom.model.twin.runs import RunState, first_state
 from fem_rom.parameters.box import Box
 from fem_rom.runtime.arrays import Array, in_rows
@@ -84,7 +84,7 @@ class KalmanFilter:
         start: A `RunState`; None for the initial state; or "steady", for the steady state of the first values.
     """
 
-    system: SteppedSystem
+    system: LoopSystem
     reader: SensorModel
     box: Box
     guess: Array
@@ -169,12 +169,12 @@ class KalmanFilter:
         if len(self.nonlinear) or not is_one_map(system):
             return None
         frame, states = np.append(self.guess, system.scheme.times[0]), np.zeros(system.scheme.states * system.rank)
-        return LinearStep.of(system, frame, states, input_axes(system))
+        return system.linear_step(frame, states, input_axes(system))
 
     def _linearized(self, values: Array, states: Array, number: int) -> LinearStep:
         frame = np.append(values, self.system.scheme.timeline.schedule.times_of(number, 1))
         if self._only_step is None:
-            step = LinearStep.of(self.system, frame, states, np.isin(np.arange(len(values)), self.axes))
+            step = self.system.linear_step(frame, states, np.isin(np.arange(len(values)), self.axes))
         else:
             step = self._only_step.moved(frame, states)
         if not np.isfinite(step.after).all():

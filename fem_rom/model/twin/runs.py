@@ -12,8 +12,8 @@ import numpy as np
 
 from fem_rom.errors import FemRomError
 from fem_rom.model.data import ModelData
+from fem_rom.model.systems.loop import LoopSystem
 from fem_rom.model.systems.scheme import Scheme
-from fem_rom.model.systems.stepped import SteppedSystem
 from fem_rom.model.twin.signals import by_name, checked_values, require_data_for, require_same_on_all_ranks, run_with
 from fem_rom.runtime.arrays import Array
 from fem_rom.runtime.parallel import together
@@ -39,15 +39,15 @@ class RunState:
     stamp: str = field(repr=False)
 
 
-def stamp_of(system: SteppedSystem) -> str:
-    return hashlib.blake2b(np.ascontiguousarray(system.terms[0]).tobytes(), digest_size=8).hexdigest()
+def stamp_of(system: LoopSystem) -> str:
+    return hashlib.blake2b(np.ascontiguousarray(system.fingerprint).tobytes(), digest_size=8).hexdigest()
 
 
-def loop_at(data: ModelData, point: Array, user: str) -> SteppedSystem:
+def loop_at(data: ModelData, point: Array, user: str) -> LoopSystem:
     """Return the reduced time loop that holds at a point, for the call that is named `user`."""
     system = data.coordinates.piece_at(point)
-    if not isinstance(system, SteppedSystem):
-        raise FemRomError(f"{user} is for the model of a TransientProblem, and this one is steady.")
+    if not isinstance(system, LoopSystem):
+        raise FemRomError(f"{user} is for the model of a TransientProblem or a NonlinearTransientProblem, and this one is steady.")
     require_undriven(data, user)
     return system
 
@@ -79,13 +79,13 @@ def driven(data: ModelData, inputs: Any, start: Any = None, is_collective: bool 
     return replace(data, coordinates=system.during(timeline))
 
 
-def loop_of(data: ModelData) -> SteppedSystem:
+def loop_of(data: ModelData) -> LoopSystem:
     """Return the reduced time loop of a model with inputs, whose box is never divided into pieces."""
-    assert isinstance(data.coordinates, SteppedSystem)
+    assert isinstance(data.coordinates, LoopSystem)
     return data.coordinates
 
 
-def started(system: SteppedSystem, start: Any) -> tuple[SteppedSystem, int]:
+def started(system: LoopSystem, start: Any) -> tuple[LoopSystem, int]:
     """Check a user's `start`. Return the system that begins there, and the number of its first step."""
     start, schedule = getattr(start, "state", start), system.scheme.timeline.schedule
     if start is None:
@@ -120,24 +120,23 @@ def _why_limited(scheme: Scheme) -> str:
     schedule = scheme.timeline.schedule
     if not schedule.input_count:
         return "This model has no inputs, and was built for one run"
-    return "This model's forms hold the time" if scheme.is_timed else "This model's time loop does not decay"
+    if scheme.is_timed:
+        return "This model's forms hold the time"
+    return "This model's time loop does not decay" + ("" if scheme.is_linear else " within the runs that tested it")
 
 
-def first_state(system: SteppedSystem, point: Array, start: Any) -> RunState:
+def first_state(system: LoopSystem, point: Array, start: Any) -> RunState:
     """Return the state in which a run at one point begins, for a user's `start`."""
     begun, schedule = started(system, start)[0], system.scheme.timeline.schedule
     if isinstance(state := getattr(start, "state", start), RunState):
         return state
     inputs = schedule.inputs.centre if begun.settled_under is None else begun.settled_under
-    step = system.transition(frame := np.concatenate([point, inputs, schedule.times[:1]]))
+    frame = np.concatenate([point, inputs, schedule.times[:1]])
     if begun.settled_under is not None:
         states = system.steady_states(frame)
-        y = states.ravel() @ step.gains + step.weights.g[0, 0] @ step.responses
-        return RunState(schedule.origin, 0, states, y, inputs, stamp_of(system))
-    # The keys that copy the solution hold the initial one. Each coordinate lies in one field, and so in one such key.
-    states, updates = step.weights.initial[0] @ system.starts, step.weights.of_step(0).updates[0]
-    copies = np.vstack([states[(updates[:, -1] == 1) & ~updates[:, :-1].any(axis=1)], np.zeros(system.rank)])
-    y = copies[abs(copies).argmax(axis=0), np.arange(system.rank)]
+        return RunState(schedule.origin, 0, states, system.step(frame, states)[0], inputs, stamp_of(system))
+    weights = system.scheme.at_frames(frame[None, None])
+    y = system.held_solution(weights, states := weights.initial[0] @ system.starts)
     return RunState(schedule.origin, 0, states, y, np.full(len(inputs), np.nan), stamp_of(system))
 
 
@@ -145,7 +144,7 @@ def final_state(data: ModelData, point: Array, inputs: Any, start: Any) -> RunSt
     """Return the state after a run at one point."""
     first = started(loop_at(data, point, "final_state"), start)[1]
     system = driven(data, {} if inputs is None else inputs, start).coordinates.piece_at(point)
-    assert isinstance(system, SteppedSystem)
+    assert isinstance(system, LoopSystem)
     for _, y, states in system.stretches(point):
         last = states, y[-1].copy()
     frame = system.scheme.clocked(point[None], slice(-1, None))[0, 0]

@@ -6,9 +6,7 @@ import numpy as np
 
 from fem_rom.errors import FemRomError, SingularError
 from fem_rom.model.data import ModelData
-from fem_rom.model.systems.inverses import solved_step
-from fem_rom.model.systems.transition import Transition
-from fem_rom.model.twin.linearization import LinearStep, embedded, holds, input_axes, is_affine, is_one_map
+from fem_rom.model.twin.linearization import embedded, holds, input_axes, is_affine, is_one_map, linearized_output
 from fem_rom.model.twin.present import Pickler, PresentStep
 from fem_rom.model.twin.runs import RunState, first_state, loop_at
 from fem_rom.model.twin.signals import checked_values
@@ -33,35 +31,23 @@ class Simulator(PresentStep):
         super().__init__(data, point, "simulator", pickler)
         self._schedule = self._system.scheme.timeline.schedule
         self._start = first_state(self._system, point, start)
-        self._in_matrices = np.isin(self._schedule.box.names, list(self._system.scheme.in_matrices))
         self.reset()
 
     def reset(self) -> None:
         """Go back to the start."""
         super().reset()
         self._state, self._steps = self._start, self._start.steps
-        self._matrix_values: list[float] | None = None
-        self._transition: Transition | None = None
+        self._memo: Any = None
 
     def step(self, inputs: Any = None) -> None:
         """Make one step. `inputs` maps each input's name to its value during that step."""
         values = checked_values(self._schedule.inputs, inputs)
         self._check_length(self._steps)
         frame = np.concatenate([self._point, values, self._schedule.times_of(self._steps, 1)])
-        y, states = self._solved(frame, self._state.states)
+        y, states, memo = self._system.step(frame, self._state.states, self._memo)
         self._require_finite(y)
-        self._steps += 1
+        self._steps, self._memo = self._steps + 1, memo
         self._state = RunState(float(frame[-1]), self._steps, states, y, values, self._start.stamp)
-
-    def _solved(self, frame: Array, states: Array) -> tuple[Array, Array]:
-        """Return a step's solution and the states after it. A matrix that stays as it was is inverted once."""
-        system, values = self._system, frame[self._in_matrices].tolist()
-        if values != self._matrix_values:
-            self._matrix_values, self._transition = values, None
-            return solved_step(system.terms, system.loads, system.scheme.at_frames(frame[None, None]), states)
-        step = self._transition = self._transition or system.transition(frame)
-        y = states.ravel() @ step.gains + system.scheme.g.at(frame) @ step.responses
-        return y, step.weights.distinct.updates[0, 0] @ np.vstack([states, y])
 
     def _require_finite(self, values: Array) -> None:
         if not np.isfinite(values).all():
@@ -92,7 +78,7 @@ class LinearSimulator(Simulator):
         system = loop_at(data, point, "simulator")
         inputs, axes, schedule = data.inputs, input_axes(system), system.scheme.timeline.schedule
         frame, count = np.concatenate([point, inputs.centre, schedule.times[:1]]), system.scheme.states * system.rank
-        step, is_used = LinearStep.of(system, frame, np.zeros(count), axes), np.append(np.ones(count, bool), axes)
+        step, is_used = system.linear_step(frame, np.zeros(count), axes), np.append(np.ones(count, bool), axes)
 
         def affine(value: Any, slopes: Array) -> Array:
             """Return the factors on the states, the inputs and the 1, from a value and its derivatives at `frame`."""
@@ -100,7 +86,7 @@ class LinearSimulator(Simulator):
 
         names, time, support = set(inputs.names), {schedule.box.names[-1]}, data.coordinates.support(point)
         outputs = {name: f for name, f in data.outputs.items() if is_affine(f, names) and not holds(f, time)}
-        columns = [affine(*step.output(f, support, len(data.basis), axes)) for f in outputs.values()]
+        columns = [affine(*linearized_output(step, f, support, len(data.basis), axes)) for f in outputs.values()]
         self._matrix = np.ascontiguousarray(np.column_stack([*columns, affine(step.after, step.after_slopes)]).T)
         self._to_y = affine(step.y, step.y_slopes)
         self._places, self._first_input = {name: i for i, name in enumerate(outputs)}, len(self._matrix)

@@ -8,9 +8,9 @@ import numpy as np
 from fem_rom.errors import FemRomError, SingularError
 from fem_rom.model.data import ModelData
 from fem_rom.model.sensors import Sensors
-from fem_rom.model.systems.stepped import SteppedSystem
+from fem_rom.model.systems.loop import LoopSystem
 from fem_rom.model.twin.linear_system import AffineStateSpace
-from fem_rom.model.twin.linearization import LinearStep, holds, input_axes, is_affine
+from fem_rom.model.twin.linearization import holds, input_axes, is_affine, linearized_output
 from fem_rom.model.twin.runs import first_state, loop_at
 from fem_rom.model.twin.signals import checked_values
 from fem_rom.runtime.arrays import Array, in_rows
@@ -33,10 +33,10 @@ def state_space_of(
     about, is_exact = _operating_point(data, system, names, inputs)
     frame, support = np.concatenate([point, about, schedule.times[:1]]), data.coordinates.support(point)
     states = np.zeros(count) if is_exact else system.steady_states(frame).ravel()
-    step = LinearStep.of(system, frame, states, axes)
+    step = system.linear_step(frame, states, axes)
     if not np.isfinite(step.after_slopes).all():
         raise SingularError(f"The model's matrix is singular at {data.box.describe(point)}.")
-    pairs: list[tuple[Any, Array]] = [step.output(data.outputs[name], support, len(data.basis), axes) for name in names]
+    pairs: list[tuple[Any, Array]] = [linearized_output(step, data.outputs[name], support, len(data.basis), axes) for name in names]
     pairs += [(step.y @ row, step.y_slopes @ row) for row in _sensor_rows(sensors, support)]
     values, slopes = (np.array(part) for part in zip(*pairs, strict=True))
     (A, B), (C, D) = ((part[:, :count], part[:, count:][:, axes]) for part in (step.after_slopes.T, slopes))
@@ -78,10 +78,11 @@ def _checked_names(data: ModelData, outputs: Any, sensors: Sensors | None) -> li
     return names
 
 
-def _operating_point(data: ModelData, system: SteppedSystem, names: list[str], given: Any) -> tuple[Array, bool]:
+def _operating_point(data: ModelData, system: LoopSystem, names: list[str], given: Any) -> tuple[Array, bool]:
     """Return the inputs about whose steady state to linearize, and whether the result is the same for any."""
     inputs, linear = data.inputs, system.scheme.linear_inputs
-    causes = [
+    causes = [] if system.scheme.is_linear else ["its time loop is nonlinear. Use model.simulator"]
+    causes += [
         f"the input {name!r} stands in a matrix, or enters nonlinearly. Use model.simulator"
         for name in inputs.names
         if name not in linear
@@ -91,7 +92,7 @@ def _operating_point(data: ModelData, system: SteppedSystem, names: list[str], g
         for name in names
         if not is_affine(data.outputs[name], set(linear))
     ]
-    if causes and given is None:
+    if causes and given is None and (inputs.names or system.scheme.is_linear):
         raise FemRomError(
             f"This model has no single state space, since {causes[0]}; or linearize about the steady state of some "
             "inputs, by giving their values as inputs={name: value}."

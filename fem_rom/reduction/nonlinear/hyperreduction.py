@@ -69,11 +69,11 @@ class Hyperreduction:
             values = [
                 Fluxes(own.integrand, point, own.data)(z) for own, z in zip(self._integrals, operands, strict=True)
             ]
-        return _side_by_side(list(map(np.multiply, values, self._flux_units)))
+        return side_by_side(list(map(np.multiply, values, self._flux_units)))
 
     def add_tests(self, tests: Sequence[Array]) -> None:
         """Have the sample resolve further test functions, given their (k, N, F) values on each pool."""
-        rows = _side_by_side(list(map(np.multiply, tests, self._test_units)), len(tests[0]) if tests else 0)
+        rows = side_by_side(list(map(np.multiply, tests, self._test_units)), len(tests[0]) if tests else 0)
         if len(rows):
             self._tests.append(fresh := new_directions(self._tests.rows, rows, self._comm, tuning.NEW))
             self._leverage += np.square(fresh).sum(axis=0)
@@ -123,10 +123,10 @@ class Hyperreduction:
             parts = zip(tables, sample, chances, strict=True)
             return [joined(self._comm, table[..., chosen, :] * own**power, axis=-2) for table, chosen, own in parts]
 
-        modes = _side_by_side(on_sample(self._by_integral(self._modes.rows), -0.5), len(self))
+        modes = side_by_side(on_sample(self._by_integral(self._modes.rows), -0.5), len(self))
         every_chance = on_sample([np.ones_like(units) for units in self._flux_units], 1)
         units = on_sample(self._flux_units, -0.5), on_sample(self._test_units, -0.5)
-        return SampleFit(sample, modes, *units, _side_by_side(every_chance), self._comm)
+        return SampleFit(sample, modes, *units, side_by_side(every_chance), self._comm)
 
 
 class SampleFit:
@@ -149,7 +149,7 @@ class SampleFit:
         comm: Comm,
     ) -> None:
         self.sample, self._modes, self._comm = sample, modes, comm
-        self._flux_units, self._test_units, self._units = flux_units, test_units, _side_by_side(flux_units)
+        self._flux_units, self._test_units, self._units = flux_units, test_units, side_by_side(flux_units)
         self._inverse_gram = np.linalg.inv(modes @ modes.T + tuning.NEW * np.eye(len(modes)))
         signs = np.random.default_rng(0).choice([-1.0, 1.0], (tuning.FEW_SOLVES, len(chances)))
         self._scatter = signs * np.sqrt(1 - chances)
@@ -162,23 +162,24 @@ class SampleFit:
             exact: (P, k), the exact integrals of each flux u_j with each test function.
         """
         plain = [joined(self._comm, own, axis=1) * units for own, units in zip(tests, self._test_units, strict=True)]
-        table = _side_by_side(plain, exact.shape[1]).T
+        table = side_by_side(plain, exact.shape[1]).T
         for _ in range(2):  # the second pass makes up for the shift of the Gram matrix's diagonal
             table = table + self._modes.T @ (self._inverse_gram @ (exact - self._modes @ table))
         tables = np.split(table * self._units[:, None], np.cumsum([own.size for own in self._flux_units], dtype=int))
         return [own.reshape(*units.shape, exact.shape[1]) for own, units in zip(tables, self._flux_units, strict=False)]
 
-    def noises(self, fluxes: Sequence[Array]) -> Array:
-        """Return a few changes of some (M, F) fluxes, side by side, whose integrals are like the cubature's error.
+    def noises(self, fluxes: Array) -> Array:
+        """Return a few changes of each of P states' fluxes, whose integrals are like the cubature's error: (P, few, ·).
 
-        That error is the scatter of the sample, for the part of the fluxes that the fit leaves over.
+        Each state has a row of `fluxes`, with those of all integrals side by side. The error is the scatter of the
+        sample, for the part of the fluxes that the fit leaves over.
         """
-        scaled = _side_by_side(fluxes) * self._units
-        left_over = scaled - (self._inverse_gram @ (self._modes @ scaled)) @ self._modes
-        return self._scatter * (left_over / positive(self._units))
+        scaled = fluxes * self._units
+        left_over = scaled - (scaled @ self._modes.T @ self._inverse_gram) @ self._modes
+        return self._scatter * (left_over / positive(self._units))[:, None]
 
 
-def _side_by_side(tables: Sequence[Array], *rows: int) -> Array:
+def side_by_side(tables: Sequence[Array], *rows: int) -> Array:
     """Join the integrals' (N, F) tables into one vector; or their (k, N, F) tables into k `rows`."""
     flat = (table.reshape(*rows, table.shape[-2] * table.shape[-1]) for table in tables)
     return np.concatenate([np.zeros((*rows, 0)), *flat], axis=-1)

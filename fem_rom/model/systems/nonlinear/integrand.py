@@ -30,11 +30,18 @@ class Integrand:
         fluxes: Their expressions. The "datum" leaves number the operands, then the coefficients, and then the data.
         operand_count: The number K of operands.
         coefficients: The largest parts of the fluxes that depend on the parameters alone.
+        recalled: In a time loop, the last operands are not of the solution but of the states with these numbers.
     """
 
     fluxes: Coefficients
     operand_count: int
     coefficients: Coefficients
+    recalled: tuple[int, ...] = ()
+
+    @property
+    def own_count(self) -> int:
+        """The number of the first operands, which are those of the solution."""
+        return self.operand_count - len(self.recalled)
 
     @classmethod
     def of(cls, fluxes: Sequence[Expr], operands: Sequence[int], data: Sequence[int], box: Box) -> Self:
@@ -95,13 +102,13 @@ class Fluxes:
             fluxes[:, column] = self._values[i]
         return fluxes
 
-    def by_operands(self) -> Array:
-        """Return the (N, F, K) derivatives of the fluxes by the operands."""
-        return self._derivatives(np.eye(self._integrand.operand_count), 0, self._varying)
+    def by_operands(self, first: int, count: int) -> Array:
+        """Return the (N, F, count) derivatives of the fluxes by the operands from the number `first` on."""
+        return self._derivatives(np.eye(count), first, self._varying)
 
-    def by_parameters(self, count: int) -> Array:
-        """Return the (N, F, count) derivatives of the fluxes by the first `count` parameters."""
-        slopes = self._integrand.coefficients.jacobians(self._point[None], count)[0].real
+    def by_parameters(self, count: int, axes: Array | None = None) -> Array:
+        """Return the (N, F, count) derivatives of the fluxes by the first `count` parameters, or any flagged `axes`."""
+        slopes = self._integrand.coefficients.jacobians(self._point[None], count, axes)[0].real
         return self._derivatives(slopes.T, self._integrand.operand_count, self._fixed + self._varying)
 
     def _derivatives(self, seeds: Array, first: int, operations: list[Operation]) -> Array:

@@ -18,7 +18,7 @@ import scipy  # its submodules are slow to import, and load on first use
 from fem_rom.errors import ConvergenceError, SingularError
 from fem_rom.model.systems.base import Converter, ModelFile, ReducedSystem, expect
 from fem_rom.model.systems.nonlinear.continuation import Continuation, straight_path
-from fem_rom.model.systems.nonlinear.cubature import Cubature
+from fem_rom.model.systems.nonlinear.cubature import Cubature, CubatureAtPoint
 from fem_rom.model.systems.nonlinear.newton import Root, newton, norm
 from fem_rom.model.systems.projected import ProjectedSystem, combine
 from fem_rom.parameters.box import Box
@@ -55,13 +55,10 @@ class DenseInverse:
 
 
 class ReducedEquations:
-    """The `Equations` of a nonlinear reduced system at one point."""
+    """The `Equations` matrix @ y - load + Σ cubatures(y) = 0. Below `floor`, changes of y are not relative to y."""
 
-    def __init__(self, system: "NonlinearSystem", point: Array) -> None:
-        affine, self._floor = system.affine, system.floor
-        self._matrix = combine(affine.theta.at(point)[None], affine.terms)[0].real
-        self._load = affine.g.at(point).dot(affine.loads).real
-        self.cubatures = [cubature.at(point) for cubature in system.cubatures]
+    def __init__(self, matrix: Array, load: Array, cubatures: list[CubatureAtPoint], floor: float) -> None:
+        self._matrix, self._load, self.cubatures, self._floor = matrix, load, cubatures, floor
 
     def residual(self, y: Array) -> Array:
         result = self._matrix.dot(y) - self._load
@@ -69,9 +66,12 @@ class ReducedEquations:
             result += cubature(y)
         return result
 
+    def jacobian(self, y: Array) -> Array:
+        return sum((cubature.by_coordinates(y) for cubature in self.cubatures), self._matrix)
+
     def linearized(self, y: Array) -> DenseInverse | None:
         with np.errstate(all="ignore"):
-            return DenseInverse.of(sum((cubature.by_coordinates(y) for cubature in self.cubatures), self._matrix))
+            return DenseInverse.of(self.jacobian(y))
 
     def dot(self, first: Array, second: Array) -> float:
         return float(first.dot(second))
@@ -111,7 +111,9 @@ class NonlinearSystem(ReducedSystem):
         return 1 + sum(len(cubature.tests) for cubature in self.cubatures) // self.rank  # which cost as much
 
     def equations(self, point: Array) -> ReducedEquations:
-        return ReducedEquations(self, point)
+        affine = self.affine
+        matrix, load = combine(affine.theta.at(point)[None], affine.terms)[0], affine.g.at(point).dot(affine.loads)
+        return ReducedEquations(matrix.real, load.real, [own.at(point) for own in self.cubatures], self.floor)
 
     @functools.cached_property
     def _scaled_points(self) -> Array:

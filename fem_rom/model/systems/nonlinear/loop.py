@@ -1,0 +1,211 @@
+"""The reduced system of a nonlinear time loop: the user's own scheme, with a small Newton solve in each step.
+
+    Σ_q θ_q T_q y_k + N(y_k, z) = Σ_j g_j b_j + Σ_i Σ_q β_iq T_q z_i,     and then     z_i ← Σ_j D_ij z_j + c_i y_k.
+
+These are the equations of scheme.py, and N is a sum of cubatures. All coordinates are real.
+"""
+
+import functools
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
+
+import numpy as np
+
+from fem_rom.errors import ConvergenceError, SingularError
+from fem_rom.model.systems.base import Converter, ModelFile, expect
+from fem_rom.model.systems.loop import LinearStep, LoopSystem, read_loops
+from fem_rom.model.systems.marching import Trajectory, differentiated
+from fem_rom.model.systems.nonlinear.cubature import Cubature
+from fem_rom.model.systems.nonlinear.integrand import Integrand
+from fem_rom.model.systems.nonlinear.newton import Root
+from fem_rom.model.systems.nonlinear.settling import fixed_point, steady_slopes
+from fem_rom.model.systems.nonlinear.stepping import Trend, next_root
+from fem_rom.model.systems.nonlinear.system import ReducedEquations
+from fem_rom.model.systems.projected import combine
+from fem_rom.model.systems.scheme import Scheme, SchemeWeights, StepWeights
+from fem_rom.parameters.coefficients import Coefficients, names_used
+from fem_rom.runtime.arrays import Array
+
+_CONVERGED = 1e-10  # far below any tol, so that differences of histories show their slopes
+
+
+@dataclass(frozen=True, eq=False)
+class SolvedStep:
+    """One step of a run: its `frame`, its `equations` with their `root`, and the (m, r) `states` before and `after` it.
+
+    Attributes:
+        trend: That of the solutions up to this one.
+    """
+
+    frame: Array
+    equations: ReducedEquations
+    root: Root
+    states: Array
+    after: Array
+    trend: Trend
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class NonlinearLoopSystem(LoopSystem):
+    """A nonlinear time loop in reduced coordinates.
+
+    Attributes:
+        typical: The coordinates of a solution, from which a step starts if the states show none.
+        floor: The norm below which a change of the coordinates is no longer relative to their own size.
+        accuracy: The relative error to which each step is solved.
+    """
+
+    kind, format_version = "nonlinear_loop", 10
+
+    cubatures: tuple[Cubature, ...]
+    typical: Array = field(repr=False)
+    floor: float
+    accuracy: float = _CONVERGED
+
+    @property
+    def fingerprint(self) -> Array:
+        return self.typical
+
+    @property
+    def matrix_count(self) -> int:  # type: ignore[override]
+        """A step's residuals cost about as much as one small matrix for each r points of its cubatures."""
+        return len(self.scheme.times) * (1 + sum(len(cubature.tests) for cubature in self.cubatures) // self.rank)
+
+    def equations(self, frame: Array, weights: StepWeights, g: Array, states: Array) -> ReducedEquations:
+        """Return the equations of one step, given the values of its coefficients and the (m, r) states before it."""
+        matrices = combine(np.vstack([weights.theta, weights.recall]), self.terms)
+        load = g.dot(self.loads) + np.einsum("lij,lj->i", matrices[1:], weights.mix.dot(states))
+        return ReducedEquations(matrices[0], load, [own.at(frame, states) for own in self.cubatures], self.floor)
+
+    def _weights(self, frames: Array) -> SchemeWeights:
+        return self.scheme.at_frames(frames[None]).converted(np.real)
+
+    def run(self, frames: Array, states: Array | None = None, last: SolvedStep | None = None) -> Iterator[SolvedStep]:
+        """Make the steps with some (K, S) frames: from (m, r) states or the initial ones, and after any `last` step."""
+        weights = self._weights(frames)
+        states = weights.initial[0] @ self.starts if states is None else states.real
+        of_variants = functools.cache(lambda variant: weights.distinct[0, variant])
+        for frame, g, variant in zip(frames, weights.g[0], weights.variants.tolist(), strict=True):
+            equations = self.equations(frame, own := of_variants(variant), g, states)
+            if last is None:
+                trend, starts = Trend(), [self.held_solution(weights, states), self.typical]
+                root = next_root(equations, Root(starts[0]), starts, self.accuracy)
+            else:
+                trend, guess = last.trend, Root(last.trend.foretold(), last.root.inverse)
+                root = next_root(equations, guess, [last.root.x], self.accuracy)
+            if root is None:
+                raise ConvergenceError(
+                    f"Newton's method fails in the model's step at {self.scheme.theta.box.describe(frame)}. The loop "
+                    "may blow up there, or this run may be unlike all that the model was built for. Try problem.solve."
+                )
+            after = own.updates.dot(np.vstack([states, root.x]))
+            yield (last := SolvedStep(frame, equations, root, states, after, trend.extended(root.x, equations)))
+            states = after
+
+    def step(self, frame: Array, states: Array, memo: Any = None) -> tuple[Array, Array, Any]:
+        (step,) = self.run(frame[None], states, memo)
+        return step.root.x, step.after, replace(step, equations=None)  # type: ignore[arg-type]
+
+    def stretch(self, point: Array, steps: slice, states: Array | None) -> tuple[Array, Array]:
+        frames = self.scheme.clocked(point[None], steps)[0]
+        y = np.empty((len(frames), self.rank))
+        for row, step in zip(y, self.run(frames, states), strict=True):
+            row[:], states = step.root.x, step.after
+        assert states is not None
+        return y, states
+
+    def __call__(self, points: Array) -> Array:
+        y = self.histories_for(points)
+        for history, point in zip(y, points, strict=True):
+            for steps, part, _ in self.stretches(point):
+                history[steps] = part
+        return y
+
+    def linearized(self, step: SolvedStep, axes: Array) -> tuple[LinearStep, Array]:
+        """Differentiate a step by the implicit function theorem. Also return the inverse of its Jacobian."""
+        y, frame, (count, rank) = step.root.x, step.frame, step.states.shape
+        weights, cubatures = self._weights(frame[None]), step.equations.cubatures
+        own = weights.of_step(0)[0]
+        # What a unit change of each state's coordinates, and then of each axis, adds to the load and to the updates.
+        loads, pushes = np.zeros((count * rank + len(axes), rank)), np.zeros((count * rank + len(axes), count, rank))
+        with np.errstate(all="ignore"):
+            inverse, of_states = step.equations.linearized(y), combine(own.mix.T @ own.recall, self.terms)
+            of_states = of_states - sum(cubature.by_states(y, count) for cubature in cubatures)
+            loads[: count * rank] = of_states.swapaxes(1, 2).reshape(count * rank, rank)
+            pushes[: count * rank] = np.kron(own.updates[:, :-1].T, np.eye(rank)).reshape(count * rank, count, rank)
+            if axes.any():
+                slopes = self.scheme.slopes_at_frames(frame[None], len(axes), axes).converted(np.real)
+                as_run = Trajectory(y[None, None], step.states[None, None], (own.mix @ step.states)[None, None])
+                of_loads, of_updates = differentiated(weights, slopes, as_run, self.terms, self.loads)
+                of_fluxes = sum(cubature.by_parameters(y, len(axes), axes).T for cubature in cubatures)
+                loads[count * rank :], pushes[count * rank :] = of_loads[:, 0] - of_fluxes, of_updates[:, 0]
+        if inverse is None or not np.isfinite(loads).all():
+            raise SingularError(f"The model's step has no derivative at {self.scheme.theta.box.describe(frame)}.")
+        y_slopes = loads @ inverse.matrix.T
+        after_slopes = (pushes + own.updates[:, -1:] * y_slopes[:, None]).reshape(len(loads), count * rank)
+        return LinearStep(frame, step.states.ravel(), y, step.after.ravel(), y_slopes, after_slopes), inverse.matrix
+
+    def linear_step(self, frame: Array, states: Array, axes: Array) -> LinearStep:
+        (step,) = self.run(frame[None], states.reshape(self.scheme.states, self.rank))
+        return self.linearized(step, axes)[0]
+
+    def limit(self, frame: Array) -> Array | None:
+        step_from = functools.partial(self.linear_step, frame, axes=np.zeros(len(frame) - 1, bool))
+        step = fixed_point(step_from, (self._weights(frame[None]).initial[0] @ self.starts).ravel(), self.floor)
+        return None if step is None else step.after.reshape(self.scheme.states, self.rank)
+
+    def jacobian(self, point: Array) -> Array:
+        """Return the (s, steps, r) derivatives at one point, by the chain rule through the steps."""
+        frames, states, count = self.scheme.clocked(point[None])[0], self.settled(point[None]), len(point)
+        result, axes = np.empty((count, len(frames), self.rank)), np.arange(frames.shape[1] - 1) < count
+        if not count:
+            return result
+        if states is None:
+            slopes = (self.scheme.slopes_at_frames(frames[:1], count).initial.real @ self.starts).reshape(count, -1)
+        else:
+            slopes = steady_slopes(self.linear_step(self.resting_frames(point[None])[0], states, axes))[:count]
+        for k, step in enumerate(self.run(frames, None if states is None else states[0])):
+            linear, changes = self.linearized(step, axes)[0], np.hstack([slopes, np.eye(count, len(axes))])
+            result[:, k], slopes = changes @ linear.y_slopes, changes @ linear.after_slopes
+        return result
+
+    def on(self, directions: Array) -> Self:
+        """Return the system's Galerkin projection on orthonormal (r', r) directions."""
+        vectors: dict[str, Any] = {name: getattr(self, name) @ directions.T for name in ("loads", "starts", "typical")}
+        cubatures = tuple(cubature.restricted(directions, directions) for cubature in self.cubatures)
+        return replace(self, terms=directions @ self.terms @ directions.T, cubatures=cubatures, **vectors)
+
+    def with_coefficients(self, convert: Converter[Coefficients]) -> Self:
+        cubatures = tuple(cubature.with_coefficients(convert) for cubature in self.cubatures)
+        return replace(super().with_coefficients(convert), cubatures=cubatures)
+
+    def header(self, encode: Converter[Any]) -> dict[str, Any]:
+        own = {"floor": self.floor, "cubatures": [cubature.header(encode) for cubature in self.cubatures]}
+        return super().header(encode) | {self.kind: own}
+
+    def arrays(self, group: str) -> dict[str, Array]:
+        arrays = super().arrays(group) | {f"{group}/typical": self.typical}
+        for i, cubature in enumerate(self.cubatures):
+            arrays |= cubature.arrays(f"{group}/cubatures/{i}")
+        return arrays
+
+    @classmethod
+    def read(cls, file: ModelFile, ranks: Mapping[str, int]) -> Iterator[Self]:
+        own = file.header[cls.kind]
+        for (group, rank), (scheme, *arrays) in zip(ranks.items(), read_loops(file, ranks), strict=True):
+            cubatures = tuple(
+                Cubature.read(file, entry, f"{group}/cubatures/{i}", scheme.theta.box, rank, rank, scheme.states)
+                for i, entry in enumerate(own["cubatures"])
+            )
+            is_real = not any(map(np.iscomplexobj, arrays))
+            expect(rank and is_real and 0 < own["floor"] < np.inf, "its time loop is invalid")
+            typical = file.array(f"{group}/typical", rank, kinds="f")
+            scheme = with_fluxes(scheme, [cubature.integrand for cubature in cubatures])
+            yield cls(scheme, *arrays, cubatures=cubatures, typical=typical, floor=float(own["floor"]))
+
+
+def with_fluxes(scheme: Scheme, integrands: Sequence[Integrand]) -> Scheme:
+    """Return the scheme of a nonlinear loop, from that of its affine part and the integrands of the other part."""
+    in_fluxes = [expression for own in integrands for expression in own.coefficients.expressions]
+    return replace(scheme, in_fluxes=frozenset(names_used(in_fluxes, scheme.theta.box)))
