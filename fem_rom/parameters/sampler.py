@@ -52,6 +52,11 @@ class Sampler:
         is_near = abs(self.to_unit(self.box.centre[None])[0] - 0.5) < 0.1
         return np.where(is_near, self.box.centre, self.from_unit(np.full((1, len(self.box)), 0.5))[0])
 
+    def off_centre(self, shift: float) -> Array:
+        """Return a point beside the middle: about `shift` away on each axis, and on none of the box's diagonals."""
+        shifts = shift * (1 + np.arange(len(self.box)) / len(self.box))
+        return self.from_unit(self.to_unit(self.middle[None]) + shifts)[0]
+
     def middles(self, rng: np.random.Generator) -> Array:
         """Return the middle, and then a few points beside it, in case the matrix is singular there."""
         shifts = rng.uniform(0.05, 0.25, (3, len(self.box))) * [[1], [-1], [1]]

@@ -38,14 +38,14 @@ def inherited_error[E: Estimates](
     """
     if not (models := reductor.system.earlier):
         return 0.0
-    estimator, system = reductor.estimator, reductor.project(np.eye(reductor.rank)).system
+    estimator, whole = reductor.estimator, reductor.project(np.eye(reductor.rank))
     estimates, rng, effects = estimator.held_to_tolerance(estimates), np.random.default_rng(0), np.zeros(len(models))
-    unperturbed = estimator.solved_by(system, estimates)
+    unperturbed = estimator.solved_by(whole.system, estimates) @ whole.directions
     before = quantities.values(estimates, unperturbed) if quantities else []
     for i, model in [*enumerate(models)] * _DRAWS:
         error = model.report.error or 0.0
         with model.perturbed(size := max(error, _LEAST_PERTURBATION), rng):
-            y = estimator.solved_by(system, estimates)
+            y = estimator.solved_by(whole.system, estimates) @ whole.directions
             after = quantities.values(estimates, y) if quantities else []
         change = estimator.relative(y - unperturbed, estimates.sizes).max()
         change = max(change, quantities.between(before, after, len(y)).max(initial=0) if quantities else 0)

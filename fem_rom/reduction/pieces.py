@@ -48,6 +48,7 @@ def reduce_whole_box(reductor: Reductor, max_rank: int, on_start: Callable[[Redu
     notes = [*reductor.notes, *report.pop("notes", ())]
     box, system = reductor.finished(system)
     data = model_data(reductor.system, box, basis, system, floors, accuracy, reductor.watch, notes, **report)
+    data = reductor.published(data)
     if accuracy.overall > reductor.tol:
         needs_rank = max(pieces, key=lambda piece: piece.accuracy.overall).needs_rank
         message = accuracy.shortfall(reductor.tol, reductor.box, max_rank if needs_rank else None)

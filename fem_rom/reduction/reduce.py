@@ -6,6 +6,7 @@ from typing import Any, overload
 from fem_rom.api.full_order import (
     FullOrderModel,
     NonlinearFullOrderModel,
+    NonlinearLoopModel,
     ProblemBase,
     TransientFullOrderModel,
     reducible,
@@ -14,6 +15,7 @@ from fem_rom.api.model import Model
 from fem_rom.parameters.checks import checked_count, checked_tolerance
 from fem_rom.reduction.driven.reductor import DrivenReductor
 from fem_rom.reduction.nonlinear.reductor import NonlinearReductor
+from fem_rom.reduction.nonlinear_loops.reductor import NonlinearLoopReductor
 from fem_rom.reduction.paper.newton_snapshots import reduce_sampled_nonlinear
 from fem_rom.reduction.paper.sampled import SampledModel, reduce_sampled
 from fem_rom.reduction.paper.sampling import Cross, Grid
@@ -68,6 +70,8 @@ def reduce(
 
 def reductor_for(full_order: FullOrderModel) -> tuple[Callable[[float], Any], Callable[..., Reductor]]:
     """Return the model's affine decomposition, and the reductor that takes it. Each kind of problem has a line here."""
+    if isinstance(full_order, NonlinearLoopModel):
+        return full_order.nonlinear_evolution, NonlinearLoopReductor
     if isinstance(full_order, TransientFullOrderModel):
         return full_order.evolution, DrivenReductor if full_order.timeline.inputs.names else TransientReductor
     if isinstance(full_order, NonlinearFullOrderModel):

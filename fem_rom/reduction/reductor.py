@@ -11,6 +11,7 @@ import numpy as np
 from fem_rom.algebra.affine.system import AffineSystem
 from fem_rom.basis.pod import pod
 from fem_rom.basis.training import Estimates, TrainingSet
+from fem_rom.model.data import ModelData
 from fem_rom.model.systems.base import ReducedSystem
 from fem_rom.parameters.box import Box
 from fem_rom.reduction import tuning
@@ -194,6 +195,10 @@ class Reductor[E: Estimates](abc.ABC):
     def finished(self, system: ReducedSystem) -> tuple[Box, ReducedSystem]:
         """Return the model's box and its system. A reductor may search further axes than those that begin its `box`."""
         return self.box, system
+
+    def published(self, data: ModelData) -> ModelData:
+        """Return the model as users see it. A reductor may solve for more unknowns than the problem has."""
+        return data
 
     def release(self) -> None:
         """Drop the working basis of the finished piece, so that it is not held beside that of the next."""

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from fem_rom.algebra.affine.system import AffineSystem
 from fem_rom.algebra.eim_error import FIRST_ACCURACY, TooCoarseError
 from fem_rom.algebra.evolution import AffineEvolution
+from fem_rom.algebra.nonlinear.loop import NonlinearEvolution
 from fem_rom.algebra.nonlinear.residual import NonlinearDecomposition
 from fem_rom.reduction.report import Stopwatch
 from fem_rom.runtime import memory
@@ -18,7 +19,7 @@ logger = logging.getLogger(__name__)
 MAX_RANK = 1000
 
 
-def with_fine_enough_interpolation[S: (AffineSystem, AffineEvolution, NonlinearDecomposition), T](
+def with_fine_enough_interpolation[S: (AffineSystem, AffineEvolution, NonlinearDecomposition, NonlinearEvolution), T](
     decompose: Callable[[float], S], tol: float, build: Callable[[S, Stopwatch], T]
 ) -> T:
     """Return what `build` makes of an affine decomposition that is accurate enough for `tol`. Collective.

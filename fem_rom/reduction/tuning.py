@@ -230,7 +230,8 @@ KEPT_JACOBIANS, KEPT_UNKNOWNS = 20, 200_000
 """This many factorized Jacobians are kept, but no more than have this many unknowns together."""
 BORROWED_SPREAD = 3.0
 """A Jacobian suits another state if their responses to a few residuals are in one ratio, to within this factor."""
-OVERSAMPLING, EVEN_POINTS = 5.0, 64
+import os
+OVERSAMPLING, EVEN_POINTS = float(os.environ.get("OS",4)), 64
 """The cubature's points for each flux and each test function; and those that are spread evenly besides."""
 LESSON, MOST_LESSONS, MOST_FLUXES = 0.25, 24, 2000
 """The cubature learns from states where its error exceeds this share of the target: from this many at once, and until
@@ -244,3 +245,35 @@ CROWDED = 0.03
 """Two starts that are nearer than this, on the box's scale, are one too many."""
 OUTPUT_POINTS, OUTPUT_SHARE = 32, 0.03
 """An output's cubature is tested at this many fresh points at a time, until its error there is this share of tol."""
+
+# Nonlinear time loops
+
+LOOP_POINTS, LOOP_BATCH, LOOP_SCOUTS = 8, 4, 2
+"""The points of a first search for each axis; twice the worst that a search climbs from; and a greedy step's scouts."""
+LOOP_CORNERS, LOOP_SEARCH = 8, 24
+"""The corners that are trained on first, and the most points to which a search grows."""
+LOOP_TESTS, APART = 2, 0.15
+"""Simulations test this many of a search's worst points, which lie this far apart on the sampler's scale."""
+LOOP_LEEWAY = 1.4
+"""Training points may stay this far above the target, since a further simulation costs as much as half a search."""
+LOOP_RATIOS = 6
+"""The latest simulations whose true errors correct the estimate."""
+import os
+MODE_SHARE, FLUX_SHARE = float(os.environ.get("MS",0.15)), float(os.environ.get("FS",0.01))
+"""At first the basis may leave this share of the target of a simulated step, and the cubature may add this share to one."""
+STORED = 0.5
+"""The basis takes the modes of a simulation down to this share of what the model may leave."""
+LEARNT = 0.7
+"""Both shares fall until the model repeats a simulation to within this share of the target."""
+KEPT_FINER, STEP_SHARE = 0.1, 0.3
+"""A simulation is kept to this share of what the basis may leave, and each step is solved to this share of that."""
+STEPS_AT_ONCE, MOST_MODES = 24, 256
+"""The full-order steps that a simulation or a lesson holds at once, and the POD modes that it keeps of a field."""
+NEW_MODE = 1e-4
+"""The share of such a mode that must lie outside the basis. Less is left where the basis has already learnt it."""
+LINEARIZATIONS, LESSON_ROUNDS = 6, 12
+"""The linearizations that carry the estimator's errors through a run; and the most lessons that one run gives at once."""
+DIVERGENT, SENSITIVE = 1e6, 1e2
+"""A run that magnifies disturbances by the first factor is given up at once; by the second, if the model stalls on it."""
+LONGER = 3
+"""To cover the memory of a loop with inputs, trial runs have up to this many times its steps."""

@@ -1,7 +1,7 @@
 """A discretized nonlinear time loop, as reductors see it, and its full-order simulation."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 import numpy as np
@@ -60,6 +60,7 @@ class NewtonLoop:
         states: Array | None = None,
         guide: Callable[[int], Array] | None = None,
         floors: Array | float = 0.0,
+        disturbance: Array | None = None,
     ) -> Iterator[FullOrderStep]:
         """Yield the steps with some (K, S) frames, each solved to the relative error `tol`.
 
@@ -67,6 +68,7 @@ class NewtonLoop:
             states: The first ones, if they are not the initial states.
             guide: Gives an approximation of each step by its number. Only its error is then extrapolated.
             floors: For each field, a norm below which a step's error is no longer relative to its own size.
+            disturbance: A vector that is added to each solution before the updates.
         """
         residual, solver = self.residual, NewtonSolver(self.residual, jacobians)
         states = self.first_states(frames[0]) if states is None else states
@@ -78,7 +80,7 @@ class NewtonLoop:
             equations, near = solver.equations(frame), guide(number) if guide else 0.0
             starts = [root.x] if root else self._first_guesses(updates, states)
             guess = near + trend.foretold() if root else starts[0] if guide is None else near
-            guess = Root(equations.with_boundary_values(guess), root.inverse if root else None)
+            guess = replace(root or Root(guess), x=equations.with_boundary_values(guess))
             if (root := next_root(equations, guess, starts, tol)) is None:
                 raise ConvergenceError(
                     f"The time loop itself fails: Newton's method does not converge in the step at "
@@ -86,7 +88,8 @@ class NewtonLoop:
                     f"dt or an implicit scheme, or narrow the box. {jacobians.failure or ''}".rstrip()
                 )
             yield FullOrderStep(frame, states, root.x)
-            trend, states = trend.extended(root.x - near, equations), updates @ np.vstack([states, root.x])
+            trend = trend.extended(root.x - near, equations)
+            states = updates @ np.vstack([states, root.x if disturbance is None else root.x + disturbance])
             solver.floors = np.maximum(solver.floors, _FLOOR * residual.unknowns.field_norms(root.x[None])[0])
 
     def _first_guesses(self, updates: Array, states: Array) -> list[Array]:

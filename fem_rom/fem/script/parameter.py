@@ -167,7 +167,8 @@ def holding(parameters: Sequence[Parameter], box: Box, point: Array) -> Iterator
     """Set the Parameters to a point of the box within a context, and restore their earlier values afterwards."""
     with contextlib.ExitStack() as stack:
         for parameter in parameters:
-            value = Coefficients([as_coefficient(parameter)], box).at(point)[0]
+            own = as_coefficient(parameter)
+            value = point[box.index(own.data)] if own.op == "parameter" else Coefficients([own], box).at(point)[0]
             stack.enter_context(overwritten(array_of(parameter), value))
         yield
 

@@ -89,6 +89,11 @@ class NonlinearEstimator(ErrorEstimator[Estimates]):
             return None
         return ReducedSolution(point, root.x, root.inverse, np.maximum(self.field_sizes(root.x[None])[0], self.floors))
 
+    def fresh_solutions(self) -> tuple[Array, Array]:
+        """Solve the model at a few fresh points. Return those where that succeeds, and the coordinates there."""
+        solutions = list(filter(None, map(self.solved, self.sampler.sample(tuning.OUTPUT_POINTS, self.rng))))
+        return np.array([own.point for own in solutions]), np.array([own.y for own in solutions])
+
     def _coordinates(self, points: Array, solutions: list[ReducedSolution | None]) -> Array:
         """Return the (P, r) coordinates of solutions. For one that was not found, they are its nearest start's."""
         system = self.model.system

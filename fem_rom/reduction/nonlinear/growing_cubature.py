@@ -4,6 +4,7 @@ import functools
 from collections.abc import Sequence
 
 import numpy as np
+import scipy.linalg
 
 from fem_rom.algebra.nonlinear.jacobians import Jacobian
 from fem_rom.algebra.nonlinear.residual import PooledIntegral, Residual
@@ -34,6 +35,7 @@ class GrowingCubature:
         self._tested = np.zeros((0, 0))  # the exact integrals of the learnt fluxes, for the test functions in order
         # The tables hold the sketch's test functions, then the further ones of least squares, and then the main ones.
         self._rank, self._extra = 0, len(extra := basis.extra_tests().real)
+        self._directions: Array | None = None
         self._add_tests(basis.sketch_tests().real, are_equations=False)
         self._add_tests(extra)
 
@@ -56,8 +58,11 @@ class GrowingCubature:
     def flux_count(self) -> int:
         return len(self._fit)
 
-    def follow_basis(self) -> None:
-        """Tabulate the vectors that the basis has gained since the last call."""
+    def follow_basis(self, directions: Array | None = None) -> None:
+        """Tabulate the vectors that the basis has gained since the last call.
+
+        With orthonormal (r', r) `directions` of a Galerkin basis, the cubature is for those alone.
+        """
         basis, old = self._basis, self._rank
         fresh, self._rank = basis.vectors(np.eye(basis.rank)[old:]).real, basis.rank
         tables = [own.tabulate(fresh, None) for own in self._integrals]
@@ -65,7 +70,18 @@ class GrowingCubature:
             table.append(operands.reshape(len(fresh), table.rows.shape[1]))
         on_boundary = total(self._comm, np.count_nonzero(fresh * self._residual.fixed))
         are_own_tests = basis.is_galerkin and not on_boundary and not self._residual.ties
-        self._add_tests(basis.main_tests(old).real, [tests for _, tests in tables] if are_own_tests else None)
+        tests = [own for _, own in tables] if are_own_tests else None
+        self._add_tests(basis.main_tests(old).real, tests, are_equations=directions is None)
+        self._directions = directions
+        if directions is not None:
+            kept = (directions @ table.rows[basis.sketch_width :] for table in self._tests)
+            self._fit.forget_tests()
+            self._fit.add_tests([own.reshape(len(directions), *shape) for own, shape in zip(kept, self._shapes, strict=True)])
+
+    @property
+    def _shapes(self) -> list[tuple[int, int]]:
+        """The number of points and of fluxes in each pool."""
+        return [(len(own.weights), len(own.integrand.fluxes)) for own in self._integrals]
 
     def _add_tests(self, vectors: Array, tests: list[Array] | None = None, are_equations: bool = True) -> None:
         """Add test functions, with their values on each pool if those are known."""
@@ -108,8 +124,13 @@ class GrowingCubature:
             widths = own.integrand.operand_count, len(own.integrand.fluxes)
             for sampled, table, count in zip((operands, tests), tables, widths, strict=True):
                 sampled.append(table.rows.reshape(len(table.rows), len(own.weights), count)[:, chosen])
-        order = [*range(width), *np.roll(np.arange(width, self._tested.shape[1]), -self._extra)]
-        weights = [table[..., order] for table in fit.weights(tests, self._tested)]
+        tested = self._tested
+        if (directions := self._directions) is not None:
+            of_tests = scipy.linalg.block_diag(np.eye(width), directions)
+            operands, tested = [np.tensordot(directions, own, 1) for own in operands], tested @ of_tests.T
+            tests = [np.tensordot(of_tests, own, 1) for own in tests]
+        order = [*range(width), *np.roll(np.arange(width, tested.shape[1]), -self._extra)]
+        weights = [table[..., order] for table in fit.weights(tests, tested)]
         cubatures = tuple(
             Cubature(
                 own.integrand,

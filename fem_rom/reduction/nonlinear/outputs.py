@@ -1,21 +1,39 @@
 """The cubature of an output that is a nonlinear functional, fitted on a finished basis."""
 
 import logging
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 
 import numpy as np
 
 from fem_rom.algebra.affine.functionals import Functional
 from fem_rom.algebra.nonlinear.residual import NonlinearFunctional
+from fem_rom.basis.reduced_basis import ReducedBasis
 from fem_rom.errors import FemRomError
 from fem_rom.model.systems.nonlinear.cubature import Cubature
+from fem_rom.parameters.box import Box
 from fem_rom.reduction import tuning
-from fem_rom.reduction.nonlinear.estimator import NonlinearEstimator
 from fem_rom.reduction.nonlinear.hyperreduction import Hyperreduction
 from fem_rom.runtime.arrays import Array
 from fem_rom.runtime.parallel import joined, total
 
 logger = logging.getLogger(__name__)
+
+type Solutions = Callable[[], tuple[Array, Array]]
+"""A source of a few fresh reduced solutions, which gives their (P, s) points and their (P, r) coordinates."""
+
+
+class OutputCubatures:
+    """The `outputs` of a nonlinear problem. They are their polynomial parts, until `fit` puts in the cubatures."""
+
+    def __init__(self, polynomials: Mapping[str, Functional], others: Mapping[str, NonlinearFunctional]) -> None:
+        self.outputs = dict(polynomials)
+        self._cubatures = {name: OutputCubature(name, polynomials[name], own) for name, own in others.items()}
+
+    def fit(self, basis: ReducedBasis, solutions: Solutions, share: float) -> None:
+        """Fit each cubature on the basis as it is now, to this share of its output's size. Collective."""
+        for name, cubature in self._cubatures.items():
+            self.outputs[name] = cubature.fitted(basis, solutions, share)
 
 
 class OutputCubature:
@@ -33,25 +51,22 @@ class OutputCubature:
         self._fit.add_tests([np.ones((1, len(own.weights), 1)) for own in integrals])
         self._largest = 0.0
 
-    def fitted(self, estimator: NonlinearEstimator, share: float) -> Functional:
+    def fitted(self, basis: ReducedBasis, solutions: Solutions, share: float) -> Functional:
         """Learn from reduced solutions until the error at fresh points is this share of the output's largest size.
 
         The result holds that error, whether it was reached or not.
         """
-        basis, error, least = estimator.basis, np.inf, np.inf
+        error = least = np.inf
         vectors, setbacks = basis.vectors(np.eye(basis.rank)), 0
         while True:
-            solutions = list(
-                filter(None, map(estimator.solved, estimator.sampler.sample(tuning.OUTPUT_POINTS, estimator.rng)))
-            )
-            if not solutions:  # the validation will find that too
+            points, y = solutions()
+            if not len(points):  # the validation will find that too
                 return self._functional_now()
-            points, y = np.array([own.point for own in solutions]), np.array([own.y for own in solutions])
             functional = self._functional_now()
             x = basis.vectors(y).real
             shares = np.array([self._functional.share(*pair) for pair in zip(points, x, strict=True)])
             exact, output = total(self._comm, shares), functional.projected(vectors)
-            self._require_finite(exact, points, estimator)
+            self._require_finite(exact, points, basis.system.box)
             polynomial = replace(output, cubatures=())(y, points).real
             errors = abs(output(y, points).real - polynomial - exact)
             self._largest = max(self._largest, abs(exact + polynomial).max(initial=tuning.TINY))
@@ -65,9 +80,9 @@ class OutputCubature:
             fluxes = np.array([self._fit.fluxes(points[row], [z[i] for z in operands]) for i, row in enumerate(rows)])
             self._fit.learn(fluxes, shares[rows, None], errors[rows], tuning.LESSON * share * self._largest)
 
-    def _require_finite(self, values: Array, points: Array, estimator: NonlinearEstimator) -> None:
+    def _require_finite(self, values: Array, points: Array, box: Box) -> None:
         if len(bad := points[~np.isfinite(values)]):
-            where = estimator.sampler.box.describe(bad[0])
+            where = box.describe(bad[0])
             raise FemRomError(
                 f"The output {self._name!r} is not finite at {where}: its integrand gives NaN or an infinity."
             )

@@ -26,7 +26,7 @@ from fem_rom.reduction.accuracy.search import Search
 from fem_rom.reduction.nonlinear import branches
 from fem_rom.reduction.nonlinear.estimator import NonlinearEstimator
 from fem_rom.reduction.nonlinear.newton_steps import Measurement
-from fem_rom.reduction.nonlinear.outputs import OutputCubature
+from fem_rom.reduction.nonlinear.outputs import OutputCubatures
 from fem_rom.reduction.nonlinear.snapshots import SnapshotSolver
 from fem_rom.reduction.nonlinear.start import first_estimator, first_solution, sampler_for
 from fem_rom.reduction.reductor import Reductor, Subbox
@@ -43,14 +43,11 @@ class NonlinearReductor(Reductor[Estimates]):
     splits = False
 
     def __init__(self, problem: NonlinearDecomposition, tol: float, watch: Stopwatch) -> None:
-        self._outputs = dict(problem.system.outputs)  # the cubatures are put in once the basis has been built
-        self._problem = problem = replace(problem, system=replace(problem.system, outputs=self._outputs))
+        self._cubatures = OutputCubatures(problem.system.outputs, problem.functionals)
+        self._problem = problem = replace(problem, system=replace(problem.system, outputs=self._cubatures.outputs))
         super().__init__(problem.system, problem.system.box, tol, watch)
         kept = int(np.clip(tuning.KEPT_UNKNOWNS // problem.system.size, 1, tuning.KEPT_JACOBIANS))
         self._solver = NewtonSolver(problem.residual, self.resources.enter_context(Jacobians(problem.residual, kept)))
-        self._cubatures = {
-            name: OutputCubature(name, self._outputs[name], own) for name, own in problem.functionals.items()
-        }
         self._visits: dict[bytes, list[float]] = {}  # the errors that each point had when a step was made for it
         self._errors: list[float] = []  # the worst of each step
         self._has_trained = self._has_compared = False
@@ -125,9 +122,7 @@ class NonlinearReductor(Reductor[Estimates]):
         return is_stuck
 
     def prepare_outputs(self) -> None:
-        """Fit the cubatures of the outputs that are no polynomials."""
-        for name, cubature in self._cubatures.items():
-            self._outputs[name] = cubature.fitted(self.estimator, tuning.OUTPUT_SHARE * self.tol)
+        self._cubatures.fit(self.estimator.basis, self.estimator.fresh_solutions, tuning.OUTPUT_SHARE * self.tol)
 
     def test_points(self, validation: Estimates, limit: float) -> Iterator[Estimates]:
         """Yield the worst points, whose estimates may rest on borrowed Jacobians. If they pass, test the branch."""

@@ -30,8 +30,7 @@ def first_solution(solver: NewtonSolver, sampler: Sampler, rng: np.random.Genera
     The very middle is avoided, as a load or a coupling with a symmetric range vanishes there.
     """
     box, unknowns = sampler.box, solver.residual.unknowns
-    shifts = tuning.OFF_CENTRE * (1 + np.arange(len(box)) / len(box))
-    for point in [*sampler.from_unit(sampler.to_unit(sampler.middle[None]) + shifts), *box.corners(4, rng)]:
+    for point in [sampler.off_centre(tuning.OFF_CENTRE), *box.corners(4, rng)]:
         if unknowns.field_norms((root := solver.solution(point, tol)).x[None]).any():
             break
     return point, root

@@ -100,8 +100,9 @@ class StructuredBasis:
                 fits = ~self.evolution.fixed[twins.target] & (constrained[twins.target] == flag)
                 if self._any(free) and not self._any(free & ~fits):
                     own.append(functools.partial(_copied, twins))
+        is_endless = self.evolution.scheme.timeline.inputs.names and self.evolution.scheme.is_linear
         for own, mask, response in zip(links, masks, responses, strict=True):
-            if not own and self.evolution.scheme.timeline.inputs.names and self._is_steady_constraint(mask, response):
+            if not own and is_endless and self._is_steady_constraint(mask, response):
                 own.append(lambda block, others=~mask: solver.solve(block) * others)  # type: ignore[misc]
         return links
 
@@ -138,6 +139,14 @@ class StructuredBasis:
         self._calls = [np.pad(calls, (0, basis.rank - len(calls))) for calls in self._calls]
         for i, first, images in called:
             self._calls[i][first : first + len(images)] = basis.coordinates(images)
+
+    def latest(self, directions: Array, share: float) -> Array:
+        """Flag the last of each group's modes, among the (r', r) result of a `pod`: this share, and at least one."""
+        flags, groups = np.zeros(len(directions), bool), self._groups[abs(directions).argmax(axis=1)]
+        for group in range(len(self._masks)):
+            own = np.flatnonzero(groups == group)
+            flags[own[int((1 - share) * len(own)) :]] = True
+        return flags
 
     @contextlib.contextmanager
     def on_trial(self) -> Iterator[None]:

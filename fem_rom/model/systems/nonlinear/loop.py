@@ -25,7 +25,7 @@ from fem_rom.model.systems.nonlinear.system import ReducedEquations
 from fem_rom.model.systems.projected import combine
 from fem_rom.model.systems.scheme import Scheme, SchemeWeights, StepWeights
 from fem_rom.parameters.coefficients import Coefficients, names_used
-from fem_rom.runtime.arrays import Array
+from fem_rom.runtime.arrays import Array, in_rows
 
 _CONVERGED = 1e-10  # far below any tol, so that differences of histories show their slopes
 
@@ -39,6 +39,7 @@ class SolvedStep:
     """
 
     frame: Array
+    weights: StepWeights
     equations: ReducedEquations
     root: Root
     states: Array
@@ -72,27 +73,39 @@ class NonlinearLoopSystem(LoopSystem):
         """A step's residuals cost about as much as one small matrix for each r points of its cubatures."""
         return len(self.scheme.times) * (1 + sum(len(cubature.tests) for cubature in self.cubatures) // self.rank)
 
-    def equations(self, frame: Array, weights: StepWeights, g: Array, states: Array) -> ReducedEquations:
-        """Return the equations of one step, given the values of its coefficients and the (m, r) states before it."""
-        matrices = combine(np.vstack([weights.theta, weights.recall]), self.terms)
-        load = g.dot(self.loads) + np.einsum("lij,lj->i", matrices[1:], weights.mix.dot(states))
+    def matrices(self, weights: StepWeights) -> tuple[Array, Array]:
+        """Return the affine part of a step's Jacobian, and the (r, m r) matrix that takes the states into its load."""
+        of_states = combine(weights.mix.T @ weights.recall, self.terms).swapaxes(0, 1).reshape(self.rank, -1)
+        return combine(weights.theta[None], self.terms)[0], of_states
+
+    def equations(self, frame: Array, matrices: tuple[Array, Array], g: Array, states: Array) -> ReducedEquations:
+        """Return the equations of one step, given its `matrices`, its load's coefficients and the states before it."""
+        load = g.dot(self.loads) + matrices[1].dot(states.ravel())
         return ReducedEquations(matrices[0], load, [own.at(frame, states) for own in self.cubatures], self.floor)
 
     def _weights(self, frames: Array) -> SchemeWeights:
         return self.scheme.at_frames(frames[None]).converted(np.real)
 
-    def run(self, frames: Array, states: Array | None = None, last: SolvedStep | None = None) -> Iterator[SolvedStep]:
-        """Make the steps with some (K, S) frames: from (m, r) states or the initial ones, and after any `last` step."""
-        weights = self._weights(frames)
+    def run(
+        self, frames: Array, states: Array | None = None, last: SolvedStep | None = None, given: Array | None = None
+    ) -> Iterator[SolvedStep]:
+        """Make the steps with some (K, S) frames: from (m, r) states or the initial ones, and after any `last` step.
+
+        With `given` (K, r) coordinates, nothing is solved, and the steps are as if those were their solutions.
+        """
+        weights, variant = self._weights(frames), -1
         states = weights.initial[0] @ self.starts if states is None else states.real
-        of_variants = functools.cache(lambda variant: weights.distinct[0, variant])
-        for frame, g, variant in zip(frames, weights.g[0], weights.variants.tolist(), strict=True):
-            equations = self.equations(frame, own := of_variants(variant), g, states)
-            if last is None:
+        for k, (frame, g) in enumerate(zip(frames, weights.g[0], strict=True)):
+            if variant != weights.variants[k]:
+                matrices = self.matrices(own := weights.distinct[0, variant := weights.variants[k]])
+            equations = self.equations(frame, matrices, g, states)
+            if given is not None:
+                trend, root = Trend(), Root(given[k])
+            elif last is None:
                 trend, starts = Trend(), [self.held_solution(weights, states), self.typical]
                 root = next_root(equations, Root(starts[0]), starts, self.accuracy)
             else:
-                trend, guess = last.trend, Root(last.trend.foretold(), last.root.inverse)
+                trend, guess = last.trend, replace(last.root, x=last.trend.foretold())
                 root = next_root(equations, guess, [last.root.x], self.accuracy)
             if root is None:
                 raise ConvergenceError(
@@ -100,7 +113,7 @@ class NonlinearLoopSystem(LoopSystem):
                     "may blow up there, or this run may be unlike all that the model was built for. Try problem.solve."
                 )
             after = own.updates.dot(np.vstack([states, root.x]))
-            yield (last := SolvedStep(frame, equations, root, states, after, trend.extended(root.x, equations)))
+            yield (last := SolvedStep(frame, own, equations, root, states, after, trend.extended(root.x, equations)))
             states = after
 
     def step(self, frame: Array, states: Array, memo: Any = None) -> tuple[Array, Array, Any]:
@@ -125,19 +138,19 @@ class NonlinearLoopSystem(LoopSystem):
     def linearized(self, step: SolvedStep, axes: Array) -> tuple[LinearStep, Array]:
         """Differentiate a step by the implicit function theorem. Also return the inverse of its Jacobian."""
         y, frame, (count, rank) = step.root.x, step.frame, step.states.shape
-        weights, cubatures = self._weights(frame[None]), step.equations.cubatures
-        own = weights.of_step(0)[0]
+        own, cubatures = step.weights, step.equations.cubatures
         # What a unit change of each state's coordinates, and then of each axis, adds to the load and to the updates.
         loads, pushes = np.zeros((count * rank + len(axes), rank)), np.zeros((count * rank + len(axes), count, rank))
         with np.errstate(all="ignore"):
-            inverse, of_states = step.equations.linearized(y), combine(own.mix.T @ own.recall, self.terms)
-            of_states = of_states - sum(cubature.by_states(y, count) for cubature in cubatures)
-            loads[: count * rank] = of_states.swapaxes(1, 2).reshape(count * rank, rank)
-            pushes[: count * rank] = np.kron(own.updates[:, :-1].T, np.eye(rank)).reshape(count * rank, count, rank)
+            inverse, loads[: count * rank] = step.equations.linearized(y), self.matrices(own)[1].T
+            for cubature in cubatures:
+                loads[: count * rank] -= in_rows(cubature.by_states(y, count).swapaxes(1, 2))
+            blocks, diagonal = pushes[: count * rank].reshape(count, rank, count, rank), np.arange(rank)
+            blocks[:, diagonal, :, diagonal] = own.updates[:, :-1].T
             if axes.any():
                 slopes = self.scheme.slopes_at_frames(frame[None], len(axes), axes).converted(np.real)
                 as_run = Trajectory(y[None, None], step.states[None, None], (own.mix @ step.states)[None, None])
-                of_loads, of_updates = differentiated(weights, slopes, as_run, self.terms, self.loads)
+                of_loads, of_updates = differentiated(self._weights(frame[None]), slopes, as_run, self.terms, self.loads)
                 of_fluxes = sum(cubature.by_parameters(y, len(axes), axes).T for cubature in cubatures)
                 loads[count * rank :], pushes[count * rank :] = of_loads[:, 0] - of_fluxes, of_updates[:, 0]
         if inverse is None or not np.isfinite(loads).all():

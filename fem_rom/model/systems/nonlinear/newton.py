@@ -52,23 +52,33 @@ class Equations(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class Root:
-    """A solution `x`, with the `inverse` of the latest Jacobian."""
+    """A solution `x`, with the `inverse` of the latest Jacobian.
+
+    Attributes:
+        contraction: The share of an error that a step with that inverse was last seen to leave, or infinity.
+    """
 
     x: Array
     inverse: InverseJacobian | None = None
+    contraction: float = math.inf
 
 
 def norm(equations: Equations, vector: Array) -> float:
     return math.sqrt(equations.dot(vector, vector))
 
 
-def newton(equations: Equations, start: Root, tol: float) -> Root | None:
-    """Solve to a relative error of `tol`, from a guess and any inverse that it has. Return None on failure."""
+def newton(equations: Equations, start: Root, tol: float, contraction: float = math.inf) -> Root | None:
+    """Solve to a relative error of `tol`, from a guess and any inverse that it has. Return None on failure.
+
+    If that inverse is trusted to have some `contraction`, a first step that is short enough is not tested.
+    """
     with np.errstate(all="ignore"):
-        return _iterated(equations, start, tol, is_damped=False) or _iterated(equations, Root(start.x), tol, True)
+        return _iterated(equations, start, tol, False, contraction) or _iterated(equations, Root(start.x), tol, True)
 
 
-def _iterated(equations: Equations, start: Root, tol: float, is_damped: bool) -> Root | None:
+def _iterated(
+    equations: Equations, start: Root, tol: float, is_damped: bool, contraction: float = math.inf
+) -> Root | None:
     x, inverse, step = start.x, start.inverse, None
     residual, shortest = equations.residual(x), math.inf
     if not math.isfinite(norm(equations, residual)):
@@ -88,6 +98,8 @@ def _iterated(equations: Equations, start: Root, tol: float, is_damped: bool) ->
             error, stalls = equations.relative(step, x), 0 if length < shortest / 2 else stalls + 1
             if error <= tol or (error <= _ROUNDING and stalls > 1):
                 return Root(x + step, inverse)
+        elif x is start.x and contraction < _FAST and contraction * equations.relative(step, x) <= tol:
+            return Root(x + step, inverse, contraction)
         new_residual = equations.residual(x + step)
         earlier.append((step, length**2))
         next_step, ratio = _broyden_step(equations, -inverse(new_residual), earlier)
@@ -106,7 +118,7 @@ def _iterated(equations: Equations, start: Root, tol: float, is_damped: bool) ->
         x, residual, step, shortest = x + step, new_residual, next_step, min(shortest, length)
         left = equations.relative(step, x) / (1 - ratio) if ratio <= _SLOW else math.inf
         if left <= tol:
-            return Root(x + step, inverse)
+            return Root(x + step, inverse, ratio)
         pays = ratio <= _FAST or (ratio <= _SLOW and left * ratio**_NEAR <= tol)
         inverse = inverse if pays and len(earlier) < _UPDATES else None
     return None

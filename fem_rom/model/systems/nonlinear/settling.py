@@ -18,6 +18,7 @@ _MOST_MOVES = 120
 _LINEAR, _TRUSTED = 0.1, 0.4  # a move is lengthened, or at least taken, if it needs less than this share as correction
 _SHORTEST, _LONGEST = 2.0**-4, 2.0 ** (DOUBLINGS + 8)  # the steps that a move spans
 _SETTLED = 1e-8  # the relative size of the last move. Newton's method leaves about its square.
+_FORGOTTEN = 0.05  # the share of a change that is left when the loop has settled
 
 
 def fixed_point(step_from: Callable[[Array], LinearStep], states: Array, floor: float) -> LinearStep | None:
@@ -56,3 +57,17 @@ def steady_slopes(step: LinearStep) -> Array:
     """Return the (S, N) derivatives of a steady state by the axes of its frame, from the step that it makes."""
     advance, pushes = np.split(step.after_slopes, [len(step.states)])
     return np.linalg.solve(np.eye(len(advance)) - advance.T, pushes.T).T
+
+
+def steps_to_settle(step: LinearStep) -> float:
+    """Return about the steps in which a steady state follows a small change of the axes that `step` has slopes for."""
+    count, slopes = len(step.states), steady_slopes(step)
+    gains, steps, power, span = step.y_slopes[:count], 0, step.after_slopes[:count], 1
+    allowed = _FORGOTTEN * np.linalg.norm(slopes @ gains + step.y_slopes[count:], axis=1)
+    while (np.linalg.norm(slopes @ gains, axis=1) > allowed).any():
+        if steps > 2**DOUBLINGS:
+            return np.inf
+        slopes, steps = slopes @ power, steps + span
+        if steps >= 8 * span:
+            power, span = power @ power, 2 * span
+    return steps

@@ -1,7 +1,7 @@
 """Newton's method in the steps of a time loop, full-order or reduced.
 
 A step starts from the extrapolation of the last few solutions, and with the last Jacobian. Where the solution is smooth
-in time, that leaves two or three residuals to evaluate, and nothing to factorize.
+in time, that leaves one to three residuals to evaluate, and nothing to factorize.
 """
 
 from collections.abc import Sequence
@@ -11,6 +11,7 @@ from fem_rom.model.systems.nonlinear.newton import Equations, Root, newton
 from fem_rom.runtime.arrays import Array
 
 _MOST_TERMS = 5
+_BEST, _AGEING = 0.03, 1.25  # the best contraction that is trusted, and the factor on it for each step until it is tested
 _CLOSE = 0.1  # a solution within this share of the extrapolation is on its branch
 
 
@@ -42,7 +43,7 @@ def next_root(equations: Equations, guess: Root, starts: Sequence[Array], tol: f
 
     The first start is the last solution, from which the user's own loop would solve.
     """
-    root = newton(equations, guess, tol)
+    root = newton(equations, guess, tol, _AGEING * max(guess.contraction, _BEST))
     if root and (guess.x is starts[0] or equations.relative(root.x - guess.x, root.x) <= _CLOSE):
         return root
     again = (newton(equations, Root(x), tol) for x in starts if x is not guess.x)

@@ -1,0 +1,126 @@
+"""What a model learns from a full simulation: POD modes for its basis, and fluxes for its cubature.
+
+How fine both must be depends on how far the loop magnifies their errors, which is not known beforehand. So the model is
+run again, and compared with the simulation's coordinates. While it misses those, it learns more finely. That takes no
+further simulation, and what it has found is the first guess for points nearby.
+"""
+
+import itertools
+import logging
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from fem_rom.reduction import tuning
+from fem_rom.reduction.nonlinear_loops.estimator import NonlinearLoopEstimator, ReducedRun, stretch_length
+from fem_rom.reduction.nonlinear_loops.simulations import Simulation
+from fem_rom.reduction.nonlinear_loops.trials import TrialRun
+from fem_rom.runtime.arrays import Array, evenly_spread
+
+logger = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Fineness:
+    """The shares of the target that the basis may leave of a run's steps, and that the cubature may add to one."""
+
+    modes: float = tuning.MODE_SHARE
+    fluxes: float = tuning.FLUX_SHARE
+
+    def refined(self, run: ReducedRun | None, excess: float) -> "Fineness":
+        """Lower the share of each part that is predicted to cause much of an error that is `excess` times too large."""
+        of_basis, of_cubature = run.parts if run else (1.0, 1.0)
+        factor = float(np.clip(tuning.SLACK * excess, tuning.SAFETY, tuning.FINER**2))
+        return Fineness(
+            self.modes / (factor if of_basis > of_cubature / tuning.FINER else 1),
+            self.fluxes / (factor if of_cubature > of_basis / tuning.FINER else 1),
+        )
+
+    def relaxed(self, factor: float) -> "Fineness":
+        return Fineness(min(factor * self.modes, tuning.MODE_SHARE), min(factor * self.fluxes, tuning.FLUX_SHARE))
+
+
+class Learner:
+    """The learner for the model of an estimator. Its methods are collective."""
+
+    def __init__(self, estimator: NonlinearLoopEstimator) -> None:
+        self._estimator, self._model, self._basis = estimator, estimator.model, estimator.basis
+        self._fineness: dict[bytes, Fineness] = {}  # what would have been enough, at each point that has been learnt
+
+    def fineness_at(self, point: Array) -> Fineness:
+        """Return that of the nearest point that has been learnt."""
+        unit = self._estimator.sampler.to_unit
+        distances = {key: np.linalg.norm(np.diff(unit(np.array([point, np.frombuffer(key)])), axis=0)) for key in self._fineness}
+        return self._fineness[min(distances, key=distances.__getitem__)] if distances else Fineness()
+
+    def attempts(self, point: Array, simulation: Simulation, target: float) -> Iterator[float]:
+        """Learn from a simulation, ever more finely until that is enough. Yield the model's error in it each time.
+
+        It also ends when the simulation has no finer modes to give. The point then needs a finer one.
+        """
+        estimator, goal = self._estimator, tuning.LEARNT * target
+        sizes, fineness = np.maximum(simulation.sizes, estimator.floors), self.fineness_at(point)
+        for _ in range(tuning.PATIENCE):
+            allowed = max(fineness.modes * target, simulation.accuracy)
+            trial, y = self._learn_modes(point, simulation, sizes, allowed)
+            self._teach_cubature(trial, y, sizes, fineness.fluxes * target)
+            error = 1.0
+            if run := estimator.run(trial):
+                error = min(float(np.hypot(estimator.relative((run.y - y)[None], sizes)[0], tuning.STORED * allowed)), 1)
+                estimator.note_error(point, run, error, is_fresh=False)
+            logger.debug("rank %d, %d fluxes: %.1e is left, of %s; %s", len(self._model.directions), self._model.flux_count, error, run and run.parts, fineness)
+            if error <= goal:
+                self._fineness[point.tobytes()] = fineness.relaxed(max(1, goal / tuning.FINER / error))
+            else:
+                self._fineness[point.tobytes()] = fineness = replace(fineness, modes=allowed / target).refined(run, error / goal)
+            yield error
+            if error <= goal or allowed == simulation.accuracy:
+                return
+
+    def _learn_modes(self, point: Array, simulation: Simulation, sizes: Array, allowed: float) -> tuple[TrialRun, Array]:
+        """Have the model hold a simulation to a relative error. Return its trial and its coordinates on the new basis."""
+        basis, lacking = self._basis, zip(simulation.lacking, sizes, strict=True)
+        self._model.add(np.vstack([own.modes(tuning.STORED * allowed * size) for own, size in lacking]))
+        if basis.rank == self._model.structure.boundary:  # nothing moves, and any vector will do
+            self._model.add(basis.random(1).real)
+        trial, y = simulation.trial.on(basis.rank), simulation.coordinates(basis)
+        self._model.hold(point, self._snapshots(trial, y, sizes) / allowed)
+        return trial, y
+
+    def _snapshots(self, trial: TrialRun, y: Array, sizes: Array) -> Array:
+        """Return the scaled coordinates of a run's steps: of a long one, those that tell most. Add any first states."""
+        snapshots = self._estimator.over_sizes(y[None], sizes[None])[0]
+        if len(y) > tuning.MOST_MODES:
+            leverages = np.square(np.linalg.qr(snapshots)[0]).sum(axis=1)
+            chances = np.minimum(tuning.MOST_MODES * leverages / leverages.sum(), 1)
+            snapshots = snapshots[evenly_spread(len(y)) < chances]
+        if trial.states is None:
+            return snapshots
+        return np.vstack([snapshots, self._estimator.over_sizes(trial.states[None], sizes[None])[0]])
+
+    def _teach_cubature(self, trial: TrialRun, y: Array, sizes: Array, least: float) -> None:
+        """Teach the cubature the steps of a run in which its noise is largest, until it errs by less than `least`."""
+        for _ in range(tuning.LESSON_ROUNDS):
+            noises, effects = self._noises(trial, y, sizes)
+            if not len(doubtful := np.flatnonzero(~(noises < least))):
+                return
+            # Neighbours teach much the same, so the steps are spread evenly over the sum of their noises' logarithms.
+            marks = np.cumsum(1 + np.log(np.fmin(noises[doubtful], 1) / least).clip(0))
+            chosen = set(doubtful[np.searchsorted(marks, np.linspace(0, marks[-1], tuning.STEPS_AT_ONCE))].tolist())
+            numbered = [(k, step) for k, step in enumerate(self._model.replayed(trial, y)) if k in chosen]
+            of_steps = [effects[k // stretch_length(len(y))] for k, _ in numbered]
+            if not self._model.teach([step for _, step in numbered], of_steps, least):
+                return
+
+    def _noises(self, trial: TrialRun, y: Array, sizes: Array) -> tuple[Array, list[Array]]:
+        """Return the relative error that the cubature's noise adds to each step; and `teach`'s effects, by stretches."""
+        weights = np.linalg.norm(self._estimator.over_sizes(self._model.directions[None], sizes[None])[0], axis=1)
+        noises, effects = [], []
+        for stretch in itertools.batched(self._model.replayed(trial, y), stretch_length(len(y))):
+            middle = stretch[len(stretch) // 2]
+            inverse = middle.equations.linearized(middle.root.x)
+            effects.append(weights[:, None] * inverse.matrix if inverse else np.full((1, len(weights)), np.nan))
+            with np.errstate(all="ignore"):
+                noises.append(np.sqrt(np.square(self._model.indicators(stretch).noises @ effects[-1].T).sum(axis=2).mean(axis=1)))
+        return np.concatenate(noises), effects
