@@ -147,7 +147,9 @@ class NonlinearLoopChain(TransientChain):
     def nonlinear_evolution(self, accuracy: float) -> NonlinearEvolution:
         later, models = self._reduced_links(accuracy)
         evolution = later.nonlinear_evolution(accuracy)
-        return replace(evolution, affine=replace(evolution.affine, system=_with_models(evolution.affine.system, models)))
+        return replace(
+            evolution, affine=replace(evolution.affine, system=_with_models(evolution.affine.system, models))
+        )
 
 
 def _with_models(system: AffineSystem, models: tuple[EarlierModel, ...]) -> AffineSystem:

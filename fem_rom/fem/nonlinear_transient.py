@@ -48,7 +48,9 @@ class NonlinearTransientProblem(NonlinearProblem, TransientProblem):
         **keywords: Any,
     ) -> None:
         if keywords.pop("ramp", None) is not None:
-            raise FemRomError("A time loop takes no ramp: each step starts from the last. Raise the load with the time.")
+            raise FemRomError(
+                "A time loop takes no ramp: each step starts from the last. Raise the load with the time."
+            )
         super().__init__(F, u, updates=updates, dt=dt, steps=steps, **keywords)
 
     @functools.cached_property
@@ -67,5 +69,7 @@ class NonlinearTransientProblem(NonlinearProblem, TransientProblem):
 
     def _discretizer(self) -> NonlinearLoopDiscretizer:  # type: ignore[override]
         loop, start = TransientProblem._discretizer(self), self._newton_start()  # noqa: SLF001
-        start = replace(start, stand_in=self._clocked(start.stand_in), preconditioner=self._clocked(start.preconditioner))
+        start = replace(
+            start, stand_in=self._clocked(start.stand_in), preconditioner=self._clocked(start.preconditioner)
+        )
         return NonlinearLoopDiscretizer(**vars(loop), start=start, updates=self._clocked_updates)

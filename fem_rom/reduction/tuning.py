@@ -230,8 +230,7 @@ KEPT_JACOBIANS, KEPT_UNKNOWNS = 20, 200_000
 """This many factorized Jacobians are kept, but no more than have this many unknowns together."""
 BORROWED_SPREAD = 3.0
 """A Jacobian suits another state if their responses to a few residuals are in one ratio, to within this factor."""
-import os
-OVERSAMPLING, EVEN_POINTS = float(os.environ.get("OS",4)), 64
+OVERSAMPLING, EVEN_POINTS = 5.0, 64
 """The cubature's points for each flux and each test function; and those that are spread evenly besides."""
 LESSON, MOST_LESSONS, MOST_FLUXES = 0.25, 24, 2000
 """The cubature learns from states where its error exceeds this share of the target: from this many at once, and until
@@ -256,24 +255,27 @@ LOOP_TESTS, APART = 2, 0.15
 """Simulations test this many of a search's worst points, which lie this far apart on the sampler's scale."""
 LOOP_LEEWAY = 1.4
 """Training points may stay this far above the target, since a further simulation costs as much as half a search."""
+LOOP_OVERSAMPLING = 3.5
+"""A loop's cubature has fewer points for each flux and test function, since it learns and uses only some of those."""
 LOOP_RATIOS = 6
 """The latest simulations whose true errors correct the estimate."""
-import os
-MODE_SHARE, FLUX_SHARE = float(os.environ.get("MS",0.15)), float(os.environ.get("FS",0.01))
+MODE_SHARE, FLUX_SHARE = 0.15, 0.01
 """At first the basis may leave this share of the target of a simulated step, and the cubature may add this share to one."""
 STORED = 0.5
 """The basis takes the modes of a simulation down to this share of what the model may leave."""
 LEARNT = 0.7
 """Both shares fall until the model repeats a simulation to within this share of the target."""
-KEPT_FINER, STEP_SHARE = 0.1, 0.3
+KEPT_FINER, STEP_SHARE = 0.2, 0.4
 """A simulation is kept to this share of what the basis may leave, and each step is solved to this share of that."""
 STEPS_AT_ONCE, MOST_MODES = 24, 256
-"""The full-order steps that a simulation or a lesson holds at once, and the POD modes that it keeps of a field."""
+"""The full-order steps that a simulation or a lesson holds at once, and the most modes of a field, or steps, that are kept."""
 NEW_MODE = 1e-4
 """The share of such a mode that must lie outside the basis. Less is left where the basis has already learnt it."""
 LINEARIZATIONS, LESSON_ROUNDS = 6, 12
 """The linearizations that carry the estimator's errors through a run; and the most lessons that one run gives at once."""
-DIVERGENT, SENSITIVE = 1e6, 1e2
-"""A run that magnifies disturbances by the first factor is given up at once; by the second, if the model stalls on it."""
+DIVERGENT, FINEST_STEP = 1e6, 1e-10
+"""A run is given up if it magnifies a disturbance by this factor, or one of this size to more than the target."""
+SENSITIVE = 30.0
+"""A run that magnifies disturbances this many times their sum is to blame, if the model makes no progress on it."""
 LONGER = 3
 """To cover the memory of a loop with inputs, trial runs have up to this many times its steps."""

@@ -138,7 +138,6 @@ class NonlinearDiscretization(NonlinearSolves):
 class AffinePart(Discretization):
     """The affine part of a residual. Its matrix is never solved with, and may be zero."""
 
-
     def sum_of(self, entries: Sequence[Entry], what: str) -> list[Part]:
         return super().sum_of(entries, "F" if what in ("a", "L") else what)  # the name that the user knows
 

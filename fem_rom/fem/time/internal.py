@@ -87,7 +87,9 @@ class _InUpdate(Expansion):
         return self._error(f"{shown(node)} is nonlinear in them")
 
     def _error(self, cause: str) -> FemRomError:
-        return FemRomError(f"{self._what} is not a linear combination of u and the keys of updates: {cause}. " + _REMEDY)
+        return FemRomError(
+            f"{self._what} is not a linear combination of u and the keys of updates: {cause}. " + _REMEDY
+        )
 
 
 def upstream(keys: Sequence[InternalKey], wanted: Sequence[InternalKey]) -> list[InternalKey]:

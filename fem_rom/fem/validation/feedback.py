@@ -130,7 +130,9 @@ def without_states(
                 raise FemRomError(_CHANGING_CONDITION)
             fed_back[datum.where] = conditions[datum.where]
         elif datum.where == "a":
-            raise FemRomError(f"a holds the state {state.name!r}, so the problem is not linear. Use NonlinearTransientProblem.")
+            raise FemRomError(
+                f"a holds the state {state.name!r}, so the problem is not linear. Use NonlinearTransientProblem."
+            )
         elif datum.where == "L" and any(item is vector for vector in as_vectors):
             raise FemRomError(f"L holds the state {state.name!r} as a nodal vector. Put it in a form.")
         elif datum.where != "L" or is_python_function(item):

@@ -8,7 +8,9 @@ from fem_rom.parameters.coefficients import is_affine_in, names_used
 from fem_rom.runtime.arrays import Array
 
 
-def linearized_output(step: LinearStep, output: Output, support: slice, rank: int, axes: Array) -> tuple[complex, Array]:
+def linearized_output(
+    step: LinearStep, output: Output, support: slice, rank: int, axes: Array
+) -> tuple[complex, Array]:
     """Return an output and its (N + S,) derivatives. `support` places the step's coordinates among `rank`."""
     y, slopes = (embedded(part, support, rank)[:, None] for part in (step.y[None], step.y_slopes))
     count, at = len(step.states), step.frame[None]

@@ -47,7 +47,9 @@ def loop_at(data: ModelData, point: Array, user: str) -> LoopSystem:
     """Return the reduced time loop that holds at a point, for the call that is named `user`."""
     system = data.coordinates.piece_at(point)
     if not isinstance(system, LoopSystem):
-        raise FemRomError(f"{user} is for the model of a TransientProblem or a NonlinearTransientProblem, and this one is steady.")
+        raise FemRomError(
+            f"{user} is for the model of a TransientProblem or a NonlinearTransientProblem, and this one is steady."
+        )
     require_undriven(data, user)
     return system
 

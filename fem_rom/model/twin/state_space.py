@@ -36,7 +36,9 @@ def state_space_of(
     step = system.linear_step(frame, states, axes)
     if not np.isfinite(step.after_slopes).all():
         raise SingularError(f"The model's matrix is singular at {data.box.describe(point)}.")
-    pairs: list[tuple[Any, Array]] = [linearized_output(step, data.outputs[name], support, len(data.basis), axes) for name in names]
+    pairs: list[tuple[Any, Array]] = [
+        linearized_output(step, data.outputs[name], support, len(data.basis), axes) for name in names
+    ]
     pairs += [(step.y @ row, step.y_slopes @ row) for row in _sensor_rows(sensors, support)]
     values, slopes = (np.array(part) for part in zip(*pairs, strict=True))
     (A, B), (C, D) = ((part[:, :count], part[:, count:][:, axes]) for part in (step.after_slopes.T, slopes))

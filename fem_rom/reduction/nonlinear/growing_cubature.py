@@ -11,6 +11,7 @@ from fem_rom.algebra.nonlinear.residual import PooledIntegral, Residual
 from fem_rom.algebra.solvers.operator import MEASURED
 from fem_rom.basis.reduced_basis import ReducedBasis
 from fem_rom.model.systems.nonlinear.cubature import Cubature
+from fem_rom.reduction import tuning
 from fem_rom.reduction.nonlinear.hyperreduction import Hyperreduction, SampleFit, side_by_side
 from fem_rom.runtime.arrays import Array, in_rows
 from fem_rom.runtime.growing import GrowingRows
@@ -26,10 +27,17 @@ class GrowingCubature:
     """
 
     def __init__(
-        self, residual: Residual, integrals: Sequence[PooledIntegral], basis: ReducedBasis, jacobian: Jacobian
+        self,
+        residual: Residual,
+        integrals: Sequence[PooledIntegral],
+        basis: ReducedBasis,
+        jacobian: Jacobian,
+        oversampling: float = tuning.OVERSAMPLING,
     ) -> None:
         self._residual, self._integrals, self._basis, self._comm = residual, integrals, basis, basis.comm
-        self._fit = Hyperreduction(integrals, self._flux_scales(jacobian), residual.unknowns.local_size, self._comm)
+        self._fit = Hyperreduction(
+            integrals, self._flux_scales(jacobian), residual.unknowns.local_size, self._comm, oversampling
+        )
         self._operands = [GrowingRows(len(own.weights) * own.integrand.operand_count) for own in integrals]
         self._tests = [GrowingRows(len(own.weights) * len(own.integrand.fluxes)) for own in integrals]
         self._tested = np.zeros((0, 0))  # the exact integrals of the learnt fluxes, for the test functions in order
@@ -70,18 +78,8 @@ class GrowingCubature:
             table.append(operands.reshape(len(fresh), table.rows.shape[1]))
         on_boundary = total(self._comm, np.count_nonzero(fresh * self._residual.fixed))
         are_own_tests = basis.is_galerkin and not on_boundary and not self._residual.ties
-        tests = [own for _, own in tables] if are_own_tests else None
-        self._add_tests(basis.main_tests(old).real, tests, are_equations=directions is None)
+        self._add_tests(basis.main_tests(old).real, [tests for _, tests in tables] if are_own_tests else None)
         self._directions = directions
-        if directions is not None:
-            kept = (directions @ table.rows[basis.sketch_width :] for table in self._tests)
-            self._fit.forget_tests()
-            self._fit.add_tests([own.reshape(len(directions), *shape) for own, shape in zip(kept, self._shapes, strict=True)])
-
-    @property
-    def _shapes(self) -> list[tuple[int, int]]:
-        """The number of points and of fluxes in each pool."""
-        return [(len(own.weights), len(own.integrand.fluxes)) for own in self._integrals]
 
     def _add_tests(self, vectors: Array, tests: list[Array] | None = None, are_equations: bool = True) -> None:
         """Add test functions, with their values on each pool if those are known."""

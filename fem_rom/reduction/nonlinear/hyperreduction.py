@@ -36,13 +36,21 @@ class Hyperreduction:
     Args:
         scales: For each integral, how much a unit of each of its F fluxes matters.
         length: That of the exact vectors.
+        oversampling: The points of the sample for each flux and each test function.
 
     Attributes:
         exact: The exact vector of each flux u_j.
     """
 
-    def __init__(self, integrals: Sequence[PooledIntegral], scales: Sequence[Array], length: int, comm: Comm) -> None:
-        self._integrals, self._comm = integrals, comm
+    def __init__(
+        self,
+        integrals: Sequence[PooledIntegral],
+        scales: Sequence[Array],
+        length: int,
+        comm: Comm,
+        oversampling: float = tuning.OVERSAMPLING,
+    ) -> None:
+        self._integrals, self._comm, self._oversampling = integrals, comm, oversampling
         # In these units the Euclidean product of a flux with a test function is their integral.
         roots = [np.sqrt(abs(own.weights))[:, None] for own in integrals]
         self._flux_units = [root * scale for root, scale in zip(roots, scales, strict=True)]
@@ -52,7 +60,7 @@ class Hyperreduction:
         self._ends = np.cumsum([units.size for units in self._flux_units], dtype=int)
         width = sum(units.size for units in self._flux_units)
         self._modes, self._tests, self.exact = GrowingRows(width), GrowingRows(width), GrowingRows(length)
-        self._flux_leverage, self._test_leverage = np.zeros((2, width))
+        self._leverage = np.zeros(width)
         self._sizes = total(comm, np.array([len(own.weights) for own in integrals], float))
 
     def __len__(self) -> int:
@@ -76,12 +84,7 @@ class Hyperreduction:
         rows = side_by_side(list(map(np.multiply, tests, self._test_units)), len(tests[0]) if tests else 0)
         if len(rows):
             self._tests.append(fresh := new_directions(self._tests.rows, rows, self._comm, tuning.NEW))
-            self._test_leverage += np.square(fresh).sum(axis=0)
-
-    def forget_tests(self) -> None:
-        """Have the sample resolve only the test functions that are added from now on."""
-        self._tests.resize(0)
-        self._test_leverage[:] = 0
+            self._leverage += np.square(fresh).sum(axis=0)
 
     def learn(self, fluxes: Array, exact: Array, errors: Array, least: float) -> int:
         """Learn from k states whose integrals had these (k,) `errors`, until all are foreseen to be below `least`.
@@ -104,7 +107,7 @@ class Hyperreduction:
             mode, integrals = fluxes[pivot] / lengths[pivot], exact[pivot] / lengths[pivot]
             self._modes.append(mode[None])
             self.exact.append(integrals[None])
-            self._flux_leverage += mode**2
+            self._leverage += mode**2
             parts = total(comm, fluxes @ mode)[:, None]
             fluxes, exact = fluxes - parts * mode, exact - parts * integrals
         return len(self) - count
@@ -112,10 +115,9 @@ class Hyperreduction:
     def _chances(self) -> list[Array]:
         """Return each point's chance to be in the sample. Each pool has a few points wherever its leverage is."""
         even = tuning.EVEN_POINTS * self._sizes**0.5 / (self._sizes**0.5).sum() + tuning.OVERSAMPLING
-        both = self._by_integral((self._flux_leverage + self._test_leverage)[None])
-        leverages = (part[0].sum(axis=1) / part.shape[2] ** 0.5 for part in both)
+        leverages = (part[0].sum(axis=1) / part.shape[2] ** 0.5 for part in self._by_integral(self._leverage[None]))
         return [
-            np.minimum(tuning.OVERSAMPLING * leverage + count / size, 1)
+            np.minimum(self._oversampling * leverage + count / size, 1)
             for leverage, count, size in zip(leverages, even, self._sizes, strict=True)
         ]
 
@@ -139,7 +141,7 @@ class SampleFit:
     """The fit of fluxes on one sample. All but `sample` is for the M points of all ranks, and the same on each.
 
     Args:
-        sample: The numbers of this rank's points in each pool.
+        sample: The numbers of this rank's points in each pool. A sample holds all earlier ones.
         modes: The fluxes u_j on the sample, in units in which they are about orthonormal there.
         flux_units, test_units: (M, F) factors that take fluxes and test functions to those units.
         chances: Those with which the points of all entries were drawn.

@@ -5,10 +5,9 @@ drive the model's own linearized steps, so the estimate grows and fades as an er
 simulations of the build say by what factor it is off.
 """
 
-import collections
 import itertools
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -19,6 +18,7 @@ from fem_rom.model.systems.nonlinear.loop import NonlinearLoopSystem, SolvedStep
 from fem_rom.parameters.sampler import Sampler
 from fem_rom.reduction import tuning
 from fem_rom.reduction.accuracy.estimator import ErrorEstimator
+from fem_rom.reduction.nonlinear_loops.calibration import Calibration
 from fem_rom.reduction.nonlinear_loops.projection import LoopProjection
 from fem_rom.reduction.nonlinear_loops.trials import TrialRun, TrialRuns
 from fem_rom.reduction.transient.estimator import kept_steps
@@ -39,7 +39,7 @@ class ReducedRun:
 
     Attributes:
         of_basis, of_cubature: (K, r), the errors that each is predicted to cause.
-        parts: The relative sizes of those two.
+        predicted: (2, fields), the relative sizes of those two.
     """
 
     trial: TrialRun
@@ -47,18 +47,24 @@ class ReducedRun:
     sizes: Array
     of_basis: Array
     of_cubature: Array
-    parts: tuple[float, float]
+    predicted: Array
 
-    @property
-    def predicted(self) -> float:
-        return float(np.hypot(*self.parts))
+
+@dataclass(frozen=True, eq=False)
+class LearntRun:
+    """A simulated `trial` with the coordinates `y` of some `steps`, which have a relative `error` of their own."""
+
+    trial: TrialRun
+    steps: Array
+    y: Array
+    error: float
 
 
 class NonlinearLoopEstimator(ErrorEstimator[RunEstimates]):
     """The estimator for a `LoopProjection`. Where the model's run fails, the error is 1.
 
     Attributes:
-        seen: The estimates since the model last changed, as far as their runs succeeded.
+        learnt: The simulations that the model has learnt from, by their points. There the error is known.
     """
 
     points_per_parameter, batch, scouts = tuning.LOOP_POINTS, tuning.LOOP_BATCH, tuning.LOOP_SCOUTS
@@ -69,9 +75,9 @@ class NonlinearLoopEstimator(ErrorEstimator[RunEstimates]):
         super().__init__(model.basis, sampler, rng, vanishing)
         self.model, self.trials = model, trials
         self._sizes: dict[bytes, Array] = {}
-        self._ratios = collections.deque([1.0], tuning.LOOP_RATIOS)  # of true errors to predicted ones
-        self._own_ratios: dict[bytes, float] = {}  # the same, at the points that have been simulated
-        self._version, self._known = model.version, dict[bytes, RunEstimates]()
+        self.calibration = Calibration(len(self.basis.scales))
+        self.learnt: dict[bytes, LearntRun] = {}
+        self._version, self._known = model.version, dict[bytes, tuple[RunEstimates, Array | None]]()
         self._worst_runs: dict[bytes, ReducedRun] = {}
 
     @property
@@ -82,16 +88,12 @@ class NonlinearLoopEstimator(ErrorEstimator[RunEstimates]):
     def watched(self) -> int:
         return self.batch // 2
 
-    @property
-    def correction(self) -> float:
-        return float(np.exp(np.log(self._ratios).mean()))
-
-    def note_error(self, point: Array, run: ReducedRun, error: float, is_fresh: bool) -> None:
-        """Take note of the true error of a run. If the model has not learnt from it, it corrects all estimates."""
-        ratio = max(error, tuning.TINY) / max(run.predicted, tuning.TINY)
-        self._own_ratios[point.tobytes()] = ratio
-        if is_fresh and tuning.NEAR_ROUNDING * self.rounding < error < tuning.NO_DIGIT > run.predicted:
-            self._ratios.append(float(np.clip(ratio, 1 / tuning.UNLIKE, tuning.UNLIKE)))
+    def suspects(self) -> Array:
+        """Return the points halfway from those that were learnt last to their nearest neighbours among all of those."""
+        unit = self.sampler.to_unit(np.reshape(list(map(np.frombuffer, self.learnt)), (-1, len(self.sampler.box))))
+        latest = unit[-tuning.LOOP_BATCH :, None]
+        nearest = np.linalg.norm(latest - unit, axis=2).argsort(axis=1)[:, 1:3]
+        return self.sampler.from_unit(in_rows((latest + unit[nearest]) / 2))
 
     def note_sizes(self, point: Array, sizes: Array) -> None:
         self._sizes[point.tobytes()] = sizes
@@ -119,8 +121,10 @@ class NonlinearLoopEstimator(ErrorEstimator[RunEstimates]):
         self._forget_older_models()
         if (known := self._worst_runs.get(key := point.tobytes())) is not None:
             return known.trial, known
-        if run := self.run(trial := self.trials.at(point, self.model.system, self.model.directions)):
-            runs = sorted([*self._worst_runs.items(), (key, run)], key=lambda item: item[1].predicted)
+        learnt, model = self.learnt.get(key), self.model
+        trial = learnt.trial.on(self.basis.rank) if learnt else self.trials.at(point, model.system, model.directions)
+        if run := self.run(trial):
+            runs = sorted([*self._worst_runs.items(), (key, run)], key=lambda item: item[1].predicted.max())
             self._worst_runs = dict(runs[-self.batch :])
         return trial, run
 
@@ -138,8 +142,8 @@ class NonlinearLoopEstimator(ErrorEstimator[RunEstimates]):
             return None
         y, errors = y @ self.model.directions, errors @ self.model.directions
         sizes = np.maximum(self.field_sizes(y[None])[0], self.floors)
-        of_basis, *noises = self.relative(errors.swapaxes(0, 1), sizes)
-        parts = float(of_basis), float(np.sqrt(np.mean(np.square(noises))))
+        of_basis, *noises = self.field_sizes(errors.swapaxes(0, 1)) / sizes
+        parts = np.array([of_basis, np.sqrt(np.mean(np.square(noises), axis=0))])
         return ReducedRun(trial, y, sizes, errors[:, 0], errors[:, 1], parts)
 
     def _with_errors(self, steps: Iterator[SolvedStep], count: int) -> Iterator[tuple[Array, Array]]:
@@ -160,30 +164,39 @@ class NonlinearLoopEstimator(ErrorEstimator[RunEstimates]):
 
     def estimate(self, points: Array) -> RunEstimates:
         self._forget_older_models()
-        parts = [self._corrected(self._estimated(point)) for point in points]
+        parts = list(map(self._estimated, points))
         return (parts[0] if parts else self._failed(self.sampler.middle)[:0]).joined(*parts[1:])
 
-    def _corrected(self, raw: RunEstimates) -> RunEstimates:
-        ratio = self._own_ratios.get(raw.points.tobytes(), self.correction)
-        error = np.where(raw.error < 1, np.minimum(ratio * raw.error, 1), 1)
-        return RunEstimates(raw.points, raw.y, raw.sizes, error, raw.error_direction, raw.steps, raw.frames)
-
     def _estimated(self, point: Array) -> RunEstimates:
-        """Return the estimate at one point, before any correction."""
         if (key := point.tobytes()) not in self._known:
             run = self.run_at(point)[1]
-            self._known[key] = self._of_run(point, run) if run else self._failed(point)
-        return self._known[key]
+            self._known[key] = self._of_run(point, run) if run else (self._failed(point), None)
+        known, predicted = self._known[key]
+        return known if predicted is None else replace(known, error=np.array([self.calibration.error(predicted)]))
 
-    def _of_run(self, point: Array, run: ReducedRun) -> RunEstimates:
-        if run.predicted < tuning.NO_DIGIT:
+    def true_error(self, run: ReducedRun, learnt: LearntRun) -> float:
+        difference = run.y[learnt.steps] - np.pad(learnt.y, ((0, 0), (0, self.basis.rank - learnt.y.shape[1])))
+        return min(float(np.hypot(self.relative(difference[None], run.sizes)[0], learnt.error)), 1)
+
+    def _of_run(self, point: Array, run: ReducedRun) -> tuple[RunEstimates, Array | None]:
+        """Return the estimate of a run. Unless its error is known, also return the prediction that is to give it."""
+        learnt = self.learnt.get(point.tobytes())
+        if self.calibration.error(run.predicted) < tuning.NO_DIGIT:
             self.note_sizes(point, self.field_sizes(run.y[None])[0])
         error = run.of_basis + run.of_cubature
         profiles = [(self.basis.field_norms(own) / run.sizes).max(axis=1)[None] for own in (error, run.y)]
         (steps,) = kept_steps(profiles, self.rng)
         direction = error[steps] / max(profiles[0].max(), tuning.TINY)
-        own = point, run.y[steps], run.sizes, min(run.predicted, 1), direction, steps, run.trial.frames[steps]
-        return RunEstimates(*(np.asarray(part)[None] for part in own))
+        own = (
+            point,
+            run.y[steps],
+            run.sizes,
+            self.true_error(run, learnt) if learnt else 0.0,
+            direction,
+            steps,
+            run.trial.frames[steps],
+        )
+        return RunEstimates(*(np.asarray(part)[None] for part in own)), None if learnt else run.predicted
 
     def _failed(self, point: Array) -> RunEstimates:
         steps, typical = np.arange(min(self.trials.length, tuning.KEPT_STEPS)), self.model.system.typical
@@ -193,7 +206,7 @@ class NonlinearLoopEstimator(ErrorEstimator[RunEstimates]):
 
     def fresh_solutions(self) -> tuple[Array, Array]:
         """Draw a few of the steps that have been seen since the model last changed: their frames and coordinates."""
-        if not (seen := [own for own in self._known.values() if own.error[0] < 1]):
+        if not (seen := [own for own, _ in self._known.values() if own.error[0] < 1]):
             return np.zeros((0, 0)), np.zeros((0, 0))
         frames, y = (np.vstack([in_rows(getattr(own, name)) for own in seen]) for name in ("frames", "y"))
         rows = self.rng.permutation(len(y))[: 2 * tuning.OUTPUT_POINTS]

@@ -13,7 +13,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fem_rom.reduction import tuning
-from fem_rom.reduction.nonlinear_loops.estimator import NonlinearLoopEstimator, ReducedRun, stretch_length
+from fem_rom.reduction.nonlinear_loops.estimator import LearntRun, NonlinearLoopEstimator, ReducedRun, stretch_length
 from fem_rom.reduction.nonlinear_loops.simulations import Simulation
 from fem_rom.reduction.nonlinear_loops.trials import TrialRun
 from fem_rom.runtime.arrays import Array, evenly_spread
@@ -28,9 +28,8 @@ class Fineness:
     modes: float = tuning.MODE_SHARE
     fluxes: float = tuning.FLUX_SHARE
 
-    def refined(self, run: ReducedRun | None, excess: float) -> "Fineness":
+    def refined(self, of_basis: float, of_cubature: float, excess: float) -> "Fineness":
         """Lower the share of each part that is predicted to cause much of an error that is `excess` times too large."""
-        of_basis, of_cubature = run.parts if run else (1.0, 1.0)
         factor = float(np.clip(tuning.SLACK * excess, tuning.SAFETY, tuning.FINER**2))
         return Fineness(
             self.modes / (factor if of_basis > of_cubature / tuning.FINER else 1),
@@ -51,7 +50,9 @@ class Learner:
     def fineness_at(self, point: Array) -> Fineness:
         """Return that of the nearest point that has been learnt."""
         unit = self._estimator.sampler.to_unit
-        distances = {key: np.linalg.norm(np.diff(unit(np.array([point, np.frombuffer(key)])), axis=0)) for key in self._fineness}
+        distances = {
+            key: np.linalg.norm(np.diff(unit(np.array([point, np.frombuffer(key)])), axis=0)) for key in self._fineness
+        }
         return self._fineness[min(distances, key=distances.__getitem__)] if distances else Fineness()
 
     def attempts(self, point: Array, simulation: Simulation, target: float) -> Iterator[float]:
@@ -65,39 +66,56 @@ class Learner:
             allowed = max(fineness.modes * target, simulation.accuracy)
             trial, y = self._learn_modes(point, simulation, sizes, allowed)
             self._teach_cubature(trial, y, sizes, fineness.fluxes * target)
-            error = 1.0
-            if run := estimator.run(trial):
-                error = min(float(np.hypot(estimator.relative((run.y - y)[None], sizes)[0], tuning.STORED * allowed)), 1)
-                estimator.note_error(point, run, error, is_fresh=False)
-            logger.debug("rank %d, %d fluxes: %.1e is left, of %s; %s", len(self._model.directions), self._model.flux_count, error, run and run.parts, fineness)
+            run = estimator.run_at(point)[1]
+            error = estimator.true_error(run, estimator.learnt[point.tobytes()]) if run else 1.0
+            parts = estimator.calibration.parts(run.predicted) if run else (1.0, 1.0)
+            logger.debug(
+                "rank %d, %d fluxes: %.1e is left, of %s; %s",
+                len(self._model.directions),
+                self._model.flux_count,
+                error,
+                parts,
+                fineness,
+            )
             if error <= goal:
                 self._fineness[point.tobytes()] = fineness.relaxed(max(1, goal / tuning.FINER / error))
             else:
-                self._fineness[point.tobytes()] = fineness = replace(fineness, modes=allowed / target).refined(run, error / goal)
+                self._fineness[point.tobytes()] = fineness = replace(fineness, modes=allowed / target).refined(
+                    *parts, error / goal
+                )
             yield error
             if error <= goal or allowed == simulation.accuracy:
                 return
 
-    def _learn_modes(self, point: Array, simulation: Simulation, sizes: Array, allowed: float) -> tuple[TrialRun, Array]:
+    def mends_cubature(self, point: Array, run: ReducedRun, target: float) -> bool:
+        """Teach the cubature the model's own run, if it is to blame for most of a small error. Return whether it was.
+
+        That takes a few residuals, and no simulation.
+        """
+        (of_basis, of_cubature), known = self._estimator.calibration.parts(run.predicted), self._model.flux_count
+        if of_basis < of_cubature < tuning.NO_DIGIT and known < tuning.MOST_FLUXES:
+            share = self.fineness_at(point).fluxes
+            for least in (share * target, share * target / tuning.FINER**2):
+                if self._model.flux_count == known:
+                    self._teach_cubature(run.trial, run.y, run.sizes, least)
+        return self._model.flux_count > known
+
+    def _learn_modes(
+        self, point: Array, simulation: Simulation, sizes: Array, allowed: float
+    ) -> tuple[TrialRun, Array]:
         """Have the model hold a simulation to a relative error. Return its trial and its coordinates on the new basis."""
         basis, lacking = self._basis, zip(simulation.lacking, sizes, strict=True)
         self._model.add(np.vstack([own.modes(tuning.STORED * allowed * size) for own, size in lacking]))
         if basis.rank == self._model.structure.boundary:  # nothing moves, and any vector will do
             self._model.add(basis.random(1).real)
         trial, y = simulation.trial.on(basis.rank), simulation.coordinates(basis)
-        self._model.hold(point, self._snapshots(trial, y, sizes) / allowed)
-        return trial, y
-
-    def _snapshots(self, trial: TrialRun, y: Array, sizes: Array) -> Array:
-        """Return the scaled coordinates of a run's steps: of a long one, those that tell most. Add any first states."""
         snapshots = self._estimator.over_sizes(y[None], sizes[None])[0]
-        if len(y) > tuning.MOST_MODES:
-            leverages = np.square(np.linalg.qr(snapshots)[0]).sum(axis=1)
-            chances = np.minimum(tuning.MOST_MODES * leverages / leverages.sum(), 1)
-            snapshots = snapshots[evenly_spread(len(y)) < chances]
-        if trial.states is None:
-            return snapshots
-        return np.vstack([snapshots, self._estimator.over_sizes(trial.states[None], sizes[None])[0]])
+        snapshots = snapshots[steps := _telling_steps(snapshots)]
+        if trial.states is not None:
+            snapshots = np.vstack([snapshots, self._estimator.over_sizes(trial.states[None], sizes[None])[0]])
+        self._model.hold(point, snapshots / allowed)
+        self._estimator.learnt[point.tobytes()] = LearntRun(trial, steps, y[steps], tuning.STORED * allowed)
+        return trial, y
 
     def _teach_cubature(self, trial: TrialRun, y: Array, sizes: Array, least: float) -> None:
         """Teach the cubature the steps of a run in which its noise is largest, until it errs by less than `least`."""
@@ -122,5 +140,18 @@ class Learner:
             inverse = middle.equations.linearized(middle.root.x)
             effects.append(weights[:, None] * inverse.matrix if inverse else np.full((1, len(weights)), np.nan))
             with np.errstate(all="ignore"):
-                noises.append(np.sqrt(np.square(self._model.indicators(stretch).noises @ effects[-1].T).sum(axis=2).mean(axis=1)))
+                noises.append(
+                    np.sqrt(np.square(self._model.indicators(stretch).noises @ effects[-1].T).sum(axis=2).mean(axis=1))
+                )
         return np.concatenate(noises), effects
+
+
+def _telling_steps(snapshots: Array) -> Array:
+    """Choose the steps to keep: all of a short run, and of a long one a sample by their leverage, with the last."""
+    if len(snapshots) <= tuning.MOST_MODES:
+        return np.arange(len(snapshots))
+    left, values, _ = np.linalg.svd(snapshots, full_matrices=False)
+    leverages = np.square(left[:, values >= tuning.ROUNDED * values[0]]).sum(axis=1)
+    return np.union1d(
+        np.flatnonzero(evenly_spread(len(left)) < tuning.MOST_MODES * leverages / leverages.sum()), len(left) - 1
+    )

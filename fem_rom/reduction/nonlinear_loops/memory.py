@@ -15,7 +15,9 @@ from fem_rom.reduction.nonlinear_loops.estimator import NonlinearLoopEstimator
 def longest_memory(estimator: NonlinearLoopEstimator) -> float:
     """Return the most steps that the model takes to settle, at corners of the box. Infinity means that it does not."""
     trials, system, longest = estimator.trials, estimator.model.system, 0.0
-    corners = np.unique(trials.points_with(trials.box.corners(2 * tuning.FIRST_CORNERS, np.random.default_rng(0))), axis=0)
+    corners = np.unique(
+        trials.points_with(trials.box.corners(2 * tuning.FIRST_CORNERS, np.random.default_rng(0))), axis=0
+    )
     for frame in trials.held(np.vstack([estimator.sampler.middle, corners]), np.zeros(1, int))[:, 0]:
         is_input = np.arange(len(frame) - 1) >= len(system.scheme.box)
         try:

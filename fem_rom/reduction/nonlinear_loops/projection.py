@@ -55,9 +55,10 @@ class LoopProjection:
     ) -> None:
         self._evolution, self._residual, self._reference = evolution, evolution.loop.residual, reference
         self.basis, self.structure = basis, StructuredBasis(evolution.affine, basis)
-        self._cubature = GrowingCubature(self._residual, evolution.integrals, basis, jacobian)
+        self._cubature = GrowingCubature(self._residual, evolution.integrals, basis, jacobian, tuning.LOOP_OVERSAMPLING)
         self.floor, self.accuracy, self.version = tuning.TINY, tuning.NO_DIGIT, 0
         self.directions, self._snapshots = np.eye(basis.rank), dict[bytes, Array]()
+        self._is_weak = np.zeros(basis.rank, bool)  # flags the weakest directions of each field
 
     @property
     def flux_count(self) -> int:
@@ -74,6 +75,11 @@ class LoopProjection:
         every = np.vstack([np.pad(own, ((0, 0), (0, rank - own.shape[1]))) for own in self._snapshots.values()])
         directions = self.structure.pod(every)(1.0).real
         self.directions = directions if len(directions) > self.structure.boundary else np.eye(rank)
+        # A supremizer has no part in any snapshot, and is nothing like an error.
+        strengths = abs(every @ self.directions.T).max(axis=0)
+        is_used = strengths > tuning.NO_DIGIT * min(strengths.max(), 1) if strengths.any() else strengths == 0
+        self._is_weak = np.zeros(len(strengths), bool)
+        self._is_weak[is_used] = self.structure.latest(self.directions[is_used], 1 - tuning.LEADING)
         self._cubature.follow_basis(self.directions)
         self.renew()
 
@@ -105,13 +111,13 @@ class LoopProjection:
         The true residual is that of a vector outside the basis. These are the residuals, under the sketch's own
         Jacobian, of the vectors that are most like it: random mixtures of the weakest modes of each field.
         """
-        reference, is_late = self._reference, self.structure.latest(self.directions, 1 - tuning.LEADING)
-        mixtures = np.random.default_rng(0).standard_normal((self.basis.sketch_width, len(is_late))) * is_late
+        reference, is_weak = self._reference, self._is_weak
+        mixtures = np.random.default_rng(0).standard_normal((self.basis.sketch_width, len(is_weak))) * is_weak
         run = TrialRun(reference.frame[None], self.basis.coordinates(reference.states).real)
         (step,) = self.replayed(run, self.system.typical[None] @ self.directions)
         with np.errstate(all="ignore"):
             jacobian = np.nan_to_num(step.equations.jacobian(step.root.x), posinf=0, neginf=0)
-        return mixtures / max(is_late.sum(), 1) ** 0.5 @ jacobian.T
+        return mixtures / max(is_weak.sum(), 1) ** 0.5 @ jacobian.T
 
     def solved(self, run: TrialRun) -> Iterator[SolvedStep]:
         """Yield the model's steps in a run."""
@@ -129,7 +135,9 @@ class LoopProjection:
         """Return the signs of the errors of some steps. This needs no message."""
         y = self._on_basis(steps)
         with np.errstate(all="ignore"):
-            fluxes = zip(*([own.fluxes(step.root.x) for own in step.equations.cubatures] for step in steps), strict=True)
+            fluxes = zip(
+                *([own.fluxes(step.root.x) for own in step.equations.cubatures] for step in steps), strict=True
+            )
             of_fluxes, noises = self._cubature.indicators(list(map(np.array, fluxes)), len(steps))
         theta, g, recall, recalled = self._affine_parts(np.array([step.frame for step in steps]), y[:, 1:])
         of_affine = self.basis.sketched(theta, g, y[:, 0])
@@ -159,9 +167,13 @@ class LoopProjection:
         for row, frame, coordinates in zip(exact, frames, y, strict=True):
             vectors = basis.vectors(coordinates).real
             residual.recall(vectors[1:])
-            row[:] = residual.ties.tested(residual(frame, vectors[0])).real if residual.ties else residual(frame, vectors[0])
+            row[:] = (
+                residual.ties.tested(residual(frame, vectors[0])).real if residual.ties else residual(frame, vectors[0])
+            )
         theta, g, recall, recalled = self._affine_parts(frames, y[:, 1:])
-        for weights, load, vectors in zip([theta, *-recall], itertools.chain([g], itertools.repeat(0 * g)), [y[:, 0], *recalled]):
+        for weights, load, vectors in zip(
+            [theta, *-recall], itertools.chain([g], itertools.repeat(0 * g)), [y[:, 0], *recalled]
+        ):
             exact += basis.residuals(weights, load, basis.vectors(vectors)).real
         tested = basis.tested(np.nan_to_num(exact * ~residual.fixed, posinf=0, neginf=0)).real @ self.directions.T
         with np.errstate(all="ignore"):

@@ -26,7 +26,7 @@ from fem_rom.reduction.accuracy.quantities import Quantity
 from fem_rom.reduction.accuracy.search import Search
 from fem_rom.reduction.nonlinear.outputs import OutputCubatures
 from fem_rom.reduction.nonlinear_loops import memory
-from fem_rom.reduction.nonlinear_loops.divergence import amplification, divergence_error
+from fem_rom.reduction.nonlinear_loops.divergence import DivergenceTest
 from fem_rom.reduction.nonlinear_loops.estimator import NonlinearLoopEstimator, RunEstimates
 from fem_rom.reduction.nonlinear_loops.learning import Learner
 from fem_rom.reduction.nonlinear_loops.simulations import FullOrderSimulator, Simulation
@@ -83,6 +83,7 @@ class NonlinearLoopReductor(Reductor[RunEstimates]):
         if not self._has_trained and worst.error.max(initial=0) < max(target, (tuning.NO_DIGIT * target) ** 0.5):
             self._has_trained = True
             if memory.choose_runs(self.estimator, self._evolution.affine.scheme):
+                self.estimator.learnt.clear()  # their runs have changed
                 self.estimator.model.renew()
             self.renew_training_set()
             worst = self._truly_worst(target)
@@ -97,18 +98,31 @@ class NonlinearLoopReductor(Reductor[RunEstimates]):
 
     def extend(self, worst: RunEstimates, target: float) -> None:
         self.steps += 1
-        self.solve_full(worst[:1], target)[1]()
+        point, run = worst.points[0], self.estimator.run_at(worst.points[0])[1]
+        if not (run and self._learner.mends_cubature(point, run, target)):
+            self.solve_full(worst[:1], target)[1]()
 
     def solve_full(self, at: RunEstimates, target: float) -> tuple[float, Callable[[], object]]:
         estimator, point = self.estimator, at.points[0]
         trial, run = estimator.run_at(point)
         accuracy = max(tuning.KEPT_FINER * self._learner.fineness_at(point).modes * target, estimator.rounding)
         simulation = self._simulator(trial, accuracy, estimator.floors, estimator.basis, run and run.y)
-        error = min(float((simulation.errors / np.maximum(simulation.sizes, estimator.floors)).max()), 1) if run else 1.0
-        logger.debug("rank %d at %s: error %.1e, estimate %.1e %s", self.rank, self.box.describe(point), error, at.error[0], run and run.parts)
+        error = simulation.error(estimator.floors)
+        logger.debug(
+            "rank %d at %s: error %.1e, estimate %.1e %s",
+            self.rank,
+            self.box.describe(point),
+            error,
+            at.error[0],
+            run and run.predicted.ravel(),
+        )
         estimator.note_sizes(point, simulation.sizes)
-        if run:
-            estimator.note_error(point, run, error, is_fresh=point.tobytes() not in self._visits)
+        if (
+            run
+            and point.tobytes() not in estimator.learnt
+            and tuning.NEAR_ROUNDING * estimator.rounding < error < tuning.NO_DIGIT
+        ):
+            estimator.calibration.note(run.predicted, simulation.errors / run.sizes)
         return error, functools.partial(self._learn, point, simulation, target)
 
     def _learn(self, point: Array, simulation: Simulation, target: float) -> None:
@@ -117,16 +131,17 @@ class NonlinearLoopReductor(Reductor[RunEstimates]):
         # A field that was zero in the first simulation may not be so in all.
         estimator.vanishing *= simulation.sizes <= tuning.VANISHING * tuning.EPSILON * estimator.vanishing
         model.accuracy = min(model.accuracy, max(tuning.STEP_SHARE * simulation.accuracy, tuning.ROUNDED))
-        errors = self._visits.setdefault(point.tobytes(), [])
-        growth = functools.cache(lambda: amplification(self._simulator, estimator, simulation))
+        errors, test = (
+            self._visits.setdefault(point.tobytes(), []),
+            DivergenceTest(self._simulator, estimator, simulation),
+        )
         for error in self._learner.attempts(point, simulation, target):
-            if error > min(tuning.SENSITIVE * target, tuning.NO_DIGIT) and growth() > tuning.DIVERGENT:
-                raise divergence_error(growth(), self._schedule, simulation.trial)
+            if error > min(tuning.SENSITIVE * target, tuning.NO_DIGIT):
+                test.require_within_reach(target, is_basis_long=self.rank > tuning.LONG_BASIS)
         errors.append(error)
         has_stalled = len(errors) > 2 and error > min(errors[:-2]) / tuning.NO_GAIN
         if error > max(target, self.noise) and (has_stalled or model.flux_count > tuning.MOST_FLUXES):
-            if growth() > tuning.SENSITIVE * len(simulation.y):
-                raise divergence_error(growth(), self._schedule, simulation.trial)
+            test.require_insensitive()
             self.noise = max(self.noise, tuning.LEAST_GROWTH * error)
 
     def prepare_outputs(self) -> None:
@@ -137,7 +152,7 @@ class NonlinearLoopReductor(Reductor[RunEstimates]):
         unit, chosen = self.estimator.sampler.to_unit(validation.points), []
         for row, point in enumerate(validation.points):
             is_apart = all(abs(unit[row] - unit[other]).max() > tuning.APART for other in chosen)
-            if is_apart and point.tobytes() not in self._visits and len(chosen) < tuning.LOOP_TESTS:
+            if is_apart and point.tobytes() not in self.estimator.learnt and len(chosen) < tuning.LOOP_TESTS:
                 chosen.append(row)
                 yield validation[[row]]
 
@@ -154,7 +169,9 @@ class NonlinearLoopReductor(Reductor[RunEstimates]):
         """Return the POD for a basis that is longer than max_rank allows."""
         model = self.estimator.model
         modes = model.structure.pod(self.estimator.snapshots(validation))
-        return lambda error: new_directions(np.zeros((0, self.rank)), modes(error).real @ model.directions.T, SERIAL, 0.1)
+        return lambda error: new_directions(
+            np.zeros((0, self.rank)), modes(error).real @ model.directions.T, SERIAL, 0.1
+        )
 
     def quantity_size(self, quantity: Quantity, point: Array, term_size: float) -> tuple[float, float]:
         steps = self._simulator.steps(TrialRun(self._trials.signals_at(point)[0]), tuning.ROUNDED)
@@ -171,7 +188,9 @@ class NonlinearLoopReductor(Reductor[RunEstimates]):
     def describe(self) -> dict[str, Any]:
         notes = []
         if inputs := self._schedule.inputs.names:
-            notes.append(f"The error is the largest that was found for held, switched and random signals of {', '.join(inputs)}.")
+            notes.append(
+                f"The error is the largest that was found for held, switched and random signals of {', '.join(inputs)}."
+            )
         return {"method": self._method, "notes": notes, "solver": self._jacobians.name, **self._jacobians.work}
 
     def finished(self, system: ReducedSystem) -> tuple[Box, ReducedSystem]:
@@ -184,4 +203,6 @@ class NonlinearLoopReductor(Reductor[RunEstimates]):
         shown = self._evolution.shown
         basis, floors = np.ascontiguousarray(data.basis[:, : shown.local_size]), data.floors[: shown.field_count]
         unknowns = shown if data.unknowns.size != shown.size else data.unknowns
-        return replace(data, unknowns=unknowns, basis=basis, floors=floors, report=replace(data.report, size=shown.size))
+        return replace(
+            data, unknowns=unknowns, basis=basis, floors=floors, report=replace(data.report, size=shown.size)
+        )

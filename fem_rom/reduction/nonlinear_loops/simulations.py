@@ -84,6 +84,10 @@ class Simulation:
     magnitude: Array
     middle: FullOrderStep
 
+    def error(self, floors: Array) -> float:
+        """Return the relative error of the model that guided the simulation. Without one, that is 1."""
+        return min(float((self.errors / np.maximum(self.sizes, floors)).max()), 1)
+
     def coordinates(self, basis: ReducedBasis) -> Array:
         """Return the (K, r) coordinates of the steps on the basis as it is now. Collective."""
         y = np.pad(self.y, ((0, 0), (0, basis.rank - self.y.shape[1])))

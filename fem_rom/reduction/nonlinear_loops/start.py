@@ -78,7 +78,12 @@ def first_estimator(
     scales, vanishing = field_scales(jacobian.solver, simulation.magnitude) if has_fields else (np.ones(1), np.zeros(1))
     basis = ReducedBasis(system, jacobian.solver, scales, rng)
     basis.widen_sketch(tuning.SKETCH)
-    estimator = NonlinearLoopEstimator(LoopProjection(evolution, basis, step, jacobian), trials, sampler, rng, vanishing)
-    noise, sizes = NewtonSolver(residual, jacobians).rounding(jacobian, simulation.magnitude), np.maximum(simulation.sizes, vanishing)
+    estimator = NonlinearLoopEstimator(
+        LoopProjection(evolution, basis, step, jacobian), trials, sampler, rng, vanishing
+    )
+    noise, sizes = (
+        NewtonSolver(residual, jacobians).rounding(jacobian, simulation.magnitude),
+        np.maximum(simulation.sizes, vanishing),
+    )
     estimator.rounding = trials.length**0.5 * float(np.max(noise[sizes > 0] / sizes[sizes > 0], initial=tuning.EPSILON))
     return estimator

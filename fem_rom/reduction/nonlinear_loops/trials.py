@@ -38,6 +38,7 @@ class TrialRuns:
     """The runs of a loop with some schedule.
 
     Attributes:
+        parameters: The box of the problem's own.
         box: That of the search.
         length: The number of steps in a run.
         may_rest: Whether a run may begin in a steady state.
@@ -46,6 +47,7 @@ class TrialRuns:
     def __init__(self, schedule: Schedule) -> None:
         self._schedule, self._count = schedule, len(schedule.box) - 1
         self.box, self.length, self.may_rest = schedule.parameters, len(schedule.times), False
+        self.parameters = schedule.parameters
         if schedule.input_count:
             name = "signal"
             while name in schedule.box.names:
@@ -55,7 +57,10 @@ class TrialRuns:
     def held(self, points: Array, steps: Array) -> Array:
         """Return the (P, K, S) frames of some steps at (P, s) points, with the inputs held at the points' values."""
         frames = np.empty((len(points), len(steps), self._count + 1))
-        frames[..., :-1], frames[..., -1] = points[:, None, : self._count], self._schedule.times_of(0, self.length)[steps]
+        frames[..., :-1], frames[..., -1] = (
+            points[:, None, : self._count],
+            self._schedule.times_of(0, self.length)[steps],
+        )
         return frames
 
     def points_with(self, values: Array) -> Array:
@@ -68,7 +73,11 @@ class TrialRuns:
         if not inputs.names:
             return frames, None
         rng = np.random.default_rng(int.from_bytes(hashlib.blake2b(point.tobytes(), digest_size=8).digest()))
-        kind, rest, columns = min(int(point[-1] * (_SWITCHED + 1)), _SWITCHED), frames[0].copy(), slice(-1 - len(inputs), -1)
+        kind, rest, columns = (
+            min(int(point[-1] * (_SWITCHED + 1)), _SWITCHED),
+            frames[0].copy(),
+            slice(-1 - len(inputs), -1),
+        )
         if kind == _AFTER_REST:
             rest[columns] = inputs.from_unit(_levels(rng, len(inputs)))
         elif kind > _AFTER_REST:
@@ -94,5 +103,7 @@ def _signal(kind: int, length: int, rng: np.random.Generator) -> Array:
     if kind == _NOISE:
         knots = np.arange(0, length + lengths[0], max(1, lengths[0] // 4))
         return np.interp(np.arange(length), knots, rng.random(len(knots)))
-    stretches = np.searchsorted(np.cumsum(np.full(length, lengths[0]) if kind == _SQUARE else lengths), np.arange(length), "right")
+    stretches = np.searchsorted(
+        np.cumsum(np.full(length, lengths[0]) if kind == _SQUARE else lengths), np.arange(length), "right"
+    )
     return _levels(rng, length)[stretches] if kind == _LEVELS else (stretches + rng.integers(2)) % 2

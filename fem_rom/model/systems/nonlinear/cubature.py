@@ -59,7 +59,9 @@ class Cubature:
         return {f"{group}/{name}": getattr(self, name) for name in ("data", "operands", "tests")}
 
     @classmethod
-    def read(cls, file: ModelFile, entry: dict[str, Any], group: str, box: Box, rank: int, rows: int, states: int = 0) -> Self:
+    def read(
+        cls, file: ModelFile, entry: dict[str, Any], group: str, box: Box, rank: int, rows: int, states: int = 0
+    ) -> Self:
         """Read back what `header` and `arrays` gave, for that many coordinates, test functions and states."""
         operands = file.array(f"{group}/operands", None, None, rank, kinds="f")
         data = file.array(f"{group}/data", None, len(operands), kinds="f")
@@ -104,7 +106,10 @@ class CubatureAtPoint:
         self._tables, self._fluxes = cubature.tables, Fluxes(cubature.integrand, point, cubature.data)
         self._operands, self._count = in_rows(self._tables.own), cubature.tests.shape[2]
         self._recalled, self._values = cubature.integrand.recalled, np.empty(cubature.operands.shape[1::-1])
-        self._own, of_states = self._values[: cubature.integrand.own_count], self._values[cubature.integrand.own_count :]
+        self._own, of_states = (
+            self._values[: cubature.integrand.own_count],
+            self._values[cubature.integrand.own_count :],
+        )
         if states is not None:
             for values, table, state in zip(of_states, self._tables.recalled, self._recalled, strict=True):
                 table.dot(states[state, self._tables.columns], values)

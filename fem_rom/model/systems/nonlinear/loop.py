@@ -150,7 +150,9 @@ class NonlinearLoopSystem(LoopSystem):
             if axes.any():
                 slopes = self.scheme.slopes_at_frames(frame[None], len(axes), axes).converted(np.real)
                 as_run = Trajectory(y[None, None], step.states[None, None], (own.mix @ step.states)[None, None])
-                of_loads, of_updates = differentiated(self._weights(frame[None]), slopes, as_run, self.terms, self.loads)
+                of_loads, of_updates = differentiated(
+                    self._weights(frame[None]), slopes, as_run, self.terms, self.loads
+                )
                 of_fluxes = sum(cubature.by_parameters(y, len(axes), axes).T for cubature in cubatures)
                 loads[count * rank :], pushes[count * rank :] = of_loads[:, 0] - of_fluxes, of_updates[:, 0]
         if inverse is None or not np.isfinite(loads).all():

@@ -11,7 +11,10 @@ from fem_rom.model.systems.nonlinear.newton import Equations, Root, newton
 from fem_rom.runtime.arrays import Array
 
 _MOST_TERMS = 5
-_BEST, _AGEING = 0.03, 1.25  # the best contraction that is trusted, and the factor on it for each step until it is tested
+_BEST, _AGEING = (
+    0.03,
+    1.25,
+)  # the best contraction that is trusted, and the factor on it for each step until it is tested
 _CLOSE = 0.1  # a solution within this share of the extrapolation is on its branch
 
 
