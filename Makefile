@@ -31,6 +31,7 @@ demos: demo
 	$(PY) demos/transient_advection_diffusion.py
 	$(PY) demos/homogenization.py
 	$(PY) demos/digital_twin.py
+	$(PY) demos/quench.py
 
 # Runs the tests with some marks. MPI ranks spin while they wait, so their tests run apart from the others.
 define pytest

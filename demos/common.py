@@ -50,6 +50,12 @@ def figure(path: Path, *titles: str) -> Iterator[Any]:
         drawing.savefig(path, dpi=110)
 
 
+def sensed(problem: Any, history: Any, places: Any) -> Any:
+    """What sensors at some places read in each step of a full-order history."""
+    readers = np.array([fem_rom.point_load(problem.V, place).x.array[: history.shape[1]].real for place in places])
+    return COMM.allreduce(history @ readers.T)
+
+
 def table(header: list[str], rows: list[list[str]]) -> None:
     widths = [max(map(len, column)) for column in zip(header, *rows, strict=True)]
     say()

@@ -34,8 +34,7 @@ def plate(n: int) -> fem_rom.TransientProblem:
 def logged(problem: fem_rom.TransientProblem, signals: dict[str, Any], rng: np.random.Generator) -> tuple[Any, Any]:
     """Run the full-order loop in place of the real plate. Return the sensors' readings, and the peak temperature."""
     history = problem.solve(TRUTH, inputs=signals).real
-    readers = np.array([fem_rom.point_load(problem.V, place).x.array[: history.shape[1]].real for place in SENSORS])
-    exact, peak = common.COMM.allreduce(history @ readers.T), np.max(common.COMM.allgather(history.max(axis=1)), axis=0)
+    exact, peak = common.sensed(problem, history, SENSORS), np.max(common.COMM.allgather(history.max(axis=1)), axis=0)
     return exact + rng.normal(0, NOISE, exact.shape), peak
 
 

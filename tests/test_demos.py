@@ -10,6 +10,7 @@ import homogenization
 import noisy_estimation
 import numpy as np
 import pytest
+import quench
 import transient_advection_diffusion
 
 
@@ -81,3 +82,12 @@ def test_digital_twin(tmp_path):
     assert all(0.9 <= share <= 0.99 for share in found["covered"].values())
     assert found["errors"]["power"] < 1 and found["errors"]["peak"] < 1
     assert (tmp_path / "twin.png").exists()
+
+
+@pytest.mark.soak
+def test_quench(tmp_path):
+    found = quench.run(tmp_path, n=8)
+    fit = found["estimate"]
+    assert (abs(fit.mu - quench.TRUTH) < 3 * fit.std).all() and not fit.warnings
+    assert fit.std[0] < 0.01 * quench.TRUTH[0] and found["error"] < 1e-4
+    assert {"quench.xdmf", "quench.png"} < {path.name for path in tmp_path.iterdir()}

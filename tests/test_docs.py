@@ -89,6 +89,7 @@ def test_the_reference_has_every_public_name_and_argument():
         if inspect.isfunction(item) or item in (
             fem_rom.Problem,
             fem_rom.NonlinearProblem,
+            fem_rom.NonlinearTransientProblem,
             fem_rom.TransientProblem,
             fem_rom.System,
             fem_rom.Estimate,

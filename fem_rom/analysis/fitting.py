@@ -3,7 +3,7 @@
 Fields in different units get weights. Without them the largest field, and its error, would drown all others.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,6 +15,7 @@ from fem_rom.parameters.features import narrow_features
 from fem_rom.runtime.arrays import AT_ONCE, Array
 
 _FEWEST = 4.0  # degrees of freedom from which a field's own noise is estimated
+_BESIDE = 0.03  # the distance on the unit box from which a search is taken to end in a minimum
 _ROUNDS, _SETTLED = 4, 1.2  # of reweighting; and the ratio of changes in the weights at which it ends
 
 
@@ -24,6 +25,10 @@ class Fit:
 
     unit: Array
     distance: float
+
+
+class _KnownMinimumError(Exception):
+    """A search has come beside a minimum that is known, which is the argument."""
 
 
 class Objective:
@@ -61,32 +66,42 @@ class Objective:
         leverages = leverages.reshape(-1, len(self.data.target)).sum(axis=0)  # over the real and imaginary parts
         return self.parts * self.data.counts - self.data.by_field(np.sqrt(leverages)) ** 2
 
-    def minimize(self, start: Array, held: Array | None = None) -> Fit:
-        """Find a local minimum from `start`. The search does not move along `held`, a unit vector, if that is given."""
+    def minimize(self, start: Array, held: Array | None = None, known: Sequence[Fit] = ()) -> Fit:
+        """Find a local minimum from `start`. The search does not move along `held`, a unit vector, if that is given.
+
+        It ends at once where it comes beside one of the `known` minima, and gives that.
+        """
+        tol = 1e-7 if self._model.coordinates.is_dear else 1e-13
         tether = np.zeros((1, len(start))) if held is None else 1e2 * held[None]
 
         def residuals(u: Array) -> Array:
             if np.isnan(u).any():  # SciPy's step where the gradient is exactly zero
                 return u[:1]
+            for fit in (fit for fit in known if abs(u - fit.unit).max() < _BESIDE):
+                raise _KnownMinimumError(fit)
             return np.append(self.residuals(u[None])[0] / self._scale, tether @ (u - start))
 
-        with np.errstate(all="ignore"):  # SciPy divides by the gradient, which may be zero
-            result = least_squares(
-                residuals,
-                np.clip(start, 1e-3, 1 - 1e-3),  # a start on a face may be a stationary point
-                lambda u: np.vstack([self.jacobian(u) / self._scale, tether]),
-                bounds=(0, 1),
-                ftol=1e-13,
-                xtol=1e-13,
-                gtol=None,
-                max_nfev=200,
-            )
+        try:
+            with np.errstate(all="ignore"):  # SciPy divides by the gradient, which may be zero
+                result = least_squares(
+                    residuals,
+                    np.clip(start, 1e-3, 1 - 1e-3),  # a start on a face may be a stationary point
+                    lambda u: np.vstack([self.jacobian(u) / self._scale, tether]),
+                    bounds=(0, 1),
+                    ftol=tol,
+                    xtol=tol,
+                    gtol=None,
+                    max_nfev=200,
+                )
+        except _KnownMinimumError as error:
+            return error.args[0]
         return Fit(result.x, float(np.linalg.norm(result.fun[:-1])) * self._scale)
 
     def local_minima(self) -> Iterator[Fit]:
         """Yield a local minimum from each of the best-fitting regions of the box, the most promising first."""
         box, searched = self._box, self._model.coordinates.searched_coefficients()
-        count = 768 if self._model.times is None else 256  # a history costs far more, and tells far more
+        is_dear, known = self._model.coordinates.is_dear, list[Fit]()
+        count = 768 if self._model.times is None else 12 if is_dear else 256  # a history costs more, and tells more
         points = [box.sample(count * min(len(box), 4), np.random.default_rng(0))]
         points += [narrow_features(f, box, [f], may_thin=True) for f in searched if len(f)]
         unit = box.to_scale(np.vstack(points))
@@ -94,7 +109,8 @@ class Objective:
         unit = unit[np.argsort(np.concatenate([np.linalg.norm(self.residuals(part), axis=1) for part in batches]))]
         radius = 0.02 if len(box) == 1 else 0.12
         while len(unit):
-            yield self.minimize(unit[0])
+            yield (fit := self.minimize(unit[0], known=known))
+            known += [fit] * is_dear
             unit = unit[abs(unit - unit[0]).max(axis=1) > radius]
 
 

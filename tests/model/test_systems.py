@@ -20,6 +20,7 @@ from fem_rom.model.systems.base import ReducedSystem
 from fem_rom.model.systems.kinds import KINDS
 from fem_rom.model.systems.nonlinear.cubature import Cubature
 from fem_rom.model.systems.nonlinear.integrand import Integrand
+from fem_rom.model.systems.nonlinear.loop import NonlinearLoopSystem, with_fluxes
 from fem_rom.model.systems.nonlinear.system import NonlinearSystem
 from fem_rom.model.systems.piecewise import PiecewiseSystem
 from fem_rom.model.systems.projected import ProjectedSystem
@@ -110,6 +111,34 @@ def nonlinear(rank=3):
     return Case(NonlinearSystem(affine, (cubature,), np.array([[1.5, 2]]), exact(1.5, 2)[None], 1e-3), exact, 9, 1e-9)
 
 
+def nonlinear_loop(rank=3):
+    """The stepped system, plus the integral of b d z² z_1 over five points, where z = Z y and z_1 is of state 1."""
+    linear, operands, data = stepped(rank).system, 0.5 * random(5, 1, rank), 1 + random(1, 5) ** 2
+    (z, earlier, d), (mass, stiffness), Z = (Expr("datum", data=i) for i in range(3)), linear.terms, operands[:, 0]
+    integrand = Integrand.of([B * d * z * z * earlier], [0, 1], [2], linear.scheme.theta.box)
+    cubature = Cubature(
+        dataclasses.replace(integrand, recalled=(1,)), data, np.tile(operands, (1, 2, 1)), operands / 50
+    )
+
+    def exact(a, b):
+        old, older, history = b * linear.starts[0], np.zeros(rank), []
+        for t in TIMES:
+            load, weights = (
+                [t, np.cos(b * t)] @ linear.loads + mass @ (old - older / (4 * a)),
+                b * data[0] * (Z @ older),
+            )
+            y = old
+            for _ in range(60):
+                y = np.linalg.solve(mass + a * stiffness, load - weights * (Z @ y) ** 2 @ Z / 50)
+            history.append(y)
+            old, older = y, b * old
+        return np.array(history)
+
+    parts = with_fluxes(linear.scheme, [integrand]), linear.terms, linear.loads, linear.starts
+    system = NonlinearLoopSystem(*parts, cubatures=(cubature,), typical=random(rank), floor=1e-3, accuracy=1e-13)
+    return Case(system, exact, 10)
+
+
 def piecewise(left, right, version):
     def exact(a, b):
         return np.concatenate([left.exact(a, b) * (a <= 1.5), right.exact(a, b) * (a > 1.5)], axis=-1)
@@ -130,6 +159,7 @@ CASES = {
     "two states": stepped(),
     "one state": stepped(states=1),
     "nonlinear": nonlinear(),
+    "nonlinear loop": nonlinear_loop(),
     "projected pieces": piecewise(projected(2), projected(3, extra_rows=1), 2),
     "separated pieces": piecewise(separated(2, box=HALVES[0]), separated(3, box=HALVES[1]), 6),
     "stepped pieces": piecewise(stepped(2), stepped(3), 6),

@@ -37,7 +37,7 @@ def require_nodal(own: InternalKey) -> None:
         )
     if element.is_mixed or not V.element.interpolation_ident or not element.pullback.is_identity:
         raise FemRomError(
-            f"{what}: it is no linear combination of u and the keys, and the key is on {element}. Put the key in a "
+            f"{what}: it must be interpolated, and the key is on {element}. Put the key in a "
             "Lagrange or DG space, with a key for each field."
         )
     functions = ufl.algorithms.extract_coefficients(update)

@@ -54,12 +54,13 @@ class ReducedSystem(ABC):
         piecewise_version: The lowest file format version that can hold the system as one piece among several.
         mode_count: The number of HOPGD modes.
         matrix_count: The number of small matrices that an evaluation factorizes, at a typical point.
+        is_dear: Whether an evaluation takes so long that a search of the box must make do with few.
         timeline: The frames that the system gives at each point: one by default, or one for each time step.
     """
 
     kind: ClassVar[str]
     format_version, piecewise_version, mode_count = 1, 6, 0
-    matrix_count, timeline = 1, Timeline()
+    matrix_count, is_dear, timeline = 1, False, Timeline()
 
     @property
     @abstractmethod

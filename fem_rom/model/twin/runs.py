@@ -14,6 +14,7 @@ from fem_rom.errors import FemRomError
 from fem_rom.model.data import ModelData
 from fem_rom.model.systems.loop import LoopSystem
 from fem_rom.model.systems.scheme import Scheme
+from fem_rom.model.systems.timeline import Schedule
 from fem_rom.model.twin.signals import by_name, checked_values, require_data_for, require_same_on_all_ranks, run_with
 from fem_rom.runtime.arrays import Array
 from fem_rom.runtime.parallel import together
@@ -102,9 +103,14 @@ def started(system: LoopSystem, start: Any) -> tuple[LoopSystem, int]:
             f"model.final_state or simulator.state. It is not {start!r:.60}."
         )
     values = checked_values(schedule.inputs, start, "start")
+    warn_if_unsettled(schedule)
+    return replace(system, settled_under=values), 0
+
+
+def warn_if_unsettled(schedule: Schedule) -> None:
+    """Warn if the build has not covered the loop's steady states."""
     if not schedule.decays:
         warn("This model was not found to decay on all of its box, so its error is not known in a steady state.")
-    return replace(system, settled_under=values), 0
 
 
 def warn_if_beyond(scheme: Scheme, steps: int) -> None:

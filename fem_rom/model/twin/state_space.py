@@ -11,7 +11,7 @@ from fem_rom.model.sensors import Sensors
 from fem_rom.model.systems.loop import LoopSystem
 from fem_rom.model.twin.linear_system import AffineStateSpace
 from fem_rom.model.twin.linearization import holds, input_axes, is_affine, linearized_output
-from fem_rom.model.twin.runs import first_state, loop_at
+from fem_rom.model.twin.runs import first_state, loop_at, warn_if_unsettled
 from fem_rom.model.twin.signals import checked_values
 from fem_rom.runtime.arrays import Array, in_rows
 
@@ -32,6 +32,8 @@ def state_space_of(
         )
     about, is_exact = _operating_point(data, system, names, inputs)
     frame, support = np.concatenate([point, about, schedule.times[:1]]), data.coordinates.support(point)
+    if not system.scheme.is_linear:
+        warn_if_unsettled(schedule)
     states = np.zeros(count) if is_exact else system.steady_states(frame).ravel()
     step = system.linear_step(frame, states, axes)
     if not np.isfinite(step.after_slopes).all():

@@ -179,19 +179,19 @@ class NonlinearLoopReductor(Reductor[RunEstimates]):
         return size, max(self.estimator.rounding, tuning.ROUNDED) * term_size
 
     def release(self) -> None:
-        points = sum(len(cubature.tests) for cubature in self.estimator.model.system.cubatures)
-        self._method = f"POD-greedy Galerkin projection of {len(self._schedule.times):,} time steps, with a cubature of {points:,} points"
+        self._points = sum(len(cubature.tests) for cubature in self.estimator.model.system.cubatures)
         self._schedule = replace(self._schedule, decays=memory.is_covered(self.estimator))
         super().release()
         del self._learner
 
     def describe(self) -> dict[str, Any]:
-        notes = []
-        if inputs := self._schedule.inputs.names:
-            notes.append(
-                f"The error is the largest that was found for held, switched and random signals of {', '.join(inputs)}."
-            )
-        return {"method": self._method, "notes": notes, "solver": self._jacobians.name, **self._jacobians.work}
+        schedule, notes = self._schedule, []
+        steps, inputs = f"{len(schedule.times):,} time steps", ", ".join(schedule.inputs.names)
+        runs = f"a time loop, for held, switched and random signals of {inputs}" if inputs else steps
+        if inputs and not schedule.decays:
+            notes.append(f"The time loop does not settle within its trial runs, so the error holds for {steps} only.")
+        method = f"POD-greedy Galerkin projection of {runs}, with a cubature of {self._points:,} points"
+        return {"method": method, "notes": notes, "solver": self._jacobians.name, **self._jacobians.work}
 
     def finished(self, system: ReducedSystem) -> tuple[Box, ReducedSystem]:
         assert isinstance(system, NonlinearLoopSystem)

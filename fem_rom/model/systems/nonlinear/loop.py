@@ -27,7 +27,7 @@ from fem_rom.model.systems.scheme import Scheme, SchemeWeights, StepWeights
 from fem_rom.parameters.coefficients import Coefficients, names_used
 from fem_rom.runtime.arrays import Array, in_rows
 
-_CONVERGED = 1e-10  # far below any tol, so that differences of histories show their slopes
+_CONVERGED = 1e-9  # far below any tol, so that differences of histories show their slopes
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,6 +58,7 @@ class NonlinearLoopSystem(LoopSystem):
     """
 
     kind, format_version = "nonlinear_loop", 10
+    is_dear = True
 
     cubatures: tuple[Cubature, ...]
     typical: Array = field(repr=False)
@@ -196,7 +197,8 @@ class NonlinearLoopSystem(LoopSystem):
         return replace(super().with_coefficients(convert), cubatures=cubatures)
 
     def header(self, encode: Converter[Any]) -> dict[str, Any]:
-        own = {"floor": self.floor, "cubatures": [cubature.header(encode) for cubature in self.cubatures]}
+        cubatures = [cubature.header(encode) for cubature in self.cubatures]
+        own = {"floor": self.floor, "accuracy": self.accuracy, "cubatures": cubatures}
         return super().header(encode) | {self.kind: own}
 
     def arrays(self, group: str) -> dict[str, Array]:
@@ -214,10 +216,11 @@ class NonlinearLoopSystem(LoopSystem):
                 for i, entry in enumerate(own["cubatures"])
             )
             is_real = not any(map(np.iscomplexobj, arrays))
-            expect(rank and is_real and 0 < own["floor"] < np.inf, "its time loop is invalid")
+            floor, accuracy = float(own["floor"]), float(own["accuracy"])
+            expect(rank and is_real and 0 < floor < np.inf and 0 < accuracy < 1, "its time loop is invalid")
             typical = file.array(f"{group}/typical", rank, kinds="f")
             scheme = with_fluxes(scheme, [cubature.integrand for cubature in cubatures])
-            yield cls(scheme, *arrays, cubatures=cubatures, typical=typical, floor=float(own["floor"]))
+            yield cls(scheme, *arrays, cubatures=cubatures, typical=typical, floor=floor, accuracy=accuracy)
 
 
 def with_fluxes(scheme: Scheme, integrands: Sequence[Integrand]) -> Scheme:
