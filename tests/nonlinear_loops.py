@@ -87,7 +87,7 @@ def conduction(scheme="euler", steps=10, n=8):
         f.interpolate(lambda x: 0.5 + bump(x))
     (a, b, c), theta = [constant(msh, w) for w in SCHEMES[scheme][0]], constant(msh, SCHEMES[scheme][1])
     w = theta * u + (1 - theta) * old
-    F = inner((a * u + b * old + c * older) / dt - power * ufl.sin(5 * t) * x[0], v) * dx
+    F = inner((a * u + b * old + c * older) / dt - power * ufl.sin(5 * t) ** 2 * x[0], v) * dx
     F += k * (1 + w * w) * inner(grad(w), grad(v)) * dx + inner(w**4, v) * ds(degree=3)
     bcs = [fem.dirichletbc(constant(msh, 0.5), on_left(V), V)]
     return LoopScript(F, u, {"updates": {old: u, older: old}, "dt": dt, "steps": steps, "time": t, "bcs": bcs})

@@ -265,8 +265,9 @@ STORED = 0.5
 """The basis takes the modes of a simulation down to this share of what the model may leave."""
 LEARNT = 0.7
 """Both shares fall until the model repeats a simulation to within this share of the target."""
-KEPT_FINER, STEP_SHARE = 0.2, 0.4
-"""A simulation is kept to this share of what the basis may leave, and each step is solved to this share of that."""
+KEPT_FINER, STEP_SHARE, STEP_SUM = 0.2, 0.4, 40.0
+"""A simulation is kept to this share of what the basis may leave. Each step is solved to this share of that, and all
+steps together to this multiple: Newton's method mostly ends far below its tolerance, and errors fade."""
 STEPS_AT_ONCE, MOST_MODES = 24, 256
 """The full-order steps that a simulation or a lesson holds at once, and the most modes of a field, or steps, that are kept."""
 NEW_MODE = 1e-4

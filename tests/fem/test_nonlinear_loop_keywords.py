@@ -8,7 +8,7 @@ import pytest
 import ufl
 from dolfinx import fem, mesh
 from loops import constant, on_left
-from nonlinear_loops import LoopScript, conduction, curing
+from nonlinear_loops import LoopScript, conduction, curing, flow
 from nonlinear_pdes import start
 from pdes import COMM, corners_and_inside, owned
 from ufl import ds, dx, grad, inner
@@ -140,7 +140,7 @@ def test_a_periodic_loop_from_a_state_that_is_not_periodic(has_key):
     V = u.function_space
     lagged = fem.Function(fem.functionspace(V.mesh, ("DG", 0)))
     loop["updates"] |= {lagged: u * u} if has_key else {}
-    bcs = [fem_rom.periodic(V, [1.0])]
+    bcs = [fem_rom.periodic(V, lambda x: x[0] > 1 - 1e-9, lambda x: x - [[1], [0], [0]])]
     problem = fem_rom.NonlinearTransientProblem(step(u, v, old, k, x - lagged), u, bcs=bcs, **loop)
     ends = assert_model_meets(problem).probe([[0.0], [1.0]], [0.5])
     assert ends[:, 0] == pytest.approx(ends[:, 1], rel=1e-9)
@@ -168,3 +168,12 @@ def test_degenerate_loops(case):
     u.x.array[:] = old.x.array
     loop |= {"one step": {"steps": 1}, "iterative": {"solver": "iterative"}}.get(case, {})
     assert_model_meets(fem_rom.NonlinearTransientProblem(F, u, **loop))
+
+
+@pytest.mark.soak
+@pytest.mark.any_ranks
+def test_a_flow_whose_pressure_floats():
+    script = flow()
+    constant_pressure = fem.Function(script.u.function_space)
+    constant_pressure.sub(1).interpolate(lambda x: 1 + 0 * x[0])
+    assert_model_meets(script.problem(bcs=script.keywords["bcs"][:1], nullspace=[constant_pressure]))

@@ -60,12 +60,14 @@ class PooledIntegral:
         data: (D, N), what the integrand reads besides the solution and the parameters.
         tabulate: Takes (k, n) vectors, and the numbers of M points or None for all. Returns the vectors' (k, M, K)
             operands, and their (k, M, F) factors of the fluxes when they are test functions. It is collective.
+        share: That of all quadrature points which the pools have.
     """
 
     integrand: Integrand
     weights: Array
     data: Array
     tabulate: Callable[[Array, Array | None], tuple[Array, Array]]
+    share: float = 1.0
 
 
 @dataclass(frozen=True, eq=False)

@@ -109,7 +109,7 @@ def _pooled(
     weights = measures * pool.sample.weights[pool.points] / pool.share
     of_states = tuple(sources[i] for i in operands if sources[i] >= 0)
     integrand = replace(Integrand.of(fluxes, operands, data, setting.box), recalled=of_states)
-    return PooledIntegral(integrand, weights, np.reshape(table, (len(data), len(weights))), tabulate)
+    return PooledIntegral(integrand, weights, np.reshape(table, (len(data), len(weights))), tabulate, pool.share)
 
 
 def _measure(integral: ufl.Integral) -> Any:

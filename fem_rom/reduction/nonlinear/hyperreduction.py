@@ -132,7 +132,9 @@ class Hyperreduction:
             return [joined(self._comm, table[..., chosen, :] * own**power, axis=-2) for table, chosen, own in parts]
 
         modes = side_by_side(on_sample(self._by_integral(self._modes.rows), -0.5), len(self))
-        every_chance = on_sample([np.ones_like(units) for units in self._flux_units], 1)
+        every_chance = on_sample(
+            [np.full_like(units, own.share) for units, own in zip(self._flux_units, self._integrals, strict=True)], 1
+        )
         units = on_sample(self._flux_units, -0.5), on_sample(self._test_units, -0.5)
         return SampleFit(sample, modes, *units, side_by_side(every_chance), self._comm)
 
@@ -144,7 +146,7 @@ class SampleFit:
         sample: The numbers of this rank's points in each pool. A sample holds all earlier ones.
         modes: The fluxes u_j on the sample, in units in which they are about orthonormal there.
         flux_units, test_units: (M, F) factors that take fluxes and test functions to those units.
-        chances: Those with which the points of all entries were drawn.
+        chances: Those with which the points of all entries were drawn, from all quadrature points.
     """
 
     def __init__(

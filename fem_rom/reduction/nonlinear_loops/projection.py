@@ -21,6 +21,7 @@ from fem_rom.reduction.nonlinear.growing_cubature import GrowingCubature
 from fem_rom.reduction.nonlinear_loops.trials import TrialRun
 from fem_rom.reduction.transient.structure import StructuredBasis
 from fem_rom.runtime.arrays import Array
+from fem_rom.runtime.parallel import inner
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,7 +74,7 @@ class LoopProjection:
         """Keep a point's (k, r) snapshots, in units of their allowed errors. Choose directions that hold all so far."""
         self._snapshots[point.tobytes()], rank = snapshots, self.basis.rank
         every = np.vstack([np.pad(own, ((0, 0), (0, rank - own.shape[1]))) for own in self._snapshots.values()])
-        directions = self.structure.pod(every)(1.0).real
+        directions = self.structure.pod(self.structure.with_twins(every))(1.0).real
         self.directions = directions if len(directions) > self.structure.boundary else np.eye(rank)
         # A supremizer has no part in any snapshot, and is nothing like an error.
         strengths = abs(every @ self.directions.T).max(axis=0)
@@ -86,7 +87,7 @@ class LoopProjection:
     def renew(self) -> None:
         """Have the system take the basis, the cubature, the floor and the accuracy as they are now."""
         self.version += 1
-        for name in ("system", "rough_residuals"):
+        for name in ("system", "rough_residuals", "_untied"):
             vars(self).pop(name, None)
 
     @functools.cached_property
@@ -119,13 +120,26 @@ class LoopProjection:
             jacobian = np.nan_to_num(step.equations.jacobian(step.root.x), posinf=0, neginf=0)
         return mixtures / max(is_weak.sum(), 1) ** 0.5 @ jacobian.T
 
+    @functools.cached_property
+    def _untied(self) -> Array:
+        """The orthonormal coordinates in which vectors break the ties, as only an initial state may."""
+        if not (ties := self._residual.ties):
+            return np.zeros((0, len(self.directions)))
+        gaps = np.array([x - ties.filled(x) for x in self.basis.vectors(self.directions)]).real
+        values, vectors = np.linalg.eigh(inner(self.basis.comm, gaps, gaps))
+        return vectors.T[values > tuning.ROUNDED]
+
     def solved(self, run: TrialRun) -> Iterator[SolvedStep]:
         """Yield the model's steps in a run."""
         return self.system.run(run.frames, None if run.states is None else run.states @ self.directions.T)
 
     def replayed(self, run: TrialRun, y: Array) -> Iterator[SolvedStep]:
-        """Yield the steps of a run as if their solutions were the (K, r) coordinates y, with exact Dirichlet values."""
+        """Yield the steps of a run as if their solutions were the (K, r) coordinates y, with exact Dirichlet values and ties.
+
+        The affine part takes those for granted, and a lesson from any other state would be false.
+        """
         system, boundary, y = self.system, self.structure.boundary, y @ self.directions.T
+        y -= y @ self._untied.T @ self._untied
         theta, g = (own.real for own in self.basis.system.weights(run.frames))
         blocks = combine(theta, system.terms[:, :boundary, :boundary])
         y[:, :boundary] = np.linalg.solve(blocks, (g @ system.loads[:, :boundary])[..., None])[..., 0]

@@ -15,6 +15,7 @@ import numpy as np
 
 from fem_rom.algebra.nonlinear.jacobians import Jacobians
 from fem_rom.algebra.nonlinear.loop import NonlinearEvolution
+from fem_rom.errors import ConvergenceError
 from fem_rom.model.data import ModelData
 from fem_rom.model.systems.base import ReducedSystem
 from fem_rom.model.systems.nonlinear.loop import NonlinearLoopSystem
@@ -29,7 +30,7 @@ from fem_rom.reduction.nonlinear_loops import memory
 from fem_rom.reduction.nonlinear_loops.divergence import DivergenceTest
 from fem_rom.reduction.nonlinear_loops.estimator import NonlinearLoopEstimator, RunEstimates
 from fem_rom.reduction.nonlinear_loops.learning import Learner
-from fem_rom.reduction.nonlinear_loops.simulations import FullOrderSimulator, Simulation
+from fem_rom.reduction.nonlinear_loops.simulations import FullOrderSimulator, Simulation, step_tolerance
 from fem_rom.reduction.nonlinear_loops.start import features, first_estimator, first_simulation, sampler_for
 from fem_rom.reduction.nonlinear_loops.trials import TrialRun, TrialRuns
 from fem_rom.reduction.reductor import Reductor, Subbox
@@ -106,7 +107,13 @@ class NonlinearLoopReductor(Reductor[RunEstimates]):
         estimator, point = self.estimator, at.points[0]
         trial, run = estimator.run_at(point)
         accuracy = max(tuning.KEPT_FINER * self._learner.fineness_at(point).modes * target, estimator.rounding)
-        simulation = self._simulator(trial, accuracy, estimator.floors, estimator.basis, run and run.y)
+        try:
+            simulation = self._simulator(trial, accuracy, estimator.floors, estimator.basis, run and run.y)
+        except ConvergenceError:
+            if trial.states is None:
+                raise
+            # The model's steady state is at fault, and the run can begin as usual.
+            run, simulation = None, self._simulator(TrialRun(trial.frames), accuracy, estimator.floors, estimator.basis)
         error = simulation.error(estimator.floors)
         logger.debug(
             "rank %d at %s: error %.1e, estimate %.1e %s",
@@ -130,7 +137,7 @@ class NonlinearLoopReductor(Reductor[RunEstimates]):
         estimator, model = self.estimator, self.estimator.model
         # A field that was zero in the first simulation may not be so in all.
         estimator.vanishing *= simulation.sizes <= tuning.VANISHING * tuning.EPSILON * estimator.vanishing
-        model.accuracy = min(model.accuracy, max(tuning.STEP_SHARE * simulation.accuracy, tuning.ROUNDED))
+        model.accuracy = min(model.accuracy, step_tolerance(simulation.accuracy, len(simulation.y)))
         errors, test = (
             self._visits.setdefault(point.tobytes(), []),
             DivergenceTest(self._simulator, estimator, simulation),

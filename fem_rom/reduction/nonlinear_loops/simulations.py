@@ -96,6 +96,11 @@ class Simulation:
         return y
 
 
+def step_tolerance(accuracy: float, count: int) -> float:
+    """Return the relative error to which each of `count` steps is solved, for a run of that accuracy."""
+    return max(accuracy * min(tuning.STEP_SHARE, tuning.STEP_SUM / count), tuning.ROUNDED)
+
+
 class FullOrderSimulator:
     """The source of a build's simulations. Its methods are collective."""
 
@@ -141,7 +146,7 @@ class FullOrderSimulator:
         y, of_guide = np.zeros((count, basis.rank if basis else 0)), 0.0
         if basis and guide is not None:
             of_guide = basis.field_norms(guide).max(axis=0) / tuning.SAFETY
-        steps = self.steps(trial, tuning.STEP_SHARE * accuracy, np.maximum(floors, of_guide), basis, guide)
+        steps = self.steps(trial, step_tolerance(accuracy, count), np.maximum(floors, of_guide), basis, guide)
         for rows in batches(count, tuning.STEPS_AT_ONCE):
             x = np.empty((len(y[rows]), unknowns.local_size))
             for k, (row, step) in enumerate(zip(x, steps, strict=False), rows.start):

@@ -4,7 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from fem_rom.algebra.nonlinear.jacobians import Jacobians
+from fem_rom.algebra.evolution import Twins
+from fem_rom.algebra.nonlinear.jacobians import Jacobian, Jacobians
 from fem_rom.algebra.nonlinear.loop import NonlinearEvolution
 from fem_rom.algebra.nonlinear.solving import NewtonSolver
 from fem_rom.basis.reduced_basis import ReducedBasis
@@ -20,6 +21,7 @@ from fem_rom.reduction.nonlinear_loops.simulations import FullOrderSimulator, Si
 from fem_rom.reduction.nonlinear_loops.trials import TrialRun, TrialRuns
 from fem_rom.reduction.transient.features import features_of
 from fem_rom.runtime.arrays import Array, in_rows
+from fem_rom.runtime.parallel import norms
 
 
 def _with_fluxes(coefficients: Coefficients, evolution: NonlinearEvolution) -> Coefficients:
@@ -76,6 +78,8 @@ def first_estimator(
     jacobians.kept.remove(jacobian)  # so that it is never displaced: it preconditions the sketch
     has_fields = system.unknowns.field_count > 1
     scales, vanishing = field_scales(jacobian.solver, simulation.magnitude) if has_fields else (np.ones(1), np.zeros(1))
+    twins = tuple(own for own in evolution.affine.twins if _are_coupled_by_derivatives(own, jacobian))
+    evolution = replace(evolution, affine=replace(evolution.affine, twins=twins))
     basis = ReducedBasis(system, jacobian.solver, scales, rng)
     basis.widen_sketch(tuning.SKETCH)
     estimator = NonlinearLoopEstimator(
@@ -87,3 +91,15 @@ def first_estimator(
     )
     estimator.rounding = trials.length**0.5 * float(np.max(noise[sizes > 0] / sizes[sizes > 0], initial=tuning.EPSILON))
     return estimator
+
+
+def _are_coupled_by_derivatives(twins: Twins, jacobian: Jacobian) -> bool:
+    """Tell whether either field's equation differentiates the other, so that its Jacobian nearly cancels on a constant.
+
+    A displacement and its rate then need one basis, to be stable. Two species that merely react do not. Collective.
+    """
+    matrices, ones = jacobian.solver.matrices, np.zeros((2, len(jacobian.x)))
+    ones[0, twins.source] = ones[1, twins.target] = 1
+    sums = abs(matrices.apply(0, ones)) * ones[::-1]
+    magnitudes = np.array([matrices.absolute_products(own)[0] for own in ones]) * ones[::-1]
+    return bool((norms(matrices.comm, sums) < norms(matrices.comm, magnitudes) / tuning.SAFETY).any())

@@ -24,7 +24,7 @@ from fem_rom.basis.pod import pod
 from fem_rom.basis.reduced_basis import ReducedBasis
 from fem_rom.model.systems.stepped import SteppedSystem
 from fem_rom.reduction import tuning
-from fem_rom.runtime.arrays import Array, in_rows
+from fem_rom.runtime.arrays import Array, in_rows, positive
 from fem_rom.runtime.orthogonalization import new_directions
 from fem_rom.runtime.parallel import SERIAL, norms, total
 
@@ -45,6 +45,7 @@ class StructuredBasis:
         self.evolution, self.basis, self._comm = evolution, basis, basis.comm
         fields, fixed, count = _joined_fields(evolution), evolution.fixed, evolution.system.unknowns.field_count
         self._masks = [mask for field in range(count) for mask in self._by_size((fields == field) & ~fixed)]
+        self._constraints = np.zeros(0, int)  # the numbers of the groups that are constraints
         self._links = self._linked()
         self._groups = np.zeros(0, int)  # of each basis vector; -1 on the boundary
         # For each of a group's links, the coordinates of what each basis vector calls for.
@@ -90,6 +91,7 @@ class StructuredBasis:
         responses = solver.solve(loads)
         borne = responses * self._diagonal * masks
         is_constraint = norms(self._comm, borne) < tuning.CONSTRAINT * norms(self._comm, loads)
+        self._constraints = np.flatnonzero(is_constraint)
         constrained = np.any(np.array(self._masks)[is_constraint], axis=0)
         links: list[list[Callable[[Array], Array]]] = [
             [lambda block: solver.solve(block) * ~constrained] if flag else [] for flag in is_constraint
@@ -165,6 +167,12 @@ class StructuredBasis:
         system = SteppedSystem(self.evolution.scheme, np.ascontiguousarray(terms), loads, starts)
         matrices = self.basis.system.matrices
         return system.symmetrized(np.logical_and(matrices.symmetric, matrices.real))
+
+    def with_twins(self, snapshots: Array) -> Array:
+        """Add to (k, r) snapshots their copies in twin fields. Both then have the same modes, and call for no others."""
+        is_twin = ~np.isin(self._groups, self._constraints)[:, None]
+        copies = (calls * is_twin / positive(np.linalg.norm(calls, axis=1, keepdims=True)) for calls in self._calls)
+        return np.vstack([snapshots, *(snapshots @ own.real for own in copies if own.any())])
 
     def pod(self, snapshots: Array) -> Callable[[float], Array]:
         """Return a function from a tolerance to orthonormal (r', r) modes with this structure, the strongest first.

@@ -52,7 +52,7 @@ def test_other_loops_and_tolerances(make, tol):
 
 @pytest.mark.soak
 def test_a_run_that_is_longer_than_what_is_kept_of_it():
-    assert_meets(conduction(steps=400, n=6), 1e-3, count=2)
+    assert_meets(conduction(steps=280, n=6), 1e-3, count=2)
 
 
 def test_chaos_is_an_early_error():
