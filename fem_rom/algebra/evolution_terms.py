@@ -68,8 +68,8 @@ def evolution_of(
     system = inner
     if edges.rows:
         system = replace(step, theta=Coefficients(theta, box), matrices=Matrices(terms.rows + edges.rows, comm))
-    each = (Coefficients([c for row in rows for c in row], box) for rows in (beta, [updates], first))
-    scheme = Scheme(timeline, len(memory), system.theta, step.load.coefficients, *each)
+    recall, advance, begin = (Coefficients([c for row in rows for c in row], box) for rows in (beta, [updates], first))
+    scheme = Scheme(timeline, len(memory), system.theta, step.load.coefficients, recall, advance, begin)
     for own in beta if step.null else ():
         require_null(replace(inner, theta=Coefficients(own[: len(terms.rows)], box)), "the terms of L in a state")
     return AffineEvolution(scheme, system, inner, starts.astype(SCALAR), fixed)

@@ -114,7 +114,10 @@ class NonlinearProblem(Problem):
     def _assemble(self) -> None:
         super()._assemble()
         if self._predecessors.links:  # a chain assembles only in its build, and what is refused is to be refused now
-            self._discretizer()((), self._coefficient_box.centre)[0].parts()
+            self._require_reducible()
+
+    def _require_reducible(self) -> None:
+        NonlinearSolves(self._statement, self._solved, self._newton_start()).parts()
 
     def _decomposition_lines(self) -> Iterator[str]:
         if self._predecessors.links:

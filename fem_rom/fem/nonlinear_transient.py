@@ -73,3 +73,6 @@ class NonlinearTransientProblem(NonlinearProblem, TransientProblem):
             start, stand_in=self._clocked(start.stand_in), preconditioner=self._clocked(start.preconditioner)
         )
         return NonlinearLoopDiscretizer(**vars(loop), start=start, updates=self._clocked_updates)
+
+    def _require_reducible(self) -> None:
+        self._discretizer()((), self._coefficient_box.centre)

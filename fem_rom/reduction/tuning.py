@@ -260,7 +260,7 @@ LOOP_OVERSAMPLING = 3.5
 LOOP_RATIOS = 6
 """The latest simulations whose true errors correct the estimate."""
 MODE_SHARE, FLUX_SHARE = 0.15, 0.01
-"""At first the basis may leave this share of the target of a simulated step, and the cubature may add this share to one."""
+"""At first the model may leave this share of the target of a simulated step, and its cubature add this share to one."""
 STORED = 0.5
 """The basis takes the modes of a simulation down to this share of what the model may leave."""
 LEARNT = 0.7
@@ -269,11 +269,11 @@ KEPT_FINER, STEP_SHARE, STEP_SUM = 0.2, 0.4, 40.0
 """A simulation is kept to this share of what the basis may leave. Each step is solved to this share of that, and all
 steps together to this multiple: Newton's method mostly ends far below its tolerance, and errors fade."""
 STEPS_AT_ONCE, MOST_MODES = 24, 256
-"""The full-order steps that a simulation or a lesson holds at once, and the most modes of a field, or steps, that are kept."""
+"""A simulation or a lesson holds this many full-order steps at once. Of a run, this many modes or steps are kept."""
 NEW_MODE = 1e-4
 """The share of such a mode that must lie outside the basis. Less is left where the basis has already learnt it."""
 LINEARIZATIONS, LESSON_ROUNDS = 6, 12
-"""The linearizations that carry the estimator's errors through a run; and the most lessons that one run gives at once."""
+"""The linearizations that carry the estimator's errors through a run; and the most lessons from a run at a time."""
 DIVERGENT, FINEST_STEP = 1e6, 1e-10
 """A run is given up if it magnifies a disturbance by this factor, or one of this size to more than the target."""
 SENSITIVE = 30.0

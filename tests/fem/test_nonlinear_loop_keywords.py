@@ -81,7 +81,7 @@ def test_solve_without_a_point_makes_one_step_as_dolfinx_does():
 @pytest.mark.soak
 @pytest.mark.any_ranks
 def test_data_that_the_loop_sets_and_boundary_values_in_time():
-    u, v, old, x, (k,), loop = rod(k=(0.1, 1))
+    u, v, old, _, (k,), loop = rod(k=(0.1, 1))
     V = u.function_space
     t, flux, heat, wall = constant(V.mesh, 0), constant(V.mesh, 0), fem.Function(V), constant(V.mesh, 1)
 
@@ -158,7 +158,7 @@ def test_a_moving_mesh():
 @pytest.mark.soak
 @pytest.mark.parametrize("case", ["linear", "at rest", "all nonlinear", "one step", "iterative", "explicit"])
 def test_degenerate_loops(case):
-    u, v, old, x, (k,), loop = rod(k=(0.1, 1))
+    u, v, old, _, (k,), loop = rod(k=(0.1, 1))
     F = {
         "linear": (inner((u - old) / 0.05, v) + k * inner(grad(u), grad(v))) * dx,
         "all nonlinear": (inner(ufl.exp(u) - ufl.exp(old), v) + 0.05 * k * u * inner(grad(u), grad(v))) * dx,

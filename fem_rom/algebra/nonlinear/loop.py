@@ -77,15 +77,14 @@ class NewtonLoop:
             with together(residual.unknowns.comm):
                 updates = self.updates.at(frame).real.reshape(len(states), len(states) + 1)
             residual.recall(states)
-            equations, near = solver.equations(frame), guide(number) if guide else 0.0
+            equations, near = solver.equations(frame), guide(number) if guide else np.zeros(len(residual.fixed))
             starts = [root.x] if root else self._first_guesses(updates, states)
-            guess = near + trend.foretold() if root else starts[0] if guide is None else near
-            guess = replace(root or Root(guess), x=equations.with_boundary_values(guess))
-            if (root := next_root(equations, guess, starts, tol)) is None:
+            guess = equations.with_boundary_values(near + trend.foretold() if root else near if guide else starts[0])
+            if (root := next_root(equations, replace(root, x=guess) if root else Root(guess), starts, tol)) is None:
                 raise ConvergenceError(
-                    f"The time loop itself fails: Newton's method does not converge in the step at "
-                    f"{residual.box.describe(frame)}. The solution may blow up, or the scheme be unstable. Use a smaller "
-                    f"dt or an implicit scheme, or narrow the box. {jacobians.failure or ''}".rstrip()
+                    "The time loop itself fails: Newton's method does not converge in the step at "
+                    f"{residual.box.describe(frame)}. The solution may blow up, or the scheme be unstable. Use a "
+                    f"smaller dt or an implicit scheme, or narrow the box. {jacobians.failure or ''}".rstrip()
                 )
             yield FullOrderStep(frame, states, root.x)
             trend = trend.extended(root.x - near, equations)

@@ -124,9 +124,9 @@ class NonlinearDiscretization(NonlinearSolves):
 
     def __init__(self, stated: Statement, functions: Sequence[fem.Function], start: NewtonStart) -> None:
         super().__init__(stated, functions, start)
-        a, L, *integrals = self.parts()
+        a, L, integrals, outputs = self.parts()
         self._affine = AffinePart(self.affine_statement(a, L))
-        self._pools, self._functionals, self.cubatures = self.pooled(*integrals)
+        self._pools, self._functionals, self.cubatures = self.pooled(integrals, outputs)
         self.sums = self._affine.sums
 
     def nonlinear_decomposition(self, accuracy: float) -> NonlinearDecomposition:

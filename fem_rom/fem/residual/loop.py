@@ -61,8 +61,7 @@ class NonlinearLoop(Loop):
         start = replace(start, stand_in=in_states(start.stand_in), preconditioner=in_states(start.preconditioner))
         step = replace(step, a=in_states(step.a), L=in_states(step.L))
         self._solves = solves = NonlinearSolves(step, functions, start, recalled)
-        self.parts = solves.parts
-        a, L, *integrals = solves.parts()
+        a, L, integrals, outputs = solves.parts()
         # A state's term moves to the load. Its trial function counts as a block after those of the solution.
         state_forms: dict[AnyState, list[Entry]] = {
             state: [
@@ -76,8 +75,10 @@ class NonlinearLoop(Loop):
         super().__init__(affine, timeline, state_forms, initial, _AffineStep)
         self._first = [evaluator(parts, step.setting.box, blocks.comm) for parts in self._initial]
         self._loop = NewtonLoop(solves.residual, Coefficients(self._updates, step.setting.box), self._first_states)
-        self._first_states(step.setting.box.centre)
-        self._pools, self._functionals, self.cubatures = solves.pooled(*integrals) if is_reduced else ([], {}, {})
+        self._first_states(step.setting.box.centre)  # to refuse complex values now
+        self._pools, self._functionals, self.cubatures = (
+            solves.pooled(integrals, outputs) if is_reduced else ([], {}, {})
+        )
         self.unknowns = shown
 
     def _first_states(self, frame: Array) -> Array:

@@ -1,7 +1,7 @@
 """Keys of a nonlinear loop that are more than combinations of the solution, as further unknowns of each step.
 
-For the update key ← g(u, keys), a step also solves for w = g(u, keys) at the key's nodes, and the update is key ← w. That
-equation is an integral whose quadrature points are the nodes. So such a key, be it a degree of cure or a lagged
+For the update key ← g(u, keys), a step also solves for w = g(u, keys) at the key's nodes, and the update is key ← w.
+That equation is an integral whose quadrature points are the nodes. So such a key, be it a degree of cure or a lagged
 conductivity, is reduced as any field is.
 """
 
@@ -32,8 +32,9 @@ def require_nodal(own: InternalKey) -> None:
     what = f"A model cannot follow the update of {own.key.name!r}, {shown(own.update)}"
     if element.has_custom_quadrature:
         raise FemRomError(
-            f"{what}: the key lies at quadrature points, as a plastic strain does. Each of those points keeps a history "
-            "of its own, which the reduced state does not hold. If the key is a smooth field, put it in a DG space."
+            f"{what}: the key lies at quadrature points, as a plastic strain does. Each of those points keeps a "
+            "history of its own, which the reduced state does not hold. If the key is a smooth field, put it in a DG "
+            "space."
         )
     if element.is_mixed or not V.element.interpolation_ident or not element.pullback.is_identity:
         raise FemRomError(

@@ -1,4 +1,4 @@
-"""What the reduced systems of all time loops share: the scheme, runs in stretches, their starts, and the file's entry."""
+"""What the reduced systems of all time loops share: the scheme, runs with their starts, and the file's entry."""
 
 import abc
 from collections.abc import Iterator, Mapping
@@ -71,7 +71,7 @@ class LoopSystem(ReducedSystem):
 
     @abc.abstractmethod
     def stretch(self, point: Array, steps: slice, states: Array | None) -> tuple[Array, Array]:
-        """Make K steps at a point, from (m, r) states or the initial ones. Return their (K, r) y and the last states."""
+        """Make K steps at a point, from (m, r) states or the initial ones. Return (K, r) y, and the last states."""
 
     @abc.abstractmethod
     def limit(self, frame: Array) -> Array | None:

@@ -1,1 +1,1 @@
-"""The reductor of a nonlinear time loop: a POD-greedy method on the structured basis of a linear loop, with a cubature."""
+"""The reductor of a nonlinear time loop: POD-greedy, on the structured basis of a linear loop, with a cubature."""

@@ -147,7 +147,7 @@ class NonlinearLoopEstimator(ErrorEstimator[RunEstimates]):
         return ReducedRun(trial, y, sizes, errors[:, 0], errors[:, 1], parts)
 
     def _with_errors(self, steps: Iterator[SolvedStep], count: int) -> Iterator[tuple[Array, Array]]:
-        """Yield each step's solution, with a few predictions of its error. A stretch of steps shares a linearization."""
+        """Yield each step's solution, with a few predictions of its error. Each stretch is linearized once."""
         model, system = self.model, self.model.system
         of_states = np.zeros((1 + tuning.FEW_SOLVES, system.scheme.states * system.rank))
         for stretch in itertools.batched(steps, stretch_length(count)):

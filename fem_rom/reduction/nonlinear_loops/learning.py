@@ -16,7 +16,7 @@ from fem_rom.reduction import tuning
 from fem_rom.reduction.nonlinear_loops.estimator import LearntRun, NonlinearLoopEstimator, ReducedRun, stretch_length
 from fem_rom.reduction.nonlinear_loops.simulations import Simulation
 from fem_rom.reduction.nonlinear_loops.trials import TrialRun
-from fem_rom.runtime.arrays import Array, evenly_spread
+from fem_rom.runtime.arrays import Array, evenly_spread, squared_norms
 
 logger = logging.getLogger(__name__)
 
@@ -69,14 +69,7 @@ class Learner:
             run = estimator.run_at(point)[1]
             error = estimator.true_error(run, estimator.learnt[point.tobytes()]) if run else 1.0
             parts = estimator.calibration.parts(run.predicted) if run else (1.0, 1.0)
-            logger.debug(
-                "rank %d, %d fluxes: %.1e is left, of %s; %s",
-                len(self._model.directions),
-                self._model.flux_count,
-                error,
-                parts,
-                fineness,
-            )
+            logger.debug("%d fluxes and %s leave %.1e", self._model.flux_count, fineness, error)
             if error <= goal:
                 self._fineness[point.tobytes()] = fineness.relaxed(max(1, goal / tuning.FINER / error))
             else:
@@ -103,7 +96,7 @@ class Learner:
     def _learn_modes(
         self, point: Array, simulation: Simulation, sizes: Array, allowed: float
     ) -> tuple[TrialRun, Array]:
-        """Have the model hold a simulation to a relative error. Return its trial and its coordinates on the new basis."""
+        """Have the model hold a simulation to a relative error. Return its trial and its steps on the new basis."""
         basis, lacking = self._basis, zip(simulation.lacking, sizes, strict=True)
         self._model.add(np.vstack([own.modes(tuning.STORED * allowed * size) for own, size in lacking]))
         if basis.rank == self._model.structure.boundary:  # nothing moves, and any vector will do
@@ -118,21 +111,24 @@ class Learner:
         return trial, y
 
     def _teach_cubature(self, trial: TrialRun, y: Array, sizes: Array, least: float) -> None:
-        """Teach the cubature the steps of a run in which its noise is largest, until it errs by less than `least`."""
-        for _ in range(tuning.LESSON_ROUNDS):
+        """Teach the cubature some steps of a run, the noisiest above all, until it errs by less than `least`.
+
+        The first lesson may take any step, since the sample is blind to a flux that is zero at all its points.
+        """
+        for lesson in range(tuning.LESSON_ROUNDS):
             noises, effects = self._noises(trial, y, sizes)
-            if not len(doubtful := np.flatnonzero(~(noises < least))):
+            shares = np.log(np.clip(np.nan_to_num(noises / least, nan=1 / least), 1, None))
+            if not (marks := np.cumsum(shares + ((shares > 0) | (lesson == 0))))[-1]:
                 return
-            # Neighbours teach much the same, so the steps are spread evenly over the sum of their noises' logarithms.
-            marks = np.cumsum(1 + np.log(np.fmin(noises[doubtful], 1) / least).clip(0))
-            chosen = set(doubtful[np.searchsorted(marks, np.linspace(0, marks[-1], tuning.STEPS_AT_ONCE))].tolist())
-            numbered = [(k, step) for k, step in enumerate(self._model.replayed(trial, y)) if k in chosen]
-            of_steps = [effects[k // stretch_length(len(y))] for k, _ in numbered]
-            if not self._model.teach([step for _, step in numbered], of_steps, least):
+            # Neighbours teach much the same, so the steps are spread evenly over the sum of those shares.
+            places = (np.arange(tuning.STEPS_AT_ONCE) + self._estimator.rng.random()) / tuning.STEPS_AT_ONCE
+            chosen = {int(shares.argmax()), *np.searchsorted(marks, places * marks[-1]).tolist()}
+            steps = {k: step for k, step in enumerate(self._model.replayed(trial, y)) if k in chosen}
+            if not self._model.teach([*steps.values()], [effects[k // stretch_length(len(y))] for k in steps], least):
                 return
 
     def _noises(self, trial: TrialRun, y: Array, sizes: Array) -> tuple[Array, list[Array]]:
-        """Return the relative error that the cubature's noise adds to each step; and `teach`'s effects, by stretches."""
+        """Return the relative error that the cubature's noise adds to each step; and the `effects` of each stretch."""
         weights = np.linalg.norm(self._estimator.over_sizes(self._model.directions[None], sizes[None])[0], axis=1)
         noises, effects = [], []
         for stretch in itertools.batched(self._model.replayed(trial, y), stretch_length(len(y))):
@@ -140,18 +136,15 @@ class Learner:
             inverse = middle.equations.linearized(middle.root.x)
             effects.append(weights[:, None] * inverse.matrix if inverse else np.full((1, len(weights)), np.nan))
             with np.errstate(all="ignore"):
-                noises.append(
-                    np.sqrt(np.square(self._model.indicators(stretch).noises @ effects[-1].T).sum(axis=2).mean(axis=1))
-                )
-        return np.concatenate(noises), effects
+                noises.append(squared_norms(self._model.indicators(stretch).noises @ effects[-1].T).mean(axis=1))
+        return np.sqrt(np.concatenate(noises)), effects
 
 
 def _telling_steps(snapshots: Array) -> Array:
-    """Choose the steps to keep: all of a short run, and of a long one a sample by their leverage, with the last."""
+    """Choose the steps to keep: all of a short run, and of a long one the last and a sample by their leverage."""
     if len(snapshots) <= tuning.MOST_MODES:
         return np.arange(len(snapshots))
     left, values, _ = np.linalg.svd(snapshots, full_matrices=False)
-    leverages = np.square(left[:, values >= tuning.ROUNDED * values[0]]).sum(axis=1)
-    return np.union1d(
-        np.flatnonzero(evenly_spread(len(left)) < tuning.MOST_MODES * leverages / leverages.sum()), len(left) - 1
-    )
+    leverages = squared_norms(left[:, values >= tuning.ROUNDED * values[0]])
+    chances = tuning.MOST_MODES * leverages / leverages.sum()
+    return np.union1d(np.flatnonzero(evenly_spread(len(left)) < chances), len(left) - 1)

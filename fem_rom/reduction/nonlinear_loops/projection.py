@@ -1,11 +1,10 @@
 """The working model of a nonlinear loop: the structured basis of a linear loop, and a cubature on it.
 
-The basis gains the POD modes of what each simulation has outside it, which are nearly twice as many as the simulations
-need together. So the model uses only some *directions* of the basis: the POD modes of all simulations so far.
+The basis gains the POD modes of what each simulation has outside it, which are more than the simulations need
+together. So the model uses only some *directions* of the basis: the POD modes of all simulations so far.
 """
 
 import functools
-import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
@@ -134,9 +133,10 @@ class LoopProjection:
         return self.system.run(run.frames, None if run.states is None else run.states @ self.directions.T)
 
     def replayed(self, run: TrialRun, y: Array) -> Iterator[SolvedStep]:
-        """Yield the steps of a run as if their solutions were the (K, r) coordinates y, with exact Dirichlet values and ties.
+        """Yield the steps of a run as if their solutions were the (K, r) coordinates y.
 
-        The affine part takes those for granted, and a lesson from any other state would be false.
+        Those are first given exact Dirichlet values and ties. The affine part takes these for granted, and a lesson
+        from any other state would be false.
         """
         system, boundary, y = self.system, self.structure.boundary, y @ self.directions.T
         y -= y @ self._untied.T @ self._untied
@@ -149,10 +149,8 @@ class LoopProjection:
         """Return the signs of the errors of some steps. This needs no message."""
         y = self._on_basis(steps)
         with np.errstate(all="ignore"):
-            fluxes = zip(
-                *([own.fluxes(step.root.x) for own in step.equations.cubatures] for step in steps), strict=True
-            )
-            of_fluxes, noises = self._cubature.indicators(list(map(np.array, fluxes)), len(steps))
+            by_step = [[own.fluxes(step.root.x) for own in step.equations.cubatures] for step in steps]
+            of_fluxes, noises = self._cubature.indicators(list(map(np.array, zip(*by_step, strict=True))), len(steps))
         theta, g, recall, recalled = self._affine_parts(np.array([step.frame for step in steps]), y[:, 1:])
         of_affine = self.basis.sketched(theta, g, y[:, 0])
         for weights, vectors in zip(recall, recalled, strict=True):
@@ -175,24 +173,25 @@ class LoopProjection:
         `effects` has a matrix for each step, which takes a change of the reduced residual to one whose norm is that of
         the relative error. Returns whether anything was learnt.
         """
-        basis, residual, frames = self.basis, self._residual, np.array([step.frame for step in steps])
-        y = self._on_basis(steps)
-        exact = np.empty((len(steps), residual.unknowns.local_size))
-        for row, frame, coordinates in zip(exact, frames, y, strict=True):
-            vectors = basis.vectors(coordinates).real
-            residual.recall(vectors[1:])
-            row[:] = (
-                residual.ties.tested(residual(frame, vectors[0])).real if residual.ties else residual(frame, vectors[0])
-            )
-        theta, g, recall, recalled = self._affine_parts(frames, y[:, 1:])
-        for weights, load, vectors in zip(
-            [theta, *-recall], itertools.chain([g], itertools.repeat(0 * g)), [y[:, 0], *recalled]
-        ):
-            exact += basis.residuals(weights, load, basis.vectors(vectors)).real
-        tested = basis.tested(np.nan_to_num(exact * ~residual.fixed, posinf=0, neginf=0)).real @ self.directions.T
+        frames, y = np.array([step.frame for step in steps]), self._on_basis(steps)
+        exact = self._integrals(frames, y)
+        tested = self.basis.tested(np.nan_to_num(exact, posinf=0, neginf=0)).real @ self.directions.T
         with np.errstate(all="ignore"):
             own = [sum(cubature(step.root.x) for cubature in step.equations.cubatures) for step in steps]
             errors = [np.linalg.norm(effect @ (a - b)) for effect, a, b in zip(effects, tested, own, strict=True)]
         if has_learnt := self._cubature.learn(frames, y, exact, np.fmin(errors, 1), least):
             self.renew()
         return has_learnt
+
+    def _integrals(self, frames: Array, y: Array) -> Array:
+        """Return the (k, n) nonlinear integrals of some steps: the user's residuals, less their affine parts."""
+        basis, residual, ties = self.basis, self._residual, self._residual.ties
+        theta, g, recall, recalled = self._affine_parts(frames, y[:, 1:])
+        exact = basis.residuals(theta, g, basis.vectors(y[:, 0])).real
+        for weights, states in zip(recall, recalled, strict=True):
+            exact += basis.system.matrices.combined(weights, basis.vectors(states)).real
+        for row, frame, vectors in zip(exact, frames, map(basis.vectors, y), strict=True):
+            residual.recall(vectors[1:].real)
+            assembled = residual(frame, vectors[0].real)
+            row += ties.tested(assembled).real if ties else assembled
+        return exact * ~residual.fixed

@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 
+from fem_rom.algebra.eim_error import reported_effect
 from fem_rom.algebra.nonlinear.jacobians import Jacobians
 from fem_rom.algebra.nonlinear.loop import NonlinearEvolution
 from fem_rom.errors import ConvergenceError
@@ -58,7 +59,7 @@ class NonlinearLoopReductor(Reductor[RunEstimates]):
         self._jacobians = self.resources.enter_context(Jacobians(evolution.loop.residual))
         self._simulator = FullOrderSimulator(evolution.loop, self._jacobians)
         self._visits: dict[bytes, list[float]] = {}  # the errors that were left at each point, after learning from it
-        self._has_trained = False
+        self._has_trained, self._points = False, 0
 
     @property
     def rank(self) -> int:
@@ -79,7 +80,7 @@ class NonlinearLoopReductor(Reductor[RunEstimates]):
         self.watch.lap("first simulation")
 
     def worst(self, target: float) -> RunEstimates:
-        """Return the worst training points. Once the corners are half done, choose the runs, and draw further points."""
+        """Return the worst training points. Once the corners are half done, choose the runs, and draw more points."""
         worst = self._truly_worst(target)
         if not self._has_trained and worst.error.max(initial=0) < max(target, (tuning.NO_DIGIT * target) ** 0.5):
             self._has_trained = True
@@ -91,7 +92,7 @@ class NonlinearLoopReductor(Reductor[RunEstimates]):
         return worst
 
     def _truly_worst(self, target: float) -> RunEstimates:
-        """A simulation costs a dozen estimates, so go on estimating while an older error may be far larger."""
+        """Go on estimating while an older error may be far larger, since a simulation costs a dozen estimates."""
         worst = super().worst(target := tuning.LOOP_LEEWAY * target)
         while len(worst) and self.training.error > tuning.SAFETY * worst.error[0]:
             worst = self.training.worst(max(target, self.noise), self.estimator.watched)
@@ -108,47 +109,38 @@ class NonlinearLoopReductor(Reductor[RunEstimates]):
         trial, run = estimator.run_at(point)
         accuracy = max(tuning.KEPT_FINER * self._learner.fineness_at(point).modes * target, estimator.rounding)
         try:
-            simulation = self._simulator(trial, accuracy, estimator.floors, estimator.basis, run and run.y)
+            simulation = self._simulator(trial, accuracy, estimator.floors, estimator.basis, run.y if run else None)
         except ConvergenceError:
             if trial.states is None:
                 raise
-            # The model's steady state is at fault, and the run can begin as usual.
+            # The model's steady state may be at fault, and the run can begin as usual.
             run, simulation = None, self._simulator(TrialRun(trial.frames), accuracy, estimator.floors, estimator.basis)
         error = simulation.error(estimator.floors)
         logger.debug(
-            "rank %d at %s: error %.1e, estimate %.1e %s",
-            self.rank,
-            self.box.describe(point),
-            error,
-            at.error[0],
-            run and run.predicted.ravel(),
+            "rank %d at %s: error %.1e, estimate %.1e", self.rank, self.box.describe(point), error, at.error[0]
         )
         estimator.note_sizes(point, simulation.sizes)
-        if (
-            run
-            and point.tobytes() not in estimator.learnt
-            and tuning.NEAR_ROUNDING * estimator.rounding < error < tuning.NO_DIGIT
-        ):
+        is_telling = tuning.NEAR_ROUNDING * estimator.rounding < error < tuning.NO_DIGIT
+        if run and is_telling and point.tobytes() not in estimator.learnt:
             estimator.calibration.note(run.predicted, simulation.errors / run.sizes)
         return error, functools.partial(self._learn, point, simulation, target)
 
     def _learn(self, point: Array, simulation: Simulation, target: float) -> None:
-        """Learn from a simulation. If that leaves an error, find out whether the loop diverges, or the error is noise."""
+        """Learn from a simulation. If an error is left, find out whether the loop diverges, or that error is noise."""
         estimator, model = self.estimator, self.estimator.model
         # A field that was zero in the first simulation may not be so in all.
         estimator.vanishing *= simulation.sizes <= tuning.VANISHING * tuning.EPSILON * estimator.vanishing
         model.accuracy = min(model.accuracy, step_tolerance(simulation.accuracy, len(simulation.y)))
-        errors, test = (
-            self._visits.setdefault(point.tobytes(), []),
-            DivergenceTest(self._simulator, estimator, simulation),
-        )
+        test = DivergenceTest(self._simulator, estimator, simulation)
         for error in self._learner.attempts(point, simulation, target):
             if error > min(tuning.SENSITIVE * target, tuning.NO_DIGIT):
                 test.require_within_reach(target, is_basis_long=self.rank > tuning.LONG_BASIS)
-        errors.append(error)
+        (errors := self._visits.setdefault(point.tobytes(), [])).append(error)
         has_stalled = len(errors) > 2 and error > min(errors[:-2]) / tuning.NO_GAIN
         if error > max(target, self.noise) and (has_stalled or model.flux_count > tuning.MOST_FLUXES):
             test.require_insensitive()
+            if self.system.eim:  # this raises if the boundary values or the initial state can be made finer
+                reported_effect(self.system.eim, error, target)
             self.noise = max(self.noise, tuning.LEAST_GROWTH * error)
 
     def prepare_outputs(self) -> None:
@@ -156,7 +148,7 @@ class NonlinearLoopReductor(Reductor[RunEstimates]):
 
     def test_points(self, validation: RunEstimates, limit: float) -> Iterator[RunEstimates]:
         """Yield the worst few points that the model has not learnt from, and that are not beside each other."""
-        unit, chosen = self.estimator.sampler.to_unit(validation.points), []
+        unit, chosen = self.estimator.sampler.to_unit(validation.points), list[int]()
         for row, point in enumerate(validation.points):
             is_apart = all(abs(unit[row] - unit[other]).max() > tuning.APART for other in chosen)
             if is_apart and point.tobytes() not in self.estimator.learnt and len(chosen) < tuning.LOOP_TESTS:
@@ -209,7 +201,4 @@ class NonlinearLoopReductor(Reductor[RunEstimates]):
         """Leave out the keys that the steps solve for. They stay in the coordinates."""
         shown = self._evolution.shown
         basis, floors = np.ascontiguousarray(data.basis[:, : shown.local_size]), data.floors[: shown.field_count]
-        unknowns = shown if data.unknowns.size != shown.size else data.unknowns
-        return replace(
-            data, unknowns=unknowns, basis=basis, floors=floors, report=replace(data.report, size=shown.size)
-        )
+        return replace(data, unknowns=shown, basis=basis, floors=floors, report=replace(data.report, size=shown.size))

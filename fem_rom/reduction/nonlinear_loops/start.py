@@ -1,4 +1,4 @@
-"""The start of a nonlinear loop's build: the sampler, the first simulation, and the model that it gives the scales for."""
+"""The start of a nonlinear loop's build: the sampler, the first simulation, and a model with its scales."""
 
 from dataclasses import replace
 

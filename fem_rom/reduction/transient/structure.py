@@ -169,7 +169,7 @@ class StructuredBasis:
         return system.symmetrized(np.logical_and(matrices.symmetric, matrices.real))
 
     def with_twins(self, snapshots: Array) -> Array:
-        """Add to (k, r) snapshots their copies in twin fields. Both then have the same modes, and call for no others."""
+        """Add to (k, r) snapshots their copies in twin fields. Both then have the same modes, which call for none."""
         is_twin = ~np.isin(self._groups, self._constraints)[:, None]
         copies = (calls * is_twin / positive(np.linalg.norm(calls, axis=1, keepdims=True)) for calls in self._calls)
         return np.vstack([snapshots, *(snapshots @ own.real for own in copies if own.any())])

@@ -29,12 +29,16 @@ from fem_rom.runtime.arrays import Array, in_rows
 
 _CONVERGED = 1e-9  # far below any tol, so that differences of histories show their slopes
 
+type Memo = tuple[Root, Trend]
+"""What a step takes over from the one before: its solution with its Jacobian, and the trend up to it."""
+
 
 @dataclass(frozen=True, eq=False)
 class SolvedStep:
     """One step of a run: its `frame`, its `equations` with their `root`, and the (m, r) `states` before and `after` it.
 
     Attributes:
+        weights: The values of its affine coefficients.
         trend: That of the solutions up to this one.
     """
 
@@ -88,38 +92,39 @@ class NonlinearLoopSystem(LoopSystem):
         return self.scheme.at_frames(frames[None]).converted(np.real)
 
     def run(
-        self, frames: Array, states: Array | None = None, last: SolvedStep | None = None, given: Array | None = None
+        self, frames: Array, states: Array | None = None, memo: Memo | None = None, given: Array | None = None
     ) -> Iterator[SolvedStep]:
-        """Make the steps with some (K, S) frames: from (m, r) states or the initial ones, and after any `last` step.
+        """Make the steps with some (K, S) frames, from (m, r) states or the initial ones.
 
         With `given` (K, r) coordinates, nothing is solved, and the steps are as if those were their solutions.
         """
-        weights, variant = self._weights(frames), -1
+        weights, variant, (last, trend) = self._weights(frames), -1, memo or (None, Trend())
         states = weights.initial[0] @ self.starts if states is None else states.real
         for k, (frame, g) in enumerate(zip(frames, weights.g[0], strict=True)):
             if variant != weights.variants[k]:
                 matrices = self.matrices(own := weights.distinct[0, variant := weights.variants[k]])
             equations = self.equations(frame, matrices, g, states)
             if given is not None:
-                trend, root = Trend(), Root(given[k])
-            elif last is None:
-                trend, starts = Trend(), [self.held_solution(weights, states), self.typical]
-                root = next_root(equations, Root(starts[0]), starts, self.accuracy)
+                last = Root(given[k])
             else:
-                trend, guess = last.trend, replace(last.root, x=last.trend.foretold())
-                root = next_root(equations, guess, [last.root.x], self.accuracy)
-            if root is None:
-                raise ConvergenceError(
-                    f"Newton's method fails in the model's step at {self.scheme.theta.box.describe(frame)}. The loop "
-                    "may blow up there, or this run may be unlike all that the model was built for. Try problem.solve."
-                )
-            after = own.updates.dot(np.vstack([states, root.x]))
-            yield (last := SolvedStep(frame, own, equations, root, states, after, trend.extended(root.x, equations)))
+                starts = [last.x] if last else [self.held_solution(weights, states), self.typical]
+                guess = replace(last, x=trend.foretold()) if last else Root(starts[0])
+                if (last := next_root(equations, guess, starts, self.accuracy)) is None:
+                    raise self._failure(frame)
+                trend = trend.extended(last.x, equations)
+            after = own.updates.dot(np.vstack([states, last.x]))
+            yield SolvedStep(frame, own, equations, last, states, after, trend)
             states = after
 
-    def step(self, frame: Array, states: Array, memo: Any = None) -> tuple[Array, Array, Any]:
+    def _failure(self, frame: Array) -> ConvergenceError:
+        return ConvergenceError(
+            f"Newton's method fails in the model's step at {self.scheme.theta.box.describe(frame)}. The loop may blow "
+            "up there, or this run may be unlike all that the model was built for. Try problem.solve."
+        )
+
+    def step(self, frame: Array, states: Array, memo: Memo | None = None) -> tuple[Array, Array, Memo]:
         (step,) = self.run(frame[None], states, memo)
-        return step.root.x, step.after, replace(step, equations=None)  # type: ignore[arg-type]
+        return step.root.x, step.after, (step.root, step.trend)
 
     def stretch(self, point: Array, steps: slice, states: Array | None) -> tuple[Array, Array]:
         frames = self.scheme.clocked(point[None], steps)[0]
