@@ -11,6 +11,7 @@ from mpi4py import MPI
 import numpy as np
 import stepped
 from cases import TOL, PointSource, test_points
+from nonlinear_loops import NEWTON_LOOPS, built
 from solids import SOLIDS, IterativeSolver
 from timing import AMF, DirectSolver, beside_direct_solves, race, timed
 
@@ -46,6 +47,8 @@ def job(name: str) -> Any:
     """What a new process measures: a three-dimensional build, or the peak memory of a task."""
     if (kind := name.split()[0]) in SOLIDS:
         return solid(SOLIDS[kind](int(name.split()[1])), builds=int(name.split()[2]))
+    if kind in NEWTON_LOOPS:
+        return built(kind, int(name.split()[1])) | {"memory": peak_memory()}
     if kind in stepped.LOOPS:
         fem_rom.reduce(stepped.LOOPS[kind](int(name.split()[1])), tol=stepped.TOL)
     elif name == "build":

@@ -22,6 +22,7 @@ from hard import HARD, IS_COMPLEX
 from histories import pod, transient, transport
 from mixed import MIXED, Mixed
 from nonlinear import nonlinear
+from nonlinear_loops import nonlinear_loops
 from solids import SOLIDS, IterativeSolver
 from tables import PATIENCE, header, in_new_process, row
 from threadpoolctl import threadpool_limits
@@ -215,6 +216,7 @@ SECTIONS: dict[str, Callable[[], None]] = {
         chains,
         twins,
         nonlinear,
+        nonlinear_loops,
         cores,
         pod,
         large,

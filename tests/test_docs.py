@@ -19,6 +19,7 @@ PRINTED_ERRORS = {
     "README.md": (1e-6, r"(\S+) \[(.+)\]\n"),
     "accuracy.md": (1e-6, r"(\S+) \{.*\n\[(.+)\]\n"),
     "nonlinear.md": (1e-5, r"(\S+) \[(.+)\] .*\n.*likely a fold"),
+    "nonlinear-loops.md": (1e-3, r"(\S+) \[(.+)\] .*\nTrue"),
     "porting.md": (1e-5, r"(\S+) \[(.+)\] .*\n"),
     "shapes.md": (1e-5, r"\[(.+)\]\n"),
     "solvers.md": (1e-5, r".* \[(.+)\]\n"),

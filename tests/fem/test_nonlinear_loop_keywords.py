@@ -177,3 +177,17 @@ def test_a_flow_whose_pressure_floats():
     constant_pressure = fem.Function(script.u.function_space)
     constant_pressure.sub(1).interpolate(lambda x: 1 + 0 * x[0])
     assert_model_meets(script.problem(bcs=script.keywords["bcs"][:1], nullspace=[constant_pressure]))
+
+
+@pytest.mark.soak
+def test_a_quasi_static_loop_stays_on_the_branch_of_its_first_guess():
+    u, v, _, x, (k,), _ = rod(k=(0.1, 1))
+    power, u.x.array[:] = fem_rom.Input(u.function_space.mesh, "power", 1, 9), -1
+    F = (inner(power * (1 + x) - u * u, v) + k * inner(grad(u), grad(v))) * dx
+    problem = fem_rom.NonlinearTransientProblem(F, u, updates={}, dt=1, steps=6)
+    model, signals = fem_rom.reduce(problem, tol=TOL), {"power": [1, 9, 2, 2, 7, 1, 5]}
+    assert model.check(problem, [[0.1], [1]], inputs=signals).max() <= TOL
+    assert (model([0.5], inputs=signals).real < -1).all()
+    ahead, behind = (model([0.5 + h], inputs=signals) for h in (1e-4, -1e-4))
+    assert model.gradient([0.5], inputs=signals)[0] == pytest.approx((ahead - behind) / 2e-4, abs=1e-4)
+    assert model.state_space([0.5], points=[[0.5]], inputs={"power": 4})[0].D[0, 0] < 0

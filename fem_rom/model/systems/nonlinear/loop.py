@@ -80,8 +80,8 @@ class NonlinearLoopSystem(LoopSystem):
 
     def matrices(self, weights: StepWeights) -> tuple[Array, Array]:
         """Return the affine part of a step's Jacobian, and the (r, m r) matrix that takes the states into its load."""
-        of_states = combine(weights.mix.T @ weights.recall, self.terms).swapaxes(0, 1).reshape(self.rank, -1)
-        return combine(weights.theta[None], self.terms)[0], of_states
+        of_states = combine(weights.mix.T @ weights.recall, self.terms).swapaxes(0, 1)
+        return combine(weights.theta[None], self.terms)[0], of_states.reshape(self.rank, self.scheme.states * self.rank)
 
     def equations(self, frame: Array, matrices: tuple[Array, Array], g: Array, states: Array) -> ReducedEquations:
         """Return the equations of one step, given its `matrices`, its load's coefficients and the states before it."""
@@ -107,7 +107,7 @@ class NonlinearLoopSystem(LoopSystem):
             if given is not None:
                 last = Root(given[k])
             else:
-                starts = [last.x] if last else [self.held_solution(weights, states), self.typical]
+                starts = [last.x] if last else self._first_guesses(weights, states)
                 guess = replace(last, x=trend.foretold()) if last else Root(starts[0])
                 if (last := next_root(equations, guess, starts, self.accuracy)) is None:
                     raise self._failure(frame)
@@ -115,6 +115,10 @@ class NonlinearLoopSystem(LoopSystem):
             after = own.updates.dot(np.vstack([states, last.x]))
             yield SolvedStep(frame, own, equations, last, states, after, trend)
             states = after
+
+    def _first_guesses(self, weights: SchemeWeights, states: Array) -> list[Array]:
+        """List where a run's first step may start. A quasi-static loop has no state that holds a solution."""
+        return [self.held_solution(weights, states), self.typical] if len(states) else [self.typical]
 
     def _failure(self, frame: Array) -> ConvergenceError:
         return ConvergenceError(
@@ -183,7 +187,8 @@ class NonlinearLoopSystem(LoopSystem):
         if not count:
             return result
         if states is None:
-            slopes = (self.scheme.slopes_at_frames(frames[:1], count).initial.real @ self.starts).reshape(count, -1)
+            slopes = self.scheme.slopes_at_frames(frames[:1], count).initial.real @ self.starts
+            slopes = slopes.reshape(count, self.scheme.states * self.rank)
         else:
             slopes = steady_slopes(self.linear_step(self.resting_frames(point[None])[0], states, axes))[:count]
         for k, step in enumerate(self.run(frames, None if states is None else states[0])):

@@ -15,7 +15,7 @@ _BEST, _AGEING = (
     0.03,
     1.25,
 )  # the best contraction that is trusted, and the factor on it for each step until it is tested
-_CLOSE = 0.1  # a solution within this share of the extrapolation is on its branch
+_CLOSE, _REACH = 0.1, 0.5  # a solution this near its guess, and this near the last solution, is on their branch
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,7 +47,11 @@ def next_root(equations: Equations, guess: Root, starts: Sequence[Array], tol: f
     The first start is the last solution, from which the user's own loop would solve.
     """
     root = newton(equations, guess, tol, _AGEING * max(guess.contraction, _BEST))
-    if root and (guess.x is starts[0] or equations.relative(root.x - guess.x, root.x) <= _CLOSE):
+    if root and (guess.x is starts[0] or _is_near(equations, root.x, guess.x, starts[0])):
         return root
     again = (newton(equations, Root(x), tol) for x in starts if x is not guess.x)
     return next(filter(None, again), root)
+
+
+def _is_near(equations: Equations, x: Array, guess: Array, last: Array) -> bool:
+    return equations.relative(x - guess, guess) <= _CLOSE and equations.relative(x - last, last) <= _REACH
