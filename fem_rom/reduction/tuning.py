@@ -247,19 +247,20 @@ OUTPUT_POINTS, OUTPUT_SHARE = 32, 0.03
 
 # Nonlinear time loops
 
-LOOP_POINTS, LOOP_BATCH, LOOP_SCOUTS = 8, 4, 2
+LOOP_POINTS, LOOP_BATCH, LOOP_SCOUTS = 8, 4, 1
 """The points of a first search for each axis; twice the worst that a search climbs from; and a greedy step's scouts."""
-LOOP_CORNERS, LOOP_SEARCH = 8, 24
+LOOP_CORNERS, LOOP_SEARCH = 8, 18
 """The corners that are trained on first, and the most points to which a search grows."""
 LOOP_TESTS, APART = 2, 0.15
 """Simulations test this many of a search's worst points, which lie this far apart on the sampler's scale."""
 LOOP_LEEWAY = 1.4
 """Training points may stay this far above the target, since a further simulation costs as much as half a search."""
-LOOP_OVERSAMPLING = 3.5
-"""A loop's cubature has fewer points for each flux and test function, since it learns and uses only some of those."""
+LOOP_OVERSAMPLING = 2.6
+"""A loop's `OVERSAMPLING`, where a point has one flux. It is lower, since the model uses only some of the basis. Several
+fluxes at a point tell much the same, so it rises with the fourth root of their number."""
 LOOP_RATIOS = 6
 """The latest simulations whose true errors correct the estimate."""
-MODE_SHARE, FLUX_SHARE = 0.15, 0.01
+MODE_SHARE, FLUX_SHARE = 0.15, 0.005
 """At first the model may leave this share of the target of a simulated step, and its cubature add this share to one."""
 STORED = 0.5
 """The basis takes the modes of a simulation down to this share of what the model may leave."""
@@ -268,11 +269,13 @@ LEARNT = 0.7
 KEPT_FINER, STEP_SHARE, STEP_SUM = 0.2, 0.4, 40.0
 """A simulation is kept to this share of what the basis may leave. Each step is solved to this share of that, and all
 steps together to this multiple: Newton's method mostly ends far below its tolerance, and errors fade."""
+ROUGHER = 3.0
+"""While it is being built, the model solves its own steps this many times less finely. That error counts as its own."""
 STEPS_AT_ONCE, MOST_MODES = 24, 256
 """A simulation or a lesson holds this many full-order steps at once. Of a run, this many modes or steps are kept."""
 NEW_MODE = 1e-4
 """The share of such a mode that must lie outside the basis. Less is left where the basis has already learnt it."""
-LINEARIZATIONS, LESSON_ROUNDS = 6, 12
+LINEARIZATIONS, LESSON_ROUNDS = 5, 12
 """The linearizations that carry the estimator's errors through a run; and the most lessons from a run at a time."""
 DIVERGENT, FINEST_STEP = 1e6, 1e-10
 """A run is given up if it magnifies a disturbance by this factor, or one of this size to more than the target."""

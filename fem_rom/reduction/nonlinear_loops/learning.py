@@ -80,11 +80,13 @@ class Learner:
             if error <= goal or allowed == simulation.accuracy:
                 return
 
-    def mends_cubature(self, point: Array, run: ReducedRun, target: float) -> bool:
+    def mends_cubature(self, point: Array, run: ReducedRun | None, target: float) -> bool:
         """Teach the cubature the model's own run, if it is to blame for most of a small error. Return whether it was.
 
         That takes a few residuals, and no simulation.
         """
+        if run is None:
+            return False
         (of_basis, of_cubature), known = self._estimator.calibration.parts(run.predicted), self._model.flux_count
         if of_basis < of_cubature < tuning.NO_DIGIT and known < tuning.MOST_FLUXES:
             share = self.fineness_at(point).fluxes

@@ -55,7 +55,9 @@ class LoopProjection:
     ) -> None:
         self._evolution, self._residual, self._reference = evolution, evolution.loop.residual, reference
         self.basis, self.structure = basis, StructuredBasis(evolution.affine, basis)
-        self._cubature = GrowingCubature(self._residual, evolution.integrals, basis, jacobian, tuning.LOOP_OVERSAMPLING)
+        most_fluxes = max((len(own.integrand.fluxes) for own in evolution.integrals), default=1)
+        oversampling = tuning.LOOP_OVERSAMPLING * most_fluxes**0.25
+        self._cubature = GrowingCubature(self._residual, evolution.integrals, basis, jacobian, oversampling)
         self.floor, self.accuracy, self.version = tuning.TINY, tuning.NO_DIGIT, 0
         self.directions, self._snapshots = np.eye(basis.rank), dict[bytes, Array]()
         self._is_weak = np.zeros(basis.rank, bool)  # flags the weakest directions of each field

@@ -94,15 +94,19 @@ class NonlinearLoopReductor(Reductor[RunEstimates]):
     def _truly_worst(self, target: float) -> RunEstimates:
         """Go on estimating while an older error may be far larger, since a simulation costs a dozen estimates."""
         worst = super().worst(target := tuning.LOOP_LEEWAY * target)
-        while len(worst) and self.training.error > tuning.SAFETY * worst.error[0]:
+        while len(worst) and self.training.error > tuning.FINER * worst.error[0]:
             worst = self.training.worst(max(target, self.noise), self.estimator.watched)
         return worst
 
     def extend(self, worst: RunEstimates, target: float) -> None:
         self.steps += 1
-        point, run = worst.points[0], self.estimator.run_at(worst.points[0])[1]
-        if not (run and self._learner.mends_cubature(point, run, target)):
+        runs = [(point, self.estimator.run_at(point)[1]) for point in worst.points[: self.estimator.batch]]
+        if not self._learner.mends_cubature(*runs[0], target):
             self.solve_full(worst[:1], target)[1]()
+            return
+        for (point, run), error in zip(runs[1:], worst.error[1:], strict=False):
+            if error > tuning.LOOP_LEEWAY * target:
+                self._learner.mends_cubature(point, run, target)
 
     def solve_full(self, at: RunEstimates, target: float) -> tuple[float, Callable[[], object]]:
         estimator, point = self.estimator, at.points[0]
@@ -130,7 +134,7 @@ class NonlinearLoopReductor(Reductor[RunEstimates]):
         estimator, model = self.estimator, self.estimator.model
         # A field that was zero in the first simulation may not be so in all.
         estimator.vanishing *= simulation.sizes <= tuning.VANISHING * tuning.EPSILON * estimator.vanishing
-        model.accuracy = min(model.accuracy, step_tolerance(simulation.accuracy, len(simulation.y)))
+        model.accuracy = min(model.accuracy, tuning.ROUGHER * step_tolerance(simulation.accuracy, len(simulation.y)))
         test = DivergenceTest(self._simulator, estimator, simulation)
         for error in self._learner.attempts(point, simulation, target):
             if error > min(tuning.SENSITIVE * target, tuning.NO_DIGIT):

@@ -7,6 +7,7 @@ functional has one flux, and no test function.
 """
 
 import functools
+import operator
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Self
@@ -20,6 +21,9 @@ from fem_rom.runtime.arrays import Array
 
 type Operation = tuple[int, str, list[int]]
 """A node's number, its operation, and the numbers of its arguments."""
+
+_FUNCTIONS = {op: function for op, (function, _) in OPERATIONS.items()}
+_ON_ARRAYS = _FUNCTIONS | {"power": operator.pow}  # which takes a square or a reciprocal many times faster
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,13 +89,14 @@ class Fluxes:
 
     def _set(self, inputs: Sequence[Any] | Array, first: int, operations: list[Operation]) -> None:
         """Give values to the leaves from the number `first` on, and carry out the operations that follow from them."""
-        values = self._values
+        values, value_of = self._values, self._values.__getitem__
+        functions = _ON_ARRAYS if operations is self._varying else _FUNCTIONS
         for number, value in enumerate(inputs, first):
             if number in self._leaves:
                 values[self._leaves[number]] = value
         with np.errstate(all="ignore"):
             for i, op, arguments in operations:
-                values[i] = OPERATIONS[op][0](*[values[j] for j in arguments])
+                values[i] = functions[op](*map(value_of, arguments))
 
     def __call__(self, operands: Array) -> Array:
         """Return the (N, F) fluxes for (N, K) operands. The derivatives are those at the operands of the last call."""
