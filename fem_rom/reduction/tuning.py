@@ -256,8 +256,8 @@ LOOP_TESTS, APART = 2, 0.15
 LOOP_LEEWAY = 1.4
 """Training points may stay this far above the target, since a further simulation costs as much as half a search."""
 LOOP_OVERSAMPLING = 2.6
-"""A loop's `OVERSAMPLING`, where a point has one flux. It is lower, since the model uses only some of the basis. Several
-fluxes at a point tell much the same, so it rises with the fourth root of their number."""
+"""A loop's `OVERSAMPLING`, where a point has one flux. It is lower, since the model uses only some of the basis.
+Several fluxes at a point tell much the same, so it rises with the fourth root of their number."""
 LOOP_RATIOS = 6
 """The latest simulations whose true errors correct the estimate."""
 MODE_SHARE, FLUX_SHARE = 0.15, 0.005
