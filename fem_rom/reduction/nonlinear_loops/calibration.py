@@ -12,8 +12,8 @@ class Calibration:
     """The factors on the (2, fields) *parts* of a prediction: the relative errors of the basis, and of the cubature.
 
     That on the basis's part follows the latest simulations, field by field. That on the cubature's part is a safety
-    factor, since a sample may miss the very place where its fit is poor. It falls only if that part alone has been twice
-    the whole error in each of the last few simulations.
+    factor, since a sample may miss the very place where its fit is poor. It falls only if that part alone has been
+    twice the whole error in each of the last few simulations.
     """
 
     def __init__(self, field_count: int) -> None:
