@@ -55,6 +55,7 @@ def test_a_run_that_is_longer_than_what_is_kept_of_it():
     assert_meets(conduction(steps=280, n=6), 1e-3, count=2)
 
 
+@pytest.mark.extended
 def test_chaos_is_an_early_error():
     with pytest.raises(fem_rom.ConvergenceError, match="trajectories diverge from one another, as in chaos.*at rho="):
         fem_rom.reduce(lorenz(400).problem(), tol=1e-3)

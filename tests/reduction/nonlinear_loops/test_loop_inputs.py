@@ -17,7 +17,7 @@ from pdes import COMM
 import fem_rom
 
 MU, REST, SENSORS, TOL = [0.37], {"power": 8.0, "fan": 3.0}, [[0.2], [0.9]], 1e-3
-pytestmark = [pytest.mark.any_ranks, pytest.mark.filterwarnings("error:This model")]
+pytestmark = [pytest.mark.extended, pytest.mark.any_ranks, pytest.mark.filterwarnings("error:This model")]
 
 
 @pytest.fixture(scope="module")
