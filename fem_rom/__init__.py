@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from fem_rom.analysis.tracking import track as track
     from fem_rom.api.model import Model as Model, load as load
     from fem_rom.errors import ConvergenceError as ConvergenceError, FemRomError as FemRomError
+    from fem_rom.fem.eigen import EigenProblem as EigenProblem
     from fem_rom.fem.nonlinear import NonlinearProblem as NonlinearProblem
     from fem_rom.fem.nonlinear_transient import NonlinearTransientProblem as NonlinearTransientProblem
     from fem_rom.fem.problem import Problem as Problem
@@ -37,6 +38,7 @@ _HOMES = {
     "fem.symbolic.materials": ("piecewise",),
     "fem.script.parameter": ("Input", "Parameter"),
     "fem.problem": ("Problem",),
+    "fem.eigen": ("EigenProblem",),
     "fem.nonlinear": ("NonlinearProblem",),
     "fem.nonlinear_transient": ("NonlinearTransientProblem",),
     "fem.transient": ("TransientProblem",),

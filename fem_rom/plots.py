@@ -12,6 +12,7 @@ import numpy as np
 from fem_rom.api.model import Model, data_of
 from fem_rom.errors import FemRomError, MissingLibraryError
 from fem_rom.model.fields.motion import moved
+from fem_rom.model.modes import eigen_system
 from fem_rom.model.pictures import Picture
 from fem_rom.parameters import chebyshev
 from fem_rom.parameters.box import Box, Point
@@ -28,7 +29,7 @@ try:
 except ImportError as error:
     raise MissingLibraryError("Plots need matplotlib: pip install matplotlib") from error
 
-__all__ = ["convergence", "error_map", "estimation_path", "factors", "field", "map_points", "nodes", "sensitivity"]
+__all__ = ["convergence", "eigenvalues", "error_map", "estimation_path", "factors", "field", "map_points", "nodes", "sensitivity"]
 
 _MOST_ON_A_SIDE = 5000
 
@@ -96,6 +97,26 @@ def factors(model: Model, name: str, modes: int = 3, *, ax: Any = None) -> Any:
         (drawn,) = ax.plot(points[:, axis], (curve / peak).real, label=f"mode {k + 1}")
         ax.plot(nodes, (dots / peak).real, "o", markersize=4, color=drawn.get_color())
     ax.legend(fontsize="small")
+    return ax
+
+
+def eigenvalues(
+    model: Model, name: str | None = None, *, mu: Point | None = None, as_frequencies: bool = False, ax: Any = None
+) -> Any:
+    """Plot an eigenproblem's eigenvalues against one parameter, by default the first.
+
+    The other parameters are as in the point `mu`, or at the box's centre.
+    """
+    eigen_system(data_of(model), "plots.eigenvalues")
+    box = data_of(model).box
+    axis, points = 0 if name is None else box.index(name), np.tile(box.centre if mu is None else box.point(mu), (200, 1))
+    points[:, axis] = _across(box, len(points))[:, axis]
+    values = model.frequencies(points) if as_frequencies else model.eigenvalues(points)
+    ax = _axes(ax, ylabel="frequency" if as_frequencies else "eigenvalue", **_axis("x", box, axis))
+    curves = ax.plot(points[:, axis], values)
+    if values.ndim > 1:
+        labels = [f"mode {number}" for number in range(len(curves))]
+        ax.legend(curves[::-1], labels[::-1], fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))
     return ax
 
 
@@ -172,8 +193,8 @@ def field(
     """Draw a field or derived field in 1D or 2D, of the model at `mu` or of a solution `x`. Vectors show lengths.
 
     A mesh that moves has its shape at `mu`, which may be given beside `x`. A transient model is shown at `step`, by
-    default its last. `name` is that of a field, or of an array in XDMF. The call is collective, and ranks other than
-    0 draw nothing.
+    default its last; for an eigenproblem that is the mode, by default the lowest. `name` is that of a field, or of an
+    array in XDMF. The call is collective, and ranks other than 0 draw nothing.
     """
     data = data_of(model)
     if mu is None and x is None:

@@ -1,4 +1,4 @@
-"""A PyVista window with one slider per parameter, and one for the time."""
+"""A PyVista window with one slider per parameter, and one for the time or the mode."""
 
 import functools
 from collections.abc import Callable
@@ -11,6 +11,7 @@ from fem_rom.errors import FemRomError, MissingLibraryError
 from fem_rom.model.fields.formulas import Formula
 from fem_rom.model.fields.motion import moved
 from fem_rom.model.fields.nodal_mesh import Field, NodalMesh
+from fem_rom.model.modes import has_modes, mode_labels
 from fem_rom.model.pictures import Picture, on_mesh
 from fem_rom.parameters.box import Point
 from fem_rom.runtime.arrays import Array
@@ -32,7 +33,8 @@ class Viewer:
 
     With `deform`, the body is drawn solid, and moved by `factor` times that vector field. By default a typical
     displacement is then a tenth of its size. A transient model begins at `step`. Its colours hold for the run.
-    A model with inputs is shown for one run, which `with_inputs` gives.
+    A model with inputs is shown for one run, which `with_inputs` gives. For an eigenproblem `step` is the mode, and
+    each has its own colours.
     """
 
     def __init__(
@@ -62,12 +64,14 @@ class Viewer:
         self._is_graph = nodal_mesh.points.shape[1] == 1 and not self._cellwise and not deform
         self._slices = pyvista.PolyData() if nodal_mesh.lattice.shape[1] == 3 and not deform else None
         self._mappers: list[Any] = []
+        self._caption: Any = None
         if self._is_graph:
             peak = self._typical(self._picture, sample)
             self._height = 0.4 * np.ptp(nodal_mesh.points) / (peak or 1)
         self._evaluate()
 
         names = [name for name in data.frame_box.names if name not in data.inputs.names]
+        names += ["mode"] * (has_modes(data) and data.steps().size > 1)
         columns = -(-len(names) // _SLIDERS_A_COLUMN)
         width = 800 + 240 * columns
         self.plotter = plotter = pyvista.Plotter(off_screen=off_screen, window_size=[width, 720], title="fem-rom")
@@ -82,6 +86,7 @@ class Viewer:
             plotter.add_mesh(pyvista.Line(*ends), color="gray")
         if deform:
             plotter.add_text(f"moved by {self._factor:g} × {deform}", position="upper_right", font_size=10)
+        self._caption = plotter.add_text(self._mode_text(), position="lower_right", font_size=10)
         plotter.view_xy() if nodal_mesh.points.shape[1] < 3 else plotter.view_isometric()
         panel = 240 / width
         plotter.camera.SetWindowCenter(0.12 - panel * columns, 0)
@@ -94,8 +99,10 @@ class Viewer:
             self._label(axis)
 
     def _slider(self, axis: int) -> tuple[Callable[[float], None], tuple[float, float], float]:
-        """Return the callback, the ends and the position of the slider for a parameter, or after those the time."""
+        """Return the callback, the ends and the position of the slider for a parameter, or for the time or the mode."""
         box = self._data.frame_box
+        if axis == len(self.mu) and has_modes(self._data):
+            return self._move_to_mode, (0, len(self._y) - 1), self.step or 0
         if axis == len(self.mu):
             times = self._at[:, -1]
             is_a_run = self._data.inputs.names and len(times) > 1  # which need not be as long as the box
@@ -127,16 +134,27 @@ class Viewer:
         self.step = int(abs(self._at[:, -1] - time).argmin())
         self._update()
 
+    def _move_to_mode(self, number: float) -> None:
+        self.step = round(number)
+        self._update()
+
+    def _mode_text(self) -> str:
+        (labels,) = mode_labels(self._data, self.mu, np.array([self.step or 0]))
+        return ", ".join(f"{name} {value:.6g}" for name, value in labels.items())
+
     def _evaluate(self) -> None:
         """Compute the frames at the present parameters, and redraw."""
         self._y, self._at = self._data.frames(self.mu[None])
-        self._limits = [] if self.step is None else self._some_steps(self._picture, self._y, self._at).tolist()
+        is_history = self._data.times is not None
+        self._limits = self._some_steps(self._picture, self._y, self._at).tolist() if is_history else []
         self._update()
 
     def _label(self, axis: int) -> None:
         """Label a slider that goes by decades with its value, where VTK would show its position."""
         if axis < min(len(self.sliders), len(self.mu)) and self._box.is_wide[axis]:
             self.sliders[axis].GetRepresentation().SetLabelFormat(f"{self.mu[axis]:.4g}")
+        elif axis == len(self.mu) and has_modes(self._data):
+            self.sliders[axis].GetRepresentation().SetLabelFormat("%.0f")
 
     def _update(self) -> None:
         """Redraw the present frame."""
@@ -152,6 +170,8 @@ class Viewer:
             self.grid.points[:, 1] = self._height * values
         if self._slices is not None:
             self._slices.copy_from(pyvista.merge(list(self.grid.slice_orthogonal()), merge_points=False))
+        if self._caption is not None:
+            self._caption.set_text("lower_right", self._mode_text())
         for mapper in self._mappers:
             mapper.scalar_range = min([values.min(), *self._limits]), max([values.max(), *self._limits])
 

@@ -79,6 +79,7 @@ def estimate(
     Args:
         observed: A solution vector; or, with `points`, the readings at m sensors, with shape (m,) or
             (m, components). NaN marks a missing reading. For a transient model, one such row for each time.
+            For an eigenproblem, its lowest eigenvalues in order; or with field="frequency", its `frequencies`.
         points: The (m, gdim) coordinates of the sensors, the same on every rank.
         noise: The standard deviation of a reading, or of each part of a complex one: one value, or one per
             sensor. By default it is estimated from the misfit.

@@ -101,7 +101,8 @@ class Objective:
         """Yield a local minimum from each of the best-fitting regions of the box, the most promising first."""
         box, searched = self._box, self._model.coordinates.searched_coefficients()
         is_dear, known = self._model.coordinates.is_dear, list[Fit]()
-        count = 768 if self._model.times is None else 12 if is_dear else 256  # a history costs more, and tells more
+        usual, if_dear = (768, 128) if self._model.times is None else (256, 12)  # a history costs more, and tells more
+        count = if_dear if is_dear else usual
         points = [box.sample(count * min(len(box), 4), np.random.default_rng(0))]
         points += [narrow_features(f, box, [f], may_thin=True) for f in searched if len(f)]
         unit = box.to_scale(np.vstack(points))

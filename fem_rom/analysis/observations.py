@@ -8,9 +8,11 @@ import numpy as np
 import scipy.sparse
 
 from fem_rom.analysis.readings import Condensed, Instants, Prediction, Readings
+from fem_rom.analysis.resonances import measured_modes
 from fem_rom.errors import FemRomError
 from fem_rom.model.data import ModelData
 from fem_rom.model.sensors import Sensors
+from fem_rom.model.systems.eigen.system import EigenSystem
 from fem_rom.model.values import WholeField, root_mean_square
 from fem_rom.parameters.checks import numeric
 from fem_rom.runtime.arrays import Array
@@ -67,10 +69,11 @@ class Measurements:
 
     Attributes:
         values, deviations, fields: For each reading: its value, NaN if it is missing; its noise; its field.
-        noise_given: Whether the user stated the noise. Otherwise all deviations are 1.
+        noise_given: Whether the user stated the noise. Otherwise the deviations give only its proportions.
         columns: (readings at one time, r), what each basis vector reads, if they are linear in those.
         typical: A collective function that gives each field's root mean square at a point.
         readings: The model's prediction of them, if they come from sensors.
+        prediction: The same, if they are an eigenproblem's eigenvalues.
     """
 
     instants: Instants
@@ -83,6 +86,7 @@ class Measurements:
     columns: Array | None
     typical: Callable[[Array], Array]
     readings: Readings | None = None
+    prediction: Prediction | None = None
 
     @property
     def model(self) -> ModelData:
@@ -110,10 +114,11 @@ class Measurements:
         counts, squares = total(self.comm, [[len(part) for part in used], [(part**2).sum() for part in used]])
         sizes, rests = (counts.astype(int), np.sqrt(squares), np.ones(len(fields))), np.zeros(len(fields))
         if by_reading or self.columns is None:
-            assert self.readings
+            source = self.readings or self.prediction
+            assert source
             matrix = scipy.sparse.diags_array(weights).tocsr()[np.flatnonzero(present)]
             target = (weights * self.values)[present]
-            return Observations(self.readings, matrix, target, self.fields[present], rests, *sizes)
+            return Observations(source, matrix, target, self.fields[present], rests, *sizes)
         shape, triangles, targets = (len(self.instants), len(self.columns)), [], []
         weights, values = (weights * present).reshape(shape), np.nan_to_num(self.values).reshape(shape)
         rank, masks = self.columns.shape[1], [self.fields[: shape[1]] == field for field in fields]
@@ -143,6 +148,8 @@ def observe(model: ModelData, observed: Any, points: Any, noise: Any, field: str
 
     A solution vector is distributed like the model; sensor readings are the same on all ranks.
     """
+    if isinstance(model.coordinates, EigenSystem):
+        return _of_eigenvalues(Instants.of(model, times), model.coordinates, observed, points, noise, field)
     if points is None and field is not None:
         raise FemRomError("field chooses what the sensors read, and so needs points.")
     with together(model.comm):
@@ -159,6 +166,23 @@ def observe(model: ModelData, observed: Any, points: Any, noise: Any, field: str
     if points is None:
         return _of_solution(instants, values, noise)
     return _at_sensors(instants, values, points, noise, field)
+
+
+def _of_eigenvalues(
+    instants: Instants, system: EigenSystem, observed: Any, points: Any, noise: Any, field: str | None
+) -> Measurements:
+    """Return the measurements of a spectrum. Unless their noise is given, it is in proportion to each one's size."""
+    with together(instants.model.comm):
+        values, prediction = measured_modes(system, observed, points, field)
+    values, deviations = _checked_readings(instants.model.comm, values[None], noise, len(values), 1, at_sensors=True)
+    if noise is None and (sizes := abs(np.nan_to_num(values))).any():
+        deviations = np.maximum(sizes, 1e-3 * sizes.max())
+    fields, given = np.zeros(len(values), int), noise is not None
+    return Measurements(instants, SERIAL, values, deviations, given, fields, 1, None, _no_floor, None, prediction)
+
+
+def _no_floor(point: Array) -> Array:
+    return np.zeros(1)
 
 
 def _of_solution(instants: Instants, values: Array, noise: Any) -> Measurements:

@@ -1,8 +1,9 @@
 """Variance-based sensitivity analysis: the spread of an output, and each parameter's share of it.
 
 The Sobol indices come from SciPy's estimators, which are those of Saltelli et al., Computer Physics Communications
-181 (2010). Independent sets of quasi-random points are doubled until they agree. For an output of a transient model,
-they are evaluated on a polynomial surrogate if one passes its validation, and otherwise on the model.
+181 (2010). Independent sets of quasi-random points are doubled until they agree. For an output of a transient model
+or an eigenproblem, they are evaluated on a polynomial surrogate if one passes its validation, and otherwise on the
+model.
 """
 
 import contextlib
@@ -70,7 +71,8 @@ def sensitivity(
     Args:
         output: An output's name, or a function from (P, s) points to (P,) real values.
         distributions: SciPy's, continuous or discrete, by name or in order. A parameter without one is uniform.
-        step: The step at which a transient model's output is taken. The default is the last.
+        step: The step at which a transient model's output is taken. The default is the last. An eigenproblem has
+            the output "eigenvalue", and this is the number of the mode. The default is then the lowest.
 
     Example:
         >>> import fem_rom
@@ -84,9 +86,11 @@ def sensitivity(
     is_given, step, label = step is not None, data.one_step(step), name
     if data.times is not None and (is_given or not callable(output)):
         label = f"{name} at time {data.times[step]:g}"
+    elif step is not None and (is_given or not callable(output)):
+        label = f"{name} of mode {step}"
     function = output if callable(output) else lambda points: model.output(output, points, step)
     marginals = Distributions(distributions, box)
-    is_one_solve = data.times is None and data.coordinates.kind != NonlinearSystem.kind
+    is_one_solve = data.times is None and not data.coordinates.is_dear and data.coordinates.kind != NonlinearSystem.kind
     is_cheap = is_one_solve and not (callable(output) or marginals.are_slow)
 
     def evaluated(points: Array, must_be_finite: bool = True) -> Array:
@@ -96,9 +100,9 @@ def sensitivity(
 
     study = None
     with one_thread():
-        if isinstance(output, str) and step is not None:
+        if isinstance(output, str) and (step is not None or data.coordinates.is_dear):
             with contextlib.suppress(MisfitError):
-                surrogate = Surrogate(data, output, step, evaluated, marginals)
+                surrogate = Surrogate(data, output, step or 0, evaluated, marginals)
                 study = _sampled(label, box.names, marginals, surrogate, surrogate, _SHORT_SCAN, surrogate.error)
         if study is None:
             unchecked = functools.partial(evaluated, must_be_finite=False)

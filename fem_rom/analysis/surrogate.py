@@ -1,4 +1,4 @@
-"""A polynomial that stands in for an output of a transient model, where each value would cost a whole time loop.
+"""A polynomial that stands in for an output, where each value would cost a time loop or an eigenvalue solve.
 
 The polynomial is fitted to the model, and validated at other points. Those points are too few to meet a rare region,
 so each point at which it is used later must resemble them in two respects. The polynomial must extrapolate no further
@@ -105,11 +105,11 @@ def _affordable(data: ModelData) -> list[int]:
     """Return the numbers of points to fit, short of those whose polynomial would be slower than the model.
 
     A polynomial from N points costs about N² / 100 nanoseconds, and a step of rank r about r² / 3 + 100. Each
-    further matrix of a loop costs about r³ / 40 + 5000.
+    further matrix of a loop costs about r³ / 40 + 5000. An eigenproblem is always dearer than a polynomial.
     """
     rank, further = data.coordinates.rank, data.coordinates.matrix_count - 1
     loop = data.steps().size * (rank**2 / 3 + 100) + further * (rank**3 / 40 + 5000)
-    return [_FITTED[0], *(count for count in _FITTED[1:] if count**2 / 100 < loop)]
+    return [_FITTED[0], *(count for count in _FITTED[1:] if data.times is None or count**2 / 100 < loop)]
 
 
 def _drawn(marginals: Distributions, parameters: int, count: int, seed: int) -> tuple[Array, Array]:
@@ -137,7 +137,7 @@ def _coefficients_of(data: ModelData, output: str, step: int) -> Function:
 
     def is_mixed(expression: Expr) -> bool:
         names = names_used([expression], box)
-        return box.names[-1] in names and len(names) > 1
+        return data.times is not None and box.names[-1] in names and len(names) > 1
 
     data.coordinates.with_coefficients(noted)
     mixed = Coefficients(filter(is_mixed, of_loop), box)

@@ -5,10 +5,12 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from fem_rom.api.full_order import ProblemBase, TransientFullOrderModel, full_order_model
+from fem_rom.api.full_order import EigenFullOrderModel, ProblemBase, TransientFullOrderModel, full_order_model
 from fem_rom.errors import FemRomError
 from fem_rom.model.data import ModelData
 from fem_rom.model.matching import matched
+from fem_rom.model.modes import has_modes, whole_system
+from fem_rom.model.systems.eigen.spectrum import Spectrum
 from fem_rom.model.systems.timeline import Timeline, TimeSteps
 from fem_rom.model.values import WholeField
 from fem_rom.runtime.arrays import Array
@@ -27,6 +29,9 @@ def require_alike(data: ModelData, problem: ProblemBase) -> None:
             f"{data.report.size:,}."
         )
     timeline, full = data.coordinates.timeline, getattr(source, "timeline", Timeline())
+    modes = eigen.window.count if (eigen := whole_system(data)) else 0
+    if modes != (full_modes := source.timeline.steps.size if isinstance(source, EigenFullOrderModel) else 0):
+        raise FemRomError(f"The model has {modes or 'no'} eigenmode(s), and the problem {full_modes or 'none'}.")
     if full.inputs.names != timeline.inputs.names:
         raise FemRomError(
             f"The model's inputs are {list(timeline.inputs.names)}, and the problem's {list(full.inputs.names)}."
@@ -62,7 +67,8 @@ def aligned(data: ModelData, problem: ProblemBase) -> ModelData:
 def full_order_frames(problem: ProblemBase, data: ModelData, point: Array, steps: Array) -> Iterator[Array]:
     """Yield the full-order solution at one point for each of the rising `steps` of a model's run. This is collective.
 
-    A steady problem has no `history`, and its solution counts as step 0.
+    A steady problem has no `history`, and its solution counts as step 0. Of an eigenproblem's shapes, which have no
+    signs or directions of their own, those nearest to the model's are taken.
     """
     source, timeline = full_order_model(problem), data.coordinates.timeline
     if isinstance(source, TransientFullOrderModel):
@@ -72,16 +78,32 @@ def full_order_frames(problem: ProblemBase, data: ModelData, point: Array, steps
                 "The full-order loop begins in its initial state, so a run with a start cannot be compared."
             )
         history: Iterable[Array] = source.history(point, source.timeline.like(timeline))
+    elif isinstance(source, EigenFullOrderModel):
+        history = _exact_modes(source, data, point)[0]
     else:
         history = [problem.solve(point)]
     wanted = set(steps.ravel().tolist())
     return (x for step, x in enumerate(history) if step in wanted)
 
 
+def _exact_modes(source: EigenFullOrderModel, data: ModelData, point: Array) -> tuple[Array, Array]:
+    """Return the exact counterparts of a model's shapes at one point, and the errors of its pairs."""
+    system, exact = whole_system(data), source.spectrum(point)
+    assert system
+    own = Spectrum(system.eigenvalues(point[None])[0], system.at(point) @ data.basis)
+    errors = exact.errors(own, data.unknowns.field_norms, system.scales, data.comm)
+    if has_modes(data):
+        return exact.nearest(own.shapes, data.comm), errors
+    number = data.coordinates.number(point)  # type: ignore[attr-defined]
+    own.shapes[number] = data.frame(point, None)[0]
+    return exact.nearest(own.shapes, data.comm)[[number]], errors[[number]]
+
+
 def true_errors(data: ModelData, problem: ProblemBase, points: Array) -> Array:
     """Return the relative errors of an `aligned` model against full-order solves at (P, s) points.
 
     The error is that of the worst field. Over a history, a field's largest error is relative to its largest size.
+    A mode stands alone, and its eigenvalue's error counts too.
     """
     derived, errors = [WholeField(data, name) for name in data.derived], []
     floors = np.append(np.broadcast_to(data.floors, data.unknowns.field_count), list(data.derived.values()))
@@ -97,6 +119,11 @@ def true_errors(data: ModelData, problem: ProblemBase, points: Array) -> Array:
             reduced, pairs = data.solution(y, at), zip(derived, exact_derived, strict=True)
             of_derived = np.reshape([field.distance(at, reduced, other, x) for field, other in pairs], (-1, 2))
             norms.append(np.hstack([data.unknowns.field_norms(np.array([reduced - x, x])), of_derived.T]))
-        differences, sizes = np.max(norms, axis=0)
-        errors.append((differences / np.maximum(sizes, np.maximum(floors, 1e-300))).max())
+        eigen = source if exact is problem else full_order_model(exact)
+        are_modes = isinstance(eigen, EigenFullOrderModel)
+        differences, sizes = np.swapaxes(norms, 0, 1) if are_modes else np.max(norms, axis=0)
+        relative = differences / np.maximum(sizes, np.maximum(floors, 1e-300))
+        if isinstance(eigen, EigenFullOrderModel):
+            relative = np.append(relative[:, data.unknowns.field_count :], _exact_modes(eigen, data, point)[1])
+        errors.append(relative.max())
     return np.array(errors)

@@ -4,7 +4,8 @@ from collections.abc import Iterator
 from typing import TYPE_CHECKING, Protocol, runtime_checkable
 
 from fem_rom.errors import FemRomError
-from fem_rom.model.systems.timeline import TimeSteps
+from fem_rom.model.systems.eigen.spectrum import Spectrum
+from fem_rom.model.systems.timeline import ModeNumbers, TimeSteps
 from fem_rom.model.unknowns import Unknowns
 from fem_rom.parameters.box import Box, Point
 from fem_rom.runtime.arrays import Array
@@ -59,6 +60,16 @@ class NonlinearLoopModel(TransientFullOrderModel, Protocol):
 
     def nonlinear_evolution(self, accuracy: float) -> "NonlinearEvolution":
         """Return the loop's parts, with any interpolated coefficients of the given accuracy."""
+
+
+@runtime_checkable
+class EigenFullOrderModel(FullOrderModel, Protocol):
+    """A full-order eigenproblem. Its solution has a row for each mode, and its affine system is an `AffinePencil`."""
+
+    timeline: ModeNumbers
+
+    def spectrum(self, point: Array) -> Spectrum:
+        """Solve the problem itself at one point, for the wanted pairs and any further ones of their last cluster."""
 
 
 class ProblemBase:

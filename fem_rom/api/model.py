@@ -17,6 +17,7 @@ from fem_rom.formats import storage, xdmf
 from fem_rom.formats.portable import pickled
 from fem_rom.model.data import ModelData
 from fem_rom.model.matching import matched
+from fem_rom.model.modes import eigen_system, has_modes, in_hertz, mode_labels, one_mode
 from fem_rom.model.report import Report
 from fem_rom.model.sensors import Sensors
 from fem_rom.model.twin import runs
@@ -44,6 +45,8 @@ class Model:
 
     A transient model's results are histories. They have an axis for the steps, after any for points or parameters.
     `steps` chooses among them as an index does.
+
+    An eigenproblem's results have such an axis for its modes, and `mode` gives the model of a single one.
 
     A model with inputs needs `inputs`, which maps each one's name to its signal: an array whose entry k is the value
     during step k, a number, or a function of the time. The history is as long as the arrays. It begins in the problem's
@@ -98,6 +101,7 @@ class Model:
         error = "unknown" if self.error is None else f"{self.error:.1e}"
         sizes = f"n={self.report.size}, r={self.report.rank}"
         steps = "" if self.times is None else f", {len(self.times)} steps"
+        steps = f", {self._data.steps().size} modes" if has_modes(self._data) else steps
         inputs = f" with the inputs ({', '.join(self.inputs)})" if self.inputs else ""
         return f"<Model of ({', '.join(self.parameters)}){inputs}: {sizes}{steps}, error {error}>"
 
@@ -117,7 +121,8 @@ class Model:
             self._require_room(len(mu) * data.steps(steps).size)  # before the points are checked, which copies them
         points, chosen = data.box.points(mu), data.coordinates.timeline.chosen(steps)
         if points.ndim == 1 and not chosen.ndim:  # one solution, which takes microseconds
-            y = data.coordinates.at(points) if data.times is None else data.coordinates.frames(points[None], chosen)[0]
+            system = data.coordinates
+            y = system.frames(points[None], chosen)[0] if system.timeline.steps.ndim else system.at(points)
             return data.solution(y, points)
         shape = *points.shape[:-1], *chosen.shape
         self._require_room(math.prod(shape))
@@ -144,7 +149,7 @@ class Model:
         """Return an output: a number, or shape (P,). Its cost does not depend on n."""
         data = driven(self._data, inputs, start)
         points, output = data.box.points(mu), data.output(name)
-        if points.ndim == 1 and steps is None and data.times is None:  # one number, which takes microseconds
+        if points.ndim == 1 and steps is None and not data.coordinates.timeline.steps.ndim:  # this takes microseconds
             return output.at(data.coordinates.at(points), points)
         return _at_each(data, points, steps, output)
 
@@ -200,6 +205,33 @@ class Model:
             return np.array([measure(largest, at, data.solution(y, at)) for y, at in zip(ys, points, strict=True)])
 
         return _at_each(data, mus, steps, maxima)
+
+    def eigenvalues(self, mu: Points) -> Array:
+        """Return an eigenproblem's eigenvalues, ascending: shape (count,), or (P, count). No cost depends on n."""
+        system, points = eigen_system(self._data, "eigenvalues"), self._data.box.points(mu)
+        return system.eigenvalues(points) if points.ndim == 2 else system.eigenvalues(points[None])[0]
+
+    def frequencies(self, mu: Points) -> Array:
+        """Return √λ / 2π for each of the `eigenvalues`, with the sign of λ. In SI units these are in hertz."""
+        eigen_system(self._data, "frequencies")
+        return in_hertz(self.eigenvalues(mu))
+
+    def eigenvalue_gradient(self, mu: Point) -> Array:
+        """Return the derivatives of the `eigenvalues` by each parameter, with shape (s, count).
+
+        Two ascending eigenvalues have a kink where they cross. Exactly there, only the sum of their slopes is defined.
+        """
+        return eigen_system(self._data, "eigenvalue_gradient").eigenvalue_jacobian(self._data.box.point(mu))
+
+    def mode(self, number: int | None = None, *, like: Any = None) -> "Model":
+        """Return the model of one mode of an eigenproblem. It is used like a steady model, and has one eigenvalue.
+
+        Args:
+            number: The mode's place among the ascending eigenvalues, counted from 0.
+            like: A shape, such as `model(mu)[2]`. At each point the mode is then the one that is most like it, and so
+                is followed through crossings. With this the call is collective.
+        """
+        return Model(one_mode(self._data, number, like))
 
     def with_inputs(self, inputs: Mapping[str, Any], start: Any = None) -> "Model":
         """Return the model of one run: a transient model whose signals are these, for plots, the viewer or a study."""
@@ -267,22 +299,23 @@ class Model:
     ) -> None:
         """Write one ParaView step per point, to `path` and an .h5 file beside it.
 
-        A transient model writes the steps of one point, at their times; or one step of several points. With a problem
-        as `compare`, each step also holds its direct solution and the difference.
+        A transient model writes the steps of one point, at their times; or one step of several points. Modes are
+        written as steps are. With a problem as `compare`, each step also holds its direct solution and the difference.
         """
         data = self._data if compare is None else aligned(self._data, compare)
         data = driven(data, inputs, start, is_collective=True)
         points, chosen = np.atleast_2d(agreed_points(data.comm, data.box, mus)), np.unique(data.steps(steps))
         if len(points) > 1 and len(chosen) > 1:
-            raise FemRomError(
-                "A file has one time axis: give one point, for its history; or one step, as steps=-1, for a sweep."
-            )
+            whole, one = ("modes", "mode, as steps=0") if has_modes(data) else ("history", "step, as steps=-1")
+            raise FemRomError(f"A file has one time axis: give one point, for its {whole}; or one {one}, for a sweep.")
 
         def frames(point: Array) -> Iterator[xdmf.Step]:
             full = itertools.repeat(None) if compare is None else full_order_frames(compare, data, point, chosen)
-            for y, at, x in zip(*data.frames(point[None], chosen), full, strict=compare is not None):
+            ys, ats = data.frames(point[None], chosen)
+            for y, at, more, x in zip(ys, ats, mode_labels(data, point, chosen), full, strict=compare is not None):
                 time = float(at[-1]) if data.times is not None and len(points) == 1 else None
-                yield xdmf.Step(data.solution(y, at), dict(zip(data.frame_box.names, at, strict=True)), at, x, time)
+                labels = more | dict(zip(data.frame_box.names, at, strict=True))
+                yield xdmf.Step(data.solution(y, at), labels, at, x, time)
 
         series = itertools.chain.from_iterable(map(frames, points))
         xdmf.write(path, data.nodal_mesh(), series, len(points) * len(chosen), data.comm)

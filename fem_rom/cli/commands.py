@@ -14,8 +14,9 @@ import numpy as np
 import fem_rom
 from fem_rom.api.full_order import full_order_model
 from fem_rom.api.model import Model, data_of, load
-from fem_rom.cli import inputs, readings, signals, sweeps
+from fem_rom.cli import inputs, readings, resonances, signals, sweeps
 from fem_rom.errors import ConvergenceError, FemRomError
+from fem_rom.model.modes import has_modes
 from fem_rom.model.twin.runs import loop_of
 from fem_rom.parameters.checks import checked_tolerance
 from fem_rom.runtime.arrays import Array
@@ -62,6 +63,7 @@ def _described(model: Model) -> dict[str, Any]:
     return {
         "parameters": model.parameters,
         **({} if model.times is None else {"times": model.times.tolist()}),
+        **({"eigenmodes": data_of(model).steps().size} if has_modes(data_of(model)) else {}),
         **of_inputs,
         "outputs": model.outputs,
         "output_errors": {name: output.error for name, output in data_of(model).outputs.items()},
@@ -77,6 +79,8 @@ def info(arguments: argparse.Namespace) -> Result:
     rows += [("input", f"{name} in [{lower:g}, {upper:g}]") for name, (lower, upper) in model.inputs.items()]
     if (times := model.times) is not None:
         rows.append(("time", f"{len(times):,} steps, from {times[0]:g} to {times[-1]:g}"))
+    if "eigenmodes" in data:
+        rows.append(("eigenmodes", f"{data['eigenmodes']}, numbered from 0"))
     if model.inputs:
         size, most = loop_of(data_of(model)).scheme.timeline.schedule.step_size, data["longest_run"]
         length = f"up to {most:,} steps" if most else "any length"
@@ -177,7 +181,11 @@ def estimate(arguments: argparse.Namespace) -> Result:
     if is_vector:
         result = fem_rom.estimate(model, inputs.vector(arguments.data).squeeze(), **given)
         return _as_data(result), str(result)
-    sensor_table = readings.read(arguments, data_of(model), log)
+    if has_modes(data_of(model)):
+        sensor_table = resonances.read(arguments, data_of(model).steps().size)
+        del given["field"]
+    else:
+        sensor_table = readings.read(arguments, data_of(model), log)
     inputs.tell(note for note in sensor_table.notes if not log or note not in log.notes)
     try:
         result = fem_rom.estimate(model, **sensor_table.keywords | given)

@@ -98,7 +98,8 @@ def parser() -> argparse.ArgumentParser:
     _add_repeated(evaluate, "--maximum", "FIELD", "tabulate the largest value of a field or a derived field")
     _add_repeated(evaluate, "--probe", "X,Y", "tabulate the solution, or --field, at these coordinates")
     evaluate.add_argument("--field", help="the field or derived field that --probe reads")
-    evaluate.add_argument("--steps", type=_steps, help="of a transient model, as -1 or 0,9,19 or ::10 (default: all)")
+    meaning = "the steps of a transient model, or an eigenproblem's modes, as -1 or 0,9,19 or ::10 (default: all)"
+    evaluate.add_argument("--steps", type=_steps, help=meaning)
 
     estimate = command(
         "estimate",
@@ -110,7 +111,8 @@ def parser() -> argparse.ArgumentParser:
     estimate.add_argument(
         "data",
         help="a .npy solution vector, or a CSV or .xlsx table with the columns x, y, z (as the mesh has), value, and "
-        "optionally noise; an empty value is a missing reading. For a transient model, also a column time",
+        "optionally noise; an empty value is a missing reading. For a transient model, also a column time. "
+        "For an eigenproblem, the columns mode (from 0), frequency or eigenvalue, and optionally noise",
     )
     meaning = "the standard deviation of every reading (default: the noise column, or estimated)"
     estimate.add_argument("--noise", type=float, help=meaning)
@@ -172,7 +174,8 @@ def _steps(text: str) -> list[int] | slice:
 
 
 def _add_step(sub: Any) -> None:
-    sub.add_argument("--step", type=int, help="of a transient model, counted from 0 (default: the last)")
+    meaning = "a transient model's step (default: the last), or an eigenproblem's mode (default: 0), counted from 0"
+    sub.add_argument("--step", "--mode", type=int, help=meaning)
 
 
 def _pair(text: str) -> tuple[str, str]:

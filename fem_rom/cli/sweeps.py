@@ -2,6 +2,7 @@
 
 import csv
 import math
+import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -14,6 +15,8 @@ from fem_rom.cli.readings import component_names
 from fem_rom.cli.tables.clocks import LogClock
 from fem_rom.cli.tables.headers import as_text, distinct
 from fem_rom.errors import FemRomError
+from fem_rom.model.modes import has_modes, in_hertz
+from fem_rom.model.systems.eigen.system import EIGENVALUE
 from fem_rom.runtime.arrays import AT_ONCE, Array, batches
 from fem_rom.runtime.files import replacing, require_space
 from fem_rom.runtime.parallel import SERIAL
@@ -32,6 +35,7 @@ class Quantities:
     """A table's columns: the outputs, their `gradients`, the `maxima` of fields, and `field` at the `probes`.
 
     A transient model has a row for each of the `steps` of each point. With a `clock`, a row ends in a log's time.
+    An eigenproblem has a row for each mode.
     """
 
     model: Model
@@ -62,8 +66,12 @@ class Quantities:
         for piece in _pieces(points, max(1, 4096 // self.chosen.size)):
             at = data.coordinates.timeline.frame_points(piece, self.chosen)
             named = list(zip(data.frame_box.names, at.T, strict=True))
+            if are_modes := has_modes(data):
+                eigenvalues = self.model.eigenvalues(piece)[:, self.chosen]
+                named += [("mode", np.resize(self.chosen, eigenvalues.shape)), ("frequency", in_hertz(eigenvalues))]
             for name, values in self._named(piece):
-                parts = {"_real": values.real, "_imag": values.imag} if is_complex else {"": values}
+                is_split = is_complex and not (are_modes and re.fullmatch(f"{EIGENVALUE}|d {EIGENVALUE} / .*", name))
+                parts = {"_real": values.real, "_imag": values.imag} if is_split else {"": values.real}
                 named += [(name + suffix, part) for suffix, part in parts.items()]
             named += [(f"max {name}", self.model.maximum(name, piece, self.steps)) for name in self.maxima]
             names = distinct([name for name, _ in named], len(data.frame_box))

@@ -4,6 +4,7 @@ Each part imports only from those below it:
 
     transient            `TransientProblem`
     nonlinear            `NonlinearProblem`
+    eigen                `EigenProblem`
     problem              `Problem`. Start reading at `Problem.__init__`.
     predecessors         the problems in `after`, and which of their solutions a problem holds
     loop_data            the data that a time loop sets in each step

@@ -22,7 +22,8 @@ from fem_rom.fem.discretizers import Discretizer
 from fem_rom.fem.script.parameter import overwritten
 from fem_rom.fem.script.varying import ModalData
 from fem_rom.fem.spaces.blocks import Blocks
-from fem_rom.model.systems.timeline import TimeSteps
+from fem_rom.model.systems.eigen.spectrum import Spectrum
+from fem_rom.model.systems.timeline import ModeNumbers, TimeSteps
 from fem_rom.parameters.box import Box, Point, agreed_points
 from fem_rom.reduction.earlier import earlier_model
 from fem_rom.runtime.arrays import Array
@@ -128,6 +129,23 @@ class TransientChain(Chain):
         later, models = self._reduced_links(accuracy)
         evolution = later.evolution(accuracy)
         return replace(evolution, system=_with_models(evolution.system, models))
+
+
+@dataclass(eq=False)
+class EigenChain(Chain):
+    """The `EigenFullOrderModel` of an eigenproblem that follows steady problems, as buckling follows a preload."""
+
+    timeline: ModeNumbers
+    _latest: tuple[Array, Spectrum] | None = None
+
+    def spectrum(self, point: Array) -> Spectrum:
+        if self._latest is None or not np.array_equal(self._latest[0], point):
+            self._latest = point.copy(), self.exact_at(point).spectrum(point)
+        return self._latest[1]
+
+    def __call__(self, mu: Point) -> Array:
+        point = self.box.point(agreed_points(self.unknowns.comm, self.box, mu))
+        return self.spectrum(point).shapes[self.timeline.steps]
 
 
 @dataclass(eq=False)

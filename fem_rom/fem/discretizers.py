@@ -7,9 +7,11 @@ from typing import Any
 from dolfinx import fem
 
 from fem_rom.algebra.direct import DirectSolver
+from fem_rom.algebra.eigen.pencil import Wanted
 from fem_rom.fem.assembly.discretization import Discretization, Statement
 from fem_rom.fem.assembly.following import Following
 from fem_rom.fem.assembly.forms import Part
+from fem_rom.fem.assembly.pencil import PencilDiscretization
 from fem_rom.fem.assembly.setting import Setting
 from fem_rom.fem.fields.derived import recipes
 from fem_rom.fem.fields.naming import unknowns_of
@@ -74,6 +76,20 @@ class Discretizer:
         if not stated.unknowns.follows_earlier:
             return stated
         return replace(stated, unknowns=self.fields.following(following).unknowns(stated.setting))
+
+
+@dataclass(frozen=True, eq=False)
+class EigenDiscretizer(Discretizer):
+    """The assembler of an eigenproblem, whose `statement` has a mass and no load."""
+
+    wanted: Wanted
+
+    def __call__(self, earlier: Sequence[ModalData] = (), point: Array | None = None) -> Discretized:
+        stated = self._with_earlier(Following(earlier, self.statement.setting.blocks.comm))
+        if point is not None:
+            return PencilDiscretization(replace(stated, outputs={}), self.wanted, point), {}
+        discrete = PencilDiscretization(stated, self.wanted)
+        return discrete, {what: parts for what, parts in discrete.sums.items() if what != "L"}
 
 
 @dataclass(frozen=True, eq=False)

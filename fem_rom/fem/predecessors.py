@@ -6,11 +6,12 @@ from dataclasses import replace
 from dolfinx import fem
 
 from fem_rom.errors import FemRomError
-from fem_rom.fem.chain import Chain, Link, NonlinearChain, NonlinearLoopChain, TransientChain
-from fem_rom.fem.discretizers import Discretizer, LoopDiscretizer, NonlinearDiscretizer, NonlinearLoopDiscretizer
+from fem_rom.fem.chain import Chain, EigenChain, Link, NonlinearChain, NonlinearLoopChain, TransientChain
+from fem_rom.fem.discretizers import Discretizer, EigenDiscretizer, LoopDiscretizer, NonlinearDiscretizer, NonlinearLoopDiscretizer
 from fem_rom.fem.script.varying import shares_memory
 from fem_rom.fem.validation.data import DataItem
 from fem_rom.fem.validation.feedback import require_followable
+from fem_rom.model.systems.timeline import ModeNumbers
 from fem_rom.parameters.box import Box
 
 
@@ -65,8 +66,11 @@ class Predecessors:
         if isinstance(discretizer, LoopDiscretizer):
             in_time = NonlinearLoopChain if isinstance(discretizer, NonlinearLoopDiscretizer) else TransientChain
             return in_time(discretizer.timeline.box, self.links, kept, discretizer, discretizer.timeline)
+        box = discretizer.statement.setting.box
+        if isinstance(discretizer, EigenDiscretizer):
+            return EigenChain(box, self.links, kept, discretizer, ModeNumbers(discretizer.wanted.count))
         kind = NonlinearChain if isinstance(discretizer, NonlinearDiscretizer) else Chain
-        return kind(discretizer.statement.setting.box, self.links, kept, discretizer)
+        return kind(box, self.links, kept, discretizer)
 
 
 def _overlap(first: Link, second: Link) -> bool:

@@ -12,7 +12,7 @@ from dolfinx import fem
 from fem_rom.algebra.affine.matrices import SCALAR, scalars
 from fem_rom.algebra.affine.options import SolverOptions
 from fem_rom.algebra.system import system_for
-from fem_rom.api.full_order import ProblemBase, TransientFullOrderModel, full_order_model
+from fem_rom.api.full_order import EigenFullOrderModel, ProblemBase, TransientFullOrderModel, full_order_model
 from fem_rom.errors import FemRomError
 from fem_rom.fem.assembly import dirichlet, statement
 from fem_rom.fem.assembly.constraints import ties_of
@@ -363,6 +363,8 @@ def _earlier_problems(after: Any) -> list[Problem]:
                 f"after[{i}] is a time loop, and only a steady problem can be followed. State both equations as one "
                 "TransientProblem, in blocks."
             )
+        if isinstance(full_order_model(problem), EigenFullOrderModel):
+            raise FemRomError(f"after[{i}] is an eigenproblem, and only one with a single solution can be followed.")
     return list({id(problem): problem for problem in problems}.values())
 
 

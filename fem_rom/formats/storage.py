@@ -22,7 +22,7 @@ from fem_rom.runtime.arrays import Array
 from fem_rom.runtime.files import PathLike, new_hdf5, replacing
 from fem_rom.runtime.parallel import gathered, together
 
-FORMAT, VERSION = b"fem_rom model", 10
+FORMAT, VERSION = b"fem_rom model", 11
 CHUNK = 2**16  # entries of a basis vector under one checksum, at most
 _OPERATIONS_OF_VERSION_3 = {"complex", "jv", "yv", "iv", "kv"}
 # The version in which each key of the header first stood.

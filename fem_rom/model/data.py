@@ -66,10 +66,14 @@ class ModelData:
         return self.coordinates.timeline.chosen(given)
 
     def one_step(self, given: object) -> int | None:
-        """Return the number of the step that a user's `step` chooses, by default the last; None for a steady model."""
+        """Return the number of the frame that a user's `step` chooses; None for a steady model.
+
+        The default is a history's last step, or the lowest mode.
+        """
+        timeline = self.coordinates.timeline
         if (steps := self.steps(given)).ndim and given is not None:
-            raise FemRomError(f"step must be the number of one step, not {given!r:.60}.")
-        return None if self.times is None else int(steps.flat[-1])
+            raise FemRomError(f"step must be the number of one {timeline.noun}, not {given!r:.60}.")
+        return int(steps.flat[timeline.usual]) if timeline.steps.ndim else None
 
     def frames(self, points: Array, steps: Array | None = None) -> tuple[Array, Array]:
         """Return the (P K, r) coordinates of K steps at each of (P, s) points in turn, and their points of `frame_box`.

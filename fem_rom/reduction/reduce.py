@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any, overload
 
 from fem_rom.api.full_order import (
+    EigenFullOrderModel,
     FullOrderModel,
     NonlinearFullOrderModel,
     NonlinearLoopModel,
@@ -14,6 +15,7 @@ from fem_rom.api.full_order import (
 from fem_rom.api.model import Model
 from fem_rom.parameters.checks import checked_count, checked_tolerance
 from fem_rom.reduction.driven.reductor import DrivenReductor
+from fem_rom.reduction.eigen.reductor import EigenReductor
 from fem_rom.reduction.nonlinear.reductor import NonlinearReductor
 from fem_rom.reduction.nonlinear_loops.reductor import NonlinearLoopReductor
 from fem_rom.reduction.paper.newton_snapshots import reduce_sampled_nonlinear
@@ -76,4 +78,4 @@ def reductor_for(full_order: FullOrderModel) -> tuple[Callable[[float], Any], Ca
         return full_order.evolution, DrivenReductor if full_order.timeline.inputs.names else TransientReductor
     if isinstance(full_order, NonlinearFullOrderModel):
         return full_order.nonlinear_decomposition, NonlinearReductor
-    return full_order.affine_system, SteadyReductor
+    return full_order.affine_system, EigenReductor if isinstance(full_order, EigenFullOrderModel) else SteadyReductor

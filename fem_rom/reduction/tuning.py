@@ -283,3 +283,29 @@ SENSITIVE = 30.0
 """A run that magnifies disturbances this many times their sum is to blame, if the model makes no progress on it."""
 LONGER = 3
 """To cover the memory of a loop with inputs, trial runs have up to this many times its steps."""
+
+# Eigenproblems
+
+EIGEN_POINTS, EIGEN_BATCH, EIGEN_SCOUTS = 16, 8, 2
+"""The points of a first search for each parameter; the worst that a greedy step estimates anew; and its scouts."""
+EIGEN_SKETCH, EIGEN_BLOCK = 32, 24
+"""The random vectors in the sketch, and the most residuals that a step takes. Each point has many."""
+EIGEN_GAIN = 2.0
+"""A step must lower the worst point's error by this factor, or the next one factorizes anew."""
+WEAK_CORRECTION = 1e-4
+"""The share of a correction that must be new, for it to join the basis."""
+MIXING = 30.0
+"""Two shapes whose eigenvalues are 1 % apart mix by up to 100 times the eigenvalues' error, and by this in trials."""
+GUARDS, GUARD_FALL, ROUGH_GUARD = 0.2, 2.0, 0.02
+"""There are at least this many guards for each wanted mode. A guard's weight falls with this power of its gap from the
+wanted eigenvalues, until this error is allowed: enough to place its eigenvalue for the count."""
+COUNTED, AS_SOFT = 8, 1.3
+"""Eigenvalues are counted at this many points, or two for each parameter. A part of the body needs no point of its own
+if it is within this factor as soft at another."""
+UNDER_LOWEST, OVER_ZERO = 0.02, 1e-4
+"""A shift lies this share of the largest eigenvalue under the lowest. Where `above` is itself an eigenvalue, a Ritz
+value counts only from this share of the way to the first that is wanted."""
+RESTING_FIELD = 0.03
+"""A field that rests in all modes at σ is scaled by this share of the size that it has under a random load."""
+ANCHORS, MOST_ANCHORS = 12, 60
+"""The points whose shapes a model keeps for their signs: for each parameter and once more, and at most."""

@@ -63,6 +63,7 @@ class SolverOptions:
         prefix: The prefix under which PETSc's own database is read.
         needs_mumps: Whether the caller relies on exact solves, so that "auto" has no choice.
         is_jacobian: Whether the matrices are those of Newton's method, which asks for the sign of each determinant.
+        counts_signs: Whether the caller asks for the number of negative pivots.
         reported: The options that a warning has named. Copies made by `replace` share it.
     """
 
@@ -72,6 +73,7 @@ class SolverOptions:
     layout: DofLayout
     needs_mumps: bool = False
     is_jacobian: bool = False
+    counts_signs: bool = False
     reported: set[str] = field(default_factory=set)
 
     @classmethod

@@ -78,6 +78,8 @@ def refuse_chain(system: AffineSystem, user: str) -> None:
 def needing_mumps(system: AffineSystem, user: str) -> AffineSystem:
     """Bind a system to MUMPS, for a method that relies on exact solves. `user` names that method in the error."""
     refuse_chain(system, user)
+    if system.options.counts_signs:
+        raise FemRomError(f"{user} need a linear system, and this is an eigenproblem. Use reduce without sampling.")
     if system.options.solver == "iterative":
         raise FemRomError(
             f"{user} need MUMPS, and this problem has solver='iterative'. Use reduce without sampling, or state the "

@@ -27,6 +27,7 @@ _WITH_DETERMINANT = {"mat_mumps_icntl_33": 1}
 # By default MUMPS permutes the columns of a matrix with zeros on its diagonal. That spoils a Jacobian's symmetric
 # pattern, and makes the factors of a flow problem a third larger.
 _UNPERMUTED = {"mat_mumps_icntl_6": 0}
+_WITHOUT_SCALAPACK = {"mat_mumps_icntl_13": 1}  # whose pivots would not be counted
 _FOLLOWED = {"ksp_type": NO_ITERATION, "pc_type": FACTORS, "pc_factor_mat_solver_type": ("mumps",)}
 
 
@@ -51,6 +52,8 @@ class Mumps:
         self._kind = "cholesky" if all(self._matrices.symmetric) else "lu"
         if system.options.is_jacobian:
             self._controls = (_UNPERMUTED if self._kind == "lu" else {}) | self._controls | _WITH_DETERMINANT
+        if system.options.counts_signs:
+            self._controls |= _WITHOUT_SCALAPACK
         self.matrix, self._pc, self.inaccuracy = PETSc.Mat(), PETSc.PC(), 0.0
         self._probe: Array | None = None
         self._probe_size: float | None = None
@@ -150,6 +153,11 @@ class Mumps:
     def sign(self) -> float:
         """The sign of a real matrix's determinant, if it is a Jacobian; otherwise 0."""
         return float(np.sign(self._pc.getFactorMatrix().getMumpsRinfog(12)))
+
+    @property
+    def negative_pivots(self) -> int:
+        """The number of negative eigenvalues of a symmetric matrix. Only the real build of MUMPS counts them."""
+        return int(self._pc.getFactorMatrix().getMumpsInfog(12))
 
     def counts(self) -> Counts:
         """Return the costs of the last factorization that succeeded."""

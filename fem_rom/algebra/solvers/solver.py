@@ -83,6 +83,16 @@ class Solver:
         """The sign of the determinant, or 0 if it is not known."""
         return self._inverse.sign if isinstance(self._inverse, Mumps) else 0.0
 
+    @property
+    def negative_pivots(self) -> int:
+        assert isinstance(self._inverse, Mumps)
+        return self._inverse.negative_pivots
+
+    @property
+    def operator(self) -> Operator:
+        """The matrix that was last factorized."""
+        return self._operator
+
     def counts(self) -> Counts:
         return self._inverse.counts()
 

@@ -121,7 +121,8 @@ class Discretization:
     @property
     def remainders(self) -> list[Remainder]:
         """The remainders that the solution depends on."""
-        return [part for part in (*self.sums["a"], *self.sums["L"], *self._values) if isinstance(part, Remainder)]
+        parts = *self.sums["a"], *self.sums["L"], *self.sums.get("m", ()), *self._values
+        return [part for part in parts if isinstance(part, Remainder)]
 
     @property
     def output_remainders(self) -> dict[Remainder, str]:

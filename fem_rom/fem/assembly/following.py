@@ -77,5 +77,5 @@ class Following:
             [*stated.setting.varying, *self._stand_ins.values()],
         )
         setting = replace(stated.setting, followed=followed, varying=varying)
-        sums = {"a": a, "L": L, "outputs": outputs, "functionals": functionals}
+        sums = {"a": a, "L": L, "m": list(entries(stated.m)), "outputs": outputs, "functionals": functionals}
         return replace(stated, **sums, conditions=conditions, setting=setting)  # type: ignore[arg-type]

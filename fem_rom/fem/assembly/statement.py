@@ -50,6 +50,7 @@ class Forms:
 
     Attributes:
         names: Those that messages give `a` and `L`.
+        m: The mass of an eigenproblem.
         functionals: For each output of a nonlinear problem, the entries that are no polynomials of degree 2.
     """
 
@@ -58,12 +59,13 @@ class Forms:
     outputs: Outputs
     conditions: Conditions
     names: tuple[str, str] = field(default=("a", "L"), kw_only=True)
+    m: Sequence[Entry] = field(default=(), kw_only=True)
     functionals: Mapping[str, Sequence[Entry]] = field(default_factory=dict, kw_only=True)
 
     @property
     def sums(self) -> dict[str, Sequence[Entry]]:
         """The entries of the matrix, the load and each part of each output, by the names that messages give them."""
-        sums = {self.names[0]: self.a, self.names[1]: self.L}
+        sums = {self.names[0]: self.a, self.names[1]: self.L} | ({"m": self.m} if self.m else {})
         sums |= {output_label(*key): entries for key, entries in self.outputs.items()}
         return sums | {f"output {name!r} (its nonlinear part)": own for name, own in self.functionals.items()}
 

@@ -99,6 +99,10 @@ class ReducedSystem(ABC):
         """Return the coordinates at one point: shape (r,), or (steps, r). A kind may do so faster than for a batch."""
         return self(point[None])[0]
 
+    def invariants(self, points: Array) -> Array:
+        """Return numbers that tell at (P, s) points whether two systems agree. Usually the coordinates do."""
+        return self(points)
+
     def expand(self, points: Array, vectors: Any, steps: Array = Timeline.steps) -> Array:
         """Combine (r, k) vectors with the coordinates at (P, s) points, for K steps of each in turn: shape (P K, k)."""
         return self.frames(points, steps) @ vectors

@@ -1,6 +1,7 @@
 """The table of the kinds of reduced system that a model file may hold."""
 
 from fem_rom.model.systems.base import ReducedSystem
+from fem_rom.model.systems.eigen.system import EigenSystem
 from fem_rom.model.systems.nonlinear.loop import NonlinearLoopSystem
 from fem_rom.model.systems.nonlinear.system import NonlinearSystem
 from fem_rom.model.systems.piecewise import PiecewiseSystem
@@ -14,6 +15,7 @@ KINDS: list[type[ReducedSystem]] = [
     NonlinearLoopSystem,
     SteppedSystem,
     NonlinearSystem,
+    EigenSystem,
     SeparatedExpansion,
     ProjectedSystem,
 ]

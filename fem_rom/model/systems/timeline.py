@@ -1,8 +1,8 @@
 """The frames of a model: the solutions that it gives at one point of the box.
 
 A transient model has a frame for each time step. A steady model is a history of one frame, so that code which works
-on frames serves both. A frame's point is the parameter values, followed in a time loop by the values of any inputs and
-by the time.
+on frames serves both. An eigenproblem's model has a frame for each mode. A frame's point is the parameter values,
+followed in a time loop by the values of any inputs and by the time.
 """
 
 import functools
@@ -27,11 +27,13 @@ class Timeline:
         steps: The numbers of all steps, in the shape that they add to a result: () for a steady model.
         batch: The number of points whose frames are best held at once.
         inputs: The ranges of the signals that are given with a query.
+        noun, usual: What a frame is called, and the one that is shown unless another is chosen.
     """
 
     times: Array | None = None
     steps, batch = np.array(0), AT_ONCE
     inputs = Box({}, may_be_empty=True)
+    noun, usual = "step", -1
 
     def frame_box(self, box: Box) -> Box:
         """Return the box in which the frames' points lie, given the `box` of the parameters."""
@@ -50,6 +52,36 @@ class Timeline:
     def frames(self, coordinates: Callable[[Array], Array], points: Array, steps: Array) -> Array:
         """Evaluate `coordinates` at (P, s) points, and keep K steps of each in turn. The shape is (P K, r)."""
         return coordinates(points)
+
+
+class SeveralFrames(Timeline):
+    """A timeline with `count` frames at each point, among which a user chooses by `steps`."""
+
+    def __init__(self, count: int) -> None:
+        self.steps, self.batch = np.arange(count), max(1, AT_ONCE // count)
+
+    def chosen(self, steps: object) -> Array:
+        if steps is None or isinstance(steps, slice):
+            return self.steps[steps or slice(None)]
+        given, count = np.asarray(steps), len(self.steps)
+        if given.ndim > 1 or (given.size and given.dtype.kind not in "iu"):
+            raise FemRomError(f"steps must be a {self.noun}'s number, a list of them or a slice, not {steps!r:.60}.")
+        if len(bad := given[(given < -count) | (given >= count)]):
+            raise FemRomError(f"There is no {self.noun} {bad[0]}: the {self.noun}s are numbered from 0 to {count - 1}.")
+        return np.asarray(self.steps[given.astype(int)])
+
+    def frames(self, coordinates: Callable[[Array], Array], points: Array, steps: Array) -> Array:
+        parts = [in_rows(coordinates(points[rows])[:, steps.ravel()]) for rows in batches(len(points), self.batch)]
+        return np.concatenate(parts) if len(parts) > 1 else parts[0]
+
+
+class ModeNumbers(SeveralFrames):
+    """The frames of an eigenproblem: its modes, with the lowest first. They all have the same point, and no time."""
+
+    noun, usual = "mode", 0
+
+    def frame_points(self, points: Array, steps: Array) -> Array:
+        return points.repeat(steps.size, axis=0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,7 +127,7 @@ class Schedule:
         return np.append(known, self.times[-1] + size * np.arange(max(first, end) - end + 1, first + count - end + 1))
 
 
-class TimeSteps(Timeline):
+class TimeSteps(SeveralFrames):
     """The timeline of one run of a transient model.
 
     Args:
@@ -115,20 +147,10 @@ class TimeSteps(Timeline):
     def __init__(self, schedule: Schedule, times: Array | None = None, signals: Array | None = None) -> None:
         self.schedule, self.signals, self.box, self.inputs = schedule, signals, schedule.parameters, schedule.inputs
         self.times = schedule.times if times is None else times
-        self.steps, self.batch = np.arange(len(self.times)), max(1, AT_ONCE // len(self.times))
+        super().__init__(len(self.times))
 
     def frame_box(self, box: Box) -> Box:
         return self.schedule.box
-
-    def chosen(self, steps: object) -> Array:
-        if steps is None or isinstance(steps, slice):
-            return self.steps[steps or slice(None)]
-        given, count = np.asarray(steps), len(self.steps)
-        if given.ndim > 1 or (given.size and given.dtype.kind not in "iu"):
-            raise FemRomError(f"steps must be a step's number, a list of them or a slice, not {steps!r:.60}.")
-        if len(bad := given[(given < -count) | (given >= count)]):
-            raise FemRomError(f"There is no step {bad[0]}: the steps are numbered from 0 to {count - 1}.")
-        return np.asarray(self.steps[given.astype(int)])
 
     def frame_points(self, points: Array, steps: Array) -> Array:
         return in_rows(self.clocked(points, steps.ravel()))
@@ -159,7 +181,3 @@ class TimeSteps(Timeline):
     def points_of(self, frames: Array) -> Array:
         """Return the points of `box` to which the points of some frames belong."""
         return frames[..., : len(self.box)]
-
-    def frames(self, coordinates: Callable[[Array], Array], points: Array, steps: Array) -> Array:
-        parts = [in_rows(coordinates(points[rows])[:, steps.ravel()]) for rows in batches(len(points), self.batch)]
-        return np.concatenate(parts) if len(parts) > 1 else parts[0]

@@ -29,6 +29,8 @@ class ErrorEstimator[E: Estimates](abc.ABC):
         points_per_parameter, batch: The size of a first search, and the number of worst points that are followed.
             They are smaller where an estimate is dear.
         scouts: The number of fresh points that a greedy step tries, in line with the worst ones.
+        frames_stand_alone: Whether each kept solution of a point is held to its own size, as a mode is. A history's
+            steps are held to the size of the largest.
         floors: For each field, the norm below which its error is no longer relative to its own size.
         rounding: A bound on the relative error that rounding the matrices causes.
     """
@@ -36,6 +38,7 @@ class ErrorEstimator[E: Estimates](abc.ABC):
     points_per_parameter: ClassVar[int]
     batch: ClassVar[int]
     scouts: ClassVar[int] = 0
+    frames_stand_alone: ClassVar[bool] = False
 
     def __init__(
         self,

@@ -63,7 +63,7 @@ class QuantityErrors:
         """Return each quantity's values for coordinates `y`, with a row for each point and step."""
         y, arguments, values = _by_step(y), self._estimator.arguments(estimates), []
         for quantity in self.quantities:
-            steps = slice(None if quantity.is_output else tuning.DERIVED_STEPS)
+            steps = slice(None if quantity.is_output or self._estimator.frames_stand_alone else tuning.DERIVED_STEPS)
             is_wanted = quantity.is_output or not outputs_only
             rows = in_rows(y[:, steps]), in_rows(arguments[:, steps])
             values.append(quantity.reduced(*rows) if is_wanted else y[:, 0, :0])
@@ -89,8 +89,10 @@ class QuantityErrors:
 
     def between(self, before: list[Array], after: list[Array], count: int) -> Array:
         """Return the (P, G) relative differences of two sets of `values` at `count` points."""
-        differences = self._sizes(list(map(np.subtract, after, before)), count)
-        return differences / np.maximum(self._sizes(before, count), self.floors)
+        groups = len(before[0]) if before and self._estimator.frames_stand_alone else count
+        differences = self._sizes(list(map(np.subtract, after, before)), groups)
+        relative = differences / np.maximum(self._sizes(before, groups), self.floors)
+        return relative.reshape(count, groups // max(count, 1), len(before)).max(axis=1, initial=0)
 
     def caused_by_vector(self, point: Array, x: Array, change: Array) -> float:
         """Return the largest relative error that a change of one full-order solution `x` causes."""

@@ -1,0 +1,104 @@
+"""A parameterized eigenproblem, stated in UFL."""
+
+import functools
+import math
+import numbers
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from fem_rom.algebra.eigen.pencil import Wanted
+from fem_rom.api.full_order import full_order_model
+from fem_rom.errors import FemRomError
+from fem_rom.fem.assembly import statement
+from fem_rom.fem.assembly.pencil import PencilDiscretization
+from fem_rom.fem.assembly.statement import Entry, Forms
+from fem_rom.fem.discretizers import EigenDiscretizer
+from fem_rom.fem.problem import Problem
+from fem_rom.fem.script.parameter import value_of
+from fem_rom.fem.spaces.blocks import Blocks
+from fem_rom.model.systems.eigen.spectrum import Spectrum
+from fem_rom.model.systems.eigen.system import EIGENVALUE
+from fem_rom.parameters.box import Point, agreed_points
+from fem_rom.parameters.checks import checked_count, checked_mapping
+from fem_rom.runtime.arrays import Array
+
+
+class EigenProblem(Problem):
+    """Find the lowest λ, and their u, such that a(u, v; mu) = λ m(u, v; mu) for all v.
+
+    Args:
+        a, m: Symmetric or Hermitian forms, each given as `Problem` takes `a`. The mass `m` may be singular. If `a` is
+            positive definite, `m` may be indefinite, as in buckling.
+        count: The number of modes.
+        above: If it is given, only eigenvalues over it count. One that equals it but for rounding does not, so
+            `above=0` leaves out rigid motions, the gradients of Maxwell's equations, and negative load factors.
+        bcs: As for `Problem`. A mode is zero where a Dirichlet condition holds, whatever the condition's value.
+        nullspace: Functions that both forms take to zero, such as a constant pressure. Rigid motions are modes.
+        keywords: Those of `Problem`, but for `P` and solver="iterative". Outputs and derived fields are of a shape.
+
+    `solve(mu)` gives the (count, n) shapes by SLEPc, each with m(u, u) = 1, and `eigenvalues(mu)` their eigenvalues.
+    `solve()` puts the lowest mode into `u`, for the values that everything has now.
+
+    Example:
+        A membrane whose tension across is the parameter::
+
+            a = (u.dx(0) * v.dx(0) + tension * u.dx(1) * v.dx(1)) * dx
+            model = fem_rom.reduce(fem_rom.EigenProblem(a, u * v * dx, count=6, bcs=[edge]), tol=1e-4)
+            model.eigenvalues([1.5])
+    """
+
+    def __init__(
+        self,
+        a: Any,
+        m: Any,
+        *,
+        count: int,
+        above: float | None = None,
+        bcs: Sequence[Any] | None = (),
+        **keywords: Any,
+    ) -> None:
+        if above is not None and not (isinstance(above, numbers.Real) and math.isfinite(above)):
+            raise FemRomError(f"above must be a finite real number or None, not {above!r:.60}.")
+        if keywords.get("solver") == "iterative" or keywords.get("P") is not None:
+            raise FemRomError(
+                "An EigenProblem counts its eigenvalues by factorizations, so it takes neither solver='iterative' nor P."
+            )
+        if EIGENVALUE in checked_mapping("outputs", keywords.get("outputs")):
+            raise FemRomError(f"Each model of an EigenProblem has its own output {EIGENVALUE!r}. Rename this one.")
+        self.m, self._wanted = m, Wanted(checked_count("count", count), None if above is None else float(above))
+        super().__init__(a, 0, bcs=bcs, **keywords)
+
+    def _checked_forms(self, matrix: Sequence[Entry], L: Any, outputs: Any, blocks: Blocks) -> Forms:
+        if not (mass := statement.bilinear(self.m, "m", blocks)[0]):
+            raise FemRomError("m is empty: an eigenproblem needs a mass, such as inner(u, v) * dx.")
+        return replace(super()._checked_forms(matrix, L, outputs, blocks), m=mass)
+
+    def _discretizer(self) -> EigenDiscretizer:
+        return EigenDiscretizer(self._statement, self._fields, self._wanted)
+
+    def eigenvalues(self, mu: Point | None = None) -> Array:
+        """Return the (count,) eigenvalues at one point, ascending. Collective.
+
+        Without a point they are for the values that everything has now. This and `solve(mu)` at one point share one
+        solve.
+        """
+        source: Any = full_order_model(self)
+        if mu is None:
+            pairs = self._present_spectrum(np.array([value_of(p) for p in self._varied]).real)
+        else:
+            pairs = source.spectrum(source.box.point(agreed_points(source.unknowns.comm, source.box, mu)))
+        return pairs.values[: self._wanted.count].copy()
+
+    def _present_spectrum(self, point: Array) -> Spectrum:
+        now = replace(self._statement, setting=self._present, outputs={})
+        return PencilDiscretization(now, self._wanted, point).spectrum(point)
+
+    def _present_solution(self, point: Array) -> Array:
+        return self._present_spectrum(point).shapes[0]
+
+    @functools.cached_property
+    def _petsc(self) -> Any:
+        raise FemRomError("An EigenProblem has no linear system, and so no solver, A, P_mat, b or x.")

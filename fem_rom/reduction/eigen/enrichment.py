@@ -1,0 +1,84 @@
+"""The greedy step of an eigenproblem: preconditioned residuals, as in Davidson's method.
+
+The preconditioner is A - s M at some point. One serves much of the box. Where it gains too little, as it does under a
+high contrast, it is factorized anew at the worst point.
+"""
+
+import logging
+from collections.abc import Callable
+
+import numpy as np
+
+from fem_rom.algebra.eigen.shifts import PencilAtPoint
+from fem_rom.basis.training import independent_residuals
+from fem_rom.errors import SingularError
+from fem_rom.reduction import tuning
+from fem_rom.reduction.eigen.estimator import EigenEstimates, EigenEstimator
+from fem_rom.reduction.eigen.stability import DefiniteBasis
+from fem_rom.runtime.arrays import Array, in_rows
+
+logger = logging.getLogger(__name__)
+
+
+class DavidsonSteps:
+    """Steps that add the corrections of the worst Ritz pairs to a basis. Its methods are collective.
+
+    Args:
+        at: Gives the pencil at a point. Its solver is the basis's, is now the preconditioner, and others may move it.
+        floor: If the wanted eigenvalues have lower ones under them, the value that parts them.
+    """
+
+    def __init__(
+        self, estimator: EigenEstimator, stable: DefiniteBasis, at: Callable[[Array], PencilAtPoint], floor: float | None
+    ) -> None:
+        self._estimator, self._stable, self._at, self._floor = estimator, stable, at, floor
+        self._solver = solver = estimator.basis.solver
+        self._point, self._weights = solver.point, solver.weights
+        self._is_poor, self._failures = False, 0
+
+    def prepare(self) -> None:
+        """Bring the solver back to the preconditioner, if a count or a full-order solve has moved it."""
+        self._solver.factorize(self._point, may_keep=True, weights=self._weights)
+
+    def factorized(self, point: Array) -> PencilAtPoint:
+        """Move the preconditioner to a point, with a shift that lies under the wanted eigenvalues there."""
+        at, window, values = self._at(point), self._estimator.window, self._estimator.estimate(point[None]).values[0]
+        shift = window.shift
+        if self._floor is not None and not np.isnan(values[0]):
+            shift = (self._floor + values[0]) / 2
+        elif self._estimator.pencil.wanted.above is None and not np.isnan(values[0]):
+            shift = min(values[0], 0) - tuning.UNDER_LOWEST * np.nanmax(abs(values))
+        try:
+            at.factorize(shift)
+        except SingularError:
+            at.factorize(at.shift().value)
+        self._point, self._weights = point, self._solver.weights
+        return at
+
+    def has_stalled(self, worst: EigenEstimates) -> bool:
+        """Tell whether no step can help the worst point: it lacks a pair, or its own factors have failed it."""
+        is_stalled = np.isnan(worst.values[0, 0]) or self._failures >= tuning.PATIENCE
+        self._failures *= not is_stalled
+        return bool(is_stalled)
+
+    def __call__(self, worst: EigenEstimates, target: float) -> EigenEstimates:
+        """Extend the basis for some points, of which the first is the worst. Return that one's new estimate."""
+        basis, pencil = self._estimator.basis, self._estimator.pencil
+        if self._is_poor and not np.array_equal(worst.points[0], self._point):
+            self.factorized(worst.points[0])
+        self.prepare()
+        errors, least = worst.errors.ravel(), max(target / tuning.OVERSHOOT, tuning.WEAKEST * worst.error[0])
+        chosen = independent_residuals(in_rows(worst.sketches), errors, least, tuning.EIGEN_BLOCK)
+        theta = pencil.coefficients(worst.points[chosen // worst.errors.shape[1]])
+        x = basis.vectors(in_rows(worst.shapes)[chosen])
+        residuals = pencil.matrices.combined(pencil.shifted(theta, worst.values.ravel()[chosen]), x)
+        rank = basis.rank
+        self._stable.add(self._solver.solve(residuals), tuning.WEAK_CORRECTION)
+        after = self._estimator.estimate(worst.points[:1])
+        gain = worst.error[0] / max(after.error[0], tuning.TINY)
+        logger.debug("rank %d: %.1e falls to %.1e %s", basis.rank, worst.error[0], after.error[0], self._is_poor)
+        self._is_poor = bool(gain < tuning.EIGEN_GAIN and after.error[0] > target)
+        is_own = np.array_equal(worst.points[0], self._point)
+        has_failed = basis.rank == rank or (is_own and gain < tuning.NO_GAIN and after.error[0] > target)
+        self._failures = self._failures + 1 if has_failed else 0
+        return after

@@ -1,0 +1,190 @@
+"""The reductor for A(mu) x = λ M(mu) x.
+
+One basis serves all modes, so they may cross and coincide. It begins with SLEPc's modes at σ, and grows by the
+preconditioned residuals of the worst Ritz pairs at the worst points: a block Davidson method for the whole box.
+"""
+
+import functools
+import logging
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from fem_rom.algebra.eigen.pencil import AffinePencil
+from fem_rom.algebra.eigen.shifts import PencilAtPoint, Shift
+from fem_rom.algebra.eigen.solving import solve
+from fem_rom.algebra.eim_error import ALLOWED
+from fem_rom.algebra.solvers.solver import Solver
+from fem_rom.model.data import ModelData
+from fem_rom.model.systems.eigen.spectrum import Spectrum
+from fem_rom.model.systems.eigen.system import EigenSystem
+from fem_rom.parameters.sampler import Sampler
+from fem_rom.reduction import tuning
+from fem_rom.reduction.accuracy.assessment import Candidate
+from fem_rom.reduction.accuracy.budget import ErrorBudget
+from fem_rom.reduction.accuracy.quantities import Quantity
+from fem_rom.reduction.accuracy.search import Search
+from fem_rom.reduction.eigen.census import Census
+from fem_rom.reduction.eigen.enrichment import DavidsonSteps
+from fem_rom.reduction.eigen.estimator import EigenEstimates, EigenEstimator
+from fem_rom.reduction.eigen.interpolation import interpolation_effect
+from fem_rom.reduction.eigen.publishing import published
+from fem_rom.reduction.eigen.start import first_modes
+from fem_rom.reduction.reductor import Reductor, Subbox, Validation
+from fem_rom.reduction.report import Stopwatch, solver_report
+from fem_rom.runtime.arrays import Array
+
+logger = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class EigenCandidate(Candidate):
+    """A compressed eigenproblem on trial. Its shapes have no coordinates to subtract, so `solve` gives the distance."""
+
+    def difference(self, estimates: Any) -> Array:
+        return self.solve(estimates)
+
+
+class EigenReductor(Reductor[EigenEstimates]):
+    """The reductor for an affine pencil. It keeps the box whole, so that signs and modes can be followed across it."""
+
+    system: AffinePencil
+    estimator: EigenEstimator
+    truncates, splits = True, False
+
+    def __init__(self, pencil: AffinePencil, tol: float, watch: Stopwatch) -> None:
+        super().__init__(pencil, pencil.box, tol, watch)
+        self.solver, self._spare = (self.resources.enter_context(Solver(pencil)) for _ in range(2))
+        self._solved: dict[bytes, Spectrum] = {}  # the latest full-order solution, by its point
+        self._repaired: set[bytes] = set()
+        self._is_counted, self._eigensolves = False, 1
+
+    def _at(self, point: Array) -> PencilAtPoint:
+        return PencilAtPoint(self.system, self.solver, point)
+
+    def start(self, subbox: Subbox) -> None:
+        sampler = Sampler(self.box, self.system.coefficients)
+        first = first_modes(self._at(sampler.middle), self._spare, self.rng, self.tol)
+        self.watch.lap("first modes")
+        self._stable, self.estimator = first.stable, first.estimator(sampler, self.rng, self.tol)
+        self.search = Search(self.estimator, self.system.suspects())
+        self._census = Census(self.estimator, self._at, first.negatives, self.tol)
+        self._davidson = DavidsonSteps(self.estimator, self._stable, self._at, first.floor)
+        self.renew_training_set()
+
+    def release(self) -> None:
+        del self._stable, self._census, self._davidson, self._solved
+        super().release()
+
+    # Extending the basis
+
+    def extend(self, worst: EigenEstimates, target: float) -> None:
+        """Add preconditioned residuals; or SLEPc's modes at the worst point, if those have stopped helping there."""
+        self.steps += 1
+        if not self._davidson.has_stalled(worst):
+            self.training.record(self._davidson(worst, max(target, self.noise)))
+            return
+        self._learn(worst.points[0])
+        self.training.record(after := self.estimator.estimate(worst.points[:1]))
+        if tuning.NO_GAIN * after.error[0] > worst.error[0]:
+            self.noise = max(self.noise, tuning.SLACK * float(after.error[0]))
+
+    def _learn(self, point: Array) -> None:
+        """Add SLEPc's modes at a point to the basis."""
+        shapes = self._spectrum(point).shapes
+        self._davidson.prepare()
+        self._stable.add(shapes, tuning.ROUNDED)
+
+    def pod(self, estimates: EigenEstimates, allowed: Array) -> Callable[[float], Array]:
+        return self._stable.pod(self.estimator.snapshots(estimates) / allowed[:, None, None])
+
+    def truncate(self, estimates: EigenEstimates, allowed: Array, target: float) -> None:
+        if estimates.error.max() < 1:
+            super().truncate(estimates, allowed, target)
+
+    # Full-order solves
+
+    def stabilize(self, target: float) -> bool:
+        """Count the eigenvalues, and add the modes of any point at which the basis has too few or too many."""
+        if not self._is_counted:
+            self._census.take(self.estimator.estimate(self.search.sample(self.estimator.training_size)))
+        fresh = [point for point in self._census.doubtful().points if point.tobytes() not in self._repaired]
+        self._is_counted = not fresh
+        if fresh:
+            self._repaired.add(fresh[0].tobytes())
+            self._learn(fresh[0])
+            self.renew_training_set()
+        return not fresh
+
+    def test_points(self, validation: EigenEstimates, limit: float) -> Iterator[EigenEstimates]:
+        """Yield any points whose counts are still in doubt, and the worst one."""
+        doubtful = self._census.doubtful()
+        yield from (doubtful[[row]] for row in range(len(doubtful)))
+        yield validation[:1]
+
+    def _spectrum(self, point: Array) -> Spectrum:
+        """Return SLEPc's pairs at a point."""
+        if point.tobytes() not in self._solved:
+            shift = (at := self._at(point)).shift()
+            self._solved, self._eigensolves = {point.tobytes(): solve(at, shift)}, self._eigensolves + 1
+            self.estimator.visited = np.vstack([self.estimator.visited, point])
+            self._follow(shift)
+        return self._solved[point.tobytes()]
+
+    def _follow(self, shift: Shift) -> None:
+        """Lower the window of a pencil with constraints, if its lowest eigenvalue has fallen out of it."""
+        window = self.estimator.window
+        if self.system.wanted.above is None and shift.floor < window.above:
+            self.estimator.window = replace(window, above=2 * shift.floor, shift=2 * shift.floor)
+
+    def solve_full(self, at: EigenEstimates, target: float) -> tuple[float, Callable[[], object]]:
+        estimator, basis, point = self.estimator, self.estimator.basis, at.points[0]
+        exact, true_error, count = self._spectrum(point), 1.0, estimator.window.count
+        if not np.isnan(values := at.values[0, :count]).any():
+            own, norms = Spectrum(values, basis.vectors(at.y[0])), self.system.unknowns.field_norms
+            true_error = float(exact.errors(own, norms, basis.scales, basis.comm).max())
+        estimated = float(at.errors[0, :count].max())
+        logger.debug("at %s: error %.2e, estimate %.2e", self.box.describe(point), true_error, estimated)
+        if estimated < true_error < tuning.UNLIKE * estimated:  # a larger miss is a missing mode
+            estimator.calibrate(estimated, true_error)
+        return true_error, functools.partial(self._learn, point)
+
+    def quantity_size(self, quantity: Quantity, point: Array, term_size: float) -> tuple[float, float]:
+        shapes = self._spectrum(point).shapes[: self.estimator.window.count]
+        size = max(float(quantity.full(point, x[None])[0]) for x in shapes)
+        return size, term_size * max(self.estimator.rounding, tuning.ROUNDED)
+
+    def error_budget(
+        self, validation: Validation[EigenEstimates], total: Callable[[ErrorBudget], float]
+    ) -> ErrorBudget:
+        budget = super().error_budget(validation, total)
+        if not self.system.eim:
+            return budget
+        allowed = float(np.clip(tuning.ACCEPTED * self.tol - total(budget), *np.multiply(ALLOWED, self.tol)))
+        effect = interpolation_effect(self.estimator, validation, self._davidson.factorized, allowed)
+        return replace(budget, interpolation=effect)
+
+    # The model
+
+    def project(self, directions: Array) -> Candidate:
+        estimator, pencil = self.estimator, self.system
+        terms = np.ascontiguousarray(estimator.basis.projected(directions)[0])
+        terms = (terms + terms.conj().swapaxes(1, 2)) / 2
+        system = EigenSystem(pencil.theta, terms, pencil.split, estimator.window, estimator.basis.scales)
+        return EigenCandidate(system, directions, lambda at: estimator.differences(system, directions, at, tuning.MIXING))
+
+    def final_pod(self, validation: EigenEstimates, level: float) -> Callable[[float], Array]:
+        """Add further points if the search has too few shapes to show all directions."""
+        estimator = self.estimator
+        if (count := tuning.POD_POINTS * self.rank // estimator.window.count - len(validation)) > 0:
+            validation = validation.joined(estimator.estimate(estimator.sampler.sample(count, self.rng)))
+        return self._stable.pod(estimator.snapshots(validation), hold_out=True)
+
+    def published(self, data: ModelData) -> ModelData:
+        return published(data)
+
+    def describe(self) -> dict[str, Any]:
+        method = f"Rayleigh-Ritz projection for {self.system.wanted.count} mode(s), with {self._eigensolves} by SLEPc"
+        return {"method": method, **solver_report(self.solver, self._spare)}

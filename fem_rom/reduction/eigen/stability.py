@@ -1,0 +1,159 @@
+"""The form that a basis must have where A - s M is indefinite, so that its projection has no false eigenvalues.
+
+Rayleigh-Ritz values are upper bounds only for the lowest eigenvalues. If a basis vector mixes a direction in which
+A - s M is negative with a high mode, it may have any Rayleigh quotient. So the two kinds of direction are kept apart.
+
+- With constraints, such as a pressure, each basis vector lies in one field. Each vector of a multiplier has a
+  supremizer beside it: the motion that it does work on (Rozza and Veroy, Comput. Methods Appl. Mech. Eng. 196, 2007).
+- Where a vanishes on a large space, as on the gradients in Maxwell's equations, each new vector is split into its part
+  in that space and the rest.
+- Otherwise the lower modes are few, and the greedy loop finds them by itself, since a false pair has a large residual.
+
+A POD would mix the two kinds again, and so compresses each on its own.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+import scipy.linalg
+
+from fem_rom.algebra.eigen.shifts import PencilAtPoint
+from fem_rom.basis.pod import Pod, pod
+from fem_rom.basis.reduced_basis import ReducedBasis
+from fem_rom.model.systems.eigen.system import stiffness_and_mass
+from fem_rom.reduction import tuning
+from fem_rom.runtime.arrays import Array, in_rows
+from fem_rom.runtime.orthogonalization import new_directions
+from fem_rom.runtime.parallel import SERIAL, norms, total
+
+_SOME_MASS = 1e-6  # the share of the largest mass that every direction is given, so that the mass is a metric
+_CLEAR_OF_ROUNDING = 1e3  # ε over the least shift at which A is regular
+
+
+class DefiniteBasis:
+    """The way in which a basis grows and is compressed, where any basis is stable. Its methods are collective."""
+
+    def __init__(self, basis: ReducedBasis) -> None:
+        self.basis = basis
+
+    def add(self, block: Array, drop: float = tuning.NEW) -> None:
+        """Extend the basis to span a block, to within `drop` of each vector's length."""
+        self.basis.add(block, drop)
+
+    def pod(self, snapshots: Array, hold_out: bool = False) -> Callable[[float], Array]:
+        """Return the POD of (P, w, r) snapshots. With `hold_out`, those of some points stand for unsampled ones."""
+        return _pod(snapshots, hold_out)
+
+
+class SignedBasis(DefiniteBasis):
+    """A basis whose positive and negative directions are compressed apart, as A - `shift` M has them at σ."""
+
+    def __init__(self, basis: ReducedBasis, at: PencilAtPoint, shift: float) -> None:
+        super().__init__(basis)
+        self._at, self._shift = at, shift
+
+    def _add_part(self, block: Array, part: Array, drop: float) -> Array:
+        """Add a part of each vector of a block, unless that is within `drop` of the whole vector's length."""
+        scales = 1 if self.basis.entry_scales is None else self.basis.entry_scales
+        wholes, own = (norms(self.basis.comm, vectors / scales) for vectors in (block, part))
+        counts = own > drop * wholes
+        return self.basis.add(part[counts], drop * wholes[counts] / own[counts]) if counts.any() else part[:0]
+
+    def _shifted_and_mass(self) -> tuple[Array, Array]:
+        A, M = stiffness_and_mass(self._at.theta, np.ascontiguousarray(self.basis.projected()[0]), self._at.pencil.split)
+        return A - self._shift * M, M
+
+    def pod(self, snapshots: Array, hold_out: bool = False) -> Callable[[float], Array]:
+        K, M = self._shifted_and_mass()
+        metric = M + _SOME_MASS * abs(M).max() * np.eye(len(M))
+        values, vectors = scipy.linalg.eigh(K, metric)
+        parts = [_pod_within(vectors[:, side], metric, snapshots, hold_out) for side in (values > 0, values <= 0)]
+        return lambda tolerance: _orthonormal(_merged(parts)(tolerance))
+
+
+class KernelBasis(SignedBasis):
+    """A basis whose vectors lie in the kernel of A, or are M-orthogonal to it at σ.
+
+    The solver of `at` holds A + ε M for a tiny ε, so that ε (A + ε M)⁻¹ M projects on the kernel.
+    """
+
+    def __init__(self, basis: ReducedBasis, at: PencilAtPoint, shift: float, epsilon: float) -> None:
+        super().__init__(basis, at, shift)
+        self._epsilon = epsilon
+        at.factorize(-epsilon)
+
+    def _in_kernel(self, block: Array) -> Array:
+        return self._epsilon * self._at.solver.solve(self._at.times_mass(block))
+
+    def add(self, block: Array, drop: float = tuning.NEW) -> None:
+        kernel = self._in_kernel(self._in_kernel(block))
+        self._add_part(block, block - kernel, drop)
+        self._add_part(block, kernel, max(drop, tuning.NEW))
+
+
+class ConstrainedBasis(SignedBasis):
+    """A basis whose vectors each lie in one field, with supremizers for those in the `multipliers`' fields."""
+
+    def __init__(self, basis: ReducedBasis, at: PencilAtPoint, shift: float, multipliers: Array) -> None:
+        super().__init__(basis, at, shift)
+        self._fields, self._multipliers = at.pencil.unknowns.fields, multipliers
+
+    def add(self, block: Array, drop: float = tuning.NEW) -> None:
+        for field in np.argsort(~self._multipliers, kind="stable"):
+            fresh = self._add_part(block, block * (self._fields == field), drop)
+            if len(fresh) and self._multipliers[field]:
+                motions = self.basis.solver.solve(fresh) * (self._fields != field)
+                for other in np.flatnonzero(np.arange(len(self._multipliers)) != field):
+                    self._add_part(motions, motions * (self._fields == other), tuning.HALF_DIGITS)
+
+    def pod(self, snapshots: Array, hold_out: bool = False) -> Callable[[float], Array]:
+        K, fields = self._shifted_and_mass()[0], (self.basis.vector_norms() / self.basis.scales).argmax(axis=1)
+        identity, masks = np.eye(len(K)), [fields == field for field in range(len(self._multipliers))]
+        parts = [_pod_within(identity[:, mask], identity, snapshots, hold_out) for mask in masks]
+        for field in np.flatnonzero(self._multipliers):
+            motions = np.linalg.lstsq(K, parts[field].modes.T)[0].T
+            parts += [Pod(motions * mask, parts[field].errors) for mask in masks if mask is not masks[field]]
+        return lambda tolerance: _orthonormal(_merged(parts)(tolerance))
+
+
+def stable_basis(basis: ReducedBasis, at: PencilAtPoint, shift: float, is_definite: bool) -> DefiniteBasis:
+    """Return the way to keep a basis stable, given the shift and the pencil at σ with a spare solver. Collective."""
+    if is_definite:
+        return DefiniteBasis(basis)
+    pencil, unknowns = at.pencil, at.pencil.unknowns
+    diagonal = pencil.matrices.diagonal(pencil.of_stiffness(at.theta)).real
+    multipliers = total(basis.comm, np.bincount(unknowns.fields, np.where(diagonal > 0, -1, 1), unknowns.field_count)) > 0
+    if unknowns.field_count > 1 and multipliers.any():
+        return ConstrainedBasis(basis, at, shift, multipliers)
+    if shift > 0 and (rounding := at.regular(0.0, 1)):
+        return KernelBasis(basis, at, shift, _CLEAR_OF_ROUNDING * rounding)
+    return SignedBasis(basis, at, shift)
+
+
+def _pod(snapshots: Array, hold_out: bool) -> Pod:
+    """Order the snapshots so that every fourth, which a POD may hold out, belongs to every fourth point."""
+    padded = np.pad(snapshots, ((0, -len(snapshots) % 4), (0, 0), (0, 0)))
+    return pod(in_rows(padded.swapaxes(0, 1)), hold_out)
+
+
+def _pod_within(vectors: Array, metric: Array, snapshots: Array, hold_out: bool) -> Pod:
+    """Return the POD of the snapshots' parts in the span of some columns, which are orthonormal in the `metric`."""
+    if not vectors.shape[1]:
+        return Pod(vectors.T, np.zeros(0))
+    axes, triangle = np.linalg.qr(vectors)
+    own = _pod(snapshots @ (triangle @ vectors.conj().T @ metric).T, hold_out)
+    return Pod(own.modes @ axes.T, own.errors)
+
+
+def _merged(parts: list[Pod]) -> Pod:
+    errors = np.concatenate([part.errors for part in parts])
+    order = np.argsort(-errors, kind="stable")
+    return Pod(np.vstack([part.modes for part in parts])[order], errors[order])
+
+
+def _orthonormal(rows: Array) -> Array:
+    """Orthonormalize rows one by one, so that the leading ones stay in front, and those of one field stay in it."""
+    result = rows[:0]
+    for row in rows:
+        result = np.vstack([result, new_directions(result, row[None], SERIAL, tuning.NEW)])
+    return result
