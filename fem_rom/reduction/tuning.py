@@ -302,9 +302,10 @@ wanted eigenvalues, until this error is allowed: enough to place its eigenvalue 
 COUNTED, AS_SOFT = 8, 1.3
 """Eigenvalues are counted at this many points, or two for each parameter. A part of the body needs no point of its own
 if it is within this factor as soft at another."""
-UNDER_LOWEST, OVER_ZERO = 0.02, 1e-4
-"""A shift lies this share of the largest eigenvalue under the lowest. Where `above` is itself an eigenvalue, a Ritz
-value counts only from this share of the way to the first that is wanted."""
+UNDER_LOWEST, UNDER_KERNEL = 0.02, 0.3
+"""A shift lies this share of the largest eigenvalue under the lowest; and this, if that is a kernel's zero."""
+CLEAR_OF_ZERO, OVER_ZERO = 10.0, 1e-6
+"""A Ritz value is a kernel's zero up to this many times its rounding, or this share of the first wanted eigenvalue."""
 RESTING_FIELD = 0.03
 """A field that rests in all modes at σ is scaled by this share of the size that it has under a random load."""
 ANCHORS, MOST_ANCHORS = 12, 60

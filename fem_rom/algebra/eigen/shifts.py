@@ -74,6 +74,10 @@ class PencilAtPoint:
         return self.pencil.matrices.summed(self.pencil.of_mass(self.theta))
 
     @functools.cached_property
+    def has_semidefinite_mass(self) -> bool:
+        return is_semidefinite(self.mass_rows, self.comm)
+
+    @functools.cached_property
     def scale(self) -> float:
         """The geometric mean of the ratios of the rows of A to those of M."""
         stiffness = self.pencil.matrices.summed(self.pencil.of_stiffness(self.theta))
@@ -90,10 +94,11 @@ class PencilAtPoint:
     def shift(self) -> Shift:
         """Find where the wanted eigenvalues begin, or raise if the pencil has no real and lowest ones."""
         above = self.pencil.wanted.above
-        return self._under_all() if above is None else self._over(above)
+        return self.under_all() if above is None else self._over(above)
 
-    def _under_all(self) -> Shift:
-        if not is_semidefinite(self.mass_rows, self.comm):
+    def under_all(self) -> Shift:
+        """Find a shift under all finite eigenvalues."""
+        if not self.has_semidefinite_mass:
             raise FemRomError(
                 f"m is not positive semidefinite{self.place}, so there is no lowest eigenvalue with m(u, u) = 1. For "
                 "buckling, pass above=0: that gives the lowest positive load factors. If m is negative, change the "
@@ -113,7 +118,7 @@ class PencilAtPoint:
         floor = self.regular(above, 1)
         if not (negatives := self.negatives(floor)):
             return Shift(floor, 0, floor, True)
-        if is_semidefinite(self.mass_rows, self.comm):
+        if self.has_semidefinite_mass:
             return Shift(floor, negatives, floor + self._gap(floor, self._distance()), False)
         if above <= 0 or self.regular(0.0, 1) or self.negatives(0.0):
             cause = "a is not positive definite" if above >= 0 else f"a - {above:g} m is not positive definite"

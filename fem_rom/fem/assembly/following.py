@@ -68,7 +68,7 @@ class Following:
                 else:
                     yield from (Entry(*pair, entry.block_ids) for pair in self.pairs(entry.coefficient, entry.item))
 
-        a, L = list(entries(stated.a)), list(entries(stated.L))
+        a, L, m = (list(entries(given)) for given in (stated.a, stated.L, stated.m))
         outputs = {key: list(entries(given)) for key, given in stated.outputs.items()}
         functionals = {name: list(entries(given)) for name, given in stated.functionals.items()}
         conditions = [(self.within(coefficient), bc) for coefficient, bc in stated.conditions]
@@ -77,5 +77,5 @@ class Following:
             [*stated.setting.varying, *self._stand_ins.values()],
         )
         setting = replace(stated.setting, followed=followed, varying=varying)
-        sums = {"a": a, "L": L, "m": list(entries(stated.m)), "outputs": outputs, "functionals": functionals}
+        sums = {"a": a, "L": L, "m": m, "outputs": outputs, "functionals": functionals}
         return replace(stated, **sums, conditions=conditions, setting=setting)  # type: ignore[arg-type]

@@ -14,7 +14,8 @@ from fem_rom.basis.training import independent_residuals
 from fem_rom.errors import SingularError
 from fem_rom.reduction import tuning
 from fem_rom.reduction.eigen.estimator import EigenEstimates, EigenEstimator
-from fem_rom.reduction.eigen.stability import DefiniteBasis
+from fem_rom.reduction.eigen.stability import DefiniteBasis, KernelBasis
+from fem_rom.reduction.eigen.start import shift_under
 from fem_rom.runtime.arrays import Array, in_rows
 
 logger = logging.getLogger(__name__)
@@ -25,29 +26,29 @@ class DavidsonSteps:
 
     Args:
         at: Gives the pencil at a point. Its solver is the basis's, is now the preconditioner, and others may move it.
-        floor: If the wanted eigenvalues have lower ones under them, the value that parts them.
+
+    Attributes:
+        has_grown: Whether the last step could add a vector.
     """
 
     def __init__(
-        self, estimator: EigenEstimator, stable: DefiniteBasis, at: Callable[[Array], PencilAtPoint], floor: float | None
+        self, estimator: EigenEstimator, stable: DefiniteBasis, at: Callable[[Array], PencilAtPoint]
     ) -> None:
-        self._estimator, self._stable, self._at, self._floor = estimator, stable, at, floor
+        self._estimator, self._stable, self._at = estimator, stable, at
         self._solver = solver = estimator.basis.solver
         self._point, self._weights = solver.point, solver.weights
-        self._is_poor, self._failures = False, 0
+        self._is_poor, self._failures, self.has_grown = False, 0, False
 
     def prepare(self) -> None:
         """Bring the solver back to the preconditioner, if a count or a full-order solve has moved it."""
         self._solver.factorize(self._point, may_keep=True, weights=self._weights)
 
     def factorized(self, point: Array) -> PencilAtPoint:
-        """Move the preconditioner to a point, with a shift that lies under the wanted eigenvalues there."""
+        """Move the preconditioner to a point, with a shift that lies under the eigenvalues there."""
         at, window, values = self._at(point), self._estimator.window, self._estimator.estimate(point[None]).values[0]
-        shift = window.shift
-        if self._floor is not None and not np.isnan(values[0]):
-            shift = (self._floor + values[0]) / 2
-        elif self._estimator.pencil.wanted.above is None and not np.isnan(values[0]):
-            shift = min(values[0], 0) - tuning.UNDER_LOWEST * np.nanmax(abs(values))
+        shift = window.shift  # in buckling it is where the matrix is definite, and otherwise negative
+        if at.has_semidefinite_mass and not np.isnan(values[0]):
+            shift = shift_under(values, isinstance(self._stable, KernelBasis))
         try:
             at.factorize(shift)
         except SingularError:
@@ -59,6 +60,7 @@ class DavidsonSteps:
         """Tell whether no step can help the worst point: it lacks a pair, or its own factors have failed it."""
         is_stalled = np.isnan(worst.values[0, 0]) or self._failures >= tuning.PATIENCE
         self._failures *= not is_stalled
+        self.has_grown &= not np.isnan(worst.values[0, 0])
         return bool(is_stalled)
 
     def __call__(self, worst: EigenEstimates, target: float) -> EigenEstimates:
@@ -79,6 +81,7 @@ class DavidsonSteps:
         logger.debug("rank %d: %.1e falls to %.1e %s", basis.rank, worst.error[0], after.error[0], self._is_poor)
         self._is_poor = bool(gain < tuning.EIGEN_GAIN and after.error[0] > target)
         is_own = np.array_equal(worst.points[0], self._point)
-        has_failed = basis.rank == rank or (is_own and gain < tuning.NO_GAIN and after.error[0] > target)
+        self.has_grown = basis.rank > rank
+        has_failed = not self.has_grown or (is_own and gain < tuning.NO_GAIN and after.error[0] > target)
         self._failures = self._failures + 1 if has_failed else 0
         return after

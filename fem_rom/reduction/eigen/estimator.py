@@ -9,10 +9,12 @@ projection on the leading basis vectors misses. With t = ‖P⁻¹ r‖ / ‖P�
 The second also bounds how far two neighbouring shapes are mixed, once it is divided by the gap between their
 eigenvalues. That has narrow peaks where modes cross, so the least gap that counts is assumed everywhere.
 
-Some guard pairs beside the wanted ones are watched too, the more closely the nearer they are to being wanted.
+Guard pairs are watched too: a few over the wanted ones, and all under them. Each must be the more accurate, the nearer
+it is to being wanted.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
@@ -50,12 +52,25 @@ class EigenEstimates(Estimates):
     errors: Array
     sketches: Array
 
+    def joined(self, *others: Self) -> Self:
+        width = max(part.values.shape[1] for part in (self, *others))
+        return Estimates.joined(*(part.widened(width) for part in (self, *others)))  # type: ignore[return-value]
+
+    def widened(self, width: int) -> Self:
+        """Make room for `width` watched pairs."""
+
+        def padded(name: str) -> Array:
+            array, filler = getattr(self, name), np.nan if name == "values" else 0
+            return np.pad(array, [(0, 0), (0, width - array.shape[1]), (0, 0)][: array.ndim], constant_values=filler)
+
+        return replace(self, **{name: padded(name) for name in ("values", "shapes", "weights", "errors", "sketches")})
+
 
 class EigenEstimator(ErrorEstimator[EigenEstimates]):
     """The estimator for the Ritz pairs in a `window` of the spectrum.
 
     Args:
-        below: The number of guards under the window.
+        base: The pairs from this value up to the window are guards.
         tol: The build's tolerance, beside which a far guard needs only a digit or two.
 
     Attributes:
@@ -66,27 +81,24 @@ class EigenEstimator(ErrorEstimator[EigenEstimates]):
     scouts, frames_stand_alone = tuning.EIGEN_SCOUTS, True
 
     def __init__(
-        self, basis: ReducedBasis, sampler: Sampler, rng: np.random.Generator, window: Window, below: int, tol: float
+        self, basis: ReducedBasis, sampler: Sampler, rng: np.random.Generator, window: Window, base: float, tol: float
     ) -> None:
         super().__init__(basis, sampler, rng, np.zeros(len(basis.scales)))
         assert isinstance(basis.system, AffinePencil)
-        self.pencil, self.window, self._below = basis.system, window, below
+        self.pencil, self.window, self.base = basis.system, window, base
         self._least_weight = min(1.0, tuning.TARGET * tol / tuning.ROUGH_GUARD)
         self.visited = np.zeros((0, len(sampler.box)))
 
     def estimate(self, points: Array) -> EigenEstimates:
         basis, count, theta = self.basis, self.window.count, self.pencil.coefficients(points)
-        terms, shape = np.ascontiguousarray(basis.projected()[0]), (len(points), self._width)
+        terms = np.ascontiguousarray(basis.projected()[0])
+        solved = [self._watched(*stiffness_and_mass(own, terms, self.pencil.split)) for own in theta]
+        shape = len(points), max([self._upper_width, *(1 + int(rows.max(initial=0)) for rows, _ in solved)])
         values, weights, energies = np.full(shape, np.nan), np.zeros(shape), np.zeros(shape)
         shapes, v = np.zeros((2, *shape, basis.rank), terms.dtype)
-        for i, own in enumerate(theta):
-            A, M = stiffness_and_mass(own, terms, self.pencil.split)
-            rows, pairs, sizes = self._watched_pairs(A, M)
-            values[i, rows], shapes[i, rows] = pairs.values, pairs.shapes
-            v[i, rows] = missed = self._missed_by_leading(A - self.window.shift * M, pairs.shapes)
-            images = missed @ A.T - pairs.values[:, None] * (missed @ M.T)
-            energies[i, rows] = abs((missed.conj() * images).sum(axis=1)) / sizes
-            weights[i, rows] = self._weights(rows, pairs.values, sizes)
+        for i, (rows, parts) in enumerate(solved):
+            for array, part in zip((values, shapes, v, energies, weights), parts, strict=False):
+                array[i, rows] = part
         shifted = in_rows(self.pencil.shifted(theta[:, None].repeat(shape[1], axis=1), np.nan_to_num(values)))
         sketches, of_v = (basis.sketched(shifted, shifted[:, :0], in_rows(y)) for y in (shapes, v))
         lengths = np.linalg.norm([sketches, of_v], axis=2).reshape(2, *shape)
@@ -101,21 +113,26 @@ class EigenEstimator(ErrorEstimator[EigenEstimates]):
         return EigenEstimates(points, shapes[:, :count], sizes[:, :count], error, direction, *of_pairs)
 
     @property
-    def _width(self) -> int:
-        return self.window.count + self.window.guards + self._below
+    def _upper_width(self) -> int:
+        return self.window.count + self.window.guards
 
-    def _watched_pairs(self, A: Array, M: Array) -> tuple[Array, Spectrum, Array]:
-        """Return the rows of the pairs that there are among the watched ones, those pairs, and their values' sizes."""
+    def _watched(self, A: Array, M: Array) -> tuple[Array, list[Array]]:
+        """Solve the reduced problem at one point. Return the rows of the watched pairs that it has, and their data.
+
+        Those are their values, their shapes, their vectors v, the relative energies of those, and their weights.
+        """
         window = self.window
         try:
-            pairs = eigenpairs(A, M, window.shift, window.above, window.count + window.guards, self._below)
+            pairs = eigenpairs(A, M, window.shift, window.above, self._upper_width, self.base)
         except np.linalg.LinAlgError:  # a full-order solve there will say why
-            pairs = Spectrum(np.zeros(0), A[:0])
-        under = int(np.searchsorted(pairs.values, window.above, side="right"))
-        if len(pairs) - under < window.count:
-            return np.zeros(0, int), pairs[:0], np.zeros(0)
-        order = np.roll(np.arange(len(pairs)), -under)
-        return (order - under) % self._width, pairs[order], value_sizes(pairs.values[order], window.count)
+            return np.zeros(0, int), []
+        if len(pairs) - (under := int(np.searchsorted(pairs.values, window.above, side="right"))) < window.count:
+            return np.zeros(0, int), []
+        rows = np.append(np.arange(len(pairs) - under), self._upper_width + np.arange(under))
+        pairs = pairs[np.roll(np.arange(len(pairs)), -under)]
+        v, sizes = self._missed_by_leading(A - window.shift * M, pairs.shapes), value_sizes(pairs.values, window.count)
+        energies = abs((v.conj() * (v @ A.T - pairs.values[:, None] * (v @ M.T))).sum(axis=1)) / sizes
+        return rows, [pairs.values, pairs.shapes, v, energies, self._weights(rows, pairs.values, sizes)]
 
     def _missed_by_leading(self, K: Array, y: Array) -> Array:
         """Return the errors of the Galerkin solutions of K x = K y on the leading basis vectors, for (w, r) shapes."""
@@ -125,14 +142,15 @@ class EigenEstimator(ErrorEstimator[EigenEstimates]):
         return v
 
     def _weights(self, rows: Array, values: Array, sizes: Array) -> Array:
-        window, is_under = self.window, rows >= self.window.count + self.window.guards
-        gaps = abs(values - np.where(is_under, window.above, values[: window.count].max(initial=-np.inf))) / sizes
+        window, is_under = self.window, rows >= self._upper_width
+        gaps = abs(values - np.where(is_under, window.above, values[window.count - 1]))
+        gaps /= np.where(is_under, np.maximum(sizes, sizes[0]), sizes)
         nearness = (2 * CLUSTER / np.maximum(gaps, 2 * CLUSTER)) ** tuning.GUARD_FALL
         return np.where(rows < window.count, 1, np.maximum(nearness, self._least_weight))
 
     def spectra(self, estimates: EigenEstimates) -> list[Spectrum]:
         """Return the wanted pairs and the guards over them, at each point."""
-        upper = np.arange(self._width) < self.window.count + self.window.guards
+        upper = np.arange(estimates.values.shape[1]) < self._upper_width
         pairs = map(Spectrum, estimates.values, estimates.shapes)
         return [own[upper & ~np.isnan(own.values)] for own in pairs]
 

@@ -68,10 +68,11 @@ class EigenReductor(Reductor[EigenEstimates]):
         sampler = Sampler(self.box, self.system.coefficients)
         first = first_modes(self._at(sampler.middle), self._spare, self.rng, self.tol)
         self.watch.lap("first modes")
-        self._stable, self.estimator = first.stable, first.estimator(sampler, self.rng, self.tol)
+        self._stable, self.estimator = first.stable, EigenEstimator(first.stable.basis, sampler, self.rng, first.window, first.base, self.tol)
+        self.estimator.rounding = first.rounding
         self.search = Search(self.estimator, self.system.suspects())
         self._census = Census(self.estimator, self._at, first.negatives, self.tol)
-        self._davidson = DavidsonSteps(self.estimator, self._stable, self._at, first.floor)
+        self._davidson = DavidsonSteps(self.estimator, self._stable, self._at)
         self.renew_training_set()
 
     def release(self) -> None:
@@ -86,9 +87,11 @@ class EigenReductor(Reductor[EigenEstimates]):
         if not self._davidson.has_stalled(worst):
             self.training.record(self._davidson(worst, max(target, self.noise)))
             return
+        rank = self.rank
         self._learn(worst.points[0])
         self.training.record(after := self.estimator.estimate(worst.points[:1]))
-        if tuning.NO_GAIN * after.error[0] > worst.error[0]:
+        is_settled = after.error[0] < tuning.NO_DIGIT**2 or (self.rank == rank and not self._davidson.has_grown)
+        if is_settled and tuning.NO_GAIN * after.error[0] > worst.error[0]:
             self.noise = max(self.noise, tuning.SLACK * float(after.error[0]))
 
     def _learn(self, point: Array) -> None:
@@ -138,6 +141,7 @@ class EigenReductor(Reductor[EigenEstimates]):
         window = self.estimator.window
         if self.system.wanted.above is None and shift.floor < window.above:
             self.estimator.window = replace(window, above=2 * shift.floor, shift=2 * shift.floor)
+            self.estimator.base = 2 * shift.floor
 
     def solve_full(self, at: EigenEstimates, target: float) -> tuple[float, Callable[[], object]]:
         estimator, basis, point = self.estimator, self.estimator.basis, at.points[0]

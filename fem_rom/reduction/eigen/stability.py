@@ -7,7 +7,7 @@ A - s M is negative with a high mode, it may have any Rayleigh quotient. So the 
   supremizer beside it: the motion that it does work on (Rozza and Veroy, Comput. Methods Appl. Mech. Eng. 196, 2007).
 - Where a vanishes on a large space, as on the gradients in Maxwell's equations, each new vector is split into its part
   in that space and the rest.
-- Otherwise the lower modes are few, and the greedy loop finds them by itself, since a false pair has a large residual.
+- Any other modes under the wanted ones are kept in the basis as guards, so that the wanted ones are the next lowest.
 
 A POD would mix the two kinds again, and so compresses each on its own.
 """
@@ -21,13 +21,13 @@ from fem_rom.algebra.eigen.shifts import PencilAtPoint
 from fem_rom.basis.pod import Pod, pod
 from fem_rom.basis.reduced_basis import ReducedBasis
 from fem_rom.model.systems.eigen.system import stiffness_and_mass
+from fem_rom.model.systems.projected import solve_stack
 from fem_rom.reduction import tuning
 from fem_rom.runtime.arrays import Array, in_rows
 from fem_rom.runtime.orthogonalization import new_directions
 from fem_rom.runtime.parallel import SERIAL, norms, total
 
 _SOME_MASS = 1e-6  # the share of the largest mass that every direction is given, so that the mass is a metric
-_CLEAR_OF_ROUNDING = 1e3  # ε over the least shift at which A is regular
 
 
 class DefiniteBasis:
@@ -45,8 +45,8 @@ class DefiniteBasis:
         return _pod(snapshots, hold_out)
 
 
-class SignedBasis(DefiniteBasis):
-    """A basis whose positive and negative directions are compressed apart, as A - `shift` M has them at σ."""
+class _PartedBasis(DefiniteBasis):
+    """A basis that keeps two kinds of direction apart, in which A - `shift` M has opposite signs at σ."""
 
     def __init__(self, basis: ReducedBasis, at: PencilAtPoint, shift: float) -> None:
         super().__init__(basis)
@@ -63,15 +63,8 @@ class SignedBasis(DefiniteBasis):
         A, M = stiffness_and_mass(self._at.theta, np.ascontiguousarray(self.basis.projected()[0]), self._at.pencil.split)
         return A - self._shift * M, M
 
-    def pod(self, snapshots: Array, hold_out: bool = False) -> Callable[[float], Array]:
-        K, M = self._shifted_and_mass()
-        metric = M + _SOME_MASS * abs(M).max() * np.eye(len(M))
-        values, vectors = scipy.linalg.eigh(K, metric)
-        parts = [_pod_within(vectors[:, side], metric, snapshots, hold_out) for side in (values > 0, values <= 0)]
-        return lambda tolerance: _orthonormal(_merged(parts)(tolerance))
 
-
-class KernelBasis(SignedBasis):
+class KernelBasis(_PartedBasis):
     """A basis whose vectors lie in the kernel of A, or are M-orthogonal to it at σ.
 
     The solver of `at` holds A + ε M for a tiny ε, so that ε (A + ε M)⁻¹ M projects on the kernel.
@@ -90,8 +83,15 @@ class KernelBasis(SignedBasis):
         self._add_part(block, block - kernel, drop)
         self._add_part(block, kernel, max(drop, tuning.NEW))
 
+    def pod(self, snapshots: Array, hold_out: bool = False) -> Callable[[float], Array]:
+        K, M = self._shifted_and_mass()
+        metric = M + _SOME_MASS * abs(M).max() * np.eye(len(M))
+        values, vectors = scipy.linalg.eigh(K, metric)
+        parts = [_pod_within(vectors[:, side], metric, snapshots, hold_out) for side in (values > 0, values <= 0)]
+        return lambda tolerance: _orthonormal(_merged(parts)(tolerance))
 
-class ConstrainedBasis(SignedBasis):
+
+class ConstrainedBasis(_PartedBasis):
     """A basis whose vectors each lie in one field, with supremizers for those in the `multipliers`' fields."""
 
     def __init__(self, basis: ReducedBasis, at: PencilAtPoint, shift: float, multipliers: Array) -> None:
@@ -102,8 +102,8 @@ class ConstrainedBasis(SignedBasis):
         for field in np.argsort(~self._multipliers, kind="stable"):
             fresh = self._add_part(block, block * (self._fields == field), drop)
             if len(fresh) and self._multipliers[field]:
-                motions = self.basis.solver.solve(fresh) * (self._fields != field)
-                for other in np.flatnonzero(np.arange(len(self._multipliers)) != field):
+                motions = self.basis.solver.solve(fresh) * ~self._multipliers[self._fields]
+                for other in np.flatnonzero(~self._multipliers):
                     self._add_part(motions, motions * (self._fields == other), tuning.HALF_DIGITS)
 
     def pod(self, snapshots: Array, hold_out: bool = False) -> Callable[[float], Array]:
@@ -111,23 +111,20 @@ class ConstrainedBasis(SignedBasis):
         identity, masks = np.eye(len(K)), [fields == field for field in range(len(self._multipliers))]
         parts = [_pod_within(identity[:, mask], identity, snapshots, hold_out) for mask in masks]
         for field in np.flatnonzero(self._multipliers):
-            motions = np.linalg.lstsq(K, parts[field].modes.T)[0].T
-            parts += [Pod(motions * mask, parts[field].errors) for mask in masks if mask is not masks[field]]
+            motions = np.nan_to_num(solve_stack(K[None], parts[field].modes.T[None])[0].T)
+            parts += [Pod(motions * masks[other], parts[field].errors) for other in np.flatnonzero(~self._multipliers)]
         return lambda tolerance: _orthonormal(_merged(parts)(tolerance))
 
 
-def stable_basis(basis: ReducedBasis, at: PencilAtPoint, shift: float, is_definite: bool) -> DefiniteBasis:
-    """Return the way to keep a basis stable, given the shift and the pencil at σ with a spare solver. Collective."""
-    if is_definite:
-        return DefiniteBasis(basis)
+def multiplier_fields(at: PencilAtPoint) -> Array:
+    """Flag the fields in which most of A's diagonal is not positive; or is zero, if that would flag all. Collective."""
     pencil, unknowns = at.pencil, at.pencil.unknowns
     diagonal = pencil.matrices.diagonal(pencil.of_stiffness(at.theta)).real
-    multipliers = total(basis.comm, np.bincount(unknowns.fields, np.where(diagonal > 0, -1, 1), unknowns.field_count)) > 0
-    if unknowns.field_count > 1 and multipliers.any():
-        return ConstrainedBasis(basis, at, shift, multipliers)
-    if shift > 0 and (rounding := at.regular(0.0, 1)):
-        return KernelBasis(basis, at, shift, _CLEAR_OF_ROUNDING * rounding)
-    return SignedBasis(basis, at, shift)
+
+    def mostly(flags: Array) -> Array:
+        return total(at.comm, np.bincount(unknowns.fields, np.where(flags, 1, -1), unknowns.field_count)) > 0
+
+    return mostly(diagonal == 0) if (negative := mostly(diagonal <= 0)).all() else negative
 
 
 def _pod(snapshots: Array, hold_out: bool) -> Pod:

@@ -28,7 +28,7 @@ class Window:
     Attributes:
         count, above: The model has this many modes, the lowest over that value. It is -inf for the lowest of all.
         guards: The number of further modes that its basis roughly holds, since they may cross those.
-        shift: A value beside the wanted eigenvalues, about which the dense solver works.
+        shift: A value under the eigenvalues, about which the dense solver works.
         closeness: Eigenvalues that differ by less than this share of their size are taken to coincide.
     """
 
@@ -78,7 +78,7 @@ class EigenSystem(ReducedSystem):
         """Return the pairs that there are at one point, with arbitrary signs: the wanted ones, and the guards."""
         window, (A, M) = self.window, self._pencil(point)
         try:
-            return eigenpairs(A, M, window.shift, window.above, window.count + window.guards, 0, with_shapes)
+            return eigenpairs(A, M, window.shift, window.above, window.count + window.guards, None, with_shapes)
         except np.linalg.LinAlgError:
             return Spectrum(np.zeros(0), A[:0])
 
