@@ -290,15 +290,24 @@ EIGEN_POINTS, EIGEN_BATCH, EIGEN_SCOUTS = 16, 8, 2
 """The points of a first search for each parameter; the worst that a greedy step estimates anew; and its scouts."""
 EIGEN_SKETCH, EIGEN_BLOCK = 32, 24
 """The random vectors in the sketch, and the most residuals that a step takes. Each point has many."""
+EIGEN_SNAPSHOTS, EIGEN_FINAL = 2.5, 1.5
+"""A truncation takes this many shapes for each basis vector, and the final POD this many times more."""
+SOLVED = 1e-3
+"""While the model is being built, its shapes are computed to this share of tol."""
+EIGEN_GROWTH, EIGEN_SAFETY = 2.5, 2.2
+"""An eigenproblem's `GROWTH`, since a checkpoint is dear; and its `DISTANCE_SAFETY`, since its searches are small."""
 EIGEN_GAIN = 2.0
 """A step must lower the worst point's error by this factor, or the next one factorizes anew."""
+POOR_STEPS, CHEAP_FACTORS, ALIKE = 2, 30, 2.5
+"""After this many such steps, and if factors cost fewer than this many vectors, they are renewed wherever the stiffness
+differs from theirs by this contrast."""
 WEAK_CORRECTION = 1e-4
 """The share of a correction that must be new, for it to join the basis."""
 MIXING = 30.0
 """Two shapes whose eigenvalues are 1 % apart mix by up to 100 times the eigenvalues' error, and by this in trials."""
-GUARDS, GUARD_FALL, ROUGH_GUARD = 0.2, 2.0, 0.02
-"""There are at least this many guards for each wanted mode. A guard's weight falls with this power of its gap from the
-wanted eigenvalues, until this error is allowed: enough to place its eigenvalue for the count."""
+GUARDS, GUARD_WEIGHT, ROUGH_GUARD = 0.2, 0.3, 0.02
+"""There are at least this many guards for each wanted mode. A guard's shape counts this much when it is nearest to the
+wanted ones, and less in proportion to its gap, until this error is allowed: enough to place it for the count."""
 COUNTED, AS_SOFT = 8, 1.3
 """Eigenvalues are counted at this many points, or two for each parameter. A part of the body needs no point of its own
 if it is within this factor as soft at another."""

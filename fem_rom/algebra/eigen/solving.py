@@ -16,7 +16,7 @@ from petsc4py import PETSc
 from fem_rom.algebra.affine.matrices import SCALAR, multiply, petsc_matrix, temporary
 from fem_rom.algebra.eigen.shifts import PencilAtPoint, Shift
 from fem_rom.errors import ConvergenceError, FemRomError
-from fem_rom.model.systems.eigen.dense import eigenpairs
+from fem_rom.model.systems.eigen.dense import Window, eigenpairs
 from fem_rom.model.systems.eigen.spectrum import CLUSTER, Spectrum, value_sizes
 from fem_rom.runtime import stack
 from fem_rom.runtime.arrays import Array
@@ -97,9 +97,9 @@ def _rayleigh_ritz(at: PencilAtPoint, space: Array, shift: Shift) -> Spectrum:
     if not len(space):
         return Spectrum(np.zeros(0), space)
     A, M = (inner(at.comm, space, times(space)) for times in (at.times_stiffness, at.times_mass))
-    pairs = eigenpairs(A, M, shift.value, shift.floor, len(space))
+    pairs = eigenpairs(A, M, Window(len(space), shift.floor, 0, shift.value))
     pairs = pairs[pairs.values < at.far]
-    return Spectrum(pairs.values, pairs.shapes @ space)
+    return Spectrum(pairs.values, pairs.shapes @ space if len(pairs) else space[:0])
 
 
 class _ShiftInverted:

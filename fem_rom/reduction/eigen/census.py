@@ -35,12 +35,18 @@ class Census:
         self, estimator: EigenEstimator, at: Callable[[Array], PencilAtPoint], negatives: int | None, tol: float
     ) -> None:
         self._estimator, self._at, self._negatives, self._tol = estimator, at, negatives, tol
+        self._most = max(tuning.COUNTED, 2 * len(estimator.sampler.box))
         self._points, self._counts = estimator.visited[:0], list[tuple[float, int]]()
+
+    @property
+    def sample_size(self) -> int:
+        """The number of points among which those to count at are chosen. A third are corners."""
+        return 3 * self._most
 
     def take(self, sample: EigenEstimates) -> None:
         """Count at those points of a sample where a mode is most likely to be missing."""
         estimator, box = self._estimator, self._estimator.sampler.box
-        most = max(tuning.COUNTED, 2 * len(box))
+        most = self._most
         corners = np.flatnonzero(((sample.points == box.lower) | (sample.points == box.upper)).all(axis=1))
         rows = list(dict.fromkeys([*self._softest(sample, most), *corners.tolist()]))[:most]
         for point, pairs in zip(sample.points[rows], estimator.spectra(sample[rows]), strict=True):

@@ -1,7 +1,8 @@
 """The greedy step of an eigenproblem: preconditioned residuals, as in Davidson's method.
 
 The preconditioner is A - s M at some point. One serves much of the box. Where it gains too little, as it does under a
-high contrast, it is factorized anew at the worst point.
+high contrast, it is factorized anew at the worst point. If that happens often, and factors are cheap, each step is
+kept to the points that are like its preconditioner.
 """
 
 import logging
@@ -10,6 +11,7 @@ from collections.abc import Callable
 import numpy as np
 
 from fem_rom.algebra.eigen.shifts import PencilAtPoint
+from fem_rom.basis.costs import vectors_per_factorization
 from fem_rom.basis.training import independent_residuals
 from fem_rom.errors import SingularError
 from fem_rom.reduction import tuning
@@ -37,7 +39,8 @@ class DavidsonSteps:
         self._estimator, self._stable, self._at = estimator, stable, at
         self._solver = solver = estimator.basis.solver
         self._point, self._weights = solver.point, solver.weights
-        self._is_poor, self._failures, self.has_grown = False, 0, False
+        self._is_poor = self.has_grown = False
+        self._poor_steps = self._failures = 0
 
     def prepare(self) -> None:
         """Bring the solver back to the preconditioner, if a count or a full-order solve has moved it."""
@@ -46,9 +49,12 @@ class DavidsonSteps:
     def factorized(self, point: Array) -> PencilAtPoint:
         """Move the preconditioner to a point, with a shift that lies under the eigenvalues there."""
         at, window, values = self._at(point), self._estimator.window, self._estimator.estimate(point[None]).values[0]
-        shift = window.shift  # in buckling it is where the matrix is definite, and otherwise negative
-        if at.has_semidefinite_mass and not np.isnan(values[0]):
+        if np.isnan(values[0]):
+            shift = window.shift
+        elif at.has_semidefinite_mass:
             shift = shift_under(values, isinstance(self._stable, KernelBasis))
+        else:  # in buckling, a shift also damps the negative load factors
+            shift = (window.shift + np.nanmin(values)) / 2
         try:
             at.factorize(shift)
         except SingularError:
@@ -63,14 +69,31 @@ class DavidsonSteps:
         self.has_grown &= not np.isnan(worst.values[0, 0])
         return bool(is_stalled)
 
+    def _contrasts(self, points: Array) -> Array:
+        """Return how unlike the preconditioner's stiffness that at each point is, by the ratios of their diagonals."""
+        pencil, result = self._estimator.pencil, []
+        own, *others = pencil.coefficients(np.vstack([self._point, points]))
+        stiffness, mass = (abs(pencil.matrices.diagonal(of(own))) for of in (pencil.of_stiffness, pencil.of_mass))
+        free = np.flatnonzero((stiffness > 0) & (mass > 0))
+        for theta in others:
+            ratios = abs(pencil.matrices.diagonal(pencil.of_stiffness(theta)))[free] / stiffness[free]
+            result.append([ratios.max(initial=0), -ratios.min(initial=np.inf)])
+        most, least = np.max(pencil.comm.allgather(result), axis=0).T
+        return np.maximum(most / np.maximum(-least, tuning.TINY), 1)
+
     def __call__(self, worst: EigenEstimates, target: float) -> EigenEstimates:
         """Extend the basis for some points, of which the first is the worst. Return that one's new estimate."""
         basis, pencil = self._estimator.basis, self._estimator.pencil
-        if self._is_poor and not np.array_equal(worst.points[0], self._point):
+        is_cheap = vectors_per_factorization(basis, self._solver) < tuning.CHEAP_FACTORS
+        is_local = is_cheap and self._poor_steps >= tuning.POOR_STEPS
+        moves = self._is_poor or (is_local and self._contrasts(worst.points[:1])[0] > tuning.ALIKE)
+        if moves and not np.array_equal(worst.points[0], self._point):
             self.factorized(worst.points[0])
         self.prepare()
-        errors, least = worst.errors.ravel(), max(target / tuning.OVERSHOOT, tuning.WEAKEST * worst.error[0])
-        chosen = independent_residuals(in_rows(worst.sketches), errors, least, tuning.EIGEN_BLOCK)
+        errors, least = worst.errors, max(target / tuning.OVERSHOOT, tuning.WEAKEST * worst.error[0])
+        if is_local:
+            errors = errors * (self._contrasts(worst.points) <= tuning.SLACK * tuning.ALIKE)[:, None]
+        chosen = independent_residuals(in_rows(worst.sketches), errors.ravel(), least, tuning.EIGEN_BLOCK)
         theta = pencil.coefficients(worst.points[chosen // worst.errors.shape[1]])
         x = basis.vectors(in_rows(worst.shapes)[chosen])
         residuals = pencil.matrices.combined(pencil.shifted(theta, worst.values.ravel()[chosen]), x)
@@ -78,8 +101,9 @@ class DavidsonSteps:
         self._stable.add(self._solver.solve(residuals), tuning.WEAK_CORRECTION)
         after = self._estimator.estimate(worst.points[:1])
         gain = worst.error[0] / max(after.error[0], tuning.TINY)
-        logger.debug("rank %d: %.1e falls to %.1e %s", basis.rank, worst.error[0], after.error[0], self._is_poor)
+        logger.debug("rank %d: %.1e falls to %.1e", basis.rank, worst.error[0], after.error[0])
         self._is_poor = bool(gain < tuning.EIGEN_GAIN and after.error[0] > target)
+        self._poor_steps += self._is_poor and worst.error[0] < 1 / 2
         is_own = np.array_equal(worst.points[0], self._point)
         self.has_grown = basis.rank > rank
         has_failed = not self.has_grown or (is_own and gain < tuning.NO_GAIN and after.error[0] > target)

@@ -19,16 +19,16 @@ from typing import Self
 import numpy as np
 
 from fem_rom.algebra.eigen.pencil import AffinePencil
-from fem_rom.basis.reduced_basis import ReducedBasis
 from fem_rom.basis.training import Estimates
 from fem_rom.model.systems.base import ReducedSystem
-from fem_rom.model.systems.eigen.dense import eigenpairs
+from fem_rom.model.systems.eigen.dense import Window, eigenpairs
 from fem_rom.model.systems.eigen.spectrum import CLUSTER, Spectrum, shape_sizes, value_sizes
-from fem_rom.model.systems.eigen.system import EigenSystem, Window, stiffness_and_mass
+from fem_rom.model.systems.eigen.system import EigenSystem, stiffness_and_mass
 from fem_rom.model.systems.projected import solve_stack
 from fem_rom.parameters.sampler import Sampler
 from fem_rom.reduction import tuning
 from fem_rom.reduction.accuracy.estimator import ErrorEstimator
+from fem_rom.reduction.eigen.stability import DefiniteBasis
 from fem_rom.runtime.arrays import Array, in_rows
 
 
@@ -42,7 +42,7 @@ class EigenEstimates(Estimates):
     Attributes:
         values, shapes: (P, w) and (P, w, r), the watched pairs.
         weights: (P, w), how much each one's error counts: 1 for a wanted pair, and less for a guard.
-        errors: (P, w), their errors times their weights.
+        errors: (P, w), their weighted errors.
         sketches: (P, w, m), the sketches of their P⁻¹ r.
     """
 
@@ -81,8 +81,9 @@ class EigenEstimator(ErrorEstimator[EigenEstimates]):
     scouts, frames_stand_alone = tuning.EIGEN_SCOUTS, True
 
     def __init__(
-        self, basis: ReducedBasis, sampler: Sampler, rng: np.random.Generator, window: Window, base: float, tol: float
+        self, stable: DefiniteBasis, sampler: Sampler, rng: np.random.Generator, window: Window, base: float, tol: float
     ) -> None:
+        basis, self._parts, self._accuracy = stable.basis, stable.parts, tuning.SOLVED * tol
         super().__init__(basis, sampler, rng, np.zeros(len(basis.scales)))
         assert isinstance(basis.system, AffinePencil)
         self.pencil, self.window, self.base = basis.system, window, base
@@ -105,7 +106,7 @@ class EigenEstimator(ErrorEstimator[EigenEstimates]):
         t = lengths[0] / np.maximum(lengths[1], tuning.TINY**0.5)
         sizes = shape_sizes(self.field_sizes(shapes), basis.scales)
         of_shapes = t * (self.field_sizes(v) / sizes).max(axis=2)
-        errors = weights * np.minimum(self.correction * np.hypot(of_shapes, tuning.MIXING * t**2 * energies), 1)
+        errors = np.minimum(self.correction * np.hypot(weights * of_shapes, tuning.MIXING * t**2 * energies), 1)
         error = np.where(np.isnan(values[:, :count]).any(axis=1), 1, errors.max(axis=1, initial=0))
         direction = (t[..., None] * v)[:, :count]
         direction /= np.maximum(of_shapes[:, :count].max(axis=1), tuning.TINY)[:, None, None]
@@ -119,11 +120,11 @@ class EigenEstimator(ErrorEstimator[EigenEstimates]):
     def _watched(self, A: Array, M: Array) -> tuple[Array, list[Array]]:
         """Solve the reduced problem at one point. Return the rows of the watched pairs that it has, and their data.
 
-        Those are their values, their shapes, their vectors v, the relative energies of those, and their weights.
+        Those are their values, their shapes, their vectors v, the weighted energies of those, and their weights.
         """
         window = self.window
         try:
-            pairs = eigenpairs(A, M, window.shift, window.above, self._upper_width, self.base)
+            pairs = eigenpairs(A, M, window, base=self.base, accuracy=self._accuracy)
         except np.linalg.LinAlgError:  # a full-order solve there will say why
             return np.zeros(0, int), []
         if len(pairs) - (under := int(np.searchsorted(pairs.values, window.above, side="right"))) < window.count:
@@ -132,7 +133,9 @@ class EigenEstimator(ErrorEstimator[EigenEstimates]):
         pairs = pairs[np.roll(np.arange(len(pairs)), -under)]
         v, sizes = self._missed_by_leading(A - window.shift * M, pairs.shapes), value_sizes(pairs.values, window.count)
         energies = abs((v.conj() * (v @ A.T - pairs.values[:, None] * (v @ M.T))).sum(axis=1)) / sizes
-        return rows, [pairs.values, pairs.shapes, v, energies, self._weights(rows, pairs.values, sizes)]
+        nearness = self._nearness(rows, pairs.values, sizes)
+        weights = np.where(rows < window.count, 1, np.maximum(tuning.GUARD_WEIGHT * nearness, self._least_weight))
+        return rows, [pairs.values, pairs.shapes, v, np.minimum(energies, 1) * nearness**2, weights]
 
     def _missed_by_leading(self, K: Array, y: Array) -> Array:
         """Return the errors of the Galerkin solutions of K x = K y on the leading basis vectors, for (w, r) shapes."""
@@ -141,12 +144,12 @@ class EigenEstimator(ErrorEstimator[EigenEstimates]):
         v[:, :leading] -= solved if np.isfinite(solved).all() else y[:, :leading]
         return v
 
-    def _weights(self, rows: Array, values: Array, sizes: Array) -> Array:
+    def _nearness(self, rows: Array, values: Array, sizes: Array) -> Array:
+        """Return 1 for a pair that is wanted or nearly so. For other guards it falls with their gap from the window."""
         window, is_under = self.window, rows >= self._upper_width
         gaps = abs(values - np.where(is_under, window.above, values[window.count - 1]))
         gaps /= np.where(is_under, np.maximum(sizes, sizes[0]), sizes)
-        nearness = (2 * CLUSTER / np.maximum(gaps, 2 * CLUSTER)) ** tuning.GUARD_FALL
-        return np.where(rows < window.count, 1, np.maximum(nearness, self._least_weight))
+        return np.where(rows < window.count, 1, 2 * CLUSTER / np.maximum(gaps, 2 * CLUSTER))
 
     def spectra(self, estimates: EigenEstimates) -> list[Spectrum]:
         """Return the wanted pairs and the guards over them, at each point."""
@@ -162,7 +165,7 @@ class EigenEstimator(ErrorEstimator[EigenEstimates]):
         """
         count, result = self.window.count, np.ones_like(estimates.y)
         for row, point, exact in zip(result, estimates.points, self.spectra(estimates), strict=True):
-            if len(exact) and len(own := system.found(point)[:count]) == count:
+            if len(exact) and len(own := system.found(point, accuracy=self._accuracy)[:count]) == count:
                 # Quantities are measured at the basis's own shapes, so these get the same signs.
                 shapes = own.shapes @ directions
                 overlaps = (shapes.conj() * exact.shapes[:count]).sum(axis=1, keepdims=True)
@@ -198,7 +201,8 @@ class EigenEstimator(ErrorEstimator[EigenEstimates]):
     @property
     def training_size(self) -> int:
         """The basis is truncated to the training shapes, so they must be enough to show its every direction."""
-        return max(self.points_per_parameter * len(self.sampler.box), 2 * self.basis.rank // self.window.count)
+        shown = int(tuning.EIGEN_SNAPSHOTS * self.basis.rank / self._parts / self.window.count)
+        return max(self.points_per_parameter * len(self.sampler.box), shown)
 
     def suspects(self) -> Array:
         return self.visited

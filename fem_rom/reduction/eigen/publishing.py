@@ -22,7 +22,7 @@ def published(data: ModelData) -> ModelData:
     order = np.argsort(np.linalg.norm(places - places[0], axis=1), kind="stable")
     spectra = [system.found(point) for point in points[order]]
     anchors = Anchors.continued(
-        places[order], spectra, system.window.closeness, lambda group: by_largest_entries(group @ data.basis, data.comm)
+        places[order], spectra, system.closeness, lambda group: by_largest_entries(group @ data.basis, data.comm)
     )
     of_stiffness = Coefficients(system.theta.expressions[: system.split], box)
     linear = OutputTerm(Coefficients([], box), np.zeros((0, system.rank), system.terms.dtype))

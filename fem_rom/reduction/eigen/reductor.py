@@ -18,7 +18,7 @@ from fem_rom.algebra.eigen.solving import solve
 from fem_rom.algebra.eim_error import ALLOWED
 from fem_rom.algebra.solvers.solver import Solver
 from fem_rom.model.data import ModelData
-from fem_rom.model.systems.eigen.spectrum import Spectrum
+from fem_rom.model.systems.eigen.spectrum import COINCIDENT, Spectrum
 from fem_rom.model.systems.eigen.system import EigenSystem
 from fem_rom.parameters.sampler import Sampler
 from fem_rom.reduction import tuning
@@ -52,7 +52,7 @@ class EigenReductor(Reductor[EigenEstimates]):
 
     system: AffinePencil
     estimator: EigenEstimator
-    truncates, splits = True, False
+    truncates, splits, growth = True, False, tuning.EIGEN_GROWTH
 
     def __init__(self, pencil: AffinePencil, tol: float, watch: Stopwatch) -> None:
         super().__init__(pencil, pencil.box, tol, watch)
@@ -66,9 +66,9 @@ class EigenReductor(Reductor[EigenEstimates]):
 
     def start(self, subbox: Subbox) -> None:
         sampler = Sampler(self.box, self.system.coefficients)
-        first = first_modes(self._at(sampler.middle), self._spare, self.rng, self.tol)
+        first = first_modes(self._at(sampler.middle), self._spare, self.rng)
         self.watch.lap("first modes")
-        self._stable, self.estimator = first.stable, EigenEstimator(first.stable.basis, sampler, self.rng, first.window, first.base, self.tol)
+        self._stable, self.estimator = first.stable, EigenEstimator(first.stable, sampler, self.rng, first.window, first.base, self.tol)
         self.estimator.rounding = first.rounding
         self.search = Search(self.estimator, self.system.suspects())
         self._census = Census(self.estimator, self._at, first.negatives, self.tol)
@@ -90,7 +90,7 @@ class EigenReductor(Reductor[EigenEstimates]):
         rank = self.rank
         self._learn(worst.points[0])
         self.training.record(after := self.estimator.estimate(worst.points[:1]))
-        is_settled = after.error[0] < tuning.NO_DIGIT**2 or (self.rank == rank and not self._davidson.has_grown)
+        is_settled = after.error[0] < tuning.VANISHING * self.estimator.rounding or (self.rank == rank and not self._davidson.has_grown)
         if is_settled and tuning.NO_GAIN * after.error[0] > worst.error[0]:
             self.noise = max(self.noise, tuning.SLACK * float(after.error[0]))
 
@@ -112,7 +112,7 @@ class EigenReductor(Reductor[EigenEstimates]):
     def stabilize(self, target: float) -> bool:
         """Count the eigenvalues, and add the modes of any point at which the basis has too few or too many."""
         if not self._is_counted:
-            self._census.take(self.estimator.estimate(self.search.sample(self.estimator.training_size)))
+            self._census.take(self.estimator.estimate(self.search.sample(self._census.sample_size)))
         fresh = [point for point in self._census.doubtful().points if point.tobytes() not in self._repaired]
         self._is_counted = not fresh
         if fresh:
@@ -176,13 +176,15 @@ class EigenReductor(Reductor[EigenEstimates]):
         estimator, pencil = self.estimator, self.system
         terms = np.ascontiguousarray(estimator.basis.projected(directions)[0])
         terms = (terms + terms.conj().swapaxes(1, 2)) / 2
-        system = EigenSystem(pencil.theta, terms, pencil.split, estimator.window, estimator.basis.scales)
-        return EigenCandidate(system, directions, lambda at: estimator.differences(system, directions, at, tuning.MIXING))
+        closeness = float(np.clip(tuning.NEGLIGIBLE * self.tol, COINCIDENT, COINCIDENT**0.5))
+        system = EigenSystem(pencil.theta, terms, pencil.split, estimator.window, closeness, estimator.basis.scales)
+        distance = functools.partial(estimator.differences, system, directions, mixing=tuning.MIXING)
+        return EigenCandidate(system, directions, distance, tuning.EIGEN_SAFETY)
 
     def final_pod(self, validation: EigenEstimates, level: float) -> Callable[[float], Array]:
         """Add further points if the search has too few shapes to show all directions."""
         estimator = self.estimator
-        if (count := tuning.POD_POINTS * self.rank // estimator.window.count - len(validation)) > 0:
+        if (count := int(tuning.EIGEN_FINAL * estimator.training_size) - len(validation)) > 0:
             validation = validation.joined(estimator.estimate(estimator.sampler.sample(count, self.rng)))
         return self._stable.pod(estimator.snapshots(validation), hold_out=True)
 

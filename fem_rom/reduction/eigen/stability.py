@@ -31,7 +31,13 @@ _SOME_MASS = 1e-6  # the share of the largest mass that every direction is given
 
 
 class DefiniteBasis:
-    """The way in which a basis grows and is compressed, where any basis is stable. Its methods are collective."""
+    """The way in which a basis grows and is compressed, where any basis is stable. Its methods are collective.
+
+    Attributes:
+        parts: The number of basis vectors that one new vector becomes, as a rule.
+    """
+
+    parts = 1
 
     def __init__(self, basis: ReducedBasis) -> None:
         self.basis = basis
@@ -70,6 +76,8 @@ class KernelBasis(_PartedBasis):
     The solver of `at` holds A + ε M for a tiny ε, so that ε (A + ε M)⁻¹ M projects on the kernel.
     """
 
+    parts = 2
+
     def __init__(self, basis: ReducedBasis, at: PencilAtPoint, shift: float, epsilon: float) -> None:
         super().__init__(basis, at, shift)
         self._epsilon = epsilon
@@ -97,6 +105,7 @@ class ConstrainedBasis(_PartedBasis):
     def __init__(self, basis: ReducedBasis, at: PencilAtPoint, shift: float, multipliers: Array) -> None:
         super().__init__(basis, at, shift)
         self._fields, self._multipliers = at.pencil.unknowns.fields, multipliers
+        self.parts = len(multipliers) + int(multipliers.sum() * (~multipliers).sum())
 
     def add(self, block: Array, drop: float = tuning.NEW) -> None:
         for field in np.argsort(~self._multipliers, kind="stable"):

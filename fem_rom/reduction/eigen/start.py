@@ -9,8 +9,8 @@ from fem_rom.algebra.eigen.shifts import PencilAtPoint, Shift
 from fem_rom.algebra.eigen.solving import FURTHER, field_sizes, solve
 from fem_rom.algebra.solvers.solver import Solver
 from fem_rom.basis.reduced_basis import ReducedBasis
-from fem_rom.model.systems.eigen.spectrum import COINCIDENT, Spectrum, value_sizes
-from fem_rom.model.systems.eigen.system import Window
+from fem_rom.model.systems.eigen.dense import Window
+from fem_rom.model.systems.eigen.spectrum import Spectrum, value_sizes
 from fem_rom.reduction import tuning
 from fem_rom.reduction.eigen.stability import ConstrainedBasis, DefiniteBasis, KernelBasis, multiplier_fields
 from fem_rom.runtime.arrays import Array
@@ -34,7 +34,7 @@ class FirstModes:
     rounding: float
 
 
-def first_modes(at: PencilAtPoint, spare: Solver, rng: np.random.Generator, tol: float) -> FirstModes:
+def first_modes(at: PencilAtPoint, spare: Solver, rng: np.random.Generator) -> FirstModes:
     """Solve the eigenproblem at σ, and start a basis from its modes. That may use a `spare` solver. Collective."""
     shift, (count, above) = at.shift(), (at.pencil.wanted.count, at.pencil.wanted.above)
     pairs, is_buckling = solve(at, shift, is_counted=False), above is not None and not at.has_semidefinite_mass
@@ -52,8 +52,7 @@ def first_modes(at: PencilAtPoint, spare: Solver, rng: np.random.Generator, tol:
         stable = KernelBasis(basis, PencilAtPoint(at.pencil, spare, at.point), base, tuning.CLEAR_OF_ZERO**3 * zero)
     stable.add(pairs.shapes)
     guards = max(FURTHER, len(pairs) - count, int(tuning.GUARDS * count))
-    closeness = float(np.clip(tuning.NEGLIGIBLE * tol, COINCIDENT, COINCIDENT**0.5))
-    window = Window(count, base if above is None else max(shift.floor, base), guards, value, closeness)
+    window = Window(count, base if above is None else max(shift.floor, base), guards, value)
     return FirstModes(stable, window, base, _constant_negatives(shift, above), _rounding(at, pairs[:count], pairs.values))
 
 

@@ -5,47 +5,59 @@ beside the shift however large the others are, and takes the infinite ones of a 
 K, or else of M, turns K⁻¹ M into a Hermitian matrix H. Only the eigenvectors of H that are asked for are computed.
 """
 
-from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import scipy  # its submodules are slow to import, and load on first use
 
+from fem_rom.model.systems.eigen.lanczos import largest_pairs
 from fem_rom.model.systems.eigen.spectrum import Spectrum
 from fem_rom.runtime.arrays import Array
-
-type Standard = tuple[Array, Callable[[Array, Array], Array]]
-"""H, of which the lower triangle counts; and the function from its eigenvalues and eigenvectors to the shapes."""
 
 _INFINITE = 1e-13  # a ν below this share of the largest is zero but for rounding
 _TOO_NEAR = 1e7  # a ν this many times another takes too many of that one's digits
 _LOWERINGS, _BLOCK = 40, 32
 
 
-def eigenpairs(
-    A: Array, M: Array, shift: float, above: float, count: int, base: float | None = None, with_shapes: bool = True
-) -> Spectrum:
-    """Return the `count` lowest pairs over `above`, or as many as there are; and before them, all those over `base`.
+@dataclass(frozen=True)
+class Window:
+    """A part of a pencil's spectrum.
 
-    If `above` is -inf, M is semidefinite, and the shift is lowered until it is under all eigenvalues.
+    Attributes:
+        count, above: This many pairs are wanted, the lowest over that value. If it is -inf, M is semidefinite.
+        guards: The number of further pairs that are computed with them, since they may cross them.
+        shift: A value under the eigenvalues. If `above` is -inf it is only a first try, and is lowered as needed.
+    """
+
+    count: int
+    above: float
+    guards: int
+    shift: float
+
+
+def eigenpairs(
+    A: Array, M: Array, window: Window, *, base: float = np.inf, with_shapes: bool = True, accuracy: float = 0.0
+) -> Spectrum:
+    """Return the wanted pairs and their guards, as far as the pencil has them.
+
+    Args:
+        base: If this is under the window, the result begins with all pairs from there on.
+        accuracy: The error that the wanted shapes may have, if that saves time.
 
     Raises:
         LinAlgError: If neither K nor M is definite, so that the eigenvalues need not be real.
     """
-    if above == -np.inf:
-        return _lowest(A, M, shift, count, with_shapes)
-    K, base = A - shift * M, above if base is None else base
-    try:
-        standard, base = _by_stiffness(K, M), max(base, shift)  # any lower ones have a negative mass
-    except np.linalg.LinAlgError:
-        standard = _by_mass(K, M)
-    return _chosen(standard, shift, max(above, base), count, base, with_shapes)
-
-
-def _lowest(A: Array, M: Array, shift: float, count: int, with_shapes: bool) -> Spectrum:
+    if window.above > -np.inf:
+        K, base = A - window.shift * M, min(base, window.above)
+        try:  # under the shift, a definite K has only pairs with a negative mass
+            return _pairs(_ByStiffness(K, M), window, max(base, window.shift), with_shapes, accuracy)
+        except np.linalg.LinAlgError:
+            return _pairs(_ByMass(K, M), window, base, with_shapes, accuracy)
+    shift = window.shift
     for _ in range(_LOWERINGS):
         try:
-            pairs = _chosen(_by_stiffness(A - shift * M, M), shift, shift, count, shift, with_shapes)
+            pairs = _pairs(_ByStiffness(A - shift * M, M), replace(window, shift=shift), shift, with_shapes, accuracy)
         except np.linalg.LinAlgError:
             shift -= 3 * abs(shift) or abs(A).max() / abs(M).max() / _TOO_NEAR
             continue
@@ -59,45 +71,85 @@ def _lapack(name: str, complex_name: str, matrix: Array) -> Any:
     return scipy.linalg.get_lapack_funcs(complex_name if np.iscomplexobj(matrix) else name, (matrix,))
 
 
-def _by_stiffness(K: Array, M: Array) -> Standard:
-    """Return H = L⁻¹ M L⁻ᴴ, for a positive definite K = L Lᴴ."""
-    L = scipy.linalg.cholesky(K, lower=True, check_finite=False)
+class _ByStiffness:
+    """H = L⁻¹ M L⁻ᴴ, for a positive definite K = L Lᴴ."""
 
-    def shapes(inverses: Array, vectors: Array) -> Array:
-        return scipy.linalg.solve_triangular(L, vectors, "C", lower=True, check_finite=False) / np.sqrt(inverses)
+    def __init__(self, K: Array, M: Array) -> None:
+        self._L, self._M, self.size = scipy.linalg.cholesky(K, lower=True, check_finite=False), M, len(M)
+        self._solve = _lapack("trtrs", "trtrs", self._L)
 
-    return _lapack("sygst", "hegst", L)(M, L, lower=True)[0], shapes
+    def lower_triangle(self) -> Array:
+        return _lapack("sygst", "hegst", self._L)(self._M, self._L, lower=True)[0]
 
+    def times(self, vectors: Array) -> Array:
+        return self._solve(self._L, self._M @ self._solve(self._L, vectors, lower=True, trans=2)[0], lower=True)[0]
 
-def _by_mass(K: Array, M: Array) -> Standard:
-    """Return H = Lᴴ K⁻¹ L, for a positive semidefinite M = L Lᴴ."""
-    factor, pivots, rank, _ = _lapack("pstrf", "pstrf", M)(M, lower=True)
-    L, rest = np.tril(factor)[np.argsort(pivots), :rank], pivots[rank:] - 1
-    if abs(M[np.ix_(rest, rest)] - L[rest] @ L[rest].conj().T).max(initial=0) > _INFINITE**0.5 * abs(M).max():
-        raise np.linalg.LinAlgError
-    solved = np.linalg.solve(K, L)
-    return L.conj().T @ solved, lambda inverses, vectors: solved @ vectors / inverses
+    def shapes(self, inverses: Array, vectors: Array) -> Array:
+        return self._solve(self._L, vectors, lower=True, trans=2)[0] / np.sqrt(inverses)
 
 
-def _chosen(standard: Standard, shift: float, above: float, count: int, base: float, with_shapes: bool) -> Spectrum:
-    """Find all eigenvalues from the tridiagonal form of H, and the shapes of those that `eigenpairs` describes."""
-    H, shapes_of = standard
-    if len(H) < 2:
-        reflectors, diagonal, beside, factors = H, H.diagonal().real, np.zeros(0), np.zeros(0)
-    else:
-        reflectors, diagonal, beside, factors, _ = _lapack("sytrd", "hetrd", H)(H, lower=True, lwork=_BLOCK * len(H))
-    inverses = diagonal if len(H) < 2 else scipy.linalg.lapack.dsterf(diagonal, beside)[0]
+class _ByMass:
+    """H = Lᴴ K⁻¹ L, for a positive semidefinite M = L Lᴴ."""
+
+    def __init__(self, K: Array, M: Array) -> None:
+        factor, pivots, self.size, _ = _lapack("pstrf", "pstrf", M)(M, lower=True)
+        self._L, rest = np.tril(factor)[np.argsort(pivots), : self.size], pivots[self.size :] - 1
+        remainder = M[np.ix_(rest, rest)] - self._L[rest] @ self._L[rest].conj().T
+        *self._factors, is_singular = _lapack("getrf", "getrf", K)(K)
+        if is_singular or abs(remainder).max(initial=0) > _INFINITE**0.5 * abs(M).max():
+            raise np.linalg.LinAlgError
+
+    def _solved(self, loads: Array) -> Array:
+        return scipy.linalg.lu_solve(self._factors, loads, check_finite=False)
+
+    def lower_triangle(self) -> Array:
+        return self._L.conj().T @ self._solved(self._L)
+
+    def times(self, vectors: Array) -> Array:
+        return self._L.conj().T @ self._solved(self._L @ vectors)
+
+    def shapes(self, inverses: Array, vectors: Array) -> Array:
+        return self._solved(self._L @ vectors) / inverses
+
+
+def _pairs(H: _ByStiffness | _ByMass, window: Window, base: float, with_shapes: bool, accuracy: float) -> Spectrum:
+    """Return the pairs from `base` to the end of the window's guards."""
+    shift, count, above = window.shift, window.count + window.guards, max(window.above, base)
+    if accuracy and base == above == shift and (top := largest_pairs(H.times, H.size, count, window.count, accuracy)):
+        inverses, vectors = (part[..., top[0] > _INFINITE * top[0][0]] for part in top)
+        return Spectrum(shift + 1 / inverses, H.shapes(inverses, vectors).T)
+    matrix = _Tridiagonalized(H.lower_triangle())
+    inverses = matrix.eigenvalues()
     finite = np.flatnonzero(abs(inverses) > _INFINITE * abs(inverses).max(initial=0))
     finite = finite[np.argsort(1 / inverses[finite], kind="stable")]
     first, wanted = np.searchsorted(shift + 1 / inverses[finite], [base, above], side="right")
     chosen = finite[first : wanted + count]
-    values = shift + 1 / inverses[chosen]
     if not (with_shapes and len(chosen)):
-        return Spectrum(values, np.zeros((len(chosen), 0), H.dtype))
-    vectors = np.ones((1, 1), H.dtype)
-    if len(H) > 1:
-        ends = chosen.min(), chosen.max()
-        vectors = scipy.linalg.eigh_tridiagonal(diagonal, beside, select="i", select_range=ends, check_finite=False)[1]
-        vectors, reflect = vectors[:, chosen - ends[0]].astype(H.dtype), _lapack("ormqr", "unmqr", H)
-        vectors[1:] = reflect("L", "N", reflectors[1:, :-1], factors, vectors[1:], _BLOCK * (len(H) + 2 * _BLOCK))[0]
-    return Spectrum(values, shapes_of(inverses[chosen], vectors).T)
+        return Spectrum(shift + 1 / inverses[chosen], np.zeros((len(chosen), 0)))
+    return Spectrum(shift + 1 / inverses[chosen], H.shapes(inverses[chosen], matrix.eigenvectors(chosen)).T)
+
+
+class _Tridiagonalized:
+    """A Hermitian matrix in tridiagonal form, from which all its eigenvalues and a few eigenvectors come cheaply."""
+
+    def __init__(self, H: Array) -> None:
+        self._size, self._dtype = len(H), H.dtype
+        if len(H) < 2:
+            self._diagonal = H.diagonal().real
+            return
+        reduced = _lapack("sytrd", "hetrd", H)(H, lower=True, lwork=_BLOCK * len(H))
+        self._reflectors, self._diagonal, self._beside, self._factors = reduced[:4]
+
+    def eigenvalues(self) -> Array:
+        return self._diagonal if self._size < 2 else scipy.linalg.lapack.dsterf(self._diagonal, self._beside)[0]
+
+    def eigenvectors(self, numbers: Array) -> Array:
+        """Return the eigenvectors that have these places among the ascending eigenvalues, as columns."""
+        if self._size < 2:
+            return np.ones((1, 1), self._dtype)
+        ends, work = (numbers.min(), numbers.max()), _BLOCK * (self._size + 3 * _BLOCK)
+        vectors = scipy.linalg.eigh_tridiagonal(self._diagonal, self._beside, False, "i", ends, check_finite=False)[1]
+        vectors = vectors[:, numbers - ends[0]].astype(self._dtype)
+        reflect = _lapack("ormqr", "unmqr", vectors)
+        vectors[1:] = reflect("L", "N", self._reflectors[1:, :-1], self._factors, vectors[1:], work)[0]
+        return vectors

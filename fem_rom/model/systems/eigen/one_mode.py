@@ -46,7 +46,7 @@ class OneMode(ReducedSystem):
             return self.choice
         whole, window = self.whole, self.whole.window
         pairs = whole.spectrum(point)
-        others = pairs.shapes[coinciding(pairs.values, window.count, window.closeness)[-1].stop :]
+        others = pairs.shapes[coinciding(pairs.values, window.count, whole.closeness)[-1].stop :]
         likeness = self.choice.of(np.vstack([whole.signed(point, pairs), others]))
         if (number := int(likeness.argmax())) >= window.count or likeness[number] < ALIKE:
             raise FemRomError(

@@ -9,7 +9,7 @@ import numpy as np
 
 from fem_rom.errors import SingularError
 from fem_rom.model.systems.base import Converter, ModelFile, ReducedSystem, expect
-from fem_rom.model.systems.eigen.dense import eigenpairs
+from fem_rom.model.systems.eigen.dense import Window, eigenpairs
 from fem_rom.model.systems.eigen.signs import Anchors, held_towards, turn_towards
 from fem_rom.model.systems.eigen.spectrum import Spectrum, coinciding
 from fem_rom.model.systems.projected import combine
@@ -19,24 +19,6 @@ from fem_rom.runtime.arrays import Array
 
 EIGENVALUE = "eigenvalue"
 """The name of the output a(u, u), which every model of an eigenproblem has."""
-
-
-@dataclass(frozen=True)
-class Window:
-    """The part of a pencil's spectrum that a model gives.
-
-    Attributes:
-        count, above: The model has this many modes, the lowest over that value. It is -inf for the lowest of all.
-        guards: The number of further modes that its basis roughly holds, since they may cross those.
-        shift: A value under the eigenvalues, about which the dense solver works.
-        closeness: Eigenvalues that differ by less than this share of their size are taken to coincide.
-    """
-
-    count: int
-    above: float
-    guards: int
-    shift: float
-    closeness: float
 
 
 def stiffness_and_mass(theta: Array, terms: Array, split: int) -> tuple[Array, Array]:
@@ -50,6 +32,8 @@ class EigenSystem(ReducedSystem):
 
     Attributes:
         theta, terms: The q real coefficients, and the (q, r, r) matrices. The first `split` are A's, the others M's.
+        window: The modes that the model gives, and the guards that its basis roughly holds.
+        closeness: Eigenvalues that differ by less than this share of their size are taken to coincide.
         scales: The typical size of each field in a shape, over that of the largest.
         anchors: The shapes by which others get their signs. Without them the signs are arbitrary.
     """
@@ -60,6 +44,7 @@ class EigenSystem(ReducedSystem):
     terms: Array
     split: int
     window: Window
+    closeness: float
     scales: Array
     anchors: Anchors | None = None
 
@@ -74,13 +59,12 @@ class EigenSystem(ReducedSystem):
     def _pencil(self, point: Array) -> tuple[Array, Array]:
         return stiffness_and_mass(self.theta.at(point).real, self.terms, self.split)
 
-    def found(self, point: Array, with_shapes: bool = True) -> Spectrum:
+    def found(self, point: Array, with_shapes: bool = True, accuracy: float = 0.0) -> Spectrum:
         """Return the pairs that there are at one point, with arbitrary signs: the wanted ones, and the guards."""
-        window, (A, M) = self.window, self._pencil(point)
         try:
-            return eigenpairs(A, M, window.shift, window.above, window.count + window.guards, None, with_shapes)
+            return eigenpairs(*self._pencil(point), self.window, with_shapes=with_shapes, accuracy=accuracy)
         except np.linalg.LinAlgError:
-            return Spectrum(np.zeros(0), A[:0])
+            return Spectrum(np.zeros(0), self.terms[0, :0])
 
     def spectrum(self, point: Array, with_shapes: bool = True) -> Spectrum:
         """Return what `found` does, or raise if a wanted pair is missing."""
@@ -109,7 +93,7 @@ class EigenSystem(ReducedSystem):
     def _signed_groups(self, point: Array, pairs: Spectrum) -> Iterator[tuple[Spectrum, Array]]:
         """Yield each group of coinciding pairs with its signs fixed, and the anchor's shapes that have fixed them."""
         place = self.theta.box.to_scale(point)
-        for rows in coinciding(pairs.values, self.window.count, self.window.closeness):
+        for rows in coinciding(pairs.values, self.window.count, self.closeness):
             group = pairs.shapes[rows]
             models = self.anchors.models_for(group, place)[0] if self.anchors else group
             models = np.pad(models, ((0, len(group) - len(models)), (0, 0)))
@@ -149,7 +133,7 @@ class EigenSystem(ReducedSystem):
 
     def header(self, encode: Converter[Any]) -> dict[str, Any]:
         window = vars(self.window) | {"above": self.window.above if np.isfinite(self.window.above) else None}
-        return {self.kind: {"theta": encode(self.theta), "split": self.split, **window}}
+        return {self.kind: {"theta": encode(self.theta), "split": self.split, "closeness": self.closeness, **window}}
 
     def arrays(self, group: str) -> dict[str, Array]:
         assert self.anchors
@@ -161,13 +145,13 @@ class EigenSystem(ReducedSystem):
         entry = file.header[cls.kind]
         theta, split = file.coefficients(entry["theta"], file.box), int(entry["split"])
         above = -np.inf if entry["above"] is None else float(entry["above"])
-        counts, numbers = (entry["count"], entry["guards"]), (entry["shift"], entry["closeness"])
-        window = Window(int(counts[0]), above, int(counts[1]), *map(float, numbers))
+        shift, closeness = float(entry["shift"]), float(entry["closeness"])
+        window = Window(int(entry["count"]), above, int(entry["guards"]), shift)
         for group, rank in ranks.items():
             is_valid = 0 < split < len(theta) and 0 < window.count <= rank and window.guards >= 0
-            expect(is_valid and np.isfinite(numbers).all(), "its eigenproblem is invalid")
+            expect(is_valid and np.isfinite(shift + closeness) and above < np.inf, "its eigenproblem is invalid")
             places = file.array(f"{group}/places", None, len(file.box), kinds="f")
             anchors = Anchors(places, file.array(f"{group}/shapes", len(places), None, rank))
             expect(anchors.shapes.size, "it has no shapes by which to sign others")
             terms, scales = file.array(f"{group}/terms", len(theta), rank, rank), file.array(f"{group}/scales", None)
-            yield cls(theta, terms, split, window, scales, anchors)
+            yield cls(theta, terms, split, window, closeness, scales, anchors)
