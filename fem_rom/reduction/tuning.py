@@ -296,6 +296,10 @@ SOLVED = 1e-3
 """While the model is being built, its shapes are computed to this share of tol."""
 EIGEN_GROWTH, EIGEN_SAFETY = 2.5, 2.2
 """An eigenproblem's `GROWTH`, since a checkpoint is dear; and its `DISTANCE_SAFETY`, since its searches are small."""
+EIGEN_CAUTION = 1.6
+"""The training set is taken this much further below the target. A step costs less than a search that fails."""
+CONVERGED = 0.1
+"""A point's own factors confirm an estimate by lowering its error to this share."""
 EIGEN_GAIN = 2.0
 """A step must lower the worst point's error by this factor, or the next one factorizes anew."""
 POOR_STEPS, CHEAP_FACTORS, ALIKE = 2, 30, 2.5

@@ -69,6 +69,26 @@ class DavidsonSteps:
         self.has_grown &= not np.isnan(worst.values[0, 0])
         return bool(is_stalled)
 
+    def _add_corrections(self, estimates: EigenEstimates, chosen: Array) -> None:
+        """Add the preconditioned residuals of some pairs, which are numbered through all points."""
+        pencil, x = self._estimator.pencil, self._estimator.basis.vectors(in_rows(estimates.shapes)[chosen])
+        theta = pencil.coefficients(estimates.points[chosen // estimates.values.shape[1]])
+        residuals = pencil.matrices.combined(pencil.shifted(theta, estimates.values.ravel()[chosen]), x)
+        self._stable.add(self._solver.solve(residuals), tuning.WEAK_CORRECTION)
+
+    def converged(self, at: EigenEstimates) -> EigenEstimates | None:
+        """Extend the basis by one point's own factors, until the error there is a small share of what it was.
+
+        Returns the estimate there, or None if the error does not fall so fast.
+        """
+        self.factorized(at.points[0])
+        enough = tuning.CONVERGED * at.errors.max()
+        for _ in range(tuning.PATIENCE):
+            self._add_corrections(at, np.flatnonzero(at.errors[0] > enough / 2))
+            if (at := self._estimator.estimate(at.points)).error[0] <= enough:
+                return at
+        return None
+
     def _contrasts(self, points: Array) -> Array:
         """Return how unlike the preconditioner's stiffness that at each point is, by the ratios of their diagonals."""
         pencil, result = self._estimator.pencil, []
@@ -83,7 +103,7 @@ class DavidsonSteps:
 
     def __call__(self, worst: EigenEstimates, target: float) -> EigenEstimates:
         """Extend the basis for some points, of which the first is the worst. Return that one's new estimate."""
-        basis, pencil = self._estimator.basis, self._estimator.pencil
+        basis = self._estimator.basis
         is_cheap = vectors_per_factorization(basis, self._solver) < tuning.CHEAP_FACTORS
         is_local = is_cheap and self._poor_steps >= tuning.POOR_STEPS
         moves = self._is_poor or (is_local and self._contrasts(worst.points[:1])[0] > tuning.ALIKE)
@@ -94,11 +114,8 @@ class DavidsonSteps:
         if is_local:
             errors = errors * (self._contrasts(worst.points) <= tuning.SLACK * tuning.ALIKE)[:, None]
         chosen = independent_residuals(in_rows(worst.sketches), errors.ravel(), least, tuning.EIGEN_BLOCK)
-        theta = pencil.coefficients(worst.points[chosen // worst.errors.shape[1]])
-        x = basis.vectors(in_rows(worst.shapes)[chosen])
-        residuals = pencil.matrices.combined(pencil.shifted(theta, worst.values.ravel()[chosen]), x)
         rank = basis.rank
-        self._stable.add(self._solver.solve(residuals), tuning.WEAK_CORRECTION)
+        self._add_corrections(worst, chosen)
         after = self._estimator.estimate(worst.points[:1])
         gain = worst.error[0] / max(after.error[0], tuning.TINY)
         logger.debug("rank %d: %.1e falls to %.1e", basis.rank, worst.error[0], after.error[0])

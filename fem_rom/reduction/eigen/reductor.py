@@ -52,6 +52,7 @@ class EigenReductor(Reductor[EigenEstimates]):
 
     system: AffinePencil
     estimator: EigenEstimator
+    _doubtful: EigenEstimates
     truncates, splits, growth = True, False, tuning.EIGEN_GROWTH
 
     def __init__(self, pencil: AffinePencil, tol: float, watch: Stopwatch) -> None:
@@ -81,11 +82,14 @@ class EigenReductor(Reductor[EigenEstimates]):
 
     # Extending the basis
 
+    def worst(self, target: float) -> EigenEstimates:
+        return super().worst(target / tuning.EIGEN_CAUTION)
+
     def extend(self, worst: EigenEstimates, target: float) -> None:
         """Add preconditioned residuals; or SLEPc's modes at the worst point, if those have stopped helping there."""
         self.steps += 1
         if not self._davidson.has_stalled(worst):
-            self.training.record(self._davidson(worst, max(target, self.noise)))
+            self.training.record(self._davidson(worst, max(target / tuning.EIGEN_CAUTION, self.noise)))
             return
         rank = self.rank
         self._learn(worst.points[0])
@@ -123,7 +127,7 @@ class EigenReductor(Reductor[EigenEstimates]):
 
     def test_points(self, validation: EigenEstimates, limit: float) -> Iterator[EigenEstimates]:
         """Yield any points whose counts are still in doubt, and the worst one."""
-        doubtful = self._census.doubtful()
+        self._doubtful = doubtful = self._census.doubtful()
         yield from (doubtful[[row]] for row in range(len(doubtful)))
         yield validation[:1]
 
@@ -144,16 +148,32 @@ class EigenReductor(Reductor[EigenEstimates]):
             self.estimator.base = 2 * shift.floor
 
     def solve_full(self, at: EigenEstimates, target: float) -> tuple[float, Callable[[], object]]:
-        estimator, basis, point = self.estimator, self.estimator.basis, at.points[0]
-        exact, true_error, count = self._spectrum(point), 1.0, estimator.window.count
-        if not np.isnan(values := at.values[0, :count]).any():
-            own, norms = Spectrum(values, basis.vectors(at.y[0])), self.system.unknowns.field_norms
-            true_error = float(exact.errors(own, norms, basis.scales, basis.comm).max())
+        return self._true_error(at, self._spectrum(at.points[0])), functools.partial(self._learn, at.points[0])
+
+    def confirm(self, at: EigenEstimates, target: float) -> tuple[float, Callable[[], object]]:
+        """Where the count is right, compare with the pairs that a few block solves by the point's own factors give."""
+        basis, rank = self.estimator.basis, self.rank
+        if (self._doubtful.points == at.points).all(axis=1).any() or not 0 < at.errors.max() < tuning.NO_DIGIT:
+            return self.solve_full(at, target)
+        better = self._davidson.converged(at)
+        pairs = [Spectrum(own.values, basis.vectors(own.shapes)) for own in self.estimator.spectra(better or at)]
+        basis.shorten(rank)
+        if better is None:
+            return self.solve_full(at, target)
+        return self._true_error(at, pairs[0]), functools.partial(self._stable.add, pairs[0].shapes, tuning.ROUNDED)
+
+    def _true_error(self, at: EigenEstimates, exact: Spectrum) -> float:
+        """Return the error of the wanted pairs at one point, and correct the estimator by it."""
+        estimator, basis, count = self.estimator, self.estimator.basis, self.estimator.window.count
+        if np.isnan(values := at.values[0, :count]).any():
+            return 1.0
+        own, norms = Spectrum(values, basis.vectors(at.y[0])), self.system.unknowns.field_norms
+        true_error = float(exact.errors(own, norms, basis.scales, basis.comm).max())
         estimated = float(at.errors[0, :count].max())
-        logger.debug("at %s: error %.2e, estimate %.2e", self.box.describe(point), true_error, estimated)
+        logger.debug("at %s: error %.2e, estimate %.2e", self.box.describe(at.points[0]), true_error, estimated)
         if estimated < true_error < tuning.UNLIKE * estimated:  # a larger miss is a missing mode
             estimator.calibrate(estimated, true_error)
-        return true_error, functools.partial(self._learn, point)
+        return true_error
 
     def quantity_size(self, quantity: Quantity, point: Array, term_size: float) -> tuple[float, float]:
         shapes = self._spectrum(point).shapes[: self.estimator.window.count]

@@ -119,7 +119,7 @@ def _pairs(H: _ByStiffness | _ByMass, window: Window, base: float, with_shapes: 
         inverses, vectors = (part[..., top[0] > _INFINITE * top[0][0]] for part in top)
         return Spectrum(shift + 1 / inverses, H.shapes(inverses, vectors).T)
     matrix = _Tridiagonalized(H.lower_triangle())
-    inverses = matrix.eigenvalues()
+    inverses = matrix.values
     finite = np.flatnonzero(abs(inverses) > _INFINITE * abs(inverses).max(initial=0))
     finite = finite[np.argsort(1 / inverses[finite], kind="stable")]
     first, wanted = np.searchsorted(shift + 1 / inverses[finite], [base, above], side="right")
@@ -130,26 +130,27 @@ def _pairs(H: _ByStiffness | _ByMass, window: Window, base: float, with_shapes: 
 
 
 class _Tridiagonalized:
-    """A Hermitian matrix in tridiagonal form, from which all its eigenvalues and a few eigenvectors come cheaply."""
+    """A Hermitian matrix in tridiagonal form, from which all its `values` and a few eigenvectors come cheaply."""
 
     def __init__(self, H: Array) -> None:
         self._size, self._dtype = len(H), H.dtype
         if len(H) < 2:
-            self._diagonal = H.diagonal().real
+            self.values = H.diagonal().real
             return
         reduced = _lapack("sytrd", "hetrd", H)(H, lower=True, lwork=_BLOCK * len(H))
         self._reflectors, self._diagonal, self._beside, self._factors = reduced[:4]
-
-    def eigenvalues(self) -> Array:
-        return self._diagonal if self._size < 2 else scipy.linalg.lapack.dsterf(self._diagonal, self._beside)[0]
+        self.values = scipy.linalg.lapack.dsterf(self._diagonal, self._beside)[0]
 
     def eigenvectors(self, numbers: Array) -> Array:
         """Return the eigenvectors that have these places among the ascending eigenvalues, as columns."""
         if self._size < 2:
             return np.ones((1, 1), self._dtype)
-        ends, work = (numbers.min(), numbers.max()), _BLOCK * (self._size + 3 * _BLOCK)
-        vectors = scipy.linalg.eigh_tridiagonal(self._diagonal, self._beside, False, "i", ends, check_finite=False)[1]
-        vectors = vectors[:, numbers - ends[0]].astype(self._dtype)
+        order, block = np.argsort(numbers), np.ones(self._size, np.int32)
+        tridiagonal, work = (self._diagonal, self._beside), _BLOCK * (self._size + 3 * _BLOCK)
+        # Inverse iteration from the eigenvalues that are known is the quickest, and seldom fails.
+        vectors, has_failed = scipy.linalg.lapack.dstein(*tridiagonal, self.values[numbers[order]], block, self._size * block)
+        vectors = scipy.linalg.eigh_tridiagonal(*tridiagonal)[1][:, numbers] if has_failed else vectors[:, np.argsort(order)]
+        vectors = vectors.astype(self._dtype)
         reflect = _lapack("ormqr", "unmqr", vectors)
         vectors[1:] = reflect("L", "N", self._reflectors[1:, :-1], self._factors, vectors[1:], work)[0]
         return vectors
