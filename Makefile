@@ -32,6 +32,7 @@ demos: demo
 	$(PY) demos/homogenization.py
 	$(PY) demos/digital_twin.py
 	$(PY) demos/quench.py
+	$(PY) demos/tuned_bar.py
 
 # Runs the tests with some marks. MPI ranks spin while they wait, so their tests run apart from the others.
 define pytest

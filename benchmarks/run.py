@@ -16,6 +16,7 @@ import numpy as np
 import stepped
 from cases import CASES, TOL, NoPencil, PointSource, test_points
 from chains import chains
+from eigenmodes import eigenmodes
 from greedy import greedy
 from growing import growing
 from hard import HARD, IS_COMPLEX
@@ -217,6 +218,7 @@ SECTIONS: dict[str, Callable[[], None]] = {
         twins,
         nonlinear,
         nonlinear_loops,
+        eigenmodes,
         cores,
         pod,
         large,

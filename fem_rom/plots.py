@@ -29,7 +29,17 @@ try:
 except ImportError as error:
     raise MissingLibraryError("Plots need matplotlib: pip install matplotlib") from error
 
-__all__ = ["convergence", "eigenvalues", "error_map", "estimation_path", "factors", "field", "map_points", "nodes", "sensitivity"]
+__all__ = [
+    "convergence",
+    "eigenvalues",
+    "error_map",
+    "estimation_path",
+    "factors",
+    "field",
+    "map_points",
+    "nodes",
+    "sensitivity",
+]
 
 _MOST_ON_A_SIDE = 5000
 
@@ -109,7 +119,10 @@ def eigenvalues(
     """
     eigen_system(data_of(model), "plots.eigenvalues")
     box = data_of(model).box
-    axis, points = 0 if name is None else box.index(name), np.tile(box.centre if mu is None else box.point(mu), (200, 1))
+    axis, points = (
+        0 if name is None else box.index(name),
+        np.tile(box.centre if mu is None else box.point(mu), (200, 1)),
+    )
     points[:, axis] = _across(box, len(points))[:, axis]
     values = model.frequencies(points) if as_frequencies else model.eigenvalues(points)
     ax = _axes(ax, ylabel="frequency" if as_frequencies else "eigenvalue", **_axis("x", box, axis))

@@ -26,6 +26,7 @@ def test_a_released_file_is_evaluated_estimated_from_and_exported(name, tmp_path
     known = EXPECTED[name]
 
     def as_run(model):
+        model = model.mode(known["mode"]) if "mode" in known else model
         return model.with_inputs(known["inputs"]) if "inputs" in known else model
 
     model = as_run(loaded := fem_rom.load(DATA / name))

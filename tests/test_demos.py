@@ -12,6 +12,7 @@ import numpy as np
 import pytest
 import quench
 import transient_advection_diffusion
+import tuned_bar
 
 
 @pytest.mark.extended
@@ -91,3 +92,9 @@ def test_quench(tmp_path):
     assert (abs(fit.mu - quench.TRUTH) < 3 * fit.std).all() and not fit.warnings
     assert fit.std[0] < 0.01 * quench.TRUTH[0] and found["error"] < 1e-4
     assert {"quench.xdmf", "quench.png"} < {path.name for path in tmp_path.iterdir()}
+
+
+@pytest.mark.soak
+def test_tuned_bar(tmp_path):
+    assert tuned_bar.run(tmp_path, n=2)["frequencies"] == pytest.approx(tuned_bar.TARGETS, rel=1e-4)
+    assert {"modes.xdmf", "tuning.png"} < {path.name for path in tmp_path.iterdir()}

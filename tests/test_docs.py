@@ -18,6 +18,7 @@ PAGES = {path.name: path.read_text() for path in [ROOT / "README.md", *sorted(RO
 PRINTED_ERRORS = {
     "README.md": (1e-6, r"(\S+) \[(.+)\]\n"),
     "accuracy.md": (1e-6, r"(\S+) \{.*\n\[(.+)\]\n"),
+    "modes.md": (1e-4, r"(\S+) \[(.+)\]\n"),
     "nonlinear.md": (1e-5, r"(\S+) \[(.+)\] .*\n.*likely a fold"),
     "nonlinear-loops.md": (1e-3, r"(\S+) \[(.+)\] .*\nTrue"),
     "porting.md": (1e-5, r"(\S+) \[(.+)\] .*\n"),
@@ -89,6 +90,7 @@ def test_the_reference_has_every_public_name_and_argument():
     for item in public:
         if inspect.isfunction(item) or item in (
             fem_rom.Problem,
+            fem_rom.EigenProblem,
             fem_rom.NonlinearProblem,
             fem_rom.NonlinearTransientProblem,
             fem_rom.TransientProblem,

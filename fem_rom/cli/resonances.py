@@ -28,7 +28,9 @@ def read(arguments: argparse.Namespace, count: int) -> SensorTable:
         if np.isnan(cells[0]):
             continue
         if mode not in range(count) or lines[int(mode)]:
-            raise FemRomError(f"{table.place(row, 'mode')}: each mode is named once, by a number from 0 to {count - 1}.")
+            raise FemRomError(
+                f"{table.place(row, 'mode')}: each mode is named once, by a number from 0 to {count - 1}."
+            )
         if not all(noise > 0 for noise in cells[1:]):
             raise FemRomError(f"{table.place(row, 'noise')}: the noise must be a positive number.")
         columns[:, int(mode)], lines[int(mode)] = cells, table.lines[row]

@@ -64,7 +64,7 @@ class EigenProblem(Problem):
             raise FemRomError(f"above must be a finite real number or None, not {above!r:.60}.")
         if keywords.get("solver") == "iterative" or keywords.get("P") is not None:
             raise FemRomError(
-                "An EigenProblem counts its eigenvalues by factorizations, so it takes neither solver='iterative' nor P."
+                "An EigenProblem counts its eigenvalues by factorizations, so it takes no solver='iterative' or P."
             )
         if EIGENVALUE in checked_mapping("outputs", keywords.get("outputs")):
             raise FemRomError(f"Each model of an EigenProblem has its own output {EIGENVALUE!r}. Rename this one.")

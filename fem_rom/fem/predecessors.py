@@ -7,7 +7,13 @@ from dolfinx import fem
 
 from fem_rom.errors import FemRomError
 from fem_rom.fem.chain import Chain, EigenChain, Link, NonlinearChain, NonlinearLoopChain, TransientChain
-from fem_rom.fem.discretizers import Discretizer, EigenDiscretizer, LoopDiscretizer, NonlinearDiscretizer, NonlinearLoopDiscretizer
+from fem_rom.fem.discretizers import (
+    Discretizer,
+    EigenDiscretizer,
+    LoopDiscretizer,
+    NonlinearDiscretizer,
+    NonlinearLoopDiscretizer,
+)
 from fem_rom.fem.script.varying import shares_memory
 from fem_rom.fem.validation.data import DataItem
 from fem_rom.fem.validation.feedback import require_followable

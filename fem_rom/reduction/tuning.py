@@ -312,6 +312,8 @@ MIXING = 30.0
 GUARDS, GUARD_WEIGHT, ROUGH_GUARD = 0.2, 0.3, 0.02
 """There are at least this many guards for each wanted mode. A guard's shape counts this much when it is nearest to the
 wanted ones, and less in proportion to its gap, until this error is allowed: enough to place it for the count."""
+CROWDED_MODES, MOST_GUARDS = 0.08, 12
+"""The guards are doubled while the last is within this share of the wanted ones, and they exceed those by fewer."""
 COUNTED, AS_SOFT = 8, 1.3
 """Eigenvalues are counted at this many points, or two for each parameter. A part of the body needs no point of its own
 if it is within this factor as soft at another."""

@@ -50,3 +50,14 @@ def test_a_nonlinear_model_follows_a_slider():
 def test_only_a_vector_field_moves_the_mesh():
     with pytest.raises(FemRomError, match="'T' is no vector field"):
         Viewer(load(DATA / "v5_time.h5"), deform="T")
+
+
+def test_the_last_slider_chooses_the_mode():
+    model = load(DATA / "v11_modes.h5")
+    viewer = Viewer(model, [1.7, 2.4])
+    slider = viewer.plotter.add_slider_widget.call_args_list[2]
+    assert (slider.kwargs["title"], slider.args[1], slider.kwargs["value"]) == ("mode", (0, 2), 0)
+    slider.args[0](1.8)
+    assert np.array(viewer.grid["w"]) == pytest.approx(model.probe(np.array(viewer.grid.points), [1.7, 2.4])[2])
+    caption = viewer.plotter.add_text.return_value.set_text.call_args.args[1]
+    assert caption == f"mode 2, eigenvalue {model.eigenvalues([1.7, 2.4])[2]:.6g}"

@@ -8,6 +8,7 @@ from collections.abc import Callable
 import h5py
 import numpy as np
 import pytest
+import scipy.linalg
 import scipy.optimize
 
 from fem_rom import FemRomError, Model, load
@@ -17,6 +18,9 @@ from fem_rom.model.data import ModelData
 from fem_rom.model.outputs import Output, OutputTerm
 from fem_rom.model.report import Report
 from fem_rom.model.systems.base import ReducedSystem
+from fem_rom.model.systems.eigen.dense import Window
+from fem_rom.model.systems.eigen.signs import Anchors
+from fem_rom.model.systems.eigen.system import EigenSystem
 from fem_rom.model.systems.kinds import KINDS
 from fem_rom.model.systems.nonlinear.cubature import Cubature
 from fem_rom.model.systems.nonlinear.integrand import Integrand
@@ -139,6 +143,20 @@ def nonlinear_loop(rank=3):
     return Case(system, exact, 10)
 
 
+def eigen(rank=4):
+    """(K + a b L) y = λ (1 + M / a) y for its two lowest modes. Mode i is signed like the i-th unit vector."""
+    noise = 0.02 * (random(4, rank, rank) + random(4, rank, rank).swapaxes(1, 2))
+    terms = noise + np.multiply.outer([1, 0.1, 0, 0], np.diag(1.0 + np.arange(rank) ** 2))
+    terms[2] = np.eye(rank)
+
+    def exact(a, b):
+        shapes = scipy.linalg.eigh(terms[0] + a * b * terms[1], terms[2] + terms[3] / a)[1].T[:2]
+        return shapes * np.sign(shapes.diagonal())[:, None]
+
+    theta, anchors = coefficients(1, A * B, 1, lambda mu: 1 / mu["a"]), Anchors(np.zeros((1, 2)), np.eye(rank)[None])
+    return Case(EigenSystem(theta, terms, 2, Window(2, -np.inf, 1, 0), 1e-6, np.ones(1), anchors), exact, 11)
+
+
 def piecewise(left, right, version):
     def exact(a, b):
         return np.concatenate([left.exact(a, b) * (a <= 1.5), right.exact(a, b) * (a > 1.5)], axis=-1)
@@ -160,6 +178,7 @@ CASES = {
     "one state": stepped(states=1),
     "nonlinear": nonlinear(),
     "nonlinear loop": nonlinear_loop(),
+    "eigenproblem": eigen(),
     "projected pieces": piecewise(projected(2), projected(3, extra_rows=1), 2),
     "separated pieces": piecewise(separated(2, box=HALVES[0]), separated(3, box=HALVES[1]), 6),
     "stepped pieces": piecewise(stepped(2), stepped(3), 6),

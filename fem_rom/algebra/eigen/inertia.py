@@ -74,7 +74,7 @@ def is_semidefinite(rows: scipy.sparse.csr_array, comm: Comm) -> bool:
     sizes = abs(rows).sum(axis=1)
     scales = (sizes > 0) / np.sqrt(positive(sizes))
     x = np.random.default_rng([2, comm.rank]).standard_normal((1, len(sizes)))
-    diagonal, beside, before = [], [float(norms(comm, x)[0])], 0 * x
+    diagonal, beside, before = list[float](), [float(norms(comm, x)[0])], 0 * x
     with temporary(petsc_matrix(rows, comm)) as matrix:
         while len(diagonal) < _LANCZOS_STEPS and beside[-1] > _NEGATIVE**0.5:
             x = x / beside[-1]

@@ -59,8 +59,10 @@ class AffinePencil(AffineSystem):
         a, m = list(_hermitian_terms(stiffness, points, "a")), list(_hermitian_terms(of_mass, points, "m"))
         coefficients, rows = zip(*a, *m, strict=True)
         options = replace(stiffness.options, needs_mumps=True, counts_signs=True)
-        joined = {"theta": Coefficients(coefficients, box), "matrices": Matrices(rows, comm), "options": options}
-        return cls(**vars(stiffness) | joined, split=len(a), wanted=wanted, exact_at=exact_at)
+        joined = replace(
+            stiffness, theta=Coefficients(coefficients, box), matrices=Matrices(rows, comm), options=options
+        )
+        return cls(**vars(joined), split=len(a), wanted=wanted, exact_at=exact_at)
 
     def coefficients(self, points: Array) -> Array:
         """Return the (P, q) real coefficients at (P, s) points."""

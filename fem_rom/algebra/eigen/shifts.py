@@ -65,7 +65,7 @@ class PencilAtPoint:
         return self.pencil.matrices.combined(self.pencil.of_mass(self.theta), block)
 
     def smooth_vector(self, seed: int = 0) -> Array:
-        """Return (A - s M)⁻¹ M times a random vector, as a block of one. It holds all modes, and chiefly the nearest."""
+        """Return (A - s M)⁻¹ M times a random vector, as a block of one. The nearest modes dominate it."""
         random = np.random.default_rng([3, seed, self.comm.rank]).standard_normal((1, self.pencil.unknowns.local_size))
         return self.solver.solve(self.times_mass(random))
 

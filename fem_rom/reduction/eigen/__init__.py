@@ -1,1 +1,1 @@
-"""The reductor for eigenproblems, with its estimator, its count of the eigenvalues, and its care for indefinite pencils."""
+"""The reductor for eigenproblems, with its estimator, its count of the eigenvalues, and its stable bases."""

@@ -2,8 +2,8 @@
 
 A mode that the basis has never seen leaves no residual: it may have another symmetry, or live in a part of the body
 that is stiff in the middle of the box. But the inertia of A - λ M counts the eigenvalues under any λ, so one
-factorization shows whether the reduced problem has them all. That is done at corners, and where each part of the body
-is softest and heaviest beside the wanted modes.
+factorization shows whether the reduced problem has them all. That is done where each part of the body is softest
+and heaviest beside the wanted modes, at corners, and at random points. If a mode is missing, more points follow.
 """
 
 import logging
@@ -44,15 +44,15 @@ class Census:
         return 3 * self._most
 
     def take(self, sample: EigenEstimates) -> None:
-        """Count at those points of a sample where a mode is most likely to be missing."""
+        """Count at some further points of a sample: first those where a mode is most likely to be missing."""
         estimator, box = self._estimator, self._estimator.sampler.box
-        most = self._most
         corners = np.flatnonzero(((sample.points == box.lower) | (sample.points == box.upper)).all(axis=1))
-        rows = list(dict.fromkeys([*self._softest(sample, most), *corners.tolist()]))[:most]
-        for point, pairs in zip(sample.points[rows], estimator.spectra(sample[rows]), strict=True):
-            if len(pairs) and not (self._points == point).all(axis=1).any():
-                self._points, estimator.visited = (np.vstack([own, point]) for own in (self._points, estimator.visited))
-                self._counts.append(self._counted(self._at(point), pairs.values))
+        order = dict.fromkeys([*self._softest(sample), *corners.tolist(), *range(len(sample))[::-1]])
+        is_new = (sample.points[:, None] != self._points).any(axis=2).all(axis=1) & ~np.isnan(sample.values[:, 0])
+        chosen = sample[[row for row in order if is_new[row]][: self._most]]
+        self._points, estimator.visited = (np.vstack([own, chosen.points]) for own in (self._points, estimator.visited))
+        for point, pairs in zip(chosen.points, estimator.spectra(chosen), strict=True):
+            self._counts.append(self._counted(self._at(point), pairs.values))
 
     def _counted(self, at: PencilAtPoint, values: Array) -> tuple[float, int]:
         """Return a value just over the wanted Ritz values, and the number of true eigenvalues from the floor to it."""
@@ -60,7 +60,8 @@ class Census:
         cut, margin = separator(values, count), self._tol * value_sizes(values, count)[count - 1] / 2
         if cut > values[-1]:  # all guards are in the cluster of the last wanted pair, and there may be more
             cut = values[count - 1] - margin
-        under = at.shift().negatives if self._negatives is None else self._negatives
+        above, under = at.pencil.wanted.above, self._negatives
+        under = at.negatives(at.regular(above or 0.0, 1)) if under is None else under
         try:
             return cut, at.negatives(cut) - under
         except SingularError:
@@ -76,21 +77,25 @@ class Census:
                 rows.append(row)
         return estimates[rows]
 
-    def _softest(self, sample: EigenEstimates, most: int) -> Iterator[int]:
+    def _softest(self, sample: EigenEstimates) -> Iterator[int]:
         """Yield points at which, between them, each unknown is about as near to resonating as it is anywhere."""
         pencil, highest = self._estimator.pencil, np.nan_to_num(sample.values[:, self._estimator.window.count - 1])
         theta = pencil.coefficients(sample.points)
 
         def nearness(row: int) -> Array:
-            stiffness, mass = (pencil.matrices.diagonal(w(theta[row])).real for w in (pencil.of_stiffness, pencil.of_mass))
-            return np.where(stiffness != 0, (highest[row] - self._estimator.window.shift) * mass, 0) / positive(abs(stiffness))
+            stiffness, mass = (
+                pencil.matrices.diagonal(w(theta[row])).real for w in (pencil.of_stiffness, pencil.of_mass)
+            )
+            return np.where(stiffness != 0, (highest[row] - self._estimator.window.shift) * mass, 0) / positive(
+                abs(stiffness)
+            )
 
         best, nearest = np.zeros(pencil.unknowns.local_size, int), np.zeros(pencil.unknowns.local_size)
         for row in range(len(sample)):
             own = nearness(row)
             best[own > nearest], nearest = row, np.maximum(nearest, own)
         is_open = nearest > 0
-        for _ in range(most):
+        for _ in range(self._most):
             if not (votes := total(pencil.comm, np.bincount(best[is_open], minlength=len(sample)))).any():
                 return
             yield (row := int(votes.argmax()))

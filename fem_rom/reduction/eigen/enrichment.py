@@ -33,9 +33,7 @@ class DavidsonSteps:
         has_grown: Whether the last step could add a vector.
     """
 
-    def __init__(
-        self, estimator: EigenEstimator, stable: DefiniteBasis, at: Callable[[Array], PencilAtPoint]
-    ) -> None:
+    def __init__(self, estimator: EigenEstimator, stable: DefiniteBasis, at: Callable[[Array], PencilAtPoint]) -> None:
         self._estimator, self._stable, self._at = estimator, stable, at
         self._solver = solver = estimator.basis.solver
         self._point, self._weights = solver.point, solver.weights

@@ -151,6 +151,20 @@ class EigenEstimator(ErrorEstimator[EigenEstimates]):
         gaps /= np.where(is_under, np.maximum(sizes, sizes[0]), sizes)
         return np.where(rows < window.count, 1, 2 * CLUSTER / np.maximum(gaps, 2 * CLUSTER))
 
+    def adds_guards(self, estimates: EigenEstimates) -> bool:
+        """Watch more pairs if the spectrum is so crowded at some point that the last guard is near the wanted ones.
+
+        A mode beyond the guards may be missing from the basis. If it is near, it magnifies errors that the estimate
+        takes to be small.
+        """
+        count, guards = self.window.count, self.window.guards
+        complete = (pairs.values for pairs in self.spectra(estimates) if len(pairs) == self._upper_width)
+        gaps = [(values[-1] - values[count - 1]) / value_sizes(values, count)[count - 1] for values in complete]
+        if min(gaps, default=np.inf) > tuning.CROWDED_MODES or guards >= count + tuning.MOST_GUARDS:
+            return False
+        self.window = replace(self.window, guards=2 * guards)
+        return True
+
     def spectra(self, estimates: EigenEstimates) -> list[Spectrum]:
         """Return the wanted pairs and the guards over them, at each point."""
         upper = np.arange(estimates.values.shape[1]) < self._upper_width

@@ -69,7 +69,10 @@ class EigenReductor(Reductor[EigenEstimates]):
         sampler = Sampler(self.box, self.system.coefficients)
         first = first_modes(self._at(sampler.middle), self._spare, self.rng)
         self.watch.lap("first modes")
-        self._stable, self.estimator = first.stable, EigenEstimator(first.stable, sampler, self.rng, first.window, first.base, self.tol)
+        self._stable, self.estimator = (
+            first.stable,
+            EigenEstimator(first.stable, sampler, self.rng, first.window, first.base, self.tol),
+        )
         self.estimator.rounding = first.rounding
         self.search = Search(self.estimator, self.system.suspects())
         self._census = Census(self.estimator, self._at, first.negatives, self.tol)
@@ -94,7 +97,9 @@ class EigenReductor(Reductor[EigenEstimates]):
         rank = self.rank
         self._learn(worst.points[0])
         self.training.record(after := self.estimator.estimate(worst.points[:1]))
-        is_settled = after.error[0] < tuning.VANISHING * self.estimator.rounding or (self.rank == rank and not self._davidson.has_grown)
+        is_settled = after.error[0] < tuning.VANISHING * self.estimator.rounding or (
+            self.rank == rank and not self._davidson.has_grown
+        )
         if is_settled and tuning.NO_GAIN * after.error[0] > worst.error[0]:
             self.noise = max(self.noise, tuning.SLACK * float(after.error[0]))
 
@@ -115,15 +120,23 @@ class EigenReductor(Reductor[EigenEstimates]):
 
     def stabilize(self, target: float) -> bool:
         """Count the eigenvalues, and add the modes of any point at which the basis has too few or too many."""
-        if not self._is_counted:
-            self._census.take(self.estimator.estimate(self.search.sample(self._census.sample_size)))
-        fresh = [point for point in self._census.doubtful().points if point.tobytes() not in self._repaired]
-        self._is_counted = not fresh
-        if fresh:
-            self._repaired.add(fresh[0].tobytes())
-            self._learn(fresh[0])
+        if not (unsolved := self._unsolved()) and not self._is_counted:
+            sample = self.estimator.estimate(self.search.sample(self._census.sample_size))
+            if self.estimator.adds_guards(sample):
+                self.renew_training_set()
+                return False
+            self._census.take(sample)
+            unsolved = self._unsolved()
+        self._is_counted = not unsolved
+        if unsolved:
+            self._repaired.add(unsolved[0].tobytes())
+            self._learn(unsolved[0])
             self.renew_training_set()
-        return not fresh
+        return self._is_counted
+
+    def _unsolved(self) -> list[Array]:
+        """List the points whose counts are in doubt, and whose modes have not been added for that reason yet."""
+        return [point for point in self._census.doubtful().points if point.tobytes() not in self._repaired]
 
     def test_points(self, validation: EigenEstimates, limit: float) -> Iterator[EigenEstimates]:
         """Yield any points whose counts are still in doubt, and the worst one."""
@@ -212,5 +225,7 @@ class EigenReductor(Reductor[EigenEstimates]):
         return published(data)
 
     def describe(self) -> dict[str, Any]:
-        method = f"Rayleigh-Ritz projection for {self.system.wanted.count} mode(s), with {self._eigensolves} by SLEPc"
+        method = (
+            f"Rayleigh-Ritz projection for {self.system.wanted.count} mode(s), with {self._eigensolves} SLEPc solve(s)"
+        )
         return {"method": method, **solver_report(self.solver, self._spare)}

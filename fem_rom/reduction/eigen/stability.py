@@ -66,7 +66,9 @@ class _PartedBasis(DefiniteBasis):
         return self.basis.add(part[counts], drop * wholes[counts] / own[counts]) if counts.any() else part[:0]
 
     def _shifted_and_mass(self) -> tuple[Array, Array]:
-        A, M = stiffness_and_mass(self._at.theta, np.ascontiguousarray(self.basis.projected()[0]), self._at.pencil.split)
+        A, M = stiffness_and_mass(
+            self._at.theta, np.ascontiguousarray(self.basis.projected()[0]), self._at.pencil.split
+        )
         return A - self._shift * M, M
 
 

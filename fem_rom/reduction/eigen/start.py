@@ -53,7 +53,9 @@ def first_modes(at: PencilAtPoint, spare: Solver, rng: np.random.Generator) -> F
     stable.add(pairs.shapes)
     guards = max(FURTHER, len(pairs) - count, int(tuning.GUARDS * count))
     window = Window(count, base if above is None else max(shift.floor, base), guards, value)
-    return FirstModes(stable, window, base, _constant_negatives(shift, above), _rounding(at, pairs[:count], pairs.values))
+    return FirstModes(
+        stable, window, base, _constant_negatives(shift, above), _rounding(at, pairs[:count], pairs.values)
+    )
 
 
 def shift_under(values: Array, has_kernel: bool) -> float:

@@ -148,8 +148,12 @@ class _Tridiagonalized:
         order, block = np.argsort(numbers), np.ones(self._size, np.int32)
         tridiagonal, work = (self._diagonal, self._beside), _BLOCK * (self._size + 3 * _BLOCK)
         # Inverse iteration from the eigenvalues that are known is the quickest, and seldom fails.
-        vectors, has_failed = scipy.linalg.lapack.dstein(*tridiagonal, self.values[numbers[order]], block, self._size * block)
-        vectors = scipy.linalg.eigh_tridiagonal(*tridiagonal)[1][:, numbers] if has_failed else vectors[:, np.argsort(order)]
+        vectors, has_failed = scipy.linalg.lapack.dstein(
+            *tridiagonal, self.values[numbers[order]], block, self._size * block
+        )
+        vectors = (
+            scipy.linalg.eigh_tridiagonal(*tridiagonal)[1][:, numbers] if has_failed else vectors[:, np.argsort(order)]
+        )
         vectors = vectors.astype(self._dtype)
         reflect = _lapack("ormqr", "unmqr", vectors)
         vectors[1:] = reflect("L", "N", self._reflectors[1:, :-1], self._factors, vectors[1:], work)[0]

@@ -6,6 +6,7 @@ its anchors, each signed like those nearer the middle. A query signs each shape 
 Shapes whose eigenvalues coincide have no directions of their own either, and are turned as a group in the same way.
 """
 
+import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Self
@@ -41,14 +42,18 @@ def by_largest_entries(shapes: Array, comm: Comm) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Anchors:
-    """The shapes at N points of the box, as (N, k, r) coordinates of length 1 or 0. The `places` are on its scale."""
+    """The shapes at N points of the box, as (N, k, r) coordinates, or zeros for none. The `places` are on its scale."""
 
     places: Array
     shapes: Array
 
+    @functools.cached_property
+    def _lengths(self) -> Array:
+        return positive(np.linalg.norm(self.shapes, axis=2))
+
     def models_for(self, group: Array, place: Array) -> tuple[Array, float]:
         """Return the d shapes of one anchor that best resemble a group of (d, r) shapes, and how much they do."""
-        likeness = np.linalg.norm(self.shapes @ _of_unit_length(group).conj().T, axis=2)
+        likeness = np.linalg.norm(self.shapes @ np.linalg.qr(group.T)[0].conj(), axis=2) / self._lengths
         best = np.sort(np.argsort(-likeness, axis=1)[:, : len(group)], axis=1)
         means = np.take_along_axis(likeness, best, axis=1).mean(axis=1)
         anchor = (means - _PER_DISTANCE * np.linalg.norm(self.places - place, axis=1)).argmax()
@@ -69,7 +74,7 @@ class Anchors:
                 group = spectrum.shapes[rows]
                 models, likeness = cls(places[:i], shapes[:i]).models_for(group, place) if i else (group, 0.0)
                 turn = turn_towards(models, group) if likeness >= ALIKE else standard(group)
-                shapes[i, rows] = _of_unit_length(turn @ group)
+                shapes[i, rows] = turn @ group
         return cls(places, shapes)
 
 
@@ -86,7 +91,3 @@ def held_towards(models: Array, group: Array, slopes: Array) -> Array:
     sums = values[:, None] + values
     rates = (drift.conj().swapaxes(1, 2) - drift) / np.where(sums > 0, sums, np.inf)
     return slopes + axes @ rates @ axes.conj().T @ group
-
-
-def _of_unit_length(shapes: Array) -> Array:
-    return shapes / positive(np.linalg.norm(shapes, axis=1, keepdims=True))

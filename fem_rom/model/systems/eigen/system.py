@@ -137,7 +137,12 @@ class EigenSystem(ReducedSystem):
 
     def arrays(self, group: str) -> dict[str, Array]:
         assert self.anchors
-        named = {"terms": self.terms, "scales": self.scales, **vars(self.anchors)}
+        named = {
+            "terms": self.terms,
+            "scales": self.scales,
+            "places": self.anchors.places,
+            "shapes": self.anchors.shapes,
+        }
         return {f"{group}/{name}": array for name, array in named.items()}
 
     @classmethod
