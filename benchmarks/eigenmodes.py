@@ -72,7 +72,7 @@ def cavity() -> tuple[EigenProblem, float]:
     wall = fem.dirichletbc(
         fem.Function(V), fem.locate_dofs_topological(V, 1, mesh.exterior_facet_indices(msh.topology))
     )
-    return EigenProblem(inner(curl(u), curl(v)) * dx, m, count=5, above=0, bcs=[wall]), 3.5
+    return EigenProblem(inner(curl(u), curl(v)) * dx, m, count=5, above=0, bcs=[wall]), 3.0
 
 
 PENCILS: dict[str, Callable[[], tuple[EigenProblem, float]]] = {
@@ -81,7 +81,10 @@ PENCILS: dict[str, Callable[[], tuple[EigenProblem, float]]] = {
 
 
 def plain_solve(problem: EigenProblem, forms: Any, mu: Any, count: int, shift: float) -> Any:
-    """The `count` eigenvalues nearest the shift, by SLEPc's Krylov-Schur method with MUMPS LDLᵀ."""
+    """The `count` lowest eigenvalues, by SLEPc's Krylov-Schur method with MUMPS LDLᵀ.
+
+    It seeks three more than that, since some of those nearest the shift may be repeated or unwanted.
+    """
     with problem.at(mu):
         whole = [assemble_matrix(form) for form in forms]
     free, matrices = np.ones(whole[0].size[0], bool), []
@@ -94,14 +97,15 @@ def plain_solve(problem: EigenProblem, forms: Any, mu: Any, count: int, shift: f
     solver = SLEPc.EPS().create()
     solver.setOperators(*matrices)
     solver.setProblemType(SLEPc.EPS.ProblemType.GHEP)
-    solver.setDimensions(count)
+    solver.setDimensions(count + 3)
     solver.setTarget(shift)
     solver.getST().setType("sinvert")
     factors = solver.getST().getKSP().getPC()
     factors.setType("cholesky")
     factors.setFactorSolverType("mumps")
     solver.solve()
-    return np.sort([solver.getEigenvalue(i).real for i in range(count)])
+    values = np.sort([solver.getEigenvalue(i).real for i in range(solver.getConverged())])
+    return values[(values > 1e-6) | (shift <= 0)][:count]
 
 
 def eigenmodes() -> None:

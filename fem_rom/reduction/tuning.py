@@ -319,6 +319,8 @@ COUNTED, AS_SOFT = 8, 1.3
 if it is within this factor as soft at another."""
 UNDER_LOWEST, UNDER_KERNEL = 0.02, 0.3
 """A shift lies this share of the largest eigenvalue under the lowest; and this, if that is a kernel's zero."""
+MOST_RIGID = 24
+"""Up to this many zero eigenvalues under `above` are kept in the basis as rigid modes. More are a kernel."""
 CLEAR_OF_ZERO, OVER_ZERO = 10.0, 1e-6
 """A Ritz value is a kernel's zero up to this many times its rounding, or this share of the first wanted eigenvalue."""
 RESTING_FIELD = 0.03

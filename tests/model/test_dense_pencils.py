@@ -18,6 +18,7 @@ PENCILS = {
     "low-rank mass": (STEPS, 1.0 * (STEPS < 3), Window(2, -np.inf, 3, 0), [1, 2]),
     "indefinite mass": (STEPS, (-1) ** STEPS, Window(3, 0, 1, 0), [2, 4, 6]),
     "over a kernel": (np.append(np.zeros(20), STEPS[:9]), np.ones(29), Window(2, 2.5, 1, -1), [3, 4]),
+    "lifted rigid modes": (np.append([-1e-3, 1e-3], STEPS[:9]), np.ones(11), Window(2, 0, 1, -1, 2), [1, 2]),
     "constraints": (np.append([-1, 1], STEPS), np.append([0, 0], np.ones(300)), Window(3, -1, 1, -1), [1, 2, 3]),
     "one unknown": (STEPS[2:3], np.full(1, 2.0), Window(1, -np.inf, 3, 0), [1.5]),
 }

@@ -75,7 +75,10 @@ class PencilAtPoint:
 
     @functools.cached_property
     def has_semidefinite_mass(self) -> bool:
-        return is_semidefinite(self.mass_rows, self.comm)
+        """Whether M is semidefinite. Interpolation may make a nearly massless part slightly negative, and is excused."""
+        if (seems_so := is_semidefinite(self.mass_rows, self.comm)) or not self.pencil.eim:
+            return seems_so
+        return PencilAtPoint(self.pencil.exact_at(self.point), self.solver, self.point).has_semidefinite_mass
 
     @functools.cached_property
     def scale(self) -> float:

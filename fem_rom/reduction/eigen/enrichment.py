@@ -49,10 +49,10 @@ class DavidsonSteps:
         at, window, values = self._at(point), self._estimator.window, self._estimator.estimate(point[None]).values[0]
         if np.isnan(values[0]):
             shift = window.shift
-        elif at.has_semidefinite_mass:
+        elif window.shift < 0 and (at.pencil.wanted.above is None or at.has_semidefinite_mass):
             shift = shift_under(values, isinstance(self._stable, KernelBasis))
         else:  # in buckling, a shift also damps the negative load factors
-            shift = (window.shift + np.nanmin(values)) / 2
+            shift = np.nanmin(values) / 2
         try:
             at.factorize(shift)
         except SingularError:

@@ -127,7 +127,8 @@ class EigenEstimator(ErrorEstimator[EigenEstimates]):
             pairs = eigenpairs(A, M, window, base=self.base, accuracy=self._accuracy)
         except np.linalg.LinAlgError:  # a full-order solve there will say why
             return np.zeros(0, int), []
-        if len(pairs) - (under := int(np.searchsorted(pairs.values, window.above, side="right"))) < window.count:
+        under = max(int(np.searchsorted(pairs.values, window.above, side="right")), window.rigid)
+        if len(pairs) - under < window.count:
             return np.zeros(0, int), []
         rows = np.append(np.arange(len(pairs) - under), self._upper_width + np.arange(under))
         pairs = pairs[np.roll(np.arange(len(pairs)), -under)]
@@ -147,7 +148,8 @@ class EigenEstimator(ErrorEstimator[EigenEstimates]):
     def _nearness(self, rows: Array, values: Array, sizes: Array) -> Array:
         """Return 1 for a pair that is wanted or nearly so. For other guards it falls with their gap from the window."""
         window, is_under = self.window, rows >= self._upper_width
-        gaps = abs(values - np.where(is_under, window.above, values[window.count - 1]))
+        edges = np.where(rows < self._upper_width + window.rigid, values[0], window.above)
+        gaps = abs(values - np.where(is_under, edges, values[window.count - 1]))
         gaps /= np.where(is_under, np.maximum(sizes, sizes[0]), sizes)
         return np.where(rows < window.count, 1, 2 * CLUSTER / np.maximum(gaps, 2 * CLUSTER))
 

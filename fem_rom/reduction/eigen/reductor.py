@@ -13,10 +13,9 @@ from typing import Any
 import numpy as np
 
 from fem_rom.algebra.eigen.pencil import AffinePencil
-from fem_rom.algebra.eigen.shifts import PencilAtPoint, Shift
+from fem_rom.algebra.eigen.shifts import Shift
 from fem_rom.algebra.eigen.solving import solve
 from fem_rom.algebra.eim_error import ALLOWED
-from fem_rom.algebra.solvers.solver import Solver
 from fem_rom.model.data import ModelData
 from fem_rom.model.systems.eigen.spectrum import COINCIDENT, Spectrum
 from fem_rom.model.systems.eigen.system import EigenSystem
@@ -29,11 +28,12 @@ from fem_rom.reduction.accuracy.search import Search
 from fem_rom.reduction.eigen.census import Census
 from fem_rom.reduction.eigen.enrichment import DavidsonSteps
 from fem_rom.reduction.eigen.estimator import EigenEstimates, EigenEstimator
+from fem_rom.reduction.eigen.full_order import FullOrderPencils
 from fem_rom.reduction.eigen.interpolation import interpolation_effect
 from fem_rom.reduction.eigen.publishing import published
 from fem_rom.reduction.eigen.start import first_modes
 from fem_rom.reduction.reductor import Reductor, Subbox, Validation
-from fem_rom.reduction.report import Stopwatch, solver_report
+from fem_rom.reduction.report import Stopwatch
 from fem_rom.runtime.arrays import Array
 
 logger = logging.getLogger(__name__)
@@ -57,26 +57,21 @@ class EigenReductor(Reductor[EigenEstimates]):
 
     def __init__(self, pencil: AffinePencil, tol: float, watch: Stopwatch) -> None:
         super().__init__(pencil, pencil.box, tol, watch)
-        self.solver, self._spare = (self.resources.enter_context(Solver(pencil)) for _ in range(2))
+        self._pencils = self.resources.enter_context(FullOrderPencils(pencil))
         self._solved: dict[bytes, Spectrum] = {}  # the latest full-order solution, by its point
         self._repaired: set[bytes] = set()
         self._is_counted, self._eigensolves = False, 1
 
-    def _at(self, point: Array) -> PencilAtPoint:
-        return PencilAtPoint(self.system, self.solver, point)
-
     def start(self, subbox: Subbox) -> None:
         sampler = Sampler(self.box, self.system.coefficients)
-        first = first_modes(self._at(sampler.middle), self._spare, self.rng)
+        first = first_modes(self._pencils, sampler.middle, self.rng)
         self.watch.lap("first modes")
-        self._stable, self.estimator = (
-            first.stable,
-            EigenEstimator(first.stable, sampler, self.rng, first.window, first.base, self.tol),
-        )
+        self._stable = first.stable
+        self.estimator = EigenEstimator(first.stable, sampler, self.rng, first.window, first.base, self.tol)
         self.estimator.rounding = first.rounding
         self.search = Search(self.estimator, self.system.suspects())
-        self._census = Census(self.estimator, self._at, first.negatives, self.tol)
-        self._davidson = DavidsonSteps(self.estimator, self._stable, self._at)
+        self._census = Census(self.estimator, self._pencils.to_solve, first.negatives, self.tol)
+        self._davidson = DavidsonSteps(self.estimator, self._stable, self._pencils.affine)
         self.renew_training_set()
 
     def release(self) -> None:
@@ -97,10 +92,9 @@ class EigenReductor(Reductor[EigenEstimates]):
         rank = self.rank
         self._learn(worst.points[0])
         self.training.record(after := self.estimator.estimate(worst.points[:1]))
-        is_settled = after.error[0] < tuning.VANISHING * self.estimator.rounding or (
-            self.rank == rank and not self._davidson.has_grown
-        )
-        if is_settled and tuning.NO_GAIN * after.error[0] > worst.error[0]:
+        is_rounding = after.error[0] < tuning.VANISHING * self.estimator.rounding
+        is_complete = self.rank == rank and not self._davidson.has_grown
+        if (is_rounding or is_complete) and tuning.NO_GAIN * after.error[0] > worst.error[0]:
             self.noise = max(self.noise, tuning.SLACK * float(after.error[0]))
 
     def _learn(self, point: Array) -> None:
@@ -147,7 +141,7 @@ class EigenReductor(Reductor[EigenEstimates]):
     def _spectrum(self, point: Array) -> Spectrum:
         """Return SLEPc's pairs at a point."""
         if point.tobytes() not in self._solved:
-            shift = (at := self._at(point)).shift()
+            shift = (at := self._pencils.to_solve(point)).shift()
             self._solved, self._eigensolves = {point.tobytes(): solve(at, shift)}, self._eigensolves + 1
             self.estimator.visited = np.vstack([self.estimator.visited, point])
             self._follow(shift)
@@ -209,7 +203,7 @@ class EigenReductor(Reductor[EigenEstimates]):
         estimator, pencil = self.estimator, self.system
         terms = np.ascontiguousarray(estimator.basis.projected(directions)[0])
         terms = (terms + terms.conj().swapaxes(1, 2)) / 2
-        closeness = float(np.clip(tuning.NEGLIGIBLE * self.tol, COINCIDENT, COINCIDENT**0.5))
+        closeness = float(np.clip(tuning.TARGET * self.tol, COINCIDENT, COINCIDENT**0.5))
         system = EigenSystem(pencil.theta, terms, pencil.split, estimator.window, closeness, estimator.basis.scales)
         distance = functools.partial(estimator.differences, system, directions, mixing=tuning.MIXING)
         return EigenCandidate(system, directions, distance, tuning.EIGEN_SAFETY)
@@ -225,7 +219,5 @@ class EigenReductor(Reductor[EigenEstimates]):
         return published(data)
 
     def describe(self) -> dict[str, Any]:
-        method = (
-            f"Rayleigh-Ritz projection for {self.system.wanted.count} mode(s), with {self._eigensolves} SLEPc solve(s)"
-        )
-        return {"method": method, **solver_report(self.solver, self._spare)}
+        method = f"Rayleigh-Ritz projection for {self.system.wanted.count} mode(s)"
+        return {"method": f"{method}, with {self._eigensolves} SLEPc solve(s)", **self._pencils.report()}

@@ -7,11 +7,11 @@ import numpy as np
 from fem_rom.algebra.affine.matrices import ROUNDING
 from fem_rom.algebra.eigen.shifts import PencilAtPoint, Shift
 from fem_rom.algebra.eigen.solving import FURTHER, field_sizes, solve
-from fem_rom.algebra.solvers.solver import Solver
 from fem_rom.basis.reduced_basis import ReducedBasis
 from fem_rom.model.systems.eigen.dense import Window
 from fem_rom.model.systems.eigen.spectrum import Spectrum, value_sizes
 from fem_rom.reduction import tuning
+from fem_rom.reduction.eigen.full_order import FullOrderPencils
 from fem_rom.reduction.eigen.stability import ConstrainedBasis, DefiniteBasis, KernelBasis, multiplier_fields
 from fem_rom.runtime.arrays import Array
 from fem_rom.runtime.parallel import total
@@ -34,28 +34,33 @@ class FirstModes:
     rounding: float
 
 
-def first_modes(at: PencilAtPoint, spare: Solver, rng: np.random.Generator) -> FirstModes:
-    """Solve the eigenproblem at σ, and start a basis from its modes. That may use a `spare` solver. Collective."""
-    shift, (count, above) = at.shift(), (at.pencil.wanted.count, at.pencil.wanted.above)
-    pairs, is_buckling = solve(at, shift, is_counted=False), above is not None and not at.has_semidefinite_mass
-    lowest = shift if above is None or shift.is_definite else at.under_all()
-    zero = 0.0 if shift.is_definite or above is None or above < 0 else at.regular(0.0, 1)
-    value = shift.value if is_buckling else shift_under(np.append(pairs.values, lowest.value), bool(zero))
-    at.factorize(value if is_buckling or above is not None else lowest.value)
+def first_modes(pencils: FullOrderPencils, sigma: Array, rng: np.random.Generator) -> FirstModes:
+    """Solve the eigenproblem at σ, and start a basis from its modes. Collective."""
+    zero, wanted = pencils.rounding_of_zeros(sigma), pencils.pencil.wanted
+    shift = (true := pencils.to_solve(sigma)).shift()
+    pairs, is_buckling = solve(true, shift, is_counted=False), not true.has_semidefinite_mass
+    lowest = shift if wanted.above is None or shift.is_definite else true.under_all()
+    zeros = true.negatives(zero) - lowest.negatives if zero and true.negatives(-zero) == lowest.negatives else 0
+    has_kernel = lowest.is_definite and zeros > tuning.MOST_RIGID
+
+    value = shift.value if is_buckling else shift_under(np.append(pairs.values, lowest.value), has_kernel)
+    (at := pencils.affine(sigma)).factorize(lowest.value if wanted.above is None else value)
     basis = ReducedBasis(at.pencil, at.solver, _scales(at, pairs), rng)
     basis.widen_sketch(tuning.EIGEN_SKETCH)
-    stable, base = DefiniteBasis(basis), -np.inf if lowest.is_definite else value
-    if not lowest.is_definite:
-        stable = ConstrainedBasis(basis, at, value, multiplier_fields(at))
-    elif zero:
+    stable, base = DefiniteBasis(basis), -np.inf
+    if has_kernel:
         base = max(tuning.CLEAR_OF_ZERO * zero, tuning.OVER_ZERO * float(pairs.values[0]))
-        stable = KernelBasis(basis, PencilAtPoint(at.pencil, spare, at.point), base, tuning.CLEAR_OF_ZERO**3 * zero)
+        stable = KernelBasis(basis, pencils.with_own_solver(sigma), base, tuning.CLEAR_OF_ZERO**3 * zero)
+    elif not lowest.is_definite:
+        stable, base = ConstrainedBasis(basis, at, value, multiplier_fields(at)), value
     stable.add(pairs.shapes)
-    guards = max(FURTHER, len(pairs) - count, int(tuning.GUARDS * count))
-    window = Window(count, base if above is None else max(shift.floor, base), guards, value)
-    return FirstModes(
-        stable, window, base, _constant_negatives(shift, above), _rounding(at, pairs[:count], pairs.values)
-    )
+    if rigid := zeros * (zeros <= tuning.MOST_RIGID):
+        stable.add(_lowest_modes(at, rigid))
+
+    above = base if wanted.above is None else max(shift.floor, base)
+    guards = max(FURTHER, len(pairs) - wanted.count, int(tuning.GUARDS * wanted.count))
+    window = Window(wanted.count, above, guards, value, rigid)
+    return FirstModes(stable, window, base, _constant_negatives(shift, wanted.above), _rounding(at, pairs))
 
 
 def shift_under(values: Array, has_kernel: bool) -> float:
@@ -70,12 +75,17 @@ def _scales(at: PencilAtPoint, pairs: Spectrum) -> Array:
     return scales / scales.max()
 
 
+def _lowest_modes(at: PencilAtPoint, count: int) -> Array:
+    """Return vectors that roughly span the modes nearest the shift, from two steps of inverse iteration."""
+    return at.solver.solve(at.times_mass(np.vstack([at.smooth_vector(seed) for seed in range(count)])))
+
+
 def _constant_negatives(shift: Shift, above: float | None) -> int | None:
     """Constraints give the same negative pivots everywhere. In buckling, a count also shows if A has any."""
     return shift.negatives if above is None or (above == shift.floor == 0 and shift.is_definite) else None
 
 
-def _rounding(at: PencilAtPoint, wanted: Spectrum, values: Array) -> float:
-    x = abs(wanted.shapes)
+def _rounding(at: PencilAtPoint, pairs: Spectrum) -> float:
+    x = abs(pairs.shapes[: at.pencil.wanted.count])
     changes = ROUNDING * total(at.comm, (x * (at.solver.operator.magnitudes @ x.T).T).sum(axis=1))
-    return max(float((changes / value_sizes(values, len(x))[: len(x)]).max()), tuning.ROUNDED)
+    return max(float((changes / value_sizes(pairs.values, len(x))[: len(x)]).max()), tuning.ROUNDED)

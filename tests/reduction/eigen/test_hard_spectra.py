@@ -78,6 +78,21 @@ def test_rigid_motions_are_all_found_or_all_left_out(count, above):
 
 
 @pytest.mark.extended
+def test_a_rigid_rotation_stays_left_out_although_interpolation_moves_its_eigenvalue():
+    _, u, v, x = functions(msh := mesh.create_rectangle(COMM, [[0, 0], [1, 0.1]], [12, 2]), ("P", 1, (2,)))
+    taper = ufl.as_vector([0, Parameter(msh, "taper", -0.5, 0.8) * x[0] * x[1]])
+    a = inner(sym(grad(u)), sym(grad(v))) * dx
+    require_spectrum(EigenProblem(a, inner(u, v) * dx, count=2, above=0, displacement=taper), 2, 1e-8, tol=1e-2)
+
+
+@pytest.mark.soak
+def test_a_load_that_only_compresses_in_the_middle_of_the_box():
+    V, u, v, x = functions(msh := square(6), ("P", 1))
+    m = conditional(lt(x[0], 0.5), 1, Parameter(msh, "load", -1000, 1001)) * inner(u, v) * dx
+    require_spectrum(EigenProblem(inner(grad(u), grad(v)) * dx, m, count=3, above=0, bcs=[held(V)]), 3, 0)
+
+
+@pytest.mark.extended
 def test_stokes_modes_with_their_pressures():
     require_spectrum(stokes(), 3, tol=1e-4)
 

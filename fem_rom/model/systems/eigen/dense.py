@@ -5,6 +5,7 @@ beside the shift however large the others are, and takes the infinite ones of a 
 K, or else of M, turns K⁻¹ M into a Hermitian matrix H. Only the eigenvectors of H that are asked for are computed.
 """
 
+import contextlib
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -28,12 +29,14 @@ class Window:
         count, above: This many pairs are wanted, the lowest over that value. If it is -inf, M is semidefinite.
         guards: The number of further pairs that are computed with them, since they may cross them.
         shift: A value under the eigenvalues. If `above` is -inf it is only a first try, and is lowered as needed.
+        rigid: This many of the lowest eigenvalues are zeros under `above`, even if an approximation lifts them over it.
     """
 
     count: int
     above: float
     guards: int
     shift: float
+    rigid: int = 0
 
 
 def eigenpairs(
@@ -49,11 +52,13 @@ def eigenpairs(
         LinAlgError: If neither K nor M is definite, so that the eigenvalues need not be real.
     """
     if window.above > -np.inf:
-        K, base = A - window.shift * M, min(base, window.above)
-        try:  # under the shift, a definite K has only pairs with a negative mass
-            return _pairs(_ByStiffness(K, M), window, max(base, window.shift), with_shapes, accuracy)
-        except np.linalg.LinAlgError:
-            return _pairs(_ByMass(K, M), window, base, with_shapes, accuracy)
+        base = min(base, window.above)
+        # Where M is indefinite, as in buckling, K may be definite only with no shift.
+        for shift in dict.fromkeys([window.shift, 0.0 if window.above >= 0 else window.shift]):
+            with contextlib.suppress(np.linalg.LinAlgError):  # under the shift, all pairs then have a negative mass
+                H = _ByStiffness(A - shift * M, M)
+                return _pairs(H, replace(window, shift=shift), max(base, shift), with_shapes, accuracy)
+        return _pairs(_ByMass(A - window.shift * M, M), window, base, with_shapes, accuracy)
     shift = window.shift
     for _ in range(_LOWERINGS):
         try:
@@ -122,8 +127,9 @@ def _pairs(H: _ByStiffness | _ByMass, window: Window, base: float, with_shapes: 
     inverses = matrix.values
     finite = np.flatnonzero(abs(inverses) > _INFINITE * abs(inverses).max(initial=0))
     finite = finite[np.argsort(1 / inverses[finite], kind="stable")]
-    first, wanted = np.searchsorted(shift + 1 / inverses[finite], [base, above], side="right")
-    chosen = finite[first : wanted + count]
+    lowest, first, wanted = np.searchsorted(shift + 1 / inverses[finite], [shift, base, above], side="right")
+    wanted = max(wanted, lowest + window.rigid) if window.rigid else wanted
+    chosen = finite[first if base < window.above else wanted : wanted + count]
     if not (with_shapes and len(chosen)):
         return Spectrum(shift + 1 / inverses[chosen], np.zeros((len(chosen), 0)))
     return Spectrum(shift + 1 / inverses[chosen], H.shapes(inverses[chosen], matrix.eigenvectors(chosen)).T)

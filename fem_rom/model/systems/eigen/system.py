@@ -151,9 +151,9 @@ class EigenSystem(ReducedSystem):
         theta, split = file.coefficients(entry["theta"], file.box), int(entry["split"])
         above = -np.inf if entry["above"] is None else float(entry["above"])
         shift, closeness = float(entry["shift"]), float(entry["closeness"])
-        window = Window(int(entry["count"]), above, int(entry["guards"]), shift)
+        window = Window(int(entry["count"]), above, int(entry["guards"]), shift, int(entry["rigid"]))
         for group, rank in ranks.items():
-            is_valid = 0 < split < len(theta) and 0 < window.count <= rank and window.guards >= 0
+            is_valid = 0 < split < len(theta) and 0 < window.count <= rank and min(window.guards, window.rigid) >= 0
             expect(is_valid and np.isfinite(shift + closeness) and above < np.inf, "its eigenproblem is invalid")
             places = file.array(f"{group}/places", None, len(file.box), kinds="f")
             anchors = Anchors(places, file.array(f"{group}/shapes", len(places), None, rank))
