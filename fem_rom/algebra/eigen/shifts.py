@@ -75,7 +75,7 @@ class PencilAtPoint:
 
     @functools.cached_property
     def has_semidefinite_mass(self) -> bool:
-        """Whether M is semidefinite. Interpolation may make a nearly massless part slightly negative, and is excused."""
+        """Whether M is semidefinite. Where interpolation has made it slightly negative, the exact form decides."""
         if (seems_so := is_semidefinite(self.mass_rows, self.comm)) or not self.pencil.eim:
             return seems_so
         return PencilAtPoint(self.pencil.exact_at(self.point), self.solver, self.point).has_semidefinite_mass

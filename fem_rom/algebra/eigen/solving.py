@@ -24,15 +24,16 @@ from fem_rom.runtime.parallel import inner
 
 FURTHER = 3
 """The pairs beyond the wanted ones that are sought at first."""
+_INTO_A_GAP = 0.1  # a count reaches at most this share over an eigenvalue, since a wide gap may hide others
 _TOLERANCE, _RESTARTS, _ROUNDS, _TOO_NEAR = 1e-11, 200, 16, 1e7
 
 
-def solve(at: PencilAtPoint, shift: Shift, is_counted: bool = True) -> Spectrum:
-    """Return the wanted pairs, and further ones up to a gap in the spectrum. Collective.
+def solve(at: PencilAtPoint, shift: Shift, is_counted: bool = True, further: int = FURTHER) -> Spectrum:
+    """Return the wanted pairs, and `further` ones or as many as reach a gap in the spectrum. Collective.
 
-    Unless they are counted, some may be missing, and the solver stays at the shift.
+    None is missing up to that gap, if they are counted.
     """
-    count, missing = at.pencil.wanted.count, shift.skipped + at.pencil.wanted.count + FURTHER
+    count, missing = at.pencil.wanted.count, shift.skipped + at.pencil.wanted.count + further
     at.factorize(shift.value)
     scales = field_sizes(at, at.smooth_vector())[at.pencil.unknowns.fields]
     space = np.zeros((0, len(scales)), SCALAR)
@@ -42,7 +43,7 @@ def solve(at: PencilAtPoint, shift: Shift, is_counted: bool = True) -> Spectrum:
         pairs = _rayleigh_ritz(at, space * scales, shift)
         if at.pencil.wanted.above is None and len(pairs) and _is_too_near(pairs.values, shift.value):
             lower = shift.value - (pairs.values[-1] - shift.value) / _TOO_NEAR**0.5
-            return solve(at, replace(shift, floor=lower, value=lower), is_counted)
+            return solve(at, replace(shift, floor=lower, value=lower), is_counted, further)
         if len(pairs) < len(space) - shift.skipped or len(fresh) < missing:  # the spectrum may be at its end
             if (existing := at.negatives(at.far) - shift.negatives) < count:
                 raise FemRomError(_too_few(at, existing))
@@ -52,9 +53,9 @@ def solve(at: PencilAtPoint, shift: Shift, is_counted: bool = True) -> Spectrum:
             missing = max(FURTHER, len(space) // 2, count - len(pairs))
             continue
         cut = separator(pairs.values, count)
-        found = pairs[: np.searchsorted(pairs.values, cut)]
-        if not is_counted or not (missing := at.negatives(cut) - shift.negatives - len(found)):
-            return pairs[: len(found) + 1]
+        found = int(np.searchsorted(pairs.values, cut))
+        if not is_counted or not (missing := at.negatives(cut) - shift.negatives - found):
+            return pairs[: max(found + 1, count + further)]
         missing = abs(missing) + 1
     raise ConvergenceError(
         f"SLEPc has not found all of the {count} eigenvalues that are wanted{at.place}. If very many coincide, as the "
@@ -66,7 +67,10 @@ def separator(values: Array, count: int) -> float:
     """Return a value in the widest gap between some ascending eigenvalues, over the cluster of the last wanted one."""
     sizes, last = value_sizes(values, count), values[count - 1]
     gaps = np.diff(values) / sizes[1:] * (values[1:] > last + CLUSTER * sizes[count - 1])
-    return float(values[gaps.argmax() :][:2].mean() if gaps.any() else values[-1] + CLUSTER * sizes[-1])
+    if not gaps.any():
+        return float(values[-1] + CLUSTER * sizes[-1])
+    lower, upper = values[gaps.argmax() :][:2]
+    return float(lower + min((upper - lower) / 2, _INTO_A_GAP * sizes[gaps.argmax()]))
 
 
 def field_sizes(at: PencilAtPoint, vectors: Array) -> Array:

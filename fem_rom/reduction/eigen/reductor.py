@@ -113,24 +113,30 @@ class EigenReductor(Reductor[EigenEstimates]):
     # Full-order solves
 
     def stabilize(self, target: float) -> bool:
-        """Count the eigenvalues, and add the modes of any point at which the basis has too few or too many."""
-        if not (unsolved := self._unsolved()) and not self._is_counted:
+        """Count the eigenvalues, and add the modes of any point at which the basis has too few or too many.
+
+        If one of those was wanted, and no mere guard, they are counted again at further points.
+        """
+        if not len(unsolved := self._unsolved()) and not self._is_counted:
             sample = self.estimator.estimate(self.search.sample(self._census.sample_size))
             if self.estimator.adds_guards(sample):
                 self.renew_training_set()
                 return False
             self._census.take(sample)
-            unsolved = self._unsolved()
-        self._is_counted = not unsolved
-        if unsolved:
-            self._repaired.add(unsolved[0].tobytes())
-            self._learn(unsolved[0])
-            self.renew_training_set()
-        return self._is_counted
+            unsolved, self._is_counted = self._unsolved(), True
+        if not len(unsolved):
+            return True
+        true_error, learn = self.solve_full(unsolved[:1], target)
+        self._repaired.add(unsolved.points[0].tobytes())
+        self._is_counted &= true_error <= self.tol
+        learn()
+        self.renew_training_set()
+        return False
 
-    def _unsolved(self) -> list[Array]:
-        """List the points whose counts are in doubt, and whose modes have not been added for that reason yet."""
-        return [point for point in self._census.doubtful().points if point.tobytes() not in self._repaired]
+    def _unsolved(self) -> EigenEstimates:
+        """Return the points whose counts are in doubt, and whose modes have not been added for that reason yet."""
+        doubtful = self._census.doubtful()
+        return doubtful[[row for row, point in enumerate(doubtful.points) if point.tobytes() not in self._repaired]]
 
     def test_points(self, validation: EigenEstimates, limit: float) -> Iterator[EigenEstimates]:
         """Yield any points whose counts are still in doubt, and the worst one."""
@@ -142,7 +148,8 @@ class EigenReductor(Reductor[EigenEstimates]):
         """Return SLEPc's pairs at a point."""
         if point.tobytes() not in self._solved:
             shift = (at := self._pencils.to_solve(point)).shift()
-            self._solved, self._eigensolves = {point.tobytes(): solve(at, shift)}, self._eigensolves + 1
+            self._solved = {point.tobytes(): solve(at, shift, further=self.estimator.window.guards)}
+            self._eigensolves += 1
             self.estimator.visited = np.vstack([self.estimator.visited, point])
             self._follow(shift)
         return self._solved[point.tobytes()]
