@@ -17,9 +17,10 @@ from fem_rom.formats import storage, xdmf
 from fem_rom.formats.portable import pickled
 from fem_rom.model.data import ModelData
 from fem_rom.model.matching import matched
-from fem_rom.model.modes import eigen_system, has_modes, in_hertz, mode_labels, one_mode
+from fem_rom.model.modes import eigen_system, has_modes, in_hertz, mode_labels, one_mode, whole_system
 from fem_rom.model.report import Report
 from fem_rom.model.sensors import Sensors
+from fem_rom.model.systems.eigen.system import EIGENVALUE
 from fem_rom.model.twin import runs
 from fem_rom.model.twin.balancing import truncated
 from fem_rom.model.twin.continuous import continuous_form
@@ -149,6 +150,9 @@ class Model:
         """Return an output: a number, or shape (P,). Its cost does not depend on n."""
         data = driven(self._data, inputs, start)
         points, output = data.box.points(mu), data.output(name)
+        if name == EIGENVALUE and whole_system(data):  # which needs no shapes
+            values, chosen = self.eigenvalues(points), data.steps(steps)
+            return np.take(values, chosen, axis=-1) if has_modes(data) else values
         if points.ndim == 1 and steps is None and not data.coordinates.timeline.steps.ndim:  # this takes microseconds
             return output.at(data.coordinates.at(points), points)
         return _at_each(data, points, steps, output)

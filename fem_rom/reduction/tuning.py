@@ -296,6 +296,8 @@ SOLVED = 1e-3
 """While the model is being built, its shapes are computed to this share of tol."""
 EIGEN_GROWTH, EIGEN_SAFETY = 2.5, 2.2
 """An eigenproblem's `GROWTH`, since a checkpoint is dear; and its `DISTANCE_SAFETY`, since its searches are small."""
+EIGEN_INHERITED = 0.08
+"""An eigenproblem's `INHERITED`. Each vector of an earlier model brings several matrices, so it is kept short."""
 EIGEN_CAUTION = 1.6
 """The training set is taken this much further below the target. A step costs less than a search that fails."""
 CONVERGED = 0.1

@@ -117,8 +117,11 @@ def _require_hermitian(system: AffineSystem, points: Array, what: str) -> None:
     matrices = system.matrices
     probe = np.random.default_rng(system.comm.rank).uniform(1, 2, (1, matrices.local_size))
     sizes = np.array([abs(rows).sum(axis=1) for rows in matrices.rows])
+    plain, transposed = (
+        np.vstack([matrices.apply(q, probe, transpose=flag) for q in range(len(matrices))]) for flag in (False, True)
+    )
     for point, theta in zip(points, system.weights(points)[0], strict=True):
-        skew = matrices.combined(theta, probe) - matrices.combined(theta, probe, transpose=True).conj()
+        skew = theta @ plain - (theta @ transposed).conj()
         if total(system.comm, np.count_nonzero(abs(skew) > _SKEW * (abs(theta) @ sizes))):
             kind, where = "Hermitian" if SCALAR.kind == "c" else "symmetric", system.box.describe(point)
             raise FemRomError(

@@ -24,6 +24,7 @@ from fem_rom.runtime.parallel import inner
 
 FURTHER = 3
 """The pairs beyond the wanted ones that are sought at first."""
+_LARGEST_CLUSTER = 60  # more eigenvalues than this with no gap are taken for a kernel that was not meant
 _INTO_A_GAP = 0.1  # a count reaches at most this share over an eigenvalue, since a wide gap may hide others
 _TOLERANCE, _RESTARTS, _ROUNDS, _TOO_NEAR = 1e-11, 200, 16, 1e7
 
@@ -50,6 +51,8 @@ def solve(at: PencilAtPoint, shift: Shift, is_counted: bool = True, further: int
             if existing == len(pairs):
                 return pairs
         if len(pairs) < count or not _ends_in_a_gap(pairs.values, count, shift.value):
+            if len(pairs) > 2 * count + further + _LARGEST_CLUSTER:
+                break
             missing = max(FURTHER, len(space) // 2, count - len(pairs))
             continue
         cut = separator(pairs.values, count)
@@ -59,7 +62,7 @@ def solve(at: PencilAtPoint, shift: Shift, is_counted: bool = True, further: int
         missing = abs(missing) + 1
     raise ConvergenceError(
         f"SLEPc has not found all of the {count} eigenvalues that are wanted{at.place}. If very many coincide, as the "
-        "zeros of Maxwell's equations do, pass a value over them as above."
+        "zeros of Maxwell's equations do, pass above=0 to leave them out."
     )
 
 
