@@ -30,3 +30,9 @@ def test_the_files_that_the_architecture_names_exist():
     names = re.findall(r"`([\w/]+(?:\.py|/))`", (ROOT / "docs/architecture.md").read_text())
     assert len(names) > 20
     assert [name for name in names if not any(ROOT.glob(name)) and not any(ROOT.glob(f"fem_rom/**/{name}"))] == []
+
+
+def test_no_tuning_constant_is_set_twice():
+    tree = ast.parse((ROOT / "fem_rom/reduction/tuning.py").read_text())
+    names = [node.id for node in ast.walk(tree) if isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store)]
+    assert [name for name, count in collections.Counter(names).items() if count > 1] == []

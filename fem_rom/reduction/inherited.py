@@ -54,5 +54,5 @@ def inherited_error[E: Estimates](
     if (effect := float(effects.sum())) > allowed and not (worst := models[effects.argmax()]).is_finest:
         # The model may have been better than it had to be, and the next one must be better than that.
         reached = min(1.0, (worst.report.error or 0.0) / worst.report.tol)
-        raise TooCoarseError(worst.accuracy * reached * reductor.inherited_share * reductor.tol / effect)
+        raise TooCoarseError(worst.accuracy * reached * tuning.INHERITED * reductor.tol / effect)
     return effect

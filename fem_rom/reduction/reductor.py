@@ -75,7 +75,6 @@ class Reductor[E: Estimates](abc.ABC):
         splits: Whether the box may be halved there.
         kept_share: The share of the basis, as it is after a checkpoint, that a model typically keeps.
         first_share: The share of the allowed error that the first candidate's POD drops.
-        inherited_share: The share of tol that is aimed at for the errors of earlier models that must be built again.
         quantity_floors: By name, a size to which an output's or a derived field's error may be relative on any piece.
         notes, steps: What the model's report will say; and the greedy steps so far.
     """
@@ -86,7 +85,6 @@ class Reductor[E: Estimates](abc.ABC):
     noise = eim_effect = 0.0
     growth = surplus = tuning.GROWTH
     truncates, splits, kept_share, first_share = False, True, 1.0, tuning.FIRST_CANDIDATE
-    inherited_share = tuning.INHERITED
 
     def __init__(self, system: AffineSystem, box: Box, tol: float, watch: Stopwatch) -> None:
         self.system, self.box, self.tol, self.watch = system, box, tol, watch

@@ -296,21 +296,19 @@ SOLVED = 1e-3
 """While the model is being built, its shapes are computed to this share of tol."""
 EIGEN_GROWTH, EIGEN_SAFETY = 2.5, 2.2
 """An eigenproblem's `GROWTH`, since a checkpoint is dear; and its `DISTANCE_SAFETY`, since its searches are small."""
-EIGEN_INHERITED = 0.08
-"""An eigenproblem's `INHERITED`. Each vector of an earlier model brings several matrices, so it is kept short."""
 EIGEN_CAUTION = 1.6
 """The training set is taken this much further below the target. A step costs less than a search that fails."""
-CONVERGED = 0.1
+EIGEN_CONVERGED = 0.1
 """A point's own factors confirm an estimate by lowering its error to this share."""
 EIGEN_GAIN = 2.0
 """A step must lower the worst point's error by this factor, or the next one factorizes anew."""
-POOR_STEPS, CHEAP_FACTORS, ALIKE = 2, 30, 2.5
+POOR_STEPS, CHEAP_FACTORS, EIGEN_ALIKE = 2, 30, 2.5
 """After this many such steps, and if factors cost fewer than this many vectors, they are renewed wherever the stiffness
 differs from theirs by this contrast."""
 WEAK_CORRECTION = 1e-4
 """The share of a correction that must be new, for it to join the basis."""
 MIXING = 30.0
-"""Two shapes whose eigenvalues are 1 % apart mix by up to 100 times the eigenvalues' error, and by this in trials."""
+"""Two shapes whose eigenvalues are 1 % apart are taken to mix by this many times those values' error. The bound is 100."""
 GUARDS, GUARD_WEIGHT, ROUGH_GUARD = 0.2, 0.3, 0.02
 """There are at least this many guards for each wanted mode. A guard's shape counts this much when it is nearest to the
 wanted ones, and less in proportion to its gap, until this error is allowed: enough to place it for the count."""

@@ -12,7 +12,7 @@ from fem_rom.reduction.reductor import Subbox
 from fem_rom.reduction.report import Stopwatch
 from fem_rom.reduction.steady.enrichment import expansion_shape
 from fem_rom.reduction.steady.nested_solves import is_definite, solve_nested
-from fem_rom.reduction.steady.poles import Spectrum
+from fem_rom.reduction.steady.poles import ReducedSpectrum
 from fem_rom.reduction.steady.reductor import SteadyReductor
 
 
@@ -49,7 +49,7 @@ def test_the_poles_of_a_shifted_matrix_are_its_eigenvalues():
     def theta(points):
         return np.column_stack([np.ones(len(points)), points[:, 0]])
 
-    spectrum = Spectrum(Box({"shift": (0, 1)}), theta, terms, np.array([1, 0.0]))
+    spectrum = ReducedSpectrum(Box({"shift": (0, 1)}), theta, terms, np.array([1, 0.0]))
     peaks = spectrum.peaks(rng.random((20, 1)), rng)
     assert np.sort(peaks.points[peaks.singular, 0]) == pytest.approx([0.3, 0.7], abs=1e-6)
     assert spectrum.gains(spectrum.beside(peaks, 1e3)) == pytest.approx(1e3 / 1.5, rel=0.01)

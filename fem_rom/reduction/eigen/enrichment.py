@@ -80,7 +80,7 @@ class DavidsonSteps:
         Returns the estimate there, or None if the error does not fall so fast.
         """
         self.factorized(at.points[0])
-        enough = tuning.CONVERGED * at.errors.max()
+        enough = tuning.EIGEN_CONVERGED * at.errors.max()
         for _ in range(tuning.PATIENCE):
             self._add_corrections(at, np.flatnonzero(at.errors[0] > enough / 2))
             if (at := self._estimator.estimate(at.points)).error[0] <= enough:
@@ -104,13 +104,13 @@ class DavidsonSteps:
         basis = self._estimator.basis
         is_cheap = vectors_per_factorization(basis, self._solver) < tuning.CHEAP_FACTORS
         is_local = is_cheap and self._poor_steps >= tuning.POOR_STEPS
-        moves = self._is_poor or (is_local and self._contrasts(worst.points[:1])[0] > tuning.ALIKE)
+        moves = self._is_poor or (is_local and self._contrasts(worst.points[:1])[0] > tuning.EIGEN_ALIKE)
         if moves and not np.array_equal(worst.points[0], self._point):
             self.factorized(worst.points[0])
         self.prepare()
         errors, least = worst.errors, max(target / tuning.OVERSHOOT, tuning.WEAKEST * worst.error[0])
         if is_local:
-            errors = errors * (self._contrasts(worst.points) <= tuning.SLACK * tuning.ALIKE)[:, None]
+            errors = errors * (self._contrasts(worst.points) <= tuning.SLACK * tuning.EIGEN_ALIKE)[:, None]
         chosen = independent_residuals(in_rows(worst.sketches), errors.ravel(), least, tuning.EIGEN_BLOCK)
         rank = basis.rank
         self._add_corrections(worst, chosen)

@@ -53,7 +53,7 @@ class EigenReductor(Reductor[EigenEstimates]):
     system: AffinePencil
     estimator: EigenEstimator
     _doubtful: EigenEstimates
-    truncates, splits, growth, inherited_share = True, False, tuning.EIGEN_GROWTH, tuning.EIGEN_INHERITED
+    truncates, splits, growth = True, False, tuning.EIGEN_GROWTH
 
     def __init__(self, pencil: AffinePencil, tol: float, watch: Stopwatch) -> None:
         super().__init__(pencil, pencil.box, tol, watch)

@@ -12,7 +12,7 @@ import numpy as np
 from fem_rom.model.systems.projected import combine, solve_stack
 from fem_rom.reduction import tuning
 from fem_rom.reduction.steady.estimator import SteadyEstimates, SteadyEstimator
-from fem_rom.reduction.steady.poles import Spectrum
+from fem_rom.reduction.steady.poles import ReducedSpectrum
 
 
 def blind_spots(estimator: SteadyEstimator, limit: float) -> Iterator[SteadyEstimates]:
@@ -24,7 +24,7 @@ def blind_spots(estimator: SteadyEstimator, limit: float) -> Iterator[SteadyEsti
     estimates = estimator.estimate(sampler.sample(3 * tuning.FEW_POINTS, estimator.rng))
     terms = np.ascontiguousarray(basis.projected()[0][:, : basis.rank])
     at_sigma = system.weights(estimator.sigma[None])[0][0]
-    spectrum = Spectrum(sampler.box, lambda points: system.weights(points)[0], terms, at_sigma)
+    spectrum = ReducedSpectrum(sampler.box, lambda points: system.weights(points)[0], terms, at_sigma)
     directions, gains = spectrum.softest(estimates.points)
     gains = np.minimum(gains, 1 / tuning.TINY**0.5)
     # The reduced system may show only a part of the true gain.

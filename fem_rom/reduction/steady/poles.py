@@ -32,7 +32,7 @@ class Peaks:
 
 
 @dataclass(frozen=True)
-class Spectrum:
+class ReducedSpectrum:
     """A square reduced system with (q, r, r) `terms`, compared with itself at the coefficients `centre` of σ."""
 
     box: Box

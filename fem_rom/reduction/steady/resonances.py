@@ -12,7 +12,7 @@ from fem_rom.basis.reduced_basis import ReducedBasis
 from fem_rom.parameters.sampler import Sampler
 from fem_rom.reduction import tuning
 from fem_rom.reduction.steady.nested_solves import is_definite
-from fem_rom.reduction.steady.poles import Spectrum
+from fem_rom.reduction.steady.poles import ReducedSpectrum
 from fem_rom.runtime.arrays import Array
 
 
@@ -60,7 +60,7 @@ class Resonances:
             lengths = np.linalg.norm(parts, axis=1)
             self._probes[lengths > 0] = (parts[lengths > 0] / lengths[lengths > 0, None]) @ fresh
 
-    def spectrum(self, directions: Array | None = None) -> Spectrum | None:
+    def spectrum(self, directions: Array | None = None) -> ReducedSpectrum | None:
         """Return the square part of the reduced system, on any `directions`; or None if that can have no pole."""
         system, terms = self._basis.system, self._basis.projected(directions)[0]
         square = np.ascontiguousarray(terms[:, : terms.shape[2]])
@@ -68,7 +68,7 @@ class Resonances:
             system.weights(self._sampler.sample(tuning.FEW_POINTS, self._rng))[0], square
         ):
             return None
-        return Spectrum(system.box, lambda points: system.weights(points)[0], square, self._at_sigma)
+        return ReducedSpectrum(system.box, lambda points: system.weights(points)[0], square, self._at_sigma)
 
     def has_pole(self, directions: Array) -> bool:
         """Return whether Galerkin's system on these directions is singular somewhere. That of least squares is not."""
