@@ -308,7 +308,7 @@ differs from theirs by this contrast."""
 WEAK_CORRECTION = 1e-4
 """The share of a correction that must be new, for it to join the basis."""
 MIXING = 30.0
-"""Two shapes whose eigenvalues are 1 % apart are taken to mix by this many times those values' error. The bound is 100."""
+"""Two shapes whose eigenvalues are 1 % apart are taken to mix by this many times those values' error."""
 GUARDS, GUARD_WEIGHT, ROUGH_GUARD = 0.2, 0.3, 0.02
 """There are at least this many guards for each wanted mode. A guard's shape counts this much when it is nearest to the
 wanted ones, and less in proportion to its gap, until this error is allowed: enough to place it for the count."""

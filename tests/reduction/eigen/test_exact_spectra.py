@@ -27,7 +27,7 @@ def test_a_membrane_whose_modes_cross_and_coincide():
 
 
 @pytest.mark.slow_cases
-@pytest.mark.parametrize("above", [0.1, 0, 1e-9, 2.5])
+@pytest.mark.parametrize("above", [pytest.param(0, marks=pytest.mark.sample), 0.1, 1e-9, 2.5])
 def test_maxwells_modes_in_a_rectangle_without_the_gradients(above):
     model = reduce(problem := cavity(above=above), tol=1e-4)
     exact = np.array([1, 4, 4, 5, 8, 9])
@@ -54,6 +54,7 @@ def test_a_cantilever_whose_length_changes_and_whose_rotation_has_no_mass():
         assert model.frequencies([length]) == pytest.approx(exact, rel=3e-4)
 
 
+@pytest.mark.sample
 def test_eulers_column_under_the_stress_of_an_earlier_solve():
     msh, w, v, bending, bcs = beam()
     V, u, test, _ = functions(msh, ("P", 1))

@@ -34,8 +34,8 @@ RANDOM = {
 }
 
 
-@pytest.mark.slow_cases
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", [0, *(pytest.param(seed, marks=pytest.mark.soak) for seed in (1, 2))])
+@pytest.mark.extended_cases
 @pytest.mark.parametrize("kind", [list(RANDOM)[:2], list(RANDOM)[2:4], list(RANDOM)[4:]], ids=" and ".join)
 def test_random_pairs(kind, seed):
     V, u, v, _ = functions(msh := square(6), ("P", 1))
