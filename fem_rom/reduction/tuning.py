@@ -301,10 +301,10 @@ EIGEN_CAUTION = 1.6
 EIGEN_CONVERGED = 0.1
 """A point's own factors confirm an estimate by lowering its error to this share."""
 EIGEN_GAIN = 2.0
-"""A step must lower the worst point's error by this factor, or the next one factorizes anew."""
+"""A step must lower the worst point's error by this factor, or it is poor. Cheap factors are then renewed."""
 POOR_STEPS, CHEAP_FACTORS, EIGEN_ALIKE = 2, 30, 2.5
-"""After this many such steps, and if factors cost fewer than this many vectors, they are renewed wherever the stiffness
-differs from theirs by this contrast."""
+"""Factors that cost more than this many vectors wait for this many poor steps in a row. Cheaper ones, after as many in
+all, are also renewed wherever the stiffness differs from theirs by this contrast."""
 WEAK_CORRECTION = 1e-4
 """The share of a correction that must be new, for it to join the basis."""
 MIXING = 30.0

@@ -37,8 +37,8 @@ class DavidsonSteps:
         self._estimator, self._stable, self._at = estimator, stable, at
         self._solver = solver = estimator.basis.solver
         self._point, self._weights = solver.point, solver.weights
-        self._is_poor = self.has_grown = False
-        self._poor_steps = self._failures = 0
+        self._poor_steps = self._poor_in_a_row = self._failures = 0
+        self.has_grown = False
 
     def prepare(self) -> None:
         """Bring the solver back to the preconditioner, if a count or a full-order solve has moved it."""
@@ -104,7 +104,8 @@ class DavidsonSteps:
         basis = self._estimator.basis
         is_cheap = vectors_per_factorization(basis, self._solver) < tuning.CHEAP_FACTORS
         is_local = is_cheap and self._poor_steps >= tuning.POOR_STEPS
-        moves = self._is_poor or (is_local and self._contrasts(worst.points[:1])[0] > tuning.EIGEN_ALIKE)
+        has_waited = self._poor_in_a_row >= (1 if is_cheap else tuning.POOR_STEPS)
+        moves = has_waited or (is_local and self._contrasts(worst.points[:1])[0] > tuning.EIGEN_ALIKE)
         if moves and not np.array_equal(worst.points[0], self._point):
             self.factorized(worst.points[0])
         self.prepare()
@@ -117,8 +118,9 @@ class DavidsonSteps:
         after = self._estimator.estimate(worst.points[:1])
         gain = worst.error[0] / max(after.error[0], tuning.TINY)
         logger.debug("rank %d: %.1e falls to %.1e", basis.rank, worst.error[0], after.error[0])
-        self._is_poor = bool(gain < tuning.EIGEN_GAIN and after.error[0] > target)
-        self._poor_steps += self._is_poor and worst.error[0] < 1 / 2
+        is_poor = bool(gain < tuning.EIGEN_GAIN and after.error[0] > target)
+        self._poor_in_a_row = self._poor_in_a_row + 1 if is_poor else 0
+        self._poor_steps += is_poor and worst.error[0] < 1 / 2
         is_own = np.array_equal(worst.points[0], self._point)
         self.has_grown = basis.rank > rank
         has_failed = not self.has_grown or (is_own and gain < tuning.NO_GAIN and after.error[0] > target)
