@@ -119,11 +119,11 @@ def true_errors(data: ModelData, problem: ProblemBase, points: Array) -> Array:
             reduced, pairs = data.solution(y, at), zip(derived, exact_derived, strict=True)
             of_derived = np.reshape([field.distance(at, reduced, other, x) for field, other in pairs], (-1, 2))
             norms.append(np.hstack([data.unknowns.field_norms(np.array([reduced - x, x])), of_derived.T]))
-        eigen = source if exact is problem else full_order_model(exact)
-        are_modes = isinstance(eigen, EigenFullOrderModel)
-        differences, sizes = np.swapaxes(norms, 0, 1) if are_modes else np.max(norms, axis=0)
-        relative = differences / np.maximum(sizes, np.maximum(floors, 1e-300))
-        if isinstance(eigen, EigenFullOrderModel):
-            relative = np.append(relative[:, data.unknowns.field_count :], _exact_modes(eigen, data, point)[1])
-        errors.append(relative.max())
+        if isinstance(eigen := full_order_model(exact), EigenFullOrderModel):
+            differences, sizes = np.swapaxes(norms, 0, 1)
+            of_derived = (differences / np.maximum(sizes, np.maximum(floors, 1e-300)))[:, data.unknowns.field_count :]
+            errors.append(np.append(of_derived, _exact_modes(eigen, data, point)[1]).max())
+        else:
+            differences, sizes = np.max(norms, axis=0)
+            errors.append((differences / np.maximum(sizes, np.maximum(floors, 1e-300))).max())
     return np.array(errors)

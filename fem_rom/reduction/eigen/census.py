@@ -79,16 +79,13 @@ class Census:
 
     def _softest(self, sample: EigenEstimates) -> Iterator[int]:
         """Yield points at which, between them, each unknown is about as near to resonating as it is anywhere."""
-        pencil, highest = self._estimator.pencil, np.nan_to_num(sample.values[:, self._estimator.window.count - 1])
-        theta = pencil.coefficients(sample.points)
+        pencil, window = self._estimator.pencil, self._estimator.window
+        theta, highest = pencil.coefficients(sample.points), np.nan_to_num(sample.values[:, window.count - 1])
 
         def nearness(row: int) -> Array:
-            stiffness, mass = (
-                pencil.matrices.diagonal(w(theta[row])).real for w in (pencil.of_stiffness, pencil.of_mass)
-            )
-            return np.where(stiffness != 0, (highest[row] - self._estimator.window.shift) * mass, 0) / positive(
-                abs(stiffness)
-            )
+            stiffness = pencil.matrices.diagonal(pencil.of_stiffness(theta[row])).real
+            inertia = pencil.matrices.diagonal(pencil.of_mass(theta[row])).real * (highest[row] - window.shift)
+            return np.where(stiffness != 0, inertia, 0) / positive(abs(stiffness))
 
         best, nearest = np.zeros(pencil.unknowns.local_size, int), np.zeros(pencil.unknowns.local_size)
         for row in range(len(sample)):

@@ -5,7 +5,7 @@ A - s M is negative with a high mode, it may have any Rayleigh quotient. So the 
 
 - With constraints, such as a pressure, each basis vector lies in one field. Each vector of a multiplier has a
   supremizer beside it: the motion that it does work on (Rozza and Veroy, Comput. Methods Appl. Mech. Eng. 196, 2007).
-- Where a vanishes on a large space, as on the gradients in Maxwell's equations, each new vector is split into its part
+- Where A vanishes on a large space, as on the gradients in Maxwell's equations, each new vector is split into its part
   in that space and the rest.
 - Any other modes under the wanted ones are kept in the basis as guards, so that the wanted ones are the next lowest.
 
@@ -66,9 +66,8 @@ class _PartedBasis(DefiniteBasis):
         return self.basis.add(part[counts], drop * wholes[counts] / own[counts]) if counts.any() else part[:0]
 
     def _shifted_and_mass(self) -> tuple[Array, Array]:
-        A, M = stiffness_and_mass(
-            self._at.theta, np.ascontiguousarray(self.basis.projected()[0]), self._at.pencil.split
-        )
+        terms = np.ascontiguousarray(self.basis.projected()[0])
+        A, M = stiffness_and_mass(self._at.theta, terms, self._at.pencil.split)
         return A - self._shift * M, M
 
 
