@@ -62,7 +62,7 @@ def test_many_builds_keep_memory_and_communicators(builds, ranks):
 
 
 @pytest.mark.mpi
-@pytest.mark.extended
+@pytest.mark.soak
 def test_no_rank_builds_with_a_whole_vector_or_saves_with_the_whole_basis(tmp_path):
     assert processes.python(JOBS, "nothing_whole", tmp_path, ranks=2).returncode == 0
 

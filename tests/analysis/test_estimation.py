@@ -29,7 +29,7 @@ def test_the_authors_problem_is_recovered_from_one_model(authors_matrices):
     assert (abs(result.mu / [0.87, 0.12] - 1) < [0.00057, 0.017]).all()
 
 
-@pytest.mark.extended
+@pytest.mark.soak
 def test_errors_reach_the_cramer_rao_bound_and_intervals_cover():
     system, truth, bound = AdvectionDiffusionFD(), [0.4265, 0.3], np.array([0.00206, 0.00374])
     model, exact = reduce(system, tol=1e-8), system.solve(truth)

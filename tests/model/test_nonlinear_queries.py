@@ -82,7 +82,7 @@ def test_parameters_are_estimated_from_all_nodes_and_from_placed_sensors(s):
     assert fem_rom.estimate(s.model, readings, points=sensors).mu == pytest.approx(MU, rel=1e-3)
 
 
-@pytest.mark.extended
+@pytest.mark.soak
 def test_sensitivity_agrees_with_a_tensor_quadrature(s):
     nodes, weights = np.polynomial.legendre.leggauss(6)
     points, weights = 1 + np.stack(np.meshgrid(nodes, nodes, indexing="ij"), -1).reshape(-1, 2) / 2, weights / 2
