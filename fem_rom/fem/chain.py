@@ -147,6 +147,10 @@ class EigenChain(Chain):
         point = self.box.point(agreed_points(self.unknowns.comm, self.box, mu))
         return self.spectrum(point).shapes[self.timeline.steps]
 
+    def affine_system(self, accuracy: float) -> AffineSystem:
+        pencil: Any = super().affine_system(accuracy)
+        return replace(pencil, exact_at=lambda point: self.exact_at(point).system_at(point))
+
 
 @dataclass(eq=False)
 class NonlinearChain(Chain):

@@ -3,6 +3,8 @@
 An earlier model's error may be magnified many times, as where a stress follows from a temperature less a reference. So
 its coordinates are perturbed, and the later problem's reduced system shows the effect at all points of a search. That
 takes no full-order solve. The basis holds the response to each earlier basis vector, as far as that matters.
+
+That estimate is cautious. Where it would cost a finer model or the tolerance, a reductor may measure the true effect.
 """
 
 import logging
@@ -51,7 +53,12 @@ def inherited_error[E: Estimates](
         change = max(change, quantities.between(before, after, len(y)).max(initial=0) if quantities else 0)
         effects[i] = max(effects[i], tuning.SAFETY * change * error / size)
     logger.debug("the earlier models add %s", ", ".join(f"{effect:.1e}" for effect in effects))
-    if (effect := float(effects.sum())) > allowed and not (worst := models[effects.argmax()]).is_finest:
+    if (effect := float(effects.sum())) > allowed:
+        rows = np.linspace(0, len(estimates) - 1, 2 * tuning.FEW_SOLVES).astype(int)
+        if (measured := reductor.measured_inheritance(estimates.points[rows], estimates, quantities)) is not None:
+            logger.debug("they were measured to add %.1e", measured)
+            effect = min(effect, tuning.SAFETY**2 * measured)
+    if effect > allowed and not (worst := models[effects.argmax()]).is_finest:
         # The model may have been better than it had to be, and the next one must be better than that.
         reached = min(1.0, (worst.report.error or 0.0) / worst.report.tol)
         raise TooCoarseError(worst.accuracy * reached * tuning.INHERITED * reductor.tol / effect)

@@ -192,6 +192,10 @@ class Reductor[E: Estimates](abc.ABC):
         is_noisy = validation.is_confirmed and self.noise > tuning.TARGET * self.tol
         return ErrorBudget(least=true_error, most=true_error if is_noisy else np.inf, interpolation=self.eim_effect)
 
+    def measured_inheritance(self, points: Array, sample: E, quantities: QuantityErrors | None) -> float | None:
+        """Return the true error that earlier problems' models cause at some points; or None if that is not cheap."""
+        return None
+
     def finished(self, system: ReducedSystem) -> tuple[Box, ReducedSystem]:
         """Return the model's box and its system. A reductor may search further axes than those that begin its `box`."""
         return self.box, system

@@ -292,8 +292,8 @@ EIGEN_SKETCH, EIGEN_BLOCK = 32, 24
 """The random vectors in the sketch, and the most residuals that a step takes. Each point has many."""
 EIGEN_SNAPSHOTS, EIGEN_FINAL = 2.5, 1.5
 """A truncation takes this many shapes for each basis vector, and the final POD this many times more."""
-SOLVED = 1e-3
-"""While the model is being built, its shapes are computed to this share of tol."""
+SOLVED = 3e-3
+"""While the model is being built, its shapes are computed to this share of the target."""
 EIGEN_GROWTH, EIGEN_SAFETY = 2.5, 2.2
 """An eigenproblem's `GROWTH`, since a checkpoint is dear; and its `DISTANCE_SAFETY`, since its searches are small."""
 EIGEN_CAUTION = 1.6

@@ -41,3 +41,9 @@ def test_random_congruences_of_diagonal_pencils(name, imaginary, accuracy):
 def test_a_pencil_with_no_definite_matrix_is_refused():
     with pytest.raises(np.linalg.LinAlgError):
         eigenpairs(np.array([[0.0, 1], [1, 0]]), np.diag([1.0, -1]), Window(1, 0, 0, 0))
+
+
+def test_guards_are_converged_too_where_large_negative_load_factors_slow_lanczos_method():
+    M = np.diag(np.append(1 / STEPS**2, -np.geomspace(1e-3, 1, 100)))
+    pairs = eigenpairs(np.eye(400), M, Window(1, 0, 3, 0), accuracy=1e-9)
+    assert abs(pairs.shapes @ np.sqrt(abs(M))) == pytest.approx(np.eye(4, 400), abs=1e-6)

@@ -38,7 +38,7 @@ class AffinePencil(AffineSystem):
     unknowns have infinite eigenvalues.
 
     Attributes:
-        exact_at: Gives the pencil that holds at one point, with no coefficient interpolated.
+        exact_at: Gives the pencil that holds at one point, with no coefficient interpolated or reduced.
     """
 
     split: int

@@ -71,7 +71,7 @@ class EigenEstimator(ErrorEstimator[EigenEstimates]):
 
     Args:
         base: The pairs from this value up to the window are guards.
-        tol: The build's tolerance, beside which a far guard needs only a digit or two.
+        tol: The build's tolerance.
 
     Attributes:
         visited: The points at which the full-order eigenvalues have been counted or found.
@@ -83,12 +83,16 @@ class EigenEstimator(ErrorEstimator[EigenEstimates]):
     def __init__(
         self, stable: DefiniteBasis, sampler: Sampler, rng: np.random.Generator, window: Window, base: float, tol: float
     ) -> None:
-        basis, self._parts, self._accuracy = stable.basis, stable.parts, tuning.SOLVED * tol
+        basis, self._parts = stable.basis, stable.parts
         super().__init__(basis, sampler, rng, np.zeros(len(basis.scales)))
         assert isinstance(basis.system, AffinePencil)
         self.pencil, self.window, self.base = basis.system, window, base
-        self._least_weight = min(1.0, tuning.TARGET * tol / tuning.ROUGH_GUARD)
+        self.aim_at(tuning.TARGET * tol)
         self.visited = np.zeros((0, len(sampler.box)))
+
+    def aim_at(self, target: float) -> None:
+        """Solve the reduced problems well within a target, and ask only a digit or two of a far guard."""
+        self._accuracy, self._least_weight = tuning.SOLVED * target, min(1.0, target / tuning.ROUGH_GUARD)
 
     def estimate(self, points: Array) -> EigenEstimates:
         basis, count, theta = self.basis, self.window.count, self.pencil.coefficients(points)

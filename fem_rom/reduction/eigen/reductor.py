@@ -15,7 +15,7 @@ import numpy as np
 from fem_rom.algebra.eigen.pencil import AffinePencil
 from fem_rom.algebra.eigen.shifts import Shift
 from fem_rom.algebra.eigen.solving import solve
-from fem_rom.algebra.eim_error import ALLOWED
+from fem_rom.algebra.eim_error import ALLOWED, reported_effect, worst_points
 from fem_rom.model.data import ModelData
 from fem_rom.model.systems.eigen.spectrum import COINCIDENT, Spectrum
 from fem_rom.model.systems.eigen.system import EigenSystem
@@ -24,12 +24,13 @@ from fem_rom.reduction import tuning
 from fem_rom.reduction.accuracy.assessment import Candidate
 from fem_rom.reduction.accuracy.budget import ErrorBudget
 from fem_rom.reduction.accuracy.quantities import Quantity
+from fem_rom.reduction.accuracy.quantity_errors import QuantityErrors
 from fem_rom.reduction.accuracy.search import Search
 from fem_rom.reduction.eigen.census import Census
 from fem_rom.reduction.eigen.enrichment import DavidsonSteps
 from fem_rom.reduction.eigen.estimator import EigenEstimates, EigenEstimator
 from fem_rom.reduction.eigen.full_order import FullOrderPencils
-from fem_rom.reduction.eigen.interpolation import interpolation_effect
+from fem_rom.reduction.eigen.perturbation import perturbation_effect
 from fem_rom.reduction.eigen.publishing import published
 from fem_rom.reduction.eigen.start import first_modes
 from fem_rom.reduction.reductor import Reductor, Subbox, Validation
@@ -81,6 +82,7 @@ class EigenReductor(Reductor[EigenEstimates]):
     # Extending the basis
 
     def worst(self, target: float) -> EigenEstimates:
+        self.estimator.aim_at(target)
         return super().worst(target / tuning.EIGEN_CAUTION)
 
     def extend(self, worst: EigenEstimates, target: float) -> None:
@@ -201,8 +203,17 @@ class EigenReductor(Reductor[EigenEstimates]):
         if not self.system.eim:
             return budget
         allowed = float(np.clip(tuning.ACCEPTED * self.tol - total(budget), *np.multiply(ALLOWED, self.tol)))
-        effect = interpolation_effect(self.estimator, validation, self._davidson.factorized, allowed)
-        return replace(budget, interpolation=effect)
+        known = validation.estimates, validation.quantities, self._davidson.factorized
+        effect = perturbation_effect(self.estimator, worst_points(self.system), *known)
+        return replace(budget, interpolation=reported_effect(self.system.eim, effect, allowed))
+
+    def measured_inheritance(
+        self, points: Array, sample: EigenEstimates, quantities: QuantityErrors | None
+    ) -> float | None:
+        """Compare with the forms that hold the earlier problems' own solutions, unless a quantity may hold those."""
+        if self.system.outputs or self.system.unknowns.follows_earlier:
+            return None
+        return perturbation_effect(self.estimator, points, sample, quantities, self._davidson.factorized)
 
     # The model
 

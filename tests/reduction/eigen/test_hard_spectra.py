@@ -9,7 +9,7 @@ from dolfinx import fem, mesh
 from pencils import COMM, dense_eigenvalues, dense_pencil, functions, held, patched, square, stokes, unseen
 from ufl import conditional, dx, exp, grad, inner, lt, sym
 
-from fem_rom import ConvergenceError, EigenProblem, Parameter, reduce
+from fem_rom import ConvergenceError, EigenProblem, Parameter, Problem, reduce
 
 
 def require_spectrum(problem, count, above=-np.inf, tol=1e-5, points=None):
@@ -110,6 +110,18 @@ def test_a_space_with_hardly_more_unknowns_than_modes(count):
     V, u, v, x = functions(msh := mesh.create_unit_interval(COMM, 5), ("P", 1))
     a = (1 + Parameter(msh, "k", 0, 3) * x[0]) * inner(grad(u), grad(v)) * dx
     require_spectrum(EigenProblem(a, inner(u, v) * dx, count=count, bcs=[held(V)]), count)
+
+
+@pytest.mark.soak
+def test_buckling_of_a_slender_solid_whose_stresses_magnify_the_preloads_error():
+    V, u, v, x = functions(msh := mesh.create_rectangle(COMM, [[0, 0], [1, 0.05]], [20, 1]), ("P", 2, (2,)))
+    stiffness, preloaded = conditional(lt(x[0], 0.4), Parameter(msh, "E", 0.3, 3), 1), fem.Function(V)
+    force, clamp = ufl.as_vector([-1, Parameter(msh, "shear", -0.05, 0.05)]), [held(V, lambda x: x[0] < 1e-9)]
+    a = stiffness * inner(sym(grad(u)), sym(grad(v))) * dx
+    static = Problem(a, conditional(lt(0.999, x[0]), 1, 0) * inner(force, v) * ufl.ds, bcs=clamp, u=preloaded)
+    m = -stiffness * inner(grad(u) * sym(grad(preloaded)), grad(v)) * dx
+    model = reduce(problem := EigenProblem(a, m, count=2, above=0, bcs=clamp, after=[static]), tol=1e-6)
+    assert model.check(problem, unseen(problem, 6)).max() <= model.error <= 1e-6
 
 
 @pytest.mark.soak
