@@ -16,7 +16,7 @@ from petsc4py import PETSc
 from fem_rom.algebra.affine.matrices import SCALAR, multiply, petsc_matrix, temporary
 from fem_rom.algebra.eigen.shifts import PencilAtPoint, Shift
 from fem_rom.errors import ConvergenceError, FemRomError
-from fem_rom.model.systems.eigen.dense import Window, eigenpairs
+from fem_rom.model.systems.eigen.dense import Window, eigenpairs, roomier_shift
 from fem_rom.model.systems.eigen.spectrum import CLUSTER, Spectrum, value_sizes
 from fem_rom.runtime import stack
 from fem_rom.runtime.arrays import Array
@@ -26,7 +26,7 @@ FURTHER = 3
 """The pairs beyond the wanted ones that are sought at first."""
 _LARGEST_CLUSTER = 60  # more eigenvalues than this with no gap are taken for a kernel that was not meant
 _INTO_A_GAP = 0.1  # a count reaches at most this share over an eigenvalue, since a wide gap may hide others
-_TOLERANCE, _RESTARTS, _ROUNDS, _TOO_NEAR = 1e-11, 200, 16, 1e7
+_TOLERANCE, _RESTARTS, _ROUNDS = 1e-11, 200, 16
 
 
 def solve(at: PencilAtPoint, shift: Shift, is_counted: bool = True, further: int = FURTHER) -> Spectrum:
@@ -42,8 +42,7 @@ def solve(at: PencilAtPoint, shift: Shift, is_counted: bool = True, further: int
         at.factorize(shift.value)
         space = np.vstack([space, fresh := _krylov_schur(at, scales, space, missing)])
         pairs = _rayleigh_ritz(at, space * scales, shift)
-        if at.pencil.wanted.above is None and len(pairs) and _is_too_near(pairs.values, shift.value):
-            lower = shift.value - (pairs.values[-1] - shift.value) / _TOO_NEAR**0.5
+        if at.pencil.wanted.above is None and (lower := roomier_shift(pairs.values, shift.value)) is not None:
             return solve(at, replace(shift, floor=lower, value=lower), is_counted, further)
         if len(pairs) < len(space) - shift.skipped or len(fresh) < missing:  # the spectrum may be at its end
             if (existing := at.negatives(at.far) - shift.negatives) < count:
@@ -80,11 +79,6 @@ def field_sizes(at: PencilAtPoint, vectors: Array) -> Array:
     """Return each field's size in some vectors over that of the largest; or 1 for a field that is zero. Collective."""
     sizes = np.linalg.norm(at.pencil.unknowns.field_norms(vectors), axis=0)
     return np.where(sizes > 0, sizes / (sizes.max() or 1), 1)
-
-
-def _is_too_near(values: Array, shift: float) -> bool:
-    """Tell whether the lowest eigenvalue is so near the shift, as on soft springs, that the others lose digits."""
-    return bool(values[-1] - shift > _TOO_NEAR * (values[0] - shift))
 
 
 def _ends_in_a_gap(values: Array, count: int, shift: float) -> bool:

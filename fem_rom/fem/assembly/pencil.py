@@ -48,7 +48,7 @@ class PencilDiscretization(Discretization):
 
     def system_at(self, point: Array) -> AffinePencil:
         terms = {part: [(part.coefficient, part.at(point))] for part in self.remainders}
-        return self._with_null_space(self._assembled(terms, {}, point[None]), point[None])
+        return self._assembled(terms, {}, point[None])
 
     def _assembled(self, eim_terms: EimTerms, outputs: inputs.Polynomials, points: Array | None = None) -> AffinePencil:
         stiffness, ties = super()._assembled(eim_terms, outputs), self._setting.ties

@@ -66,10 +66,17 @@ def eigenpairs(
         except np.linalg.LinAlgError:
             shift -= 3 * abs(shift) or abs(A).max() / abs(M).max() / _TOO_NEAR
             continue
-        if not len(pairs) or pairs.values[-1] - shift < _TOO_NEAR * (pairs.values[0] - shift):
+        if (lower := roomier_shift(pairs.values, shift)) is None:
             return pairs
-        shift -= (pairs.values[-1] - shift) / _TOO_NEAR**0.5
+        shift = lower
     raise np.linalg.LinAlgError
+
+
+def roomier_shift(values: Array, shift: float) -> float | None:
+    """Return a lower shift if the lowest of some eigenvalues is so near this one that the others lose digits."""
+    if not len(values) or values[-1] - shift < _TOO_NEAR * (values[0] - shift):
+        return None
+    return float(shift - (values[-1] - shift) / _TOO_NEAR**0.5)
 
 
 def _lapack(name: str, complex_name: str, matrix: Array) -> Any:

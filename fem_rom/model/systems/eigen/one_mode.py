@@ -42,35 +42,37 @@ class OneMode(ReducedSystem):
 
     def number(self, point: Array) -> int:
         """Return the mode's place among the ascending eigenvalues at one point."""
-        if isinstance(self.choice, int):
-            return self.choice
+        return self.choice if isinstance(self.choice, int) else self._most_alike(self.choice, point)[0]
+
+    def _most_alike(self, given: Likeness, point: Array) -> tuple[int, Array]:
+        """Return the number of the mode that is most like a given shape at one point, and its (1, r) coordinates."""
         whole, window = self.whole, self.whole.window
         pairs = whole.spectrum(point)
         others = pairs.shapes[coinciding(pairs.values, window.count, whole.closeness)[-1].stop :]
-        likeness = self.choice.of(np.vstack([whole.signed(point, pairs), others]))
+        likeness = given.of(shapes := np.vstack([whole.signed(point, pairs), others]))
         if (number := int(likeness.argmax())) >= window.count or likeness[number] < ALIKE:
             raise FemRomError(
                 f"At {whole.theta.box.describe(point)}, none of the model's {window.count} modes is the one that was "
                 f"given: the cosine with the most alike is {likeness[: window.count].max():.2f}. It has risen above "
                 "them, so that a larger count would hold it; or it has changed too much to be known."
             )
-        return number
+        return number, shapes[[number]]
 
     def at(self, point: Array) -> Array:
-        y = self.whole.at(point)[[self.number(point)]]
-        return (y if isinstance(self.choice, int) else turn_towards(self.choice.overlaps[None], y) @ y)[0]
+        if isinstance(self.choice, int):
+            return self.whole.at(point)[self.choice]
+        y = self._most_alike(self.choice, point)[1]
+        return (turn_towards(self.choice.overlaps[None], y) @ y)[0]
 
     def __call__(self, points: Array) -> Array:
         return np.reshape([self.at(point) for point in points], (len(points), self.rank))
 
     def jacobian(self, point: Array) -> Array:
-        rows = [self.number(point)]
-        slopes = self.whole.jacobian(point)[:, rows]
-        if isinstance(self.choice, Likeness):
-            models, y = self.choice.overlaps[None], self.whole.at(point)[rows]
-            turn = turn_towards(models, y)
-            slopes = held_towards(models, turn @ y, turn @ slopes)
-        return slopes[:, 0]
+        if isinstance(self.choice, int):
+            return self.whole.jacobian(point)[:, self.choice]
+        models, (number, y) = self.choice.overlaps[None], self._most_alike(self.choice, point)
+        turn = turn_towards(models, y)
+        return held_towards(models, turn @ y, turn @ self.whole.jacobian(point)[:, [number]])[:, 0]
 
     def eigenvalues(self, points: Array) -> Array:
         """Return the (P,) eigenvalues at (P, s) points."""
