@@ -16,7 +16,7 @@ from typing import Any, Self
 import numpy as np
 import scipy.sparse
 
-from fem_rom.algebra.affine.matrices import SCALAR, local_rows, multiply, petsc_matrix, rows_times, temporary
+from fem_rom.algebra.affine.matrices import SCALAR, multiply, petsc_matrix, rows_product, rows_times, temporary
 from fem_rom.algebra.affine.system import AffineSystem
 from fem_rom.parameters.expressions import Expr
 from fem_rom.runtime.arrays import Array
@@ -145,8 +145,4 @@ class Ties:
             return multiply(matrix, x[None])[0]
 
     def _product(self, left: Rows, right: Rows) -> Rows:
-        if self.comm.size == 1:
-            return left @ right
-        a, b = petsc_matrix(left, self.comm), petsc_matrix(right, self.comm)
-        with temporary(a), temporary(b), temporary(a.matMult(b)) as product:
-            return local_rows(product)
+        return rows_product(left, right, self.comm)

@@ -1,7 +1,7 @@
 """The full-order model behind a `Problem` or a `System`, as the reduced model's side of the package sees it."""
 
-from collections.abc import Iterator
-from typing import TYPE_CHECKING, Protocol, runtime_checkable
+from collections.abc import Iterator, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, Protocol, runtime_checkable
 
 from fem_rom.errors import FemRomError
 from fem_rom.model.systems.eigen.spectrum import Spectrum
@@ -31,6 +31,24 @@ class FullOrderModel(Protocol):
 
     def affine_system(self, accuracy: float) -> "AffineSystem":
         """Return the affine decomposition, with any interpolated coefficients of the given accuracy."""
+
+
+class NonAffinePart(Protocol):
+    """A part of a form whose parameters and position do not separate."""
+
+    @property
+    def quoted(self) -> str:
+        """Its text, for a message."""
+
+
+@runtime_checkable
+class InterpolatedFullOrderModel(FullOrderModel, Protocol):
+    """A full-order model that may need empirical interpolation: for its solution, or for outputs of these names."""
+
+    @property
+    def remainders(self) -> Sequence[NonAffinePart]: ...
+    @property
+    def output_remainders(self) -> Mapping[Any, str]: ...
 
 
 @runtime_checkable

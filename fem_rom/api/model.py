@@ -15,6 +15,7 @@ from fem_rom.api.full_order import ProblemBase, full_order_model
 from fem_rom.errors import FemRomError
 from fem_rom.formats import storage, xdmf
 from fem_rom.formats.portable import pickled
+from fem_rom.model.bounds.evaluation import PointBounds
 from fem_rom.model.data import ModelData
 from fem_rom.model.matching import matched
 from fem_rom.model.modes import eigen_system, has_modes, in_hertz, mode_labels, one_mode, whole_system
@@ -171,6 +172,18 @@ class Model:
         if (error := self._data.output(name).error) is None:
             raise FemRomError(f"The error of output {name!r} is not known: its file holds none. Build the model again.")
         return error
+
+    def bound(self, mu: Points) -> Any:
+        """Return a proven bound on the absolute error in the energy norm √a(e, e; mu): a number, or shape (P,).
+
+        The model must come from `reduce(problem, certify=True)`. The cost does not depend on n.
+        """
+        return _bounds(self._data, mu, None)
+
+    def output_bound(self, name: str, mu: Points) -> Any:
+        """Return a proven bound on the absolute error of an output, as `bound` does for the solution."""
+        self._data.output(name)
+        return _bounds(self._data, mu, name)
 
     def probe(
         self,
@@ -352,6 +365,30 @@ def _at_each(data: ModelData, points: Array, steps: Steps, work: Callable[[Array
         result[where] = part
     assert result is not None
     return result.reshape((*points.shape[:-1], *chosen.shape, *result.shape[1:]))[()]
+
+
+def _bounds(data: ModelData, mu: Points, name: str | None) -> Any:
+    """Evaluate the bound on the output of that name, or for None on the solution."""
+    if (certificate := data.certificate) is None:
+        raise FemRomError(
+            "This model has no proven bounds. For a steady coercive problem, reduce(problem, certify=True) gives them."
+        )
+    if name is not None and name in certificate.unbounded:
+        raise FemRomError(f"Output {name!r} has no proven bound: {certificate.unbounded[name]}.")
+
+    def bound(y: Array, point: Array) -> float:
+        support = data.coordinates.support(point)
+        bounds = PointBounds(certificate.pieces[support.start or 0], point, y[support])
+        return bounds.energy() if name is None else bounds.output(name)
+
+    return _at_each(data, data.box.points(mu), None, lambda ys, points: np.array(list(map(bound, ys, points)), float))
+
+
+def with_data[M: Model](model: M, data: ModelData) -> M:
+    """Return a model of the same class, and with the same further attributes, that wraps other data."""
+    twin = copy.copy(model)
+    Model.__init__(twin, data)
+    return twin
 
 
 def data_of(model: Model) -> ModelData:

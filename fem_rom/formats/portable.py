@@ -73,7 +73,8 @@ def without_callables(model: ModelData) -> ModelData:
             raise refusal(callables[0], f"the solution changes by {change:.0e}")
         if change > error / 10:
             report = replace(report, error=error + change)
-    return replace(model, coordinates=coordinates, outputs=outputs, report=report)
+    certificate = model.certificate and model.certificate.with_coefficients(converted, points)
+    return replace(model, coordinates=coordinates, outputs=outputs, report=report, certificate=certificate)
 
 
 def refusal(node: Expr, cause: str) -> FemRomError:

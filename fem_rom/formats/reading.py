@@ -15,6 +15,7 @@ import scipy.sparse
 from fem_rom.errors import FemRomError
 from fem_rom.formats.joint_reading import read_joint
 from fem_rom.formats.storage import CHUNK, FORMAT, VERSION
+from fem_rom.model.bounds.certificate import Certificate
 from fem_rom.model.data import ModelData
 from fem_rom.model.fields.formulas import CONTINUITIES, CellTable, Formula, FormulaInput
 from fem_rom.model.fields.nodal_mesh import DIMENSIONS, Field, NodalMesh
@@ -158,7 +159,8 @@ class FileReader:
         nodes = self.array("nodes", None, len(box), kinds="f") if "nodes" in self.file else None
         unknowns = Unknowns.whole(report.size, self.meshes(report.size, frame_box) if "mesh" in header else None)
         derived = {str(entry["name"]): float(entry["floor"]) for entry in header.get("derived", ())}
-        return ModelData(box, unknowns, basis, system, report, outputs, floors, nodes, derived)
+        certificate = Certificate.read(self, "certificate", system) if "certificate" in header else None
+        return ModelData(box, unknowns, basis, system, report, outputs, floors, nodes, derived, certificate)
 
     def meshes(self, size: int, box: Box) -> NodalMesh:
         """Read the meshes of `size` unknowns, with their motion and derived fields, whose coefficients are on `box`."""

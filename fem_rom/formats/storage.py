@@ -22,11 +22,12 @@ from fem_rom.runtime.arrays import Array
 from fem_rom.runtime.files import PathLike, new_hdf5, replacing
 from fem_rom.runtime.parallel import gathered, together
 
-FORMAT, VERSION = b"fem_rom model", 11
+FORMAT, VERSION = b"fem_rom model", 12
 CHUNK = 2**16  # entries of a basis vector under one checksum, at most
 _OPERATIONS_OF_VERSION_3 = {"complex", "jv", "yv", "iv", "kv"}
 # The version in which each key of the header first stood.
 _VERSIONS_OF_KEYS = {"other_meshes": 3, "motion": 3, "output_terms": 4, "derived": 4, "joint": 7, "output_cubatures": 9}
+_VERSIONS_OF_KEYS |= {"certificate": 12}
 
 
 def write(path: PathLike, model: ModelData) -> None:
@@ -101,6 +102,9 @@ class _FileContents:
             self.arrays["nodes"] = model.nodes
         self._header |= system.header(self._encode)
         self.arrays |= system.arrays(system.kind)
+        if model.certificate:
+            self._header["certificate"] = model.certificate.header(self._encode)
+            self.arrays |= model.certificate.arrays("certificate")
         if nodal_mesh is not None:
             self._add_meshes(nodal_mesh, model.derived)
         self.version = max(self.version, *(_VERSIONS_OF_KEYS.get(key, 1) for key in self._header))

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from fem_rom.errors import FemRomError
+from fem_rom.model.bounds.certificate import Certificate
 from fem_rom.model.fields.nodal_mesh import NodalMesh
 from fem_rom.model.outputs import Output
 from fem_rom.model.report import Report
@@ -25,6 +26,7 @@ class ModelData:
         floors: For each field, the norm below which its error is no longer taken relative to its own size.
         nodes: The (N, s) points of the snapshots, if the model was sampled.
         derived: The floor of each derived field, for the root mean square of its values.
+        certificate: What the proven bounds need, if the model has them.
     """
 
     box: Box
@@ -36,6 +38,7 @@ class ModelData:
     floors: Array = field(default_factory=lambda: np.zeros(1))
     nodes: Array | None = None
     derived: dict[str, float] = field(default_factory=dict)
+    certificate: Certificate | None = None
 
     @property
     def comm(self) -> Comm:

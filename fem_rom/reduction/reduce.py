@@ -1,7 +1,10 @@
 """`reduce`: from a problem to a model."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, overload
+
+import numpy as np
 
 from fem_rom.api.full_order import (
     EigenFullOrderModel,
@@ -13,7 +16,9 @@ from fem_rom.api.full_order import (
     reducible,
 )
 from fem_rom.api.model import Model
+from fem_rom.errors import FemRomError
 from fem_rom.parameters.checks import checked_count, checked_tolerance
+from fem_rom.reduction.bounds.certifier import with_bounds
 from fem_rom.reduction.driven.reductor import DrivenReductor
 from fem_rom.reduction.eigen.reductor import EigenReductor
 from fem_rom.reduction.nonlinear.reductor import NonlinearReductor
@@ -30,12 +35,19 @@ from fem_rom.reduction.transient.reductor import TransientReductor
 
 @overload
 def reduce(
-    problem: ProblemBase, *, sampling: Cross | Grid, tol: float | None = ..., max_rank: int = ...
+    problem: ProblemBase, *, sampling: Cross | Grid, tol: float | None = ..., max_rank: int = ..., certify: bool = ...
 ) -> SampledModel: ...
 @overload
-def reduce(problem: ProblemBase, *, sampling: None = ..., tol: float | None = ..., max_rank: int = ...) -> Model: ...
 def reduce(
-    problem: ProblemBase, *, sampling: Cross | Grid | None = None, tol: float | None = None, max_rank: int = MAX_RANK
+    problem: ProblemBase, *, sampling: None = ..., tol: float | None = ..., max_rank: int = ..., certify: bool = ...
+) -> Model: ...
+def reduce(
+    problem: ProblemBase,
+    *,
+    sampling: Cross | Grid | None = None,
+    tol: float | None = None,
+    max_rank: int = MAX_RANK,
+    certify: bool = False,
 ) -> Model:
     """Build a reduced model of a `Problem` of any kind, or of a `System`. Collective.
 
@@ -44,6 +56,8 @@ def reduce(
             Without it, `tol` holds on the whole box. A nonlinear problem's model has no `lines` to `resample`.
         tol: The relative Euclidean error. The default is 1e-6, or 1e-4 with `sampling`.
         max_rank: The most basis vectors that the model may have. The build holds up to twice as many.
+        certify: Whether to give the model a proven `bound` and `output_bound`. It is otherwise the same. The problem
+            must be steady, linear and coercive, which is verified before the build.
 
     Raises:
         ConvergenceError: If `tol` is not reached. Its `best` is the best model found.
@@ -56,6 +70,13 @@ def reduce(
     """
     full_order, max_rank = reducible(problem), checked_count("max_rank", max_rank)
     tol = checked_tolerance((1e-6 if sampling is None else 1e-4) if tol is None else tol)
+    if not isinstance(certify, bool | np.bool_):
+        raise FemRomError(f"certify must be True or False, not {certify!r:.60}.")
+    build = functools.partial(_reduced, full_order, sampling, tol, max_rank)
+    return with_bounds(full_order, tol, build) if certify else build()
+
+
+def _reduced(full_order: FullOrderModel, sampling: Cross | Grid | None, tol: float, max_rank: int) -> Model:
     decompose, reductor = reductor_for(full_order)
     if sampling is not None:
         is_nonlinear = isinstance(full_order, NonlinearFullOrderModel)

@@ -1,8 +1,9 @@
 """The outermost loop of a build, which interpolates the coefficients more finely until their error is small enough."""
 
+import contextlib
 import logging
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 from fem_rom.algebra.affine.system import AffineSystem
 from fem_rom.algebra.eim_error import FIRST_ACCURACY, TooCoarseError
@@ -11,12 +12,24 @@ from fem_rom.algebra.nonlinear.loop import NonlinearEvolution
 from fem_rom.algebra.nonlinear.residual import NonlinearDecomposition
 from fem_rom.reduction.report import Stopwatch
 from fem_rom.runtime import memory
-from fem_rom.runtime.parallel import blas_threads, one_thread
+from fem_rom.runtime.parallel import Comm, blas_threads, one_thread
 from fem_rom.runtime.threads import worker_threads
 
 logger = logging.getLogger(__name__)
 
 MAX_RANK = 1000
+
+
+def _thread_count() -> int:
+    # Each thread reserves address space, and BLAS cannot recover if it is refused that.
+    return blas_threads() if min(memory.within_ulimits().values()) == math.inf else 1
+
+
+@contextlib.contextmanager
+def build_threads(comm: Comm) -> Iterator[None]:
+    """Give the threads that the user allows BLAS to `shared_out` instead, as a build does."""
+    with worker_threads(_thread_count() if comm.size == 1 else 1), one_thread():
+        yield
 
 
 def with_fine_enough_interpolation[S: (AffineSystem, AffineEvolution, NonlinearDecomposition, NonlinearEvolution), T](
@@ -28,8 +41,7 @@ def with_fine_enough_interpolation[S: (AffineSystem, AffineEvolution, NonlinearD
     A build that finds the effect of their error too large raises `TooCoarseError`, and is started again.
     """
     accuracy, watch = FIRST_ACCURACY * tol, Stopwatch()
-    # Each thread reserves address space, and BLAS cannot recover if it is refused that.
-    threads = blas_threads() if min(memory.within_ulimits().values()) == math.inf else 1
+    threads = _thread_count()
     with one_thread():
         while True:
             system = decompose(accuracy)

@@ -327,3 +327,29 @@ RESTING_FIELD = 0.03
 """A field that rests in all modes at σ is scaled by this share of the size that it has under a random load."""
 ANCHORS, MOST_ANCHORS = 12, 60
 """The points whose shapes a model keeps for their signs: for each parameter and once more, and at most."""
+
+# Proven bounds
+
+PROOF_POINTS, WEAKEST_POINTS, WEIGHING_POINTS = 240, 12, 40
+"""The points at which coercivity is proven first; the weakest of them, around which the search goes on; and the points
+whose residuals tell which directions a dual norm needs."""
+SHARP, MOST_CONSTRAINTS = 0.4, 200
+"""A lower bound on the coercivity constant should reach this share of it; or, after this many constraints, far less."""
+TYPICAL_CONTRAST, WORST_CONTRAST = 30.0, 900.0
+"""A piece gets further anchors while the contrast to the nearest exceeds these, in the median or anywhere."""
+MOST_NORMS, WORTH_A_NORM = 16, 0.97
+"""A piece has at most this many anchors. Each must lower the expected bound to this share."""
+LIKELY_SOFTEST = 0.1
+"""The least eigenvalue of a scaled matrix is first tried at this over n. For heat in a square it is 5 / n."""
+LEFT_OUT = 0.25
+"""The directions that get no solve add about this share of a residual's length to its dual norm, or less."""
+RIESZ_BATCH = 64
+"""The Riesz representers in one block solve."""
+ROUNDED_RANGE = 1e-15
+"""A QR factorization of the residual's terms drops at least this share of a typical combination."""
+CLEAR_DUAL = 1e-6
+"""A unit combination of basis vectors serves in dual problems if this much of its square is off the boundary."""
+CLEAR_OF_PIVOTS = 20.0
+"""A proof needs a least eigenvalue this many times what rounding does to a factorization."""
+NULL_IMAGE = 1e-12
+"""The most that a term may leave of a null vector, as a share of |A| |z|."""

@@ -78,6 +78,15 @@ def transposed_rows(rows: scipy.sparse.csr_array, comm: Any) -> scipy.sparse.csr
         return local_rows(transposed)
 
 
+def rows_product(left: scipy.sparse.csr_array, right: scipy.sparse.csr_array, comm: Any) -> scipy.sparse.csr_array:
+    """Return this rank's rows of the product of two square matrices. Collective."""
+    if comm.size == 1:
+        return left @ right
+    a, b = petsc_matrix(left, comm), petsc_matrix(right, comm)
+    with temporary(a), temporary(b), temporary(a.matMult(b)) as product:
+        return local_rows(product)
+
+
 def rows_times(factors: Array, rows: scipy.sparse.csr_array) -> scipy.sparse.csr_array:
     """Multiply each row by its factor.
 

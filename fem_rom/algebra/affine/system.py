@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from fem_rom.algebra.affine.conditions import EssentialConditions
 from fem_rom.algebra.affine.earlier import EarlierModel, with_models_frozen
 from fem_rom.algebra.affine.eim import EimApproximation
 from fem_rom.algebra.affine.functionals import Functional
@@ -40,6 +41,7 @@ class AffineSystem:
         eim: How the system differs from the true problem, if its coefficients come from empirical interpolation.
         earlier: The models of earlier problems whose solutions it holds. Their coordinates are among its coefficients.
         tied: If unknowns are tied, flags this rank's slaves and masters, whose diagonal entries are not the forms' own.
+        conditions: Any Dirichlet values and ties, if the system is that of a steady form with no interpolation.
     """
 
     box: Box
@@ -54,6 +56,7 @@ class AffineSystem:
     eim: EimApproximation | None = None
     earlier: tuple[EarlierModel, ...] = ()
     tied: Array | None = None
+    conditions: EssentialConditions | None = None
 
     @property
     def comm(self) -> Comm:

@@ -31,7 +31,7 @@ def _by_superlu(rows: scipy.sparse.csr_array, comm: Comm) -> int:
     """Count by SuperLU_DIST, since the complex MUMPS does not. PETSc reads its pivots only if they are exactly real."""
     if not PETSc.Sys.hasExternalPackage("superlu_dist"):
         raise MissingLibraryError(
-            "On a complex build, EigenProblem counts eigenvalues with SuperLU_DIST, which this PETSc lacks. Use the "
+            "On a complex build, EigenProblem and certify=True need SuperLU_DIST, which this PETSc lacks. Use the "
             "'fenicsx-complex' extra, or a PETSc that was configured with --download-superlu_dist."
         )
     real = _with_soft_constraints(rows, comm).real

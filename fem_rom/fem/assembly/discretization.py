@@ -9,6 +9,7 @@ import numpy as np
 import ufl
 
 from fem_rom.algebra import inputs
+from fem_rom.algebra.affine.conditions import EssentialConditions
 from fem_rom.algebra.affine.eim import EimApproximation
 from fem_rom.algebra.affine.matrices import SCALAR, Matrices, scalars
 from fem_rom.algebra.affine.options import SolverOptions
@@ -139,7 +140,19 @@ class Discretization:
         for name, functional in system.outputs.items():
             parts = [replace(part, direct=self._quadratic.get((name, part.conjugated))) for part in functional.parts]
             functionals[name] = replace(functional, parts=tuple(parts))
-        return self._with_null_space(replace(system, outputs=functionals, eim=eim), None)
+        conditions = None if self.remainders else self._conditions(system)
+        return self._with_null_space(replace(system, outputs=functionals, eim=eim, conditions=conditions), None)
+
+    def _conditions(self, system: AffineSystem) -> EssentialConditions:
+        """Describe what the Dirichlet values and ties have changed in the system's terms."""
+        built = dict(zip(system.theta.expressions, system.matrices.rows, strict=True))
+        stated, values = dict(pairs_of(self.sums["a"], {})), pairs_of(self._values, {})
+        differences = [(c, stated.get(c, 0) - built.get(c, 0)) for c in built | stated]
+        values = [(h, u) for h, u in values if total(self._comm, np.count_nonzero(u))]
+        if not (ties := self._setting.ties):
+            return EssentialConditions(self.fixed, values, differences)
+        is_bound = self.fixed | np.isin(np.arange(len(self.fixed)), ties.slaves)
+        return EssentialConditions(is_bound, values, differences, ties.P, ties.PH)
 
     def affine_system(self, accuracy: float) -> AffineSystem:
         """Build the affine system for the whole box, with the remainders interpolated to a relative accuracy."""

@@ -1,0 +1,1 @@
+"""Proven error bounds, as a model evaluates them. `reduction/bounds/` computes what they rest on."""

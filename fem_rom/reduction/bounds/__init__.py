@@ -1,0 +1,1 @@
+"""The offline stage of proven error bounds. `certifier.py` leads through it, and `model/bounds/` evaluates them."""
