@@ -45,7 +45,9 @@ def build(arguments: argparse.Namespace) -> Result:
         if comm.rank == 0:
             check_writable(arguments.output)
     try:
-        model = fem_rom.reduce(problem, sampling=sampling, tol=tol, max_rank=arguments.max_rank)
+        model = fem_rom.reduce(
+            problem, sampling=sampling, tol=tol, max_rank=arguments.max_rank, certify=arguments.certify
+        )
     except ConvergenceError as error:
         if not isinstance(error.best, Model):
             raise
@@ -68,6 +70,7 @@ def _described(model: Model) -> dict[str, Any]:
         "outputs": model.outputs,
         "output_errors": {name: output.error for name, output in data_of(model).outputs.items()},
         "error": model.error,
+        "certified": data_of(model).certificate is not None,
         "report": dataclasses.asdict(model.report),
     }
 
@@ -86,6 +89,8 @@ def info(arguments: argparse.Namespace) -> Result:
         length = f"up to {most:,} steps" if most else "any length"
         rows.append(("runs", f"in steps of {f'{size:g}' if size else 'several sizes'}; the error holds for {length}"))
     rows += [("output", name + (f", within {e:.2g}" if e else "")) for name, e in data["output_errors"].items()]
+    if data["certified"]:
+        rows.append(("bounds", "proven at each point, in the energy norm and for outputs; eval prints them"))
     if data_of(model).unknowns.mesh and (nodal_mesh := data_of(model).nodal_mesh()):
         data["mesh"] = {"cell": nodal_mesh.cell, "cells": len(nodal_mesh.cells), "element": nodal_mesh.element}
         data["fields"] = {field.name: field.shape for field in nodal_mesh.all_fields}

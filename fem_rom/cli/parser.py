@@ -66,6 +66,8 @@ def parser() -> argparse.ArgumentParser:
     sampling.add_argument("--grid", metavar="N,M", help="the paper's model, on a full grid")
     meaning = "the most basis vectors that the model may have (default: 1000)"
     build.add_argument("--max-rank", type=int, default=1000, metavar="R", help=meaning)
+    meaning = "give the model proven error bounds, which eval prints; for steady coercive problems"
+    build.add_argument("--certify", action="store_true", help=meaning)
 
     command("info", "show a model's parameters, inputs, fields, outputs and error", "fem-rom info block.h5 --json")
 

@@ -34,6 +34,8 @@ def _pieces(points: Array, size: int) -> Iterator[Array]:
 class Quantities:
     """A table's columns: the outputs, their `gradients`, the `maxima` of fields, and `field` at the `probes`.
 
+    A certified model has each output's bound beside it, and then the solution's.
+
     A transient model has a row for each of the `steps` of each point. With a `clock`, a row ends in a log's time.
     An eigenproblem has a row for each mode.
     """
@@ -53,7 +55,7 @@ class Quantities:
         return chosen
 
     def require_some(self) -> None:
-        if not (self.model.outputs or self.maxima or self.probes):
+        if not (self.model.outputs or self.maxima or self.probes or data_of(self.model).certificate):
             raise FemRomError(
                 "This model has no outputs to tabulate. For its fields, use --probe, --maximum, -o FILE.xdmf or -o "
                 "FILE.npy."
@@ -69,17 +71,29 @@ class Quantities:
             if are_modes := has_modes(data):
                 eigenvalues = self.model.eigenvalues(piece)[:, self.chosen]
                 named += [("mode", np.resize(self.chosen, eigenvalues.shape)), ("frequency", in_hertz(eigenvalues))]
-            for name, values in self._named(piece):
-                is_split = is_complex and not (are_modes and re.fullmatch(f"{EIGENVALUE}|d {EIGENVALUE} / .*", name))
-                parts = {"_real": values.real, "_imag": values.imag} if is_split else {"": values.real}
+            for name, values, is_real in self._named(piece):
+                is_real = is_real or (are_modes and bool(re.fullmatch(f"{EIGENVALUE}|d {EIGENVALUE} / .*", name)))
+                parts = (
+                    {"_real": values.real, "_imag": values.imag} if is_complex and not is_real else {"": values.real}
+                )
                 named += [(name + suffix, part) for suffix, part in parts.items()]
             named += [(f"max {name}", self.model.maximum(name, piece, self.steps)) for name in self.maxima]
             names = distinct([name for name, _ in named], len(data.frame_box))
             yield [(name, values.ravel()) for name, (_, values) in zip(names, named, strict=True)]
 
-    def _named(self, points: Array) -> Iterator[tuple[str, Array]]:
+    def _named(self, points: Array) -> Iterator[tuple[str, Array, bool]]:
+        """Yield each quantity's name and values, and whether it is real whatever the solution is."""
+        model, certificate = self.model, data_of(self.model).certificate
+        for name in model.outputs:
+            yield name, model.output(name, points, self.steps), False
+            if certificate and name not in certificate.unbounded:
+                yield f"{name} bound", model.output_bound(name, points), True
+        if certificate:
+            yield "energy error bound", model.bound(points), True
+        yield from ((name, values, False) for name, values in self._slopes_and_readings(points))
+
+    def _slopes_and_readings(self, points: Array) -> Iterator[tuple[str, Array]]:
         model, steps = self.model, self.steps
-        yield from ((name, model.output(name, points, steps)) for name in model.outputs)
         for name in model.outputs if self.gradients else ():
             slopes = np.stack([model.output_gradient(name, point, steps) for point in points], axis=1)
             yield from zip((f"d {name} / d {parameter}" for parameter in model.parameters), slopes, strict=True)

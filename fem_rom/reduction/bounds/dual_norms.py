@@ -26,10 +26,10 @@ def dual_norm(anchor: Anchor, residuals: ResidualVectors, combinations: Array, s
     gram, lengths = np.zeros((len(basis), len(basis)), basis.dtype), np.zeros(len(basis))
     for part in batches(len(basis), tuning.RIESZ_BATCH):
         riesz = factors.solve(basis[part])
-        gram[:, part] = inner(comm, basis, riesz)
+        gram[part.start :, part] = inner(comm, basis[part.start :], riesz)
         riesz *= np.sqrt(anchor.diagonal)
         lengths[part] = norms(comm, riesz)
-    values, directions = np.linalg.eigh((gram + gram.conj().T) / 2)
+    values, directions = np.linalg.eigh(gram, "L")
     factor = (directions * np.sqrt(positive(values))).conj().T
     rounded = np.minimum(left_out, rounding)  # this much of what is left out is itself rounding
     slacks = (rounding + rounded) / anchor.softest**0.5, PRODUCT_ERROR * lengths / anchor.softest**0.5
