@@ -80,7 +80,12 @@ def coefficient(expression: Any, box: Box) -> Any:
     return GenericParameterFunctional(lambda mu: f(mu["mu"][None])[0, 0], {"mu": len(box)})
 
 
-def greedy(
+def greedy(*arguments: Any, **options: Any) -> tuple[float, float, Any]:
+    """The results of `greedy_with_reductor`, without the reductor."""
+    return greedy_with_reductor(*arguments, **options)[:3]
+
+
+def greedy_with_reductor(
     problem: Problem,
     points: Any,
     exact: Any,
@@ -88,8 +93,8 @@ def greedy(
     outputs: bool = False,
     most_seconds: float | None = None,
     iterative: bool = False,
-) -> tuple[float, float, Any]:
-    """The time to a model whose error at `points` is at most `tol`; that error; and the model.
+) -> tuple[float, float, Any, Any]:
+    """The time to a model whose error at `points` is at most `tol`; that error; the model; and its reductor.
 
     The clock stops while the error is measured, so pyMOR gets the best stopping rule that there could be.
     `most_seconds` is for hard boxes. There it also gets fem_rom's kind of training points, and the energy norm at σ.
@@ -146,4 +151,4 @@ def greedy(
             full, product=FenicsxMatrixOperator(product, V, V, solver=Multigrid() if iterative else Mumps(ordering))
         )
         rb_greedy(full, reductor, training, max_extensions=1000)
-    return found["time"], found["error"], found["model"]
+    return found["time"], found["error"], found["model"], reductor

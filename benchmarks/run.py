@@ -14,6 +14,7 @@ from mpi4py import MPI  # noqa: F401  before DOLFINx
 
 import numpy as np
 import stepped
+from bounds import bounds
 from cases import CASES, TOL, NoPencil, PointSource, test_points
 from chains import chains
 from eigenmodes import eigenmodes
@@ -219,6 +220,7 @@ SECTIONS: dict[str, Callable[[], None]] = {
         nonlinear,
         nonlinear_loops,
         eigenmodes,
+        bounds,
         cores,
         pod,
         large,

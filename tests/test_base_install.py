@@ -35,6 +35,9 @@ def test_a_released_file_is_evaluated_estimated_from_and_exported(name, tmp_path
         assert model.output(output, known["mu"]) == pytest.approx(value, rel=1e-5)
     for field, values in known.get("derived", {}).items():
         assert model.probe(known["sensors"], known["mu"], field) == pytest.approx(np.array(values), rel=1e-4, abs=1e-6)
+    if "bounds" in known:
+        bounds = [model.bound(known["mu"]), *(model.output_bound(output, known["mu"]) for output in known["outputs"])]
+        assert bounds == pytest.approx(known["bounds"], rel=1e-5)
     assert model.gradient(known["mu"]).shape == (len(known["mu"]), *np.shape(model.times), model.report.size)
 
     found = fem_rom.estimate(model, known["readings"], points=known["sensors"])

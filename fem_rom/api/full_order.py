@@ -52,6 +52,14 @@ class InterpolatedFullOrderModel(FullOrderModel, Protocol):
 
 
 @runtime_checkable
+class ChainedFullOrderModel(FullOrderModel, Protocol):
+    """A full-order model of any kind whose data hold the solutions of earlier problems, its `links`."""
+
+    @property
+    def links(self) -> Sequence[Any]: ...
+
+
+@runtime_checkable
 class TransientFullOrderModel(FullOrderModel, Protocol):
     """A full-order model that is stepped in time. Its solution has a row for each step of its `timeline`."""
 

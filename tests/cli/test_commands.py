@@ -34,6 +34,18 @@ class Rod(fem_rom.Problem):
 """
 
 
+def test_eval_prints_the_bounds_beside_the_outputs(cli):
+    Path("rod.py").write_text(ROD)
+    assert cli("build", "rod.py", "--certify", "--tol", 1e-3, "-o", "rod.h5", "--json")["certified"]
+    assert "proven" in cli("info", "rod.h5")
+    header, row = csv.reader(cli("eval", "rod.h5", "--at", 0.5).splitlines())
+    assert header[-2:] == ["'@sum, total bound", "energy error bound"]
+    model = fem_rom.load("rod.h5")
+    assert list(map(float, row[-2:])) == [model.output_bound("@sum, total", [[0.5]])[0], model.bound([[0.5]])[0]]
+    assert abs(float(row[1]) - 1 / 3.5) <= float(row[-2]) < 1e-3
+    assert cli("eval", "rod.h5", "--at", 0.5, "--json")["outputs"]["energy error bound"] == [float(row[-1])]
+
+
 def test_a_users_file_from_build_to_export(cli):
     Path("rod.py").write_text(ROD)
     built = cli("build", "rod.py", "--set", "n=5", "--set", "load=2.0", "--tol", 1e-8, "-o", "rod.h5", "--json")

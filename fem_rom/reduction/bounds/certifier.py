@@ -63,6 +63,7 @@ class Certifier:
     def __init__(self, full_order: FullOrderModel, system: AffineSystem, resources: contextlib.ExitStack) -> None:
         self._system, self._seconds, self._rng = system, 0.0, np.random.default_rng(2027)
         with self._timed():
+            assert not (system.eim or system.earlier), "The proof would be of another problem than the user's."
             premises.require_factorization(system)
             self._form = EnergyForm(system)
             premises.require_null_of_each_term(self._form)

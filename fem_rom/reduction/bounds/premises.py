@@ -9,6 +9,7 @@ from fem_rom.algebra.affine.system import AffineSystem
 from fem_rom.algebra.eigen.definite import DefiniteFactors, Prover, Rows
 from fem_rom.algebra.eigen.energy import EnergyForm
 from fem_rom.api.full_order import (
+    ChainedFullOrderModel,
     EigenFullOrderModel,
     FullOrderModel,
     InterpolatedFullOrderModel,
@@ -34,7 +35,7 @@ def require_steady_and_affine(full_order: FullOrderModel) -> None:
     ]
     if kind := next((words for applies, words in kinds if applies), None):
         raise refusal(f"is for steady linear problems that are coercive, and this one is {kind}")
-    if full_order.unknowns.follows_earlier:
+    if isinstance(full_order, ChainedFullOrderModel):
         raise refusal("cannot bound the error that an earlier problem's model passes on, and this problem has after=")
     if isinstance(full_order, InterpolatedFullOrderModel) and full_order.remainders:
         raise refusal(
