@@ -9,7 +9,7 @@ import numpy as np
 import ufl
 from dolfinx import default_scalar_type, fem, mesh
 from greedy import greedy_with_reductor
-from tables import header, row
+from tables import PATIENCE, header, row
 from timing import query_times, race
 from ufl import div, dx, grad, inner, sym
 
@@ -77,10 +77,12 @@ def case(problem: Problem, with_pymor: bool) -> tuple[Any, ...]:
     ours = *cost, *sharpness(model.bound(points), model(points)), query
     if not with_pymor:  # its user would have to supply the coercivity constant
         return *ours, "", "", "", ""
-    seconds, _, rom, reductor = greedy_with_reductor(problem, points[::8], exact[::8], TOL, most_seconds=np.inf)
+    limit = 2 * PATIENCE * builds[True]
+    seconds, error, rom, reductor = greedy_with_reductor(problem, points[::8], exact[::8], TOL, most_seconds=limit)
+    gain = seconds / builds[True] if error <= TOL else f"over {seconds / builds[True]:.0f}, at the error {error:.0e}"
     # Its estimate is the residual's dual norm in the energy at the middle, to which the min-theta bound is added.
     alpha = (points / Sampler(system.box, system.theta).middle).min(axis=1)
     theirs = np.array([rom.estimate_error(mu)[0] for mu in points]) / np.sqrt(alpha)
     x = np.array([reductor.reconstruct(rom.solve(mu)).to_numpy()[:, 0] for mu in points])
     query = 1e3 * query_times({"bound": rom.estimate_error}, points[:20])["bound"]
-    return *ours, seconds / builds[True], *sharpness(theirs, x), query
+    return *ours, gain, *sharpness(theirs, x), query

@@ -2,7 +2,7 @@
 
 A residual is a combination W c of fixed vectors. The build has factorized W = B C by QR, and has found F with
 Fᴴ F = Bᴴ X⁻¹ B. So the norm is ‖F C c‖. What cancels, cancels in C c, before anything is squared, and so the norm keeps
-all digits (Buhr, Engwer, Ohlberger and Rave, Proc. WCCM XI, 2014).
+all digits. A Gram matrix of W would lose half of them.
 """
 
 import math

@@ -7,8 +7,6 @@ constant α, and the dual norm ‖·‖' of the same anchor,
 
 A linear output wᴴx has the error pᴴr + (w - Aᴴp)ᴴ(x - x̃) for any p, which is at most |pᴴr| + Δ ‖w - Aᴴp‖' / √α. Here p
 solves the dual problem on the model's own basis. Where the output is the load of a symmetric problem, that gives Δ².
-See Hesthaven, Rozza and Stamm, Certified Reduced Basis Methods for Parametrized Partial Differential Equations
-(Springer, 2016), chapters 4 and 6.
 """
 
 import functools

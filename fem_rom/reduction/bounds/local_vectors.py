@@ -111,10 +111,7 @@ class ShortVectors:
         return self._lengthened(directions), coordinates, norms(self.comm, self.rows - coordinates.T @ directions)
 
     def _range(self, rows: Array) -> Array:
-        """Return an orthonormal basis for random combinations of the rows, to within a length of 1.
-
-        See Halko, Martinsson and Tropp, SIAM Review 53 (2011).
-        """
+        """Return an orthonormal basis for random combinations of the rows, to within a length of 1."""
         directions, rng = rows[:0], np.random.default_rng(0)
         while True:
             drawn = rng.standard_normal((_DRAWN, len(rows))) @ rows
