@@ -9,7 +9,7 @@ import numpy as np
 import ufl
 from dolfinx import default_scalar_type, fem, mesh
 from greedy import greedy_with_reductor
-from tables import PATIENCE, header, row
+from tables import header, row
 from timing import query_times, race
 from ufl import div, dx, grad, inner, sym
 
@@ -19,6 +19,7 @@ from fem_rom.api.full_order import assembled
 from fem_rom.parameters.sampler import Sampler
 
 TOL, POINTS = 1e-6, 100
+MOST_BUILDS = 30  # pyMOR is stopped at this many times our certified build
 
 
 def _clamped(n: int, shape: tuple[int, ...] = ()) -> tuple[Any, ...]:
@@ -77,7 +78,7 @@ def case(problem: Problem, with_pymor: bool) -> tuple[Any, ...]:
     ours = *cost, *sharpness(model.bound(points), model(points)), query
     if not with_pymor:  # its user would have to supply the coercivity constant
         return *ours, "", "", "", ""
-    limit = 2 * PATIENCE * builds[True]
+    limit = MOST_BUILDS * builds[True]
     seconds, error, rom, reductor = greedy_with_reductor(problem, points[::8], exact[::8], TOL, most_seconds=limit)
     gain = seconds / builds[True] if error <= TOL else f"over {seconds / builds[True]:.0f}, at the error {error:.0e}"
     # Its estimate is the residual's dual norm in the energy at the middle, to which the min-theta bound is added.

@@ -60,13 +60,18 @@ def changing_sign(n=16):
     return _stated(V, (a, L), outputs, bcs=[_at(V, 0, 0), _at(V, 0, 1)])
 
 
-def convection(n=16):
-    """It is not symmetric, and has an outflow and a Dirichlet value."""
+def convection(n=16, wall=0):
+    """It is not symmetric, and has an outflow and a Dirichlet value. `wall` is the coefficient of another."""
     msh, V, u, v, x = _square(n)
     k, speed, inlet = Parameter(msh, "k", 0.03, 1), Parameter(msh, "speed", 0, 2), Parameter(msh, "inlet", -1, 2)
     a = (k * inner(grad(u), grad(v)) + speed * inner(dot(as_vector([x[1] * (2 - x[1]), 0]), grad(u)), v)) * dx
     outputs = lambda w: {"mean": w * dx, "flux": k * w.dx(0) * ds}  # noqa: E731
-    return _stated(V, (a, inner(x[0], v) * dx), outputs, bcs=[_at(V, 0, 0, inlet), _at(V, 1, 0)])
+    return _stated(
+        V,
+        (a, inner(x[0], v) * dx),
+        outputs,
+        bcs=[_at(V, 0, 0, inlet), (wall, _at(V, 1, 0, 1)) if wall else _at(V, 1, 0)],
+    )
 
 
 def hot_wall(n=16):

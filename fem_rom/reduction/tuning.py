@@ -348,7 +348,8 @@ RIESZ_BATCH = 64
 ROUNDED_RANGE = 1e-15
 """A QR factorization of the residual's terms drops at least this share of a typical combination."""
 CLEAR_DUAL = 1e-6
-"""A unit combination of basis vectors serves in dual problems if this much of its square is off the boundary."""
+"""A unit combination of basis vectors serves as a test vector if this much of its square is off the boundary; and
+spares a solve if its energy is this share of the largest."""
 CLEAR_OF_PIVOTS = 20.0
 """A proof needs a least eigenvalue this many times what rounding does to a factorization."""
 NULL_IMAGE = 1e-12

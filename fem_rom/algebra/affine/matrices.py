@@ -107,6 +107,11 @@ def zero_fixed(matrix: PETSc.Mat, fixed: Array) -> None:
 
 def without_fixed(rows: scipy.sparse.csr_array, fixed: Array, comm: Any) -> scipy.sparse.csr_array:
     """Copy this rank's rows, with zeros in the rows and columns that `fixed` flags. Collective."""
+    if comm.size == 1:  # which spares two conversions
+        is_free = ~(fixed[rows.indices] | fixed.repeat(np.diff(rows.indptr)))
+        return scipy.sparse.csr_array(
+            (rows.data.astype(SCALAR) * is_free, rows.indices.copy(), rows.indptr.copy()), shape=rows.shape
+        )
     with temporary(petsc_matrix(rows.copy(), comm)) as matrix:
         zero_fixed(matrix, fixed)
         return local_rows(matrix)

@@ -23,7 +23,7 @@ from fem_rom.runtime.parallel import inner, norms, total
 type Rows = scipy.sparse.csr_array
 
 _ON_MEMORY = tuple(f"mat_mumps_icntl_{i}" for i in (7, 14, 22, 23))  # other options may make the factors inexact
-_LANCZOS_STEPS, _INVERSE_STEPS = 16, 3
+_LANCZOS_STEPS = 16
 _MARGINS = 1.03, 1.2, *(2 * 8.0**k for k in range(12))
 
 
@@ -47,12 +47,11 @@ class DefiniteFactors:
         return np.random.default_rng([3, self.solver.comm.rank]).standard_normal((1, len(self.is_kept))) * self.is_kept
 
     def softest(self) -> float:
-        """Estimate the least eigenvalue of X against its diagonal, by inverse iteration."""
+        """Estimate the least eigenvalue of X against its diagonal, by two steps of inverse iteration."""
         scales, comm = self._scales, self.solver.comm
-        x = self.is_kept + self._random()
-        for _ in range(_INVERSE_STEPS):
-            x = scales * self.solve(scales * x / norms(comm, x)[:, None])
-        return 1 / float(positive(norms(comm, x))[0])
+        first = scales * self.solve(scales * (self.is_kept + self._random()))
+        second = scales * self.solve(scales * first)
+        return float(inner(comm, second, first)[0, 0].real / positive(norms(comm, second)[0] ** 2))
 
     def extremes(self, other: Rows) -> tuple[Array, Array]:
         """Estimate the least and the largest eigenvalue of a Hermitian matrix against X, and their (2, n) vectors."""

@@ -1,6 +1,6 @@
 """The dual norm of a residual, at a cost that does not depend on the mesh.
 
-A residual is a combination W c of fixed vectors. The build has factorized W = B C by QR, and has found F with
+A residual is a combination W c of fixed vectors. The build has factorized W = B C, and has found F with
 Fᴴ F = Bᴴ X⁻¹ B. So the norm is ‖F C c‖. What cancels, cancels in C c, before anything is squared, and so the norm keeps
 all digits. A Gram matrix of W would lose half of them.
 """

@@ -18,8 +18,8 @@ import numpy as np
 from fem_rom.model.bounds.certificate import PieceCertificate
 from fem_rom.model.bounds.coercivity import contrasts
 from fem_rom.model.bounds.residuals import Weights
-from fem_rom.model.bounds.rounding import PIVOT_ERROR
-from fem_rom.runtime.arrays import Array
+from fem_rom.model.bounds.rounding import PIVOT_ERROR, PRODUCT_ERROR
+from fem_rom.runtime.arrays import Array, positive
 
 type Combination = tuple[Array, Array]
 """The (M,) weights of the vectors W, and the magnitudes from which those were computed."""
@@ -34,10 +34,15 @@ class PointBounds:
     def __init__(self, piece: PieceCertificate, point: Array, y: Array) -> None:
         self._piece, self._residuals, self._point = piece, piece.residuals, point
         theta, g, h = (own.functions.at(point) for own in (piece.theta, piece.g, piece.h))
-        d = np.append(h, y) @ piece.residuals.mending
-        d_sizes = np.append(piece.h.sizes(h), abs(y)) @ abs(piece.residuals.mending)
-        self._at = Weights(theta, g, np.append(y, d))
-        self._sizes = Weights(piece.theta.sizes(theta), piece.g.sizes(g), np.append(abs(y), d_sizes))
+        d, given = np.append(h, y) @ piece.residuals.mending, np.append(piece.h.sizes(h), abs(y))
+        y_sizes = np.append(abs(y), given @ abs(piece.residuals.mending))
+        # What is left unmended counts as rounding of the solution, and makes the allowance for that larger.
+        unmended = given @ piece.residuals.unmended
+        y_sizes *= 1 + (unmended and unmended / PRODUCT_ERROR / positive(np.linalg.norm(y_sizes)))
+        self._at, self._sizes = (
+            Weights(theta, g, np.append(y, d)),
+            Weights(piece.theta.sizes(theta), piece.g.sizes(g), y_sizes),
+        )
         self._residual = self._residuals.primal(self._at), abs(self._residuals.primal(self._sizes))
 
     def energy(self) -> float:

@@ -34,6 +34,7 @@ class ResidualTerms:
     Attributes:
         blocks: (2, q), where in W the block of each term begins, and that of its adjoint.
         mending: (K + r, m). With the coefficients h of the K boundary values, d = [h, y] @ mending.
+        unmended: (K + r,), the length of what the m vectors leave of each of those. It is rounding.
         energies, energy_slack: (q, m, m), the terms on the m vectors; and (q, m), the root of their rounding.
         duals: (r', R), the vectors in which dual problems are solved, as combinations of the R.
         tested: (r', M), the inner products of those vectors with W.
@@ -41,6 +42,7 @@ class ResidualTerms:
 
     blocks: Array
     mending: Array
+    unmended: Array
     energies: Array
     energy_slack: Array
     duals: Array
@@ -75,6 +77,11 @@ class ResidualTerms:
         d, offset = at.y[self.rank :], len(at.y)
         return self._images(at.theta, d, False, offset) + self._images(at.theta, d, True, offset)
 
+    def hermitian_images(self, theta: Array) -> Array:
+        """Return the (r', M) combinations that give (A + Aᴴ) / 2 times each of the `duals`."""
+        images = [self._images(theta, x) + self._images(theta, x, adjoint=True) for x in self.duals]
+        return np.reshape(images, self.tested.shape) / 2
+
     def energy_of_mending(self, at: Weights, sizes: Weights) -> float:
         """Return an upper bound on Re a(w, w)."""
         d = at.y[self.rank :]
@@ -105,15 +112,12 @@ class ResidualTerms:
     def read(cls, file: ModelFile, group: str, rank: int, counts: tuple[int, int, int]) -> Self:
         """Read the terms for `rank` coordinates. `counts` are those of the terms, the loads and the boundary values."""
         term_count, load_count, value_count = counts
+        blocks = file.array(f"{group}/blocks", 2, term_count, kinds="i")
         mending = file.array(f"{group}/mending", value_count + rank, None)
-        m = mending.shape[1]
-        duals, blocks = (
-            file.array(f"{group}/duals", None, rank + m),
-            file.array(f"{group}/blocks", 2, term_count, kinds="i"),
-        )
+        unmended, m = file.array(f"{group}/unmended", len(mending), kinds="f"), mending.shape[1]
+        energies = file.array(f"{group}/energies", term_count, m, m)
+        energy_slack = file.array(f"{group}/energy_slack", term_count, m, kinds="f")
+        duals = file.array(f"{group}/duals", None, rank + m)
         tested = file.array(f"{group}/tested", len(duals), None)
         expect(load_count <= blocks.min() and blocks.max() + rank + 2 * m <= tested.shape[1], "its residuals overlap")
-        energies = file.array(f"{group}/energies", term_count, m, m)
-        return cls(
-            blocks, mending, energies, file.array(f"{group}/energy_slack", term_count, m, kinds="f"), duals, tested
-        )
+        return cls(blocks, mending, unmended, energies, energy_slack, duals, tested)

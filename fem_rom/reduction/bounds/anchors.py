@@ -24,13 +24,14 @@ class Anchor:
     """The Hermitian part X of the matrix at one point, with its `diagonal` D.
 
     Attributes:
-        weights: Those of the Hermitian parts there.
+        theta, weights: The coefficients of the terms there, and the weights of the Hermitian parts.
         factors: Their `rows` are X. They solve with X or with a slightly smaller matrix, whose dual norm is no smaller.
         softest, proven_softest: A cautious estimate of the least eigenvalue of X against D, and a proven lower bound.
             The estimate weighs only rounding.
         term_sizes: For each term, a multiple of X that exceeds |A_q|.
     """
 
+    theta: Array
     weights: Array
     factors: DefiniteFactors
     diagonal: Array
@@ -51,7 +52,7 @@ def anchor_at(point: Array, weights: Array, rows: Rows, form: EnergyForm, prover
     def anchor(factors: DefiniteFactors, softest: float) -> Anchor:
         sizes = np.max(form.comm.allgather((form.term_sizes / diagonal).max(axis=1, initial=0)), axis=0)
         exact = DefiniteFactors(factors.solver, rows, form.is_kept)
-        return Anchor(weights, exact, diagonal, softest, proven, sizes / softest)
+        return Anchor(form.theta.at(point), weights, exact, diagonal, softest, proven, sizes / softest)
 
     with prover.factors(rows - proven * on_diagonal, point) as factors:
         if factors and (softest := factors.softest() / 2) > 2 * proven:

@@ -70,6 +70,7 @@ class Certifier:
             self._unbounded = premises.unbounded_outputs(full_order, system)
             self._prover, self._sampler = Prover(system, self._form.is_kept), self._sampler_of(system.box)
             self._constraints = ConstraintSet(self._form, self._prover, self._sampler.middle, resources)
+            self._suspects = system.suspects()  # points on narrow features of the coefficients
             self._search_box()
 
     @contextlib.contextmanager
@@ -85,7 +86,7 @@ class Certifier:
     def _search_box(self) -> None:
         """Prove coercivity on a sample of the box, and then around the points where the proof is weakest."""
         constraints, sampler = self._constraints, self._sampler
-        points = np.vstack([sampler.sample(tuning.PROOF_POINTS, self._rng), self._system.suspects()])
+        points = np.vstack([sampler.sample(tuning.PROOF_POINTS, self._rng), self._suspects])
         for _ in range(tuning.PATIENCE):
             weakest = constraints.sharpen(points, constraints.first.weights)[: tuning.WEAKEST_POINTS]
             points = sampler.nearby(weakest.repeat(4, axis=0), self._rng)
@@ -125,10 +126,11 @@ class Certifier:
         chosen, owners = chosen_anchors(energies, t)
         for k, row in enumerate(chosen):
             constraints.sharpen(np.vstack([points[row], points[owners == k]]), t[row])
-        typical = points[:: len(points) // tuning.WEIGHING_POINTS]
+        is_inside = ((sampler.box.lower <= self._suspects) & (self._suspects <= sampler.box.upper)).all(axis=1)
+        typical = np.vstack([points[:: len(points) // tuning.WEIGHING_POINTS], self._suspects[is_inside][:count]])
         with together(form.comm):
-            y, first_theta = system(typical), form.theta.at(self._sampler.middle)
-        residuals = ResidualVectors(form, basis, (typical, y), (constraints.first.factors, first_theta), curvatures)
+            y = system(typical)
+        residuals = ResidualVectors(form, basis, (typical, y), constraints.first, curvatures)
         functions = form.theta, self._system.load.coefficients, form.values.coefficients
         theta, g, h = map(UncertainCoefficients.exact, functions)
         to_first = np.array([self._to_first(anchor) for anchor in t[chosen]])

@@ -39,7 +39,7 @@ def require_steady_and_affine(full_order: FullOrderModel) -> None:
         raise refusal("cannot bound the error that an earlier problem's model passes on, and this problem has after=")
     if isinstance(full_order, InterpolatedFullOrderModel) and full_order.remainders:
         raise refusal(
-            f"needs an exact affine decomposition, and {full_order.remainders[0].quoted} would be interpolated",
+            f"needs an exact affine decomposition. {full_order.remainders[0].quoted} would be interpolated",
             "Write it as a sum of products, each of a function of the parameters and a function of position. ",
         )
 

@@ -6,16 +6,17 @@ import numpy as np
 
 from fem_rom.algebra.affine.functionals import Monomials
 from fem_rom.algebra.affine.matrices import Matrices
-from fem_rom.algebra.eigen.definite import DefiniteFactors, Rows
+from fem_rom.algebra.eigen.definite import Rows
 from fem_rom.algebra.eigen.energy import EnergyForm
 from fem_rom.model.bounds.output_terms import BoundedTerm
 from fem_rom.model.bounds.residuals import ResidualTerms
 from fem_rom.model.bounds.rounding import PRODUCT_ERROR, UncertainCoefficients
 from fem_rom.reduction import tuning
+from fem_rom.reduction.bounds.anchors import Anchor
 from fem_rom.reduction.bounds.local_vectors import LocalVectors
 from fem_rom.runtime import memory
 from fem_rom.runtime.arrays import Array
-from fem_rom.runtime.parallel import Comm, inner, together, total
+from fem_rom.runtime.parallel import Comm, inner, norms, together, total
 
 
 class ResidualVectors:
@@ -23,7 +24,7 @@ class ResidualVectors:
 
     Args:
         sample: Some typical (P, s) points, and the (P, r) coordinates there.
-        anchor: The factors of the Hermitian part at one point, and the coefficients θ there.
+        anchor: Where boundary values are extended into the mesh.
         curvatures: For each output that gets a bound, those of each of its parts.
 
     Attributes:
@@ -36,15 +37,15 @@ class ResidualVectors:
         form: EnergyForm,
         basis: Array,
         sample: tuple[Array, Array],
-        anchor: tuple[DefiniteFactors, Array],
+        anchor: Anchor,
         curvatures: Mapping[str, list[Array]],
     ) -> None:
         self._form, self._comm = form, form.comm
         self.vectors = LocalVectors(basis.shape[1], form.comm)
         self._sources: list[tuple[Rows | None, Array]] = []  # each block of W is a matrix times some vectors
         free = form.homogeneous(basis)
-        lacking, mending = self._lacking(free - basis, *sample)
-        extended = self._extended(lacking, *anchor)
+        lacking, mending, unmended = self._lacking(free - basis, *sample)
+        extended = self._extended(lacking, anchor)
         self._mended = basis
         if len(extended):
             self._mended, free = np.vstack([basis, extended]), np.vstack([free, form.homogeneous(extended)])
@@ -56,9 +57,9 @@ class ResidualVectors:
         self.outputs = {
             name: tuple(map(self._add_output, form.system.outputs[name].parts, own)) for name, own in curvatures.items()
         }
-        duals = _orthonormal_combinations(free, self._comm) if curvatures else np.zeros((0, len(free)))
-        tested = duals.conj() @ self.vectors.tested(free) if curvatures else np.zeros((0, self.vectors.count))
-        self.terms = ResidualTerms(blocks, mending, *self._energies(extended), duals, tested.astype(basis.dtype))
+        duals = _orthonormal_combinations(free, self._comm)
+        tested = duals.conj() @ self.vectors.tested(free)
+        self.terms = ResidualTerms(blocks, mending, unmended, *self._energies(extended), duals, tested)
 
     def _energies(self, vectors: Array) -> tuple[Array, Array]:
         """Return the (q, m, m) projections of the terms on some vectors, and the (q, m) roots of their rounding."""
@@ -70,23 +71,26 @@ class ResidualVectors:
             PRODUCT_ERROR * squares
         )
 
-    def _lacking(self, changes: Array, points: Array, y: Array) -> tuple[Array, Array]:
-        """Return (m, n) vectors that span what reduced solutions lack of the conditions, and the `mending` matrix.
+    def _lacking(self, changes: Array, points: Array, y: Array) -> tuple[Array, Array, Array]:
+        """Return (m, n) vectors that span what reduced solutions lack of the conditions; `mending`; and `unmended`.
 
-        `changes` make the basis vectors homogeneous.
+        `changes` make the basis vectors homogeneous. What is only their rounding at all points is left out.
         """
         form, vectors = self._form, LocalVectors(changes.shape[1], self._comm)
         vectors.append(form.values.rows)
         vectors.append(changes)
         with together(self._comm):
             h = form.values.coefficients(points)
-        short, rounding = vectors.shortened(np.ones(changes.shape[1])), PRODUCT_ERROR * np.linalg.norm(y, axis=1)
-        lacking, coordinates, _ = short.factorized(abs(np.hstack([h, y])), rounding / 4)
-        return lacking, coordinates.T
+        # A value may be switched on at none of the points, so each vector also counts by itself.
+        lengths = np.append(norms(self._comm, form.values.rows), np.ones(len(changes)))
+        sizes = np.vstack([abs(np.hstack([h, y])), np.eye(len(lengths))])
+        allowed = np.append(PRODUCT_ERROR / 4 * np.linalg.norm(y, axis=1), tuning.HALF_DIGITS * lengths)
+        lacking, coordinates, left = vectors.shortened(np.ones(changes.shape[1])).factorized(sizes, allowed)
+        return lacking, coordinates.T, left
 
-    def _extended(self, lacking: Array, factors: DefiniteFactors, theta: Array) -> Array:
+    def _extended(self, lacking: Array, anchor: Anchor) -> Array:
         """Extend boundary values into the mesh with the least energy at the anchor, to add little to a bound."""
-        form = self._form
+        form, theta, factors = self._form, anchor.theta, anchor.factors
         if not len(lacking):
             return lacking
         forces = form.terms.combined(theta, lacking) + form.terms.combined(theta, lacking.conj(), transpose=True).conj()

@@ -51,6 +51,16 @@ def test_bounds_hold_with_dirichlet_values_and_without_symmetry_and_after_loadin
         assert np.median(effectivities(problem, fem_rom.load(shared_path / "model.h5", problem))) <= 5
 
 
+@pytest.mark.extended
+def test_a_dirichlet_value_that_the_build_never_saw_shows_in_the_bound():
+    problem = cp.convection(wall=lambda mu: 3.0 * (mu["speed"] == 1.23456))
+    model, points = fem_rom.reduce(problem, tol=1e-4, certify=True), [[0.5, 1.23456, 1], [0.5, 1.2, 1]]
+    errors, of_outputs = cp.true_errors(problem, model, points, is_plain=False)
+    assert errors[0] > 1 > 1e-2 > model.bound(points[1]) >= errors[1]
+    assert errors[0] <= model.bound(points[0]) < np.inf
+    assert (of_outputs["flux"] <= model.output_bound("flux", points)).all()
+
+
 def test_bounds_hold_for_a_model_in_pieces(monkeypatch, tmp_path):
     for name, value in {"FIRST_CHECKPOINT": 12, "SPLIT_RANK": 12, "SPLIT_COST": np.inf, "NEARLY_DONE": 1}.items():
         monkeypatch.setattr(tuning, name, value)  # so that a small problem is split
