@@ -73,9 +73,8 @@ class Quantities:
                 named += [("mode", np.resize(self.chosen, eigenvalues.shape)), ("frequency", in_hertz(eigenvalues))]
             for name, values, is_real in self._named(piece):
                 is_real = is_real or (are_modes and bool(re.fullmatch(f"{EIGENVALUE}|d {EIGENVALUE} / .*", name)))
-                parts = (
-                    {"_real": values.real, "_imag": values.imag} if is_complex and not is_real else {"": values.real}
-                )
+                is_split = is_complex and not is_real
+                parts = {"_real": values.real, "_imag": values.imag} if is_split else {"": values.real}
                 named += [(name + suffix, part) for suffix, part in parts.items()]
             named += [(f"max {name}", self.model.maximum(name, piece, self.steps)) for name in self.maxima]
             names = distinct([name for name, _ in named], len(data.frame_box))

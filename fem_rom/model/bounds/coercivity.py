@@ -20,6 +20,7 @@ from fem_rom.model.systems.base import ModelFile
 from fem_rom.runtime.arrays import Array, positive
 
 _MOST_PLANES, _REACHED = 50, 1e-14
+_SLIGHT = 1e-4  # a part is scaled as if it had at least this share of the largest one's weight
 _INSIDE = 1e-4  # the share of α that is given up, so that the sum lies inside the cone and is found to rounding
 
 
@@ -39,13 +40,16 @@ class ProvenCone:
         """Return t for the coefficients θ, along the last axis."""
         return (theta @ self.parts).real
 
-    def lower_bound(self, t: Array, anchor: Array) -> tuple[float, Array]:
+    def lower_bound(self, t: Array, anchor: Array, term_sizes: Array) -> tuple[float, Array]:
         """Return α and (q,) misfits m, such that H(t) - α H(anchor) falls short of semidefinite by Σ m_q |A_q| at most.
 
         The misfits are computed from the sum that was found, so no tolerance of the linear program enters the proof.
+        `term_sizes` are multiples of H(anchor) above each |A_q|.
         """
         if len(self.directions):
-            alpha, shares = _best_sum(self.directions, t, anchor)
+            sizes, part_sizes = abs(t) + abs(anchor), term_sizes @ abs(self.parts)
+            units = np.maximum(sizes, _SLIGHT * (sizes * part_sizes).max() / part_sizes)  # the user's may be any
+            alpha, shares = _best_sum(self.directions / units, t / units, anchor / units)
             misfits = abs(t - alpha * anchor - shares @ self.directions) + PIVOT_ERROR * shares @ abs(self.directions)
         else:
             alpha = float((t[anchor > 0] / anchor[anchor > 0]).min())
@@ -55,9 +59,9 @@ class ProvenCone:
     def coercivity(self, t: Array, theta_sizes: Array, anchor: Array, term_sizes: Array) -> float:
         """Return a lower bound on the least eigenvalue of H(t) against H(anchor), with rounding allowed for.
 
-        `theta_sizes` are the magnitudes of the coefficients, and `term_sizes` multiples of H(anchor) above each |A_q|.
+        `theta_sizes` are the magnitudes of the coefficients.
         """
-        alpha, misfits = self.lower_bound(t, anchor)
+        alpha, misfits = self.lower_bound(t, anchor, term_sizes)
         rounding = PIVOT_ERROR * (theta_sizes + abs(alpha) * abs(self.parts) @ abs(anchor))
         return alpha - float((misfits + rounding) @ term_sizes)
 
@@ -76,10 +80,8 @@ def _best_sum(directions: Array, t: Array, anchor: Array) -> tuple[float, Array]
     This is Dinkelbach's method. Where α is too large, the nearest sum gives a plane between that point and the cone,
     and the next α is where the line meets the plane. SciPy's linprog takes ten times as long.
     """
-    sizes = abs(t) + abs(anchor)
-    sizes = np.maximum(sizes, 1e-12 * sizes.max())
-    lengths = positive(np.linalg.norm(directions / sizes, axis=1))
-    matrix, t, anchor = (directions / sizes).T / lengths, t / sizes, anchor / sizes
+    lengths = positive(np.linalg.norm(directions, axis=1))
+    matrix = directions.T / lengths
     alpha, shares, target = 0.0, np.zeros(len(directions)), -anchor  # the target for an infinite α
     for _ in range(_MOST_PLANES):
         try:

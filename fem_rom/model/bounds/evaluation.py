@@ -39,10 +39,8 @@ class PointBounds:
         # What is left unmended counts as rounding of the solution, and makes the allowance for that larger.
         unmended = given @ piece.residuals.unmended
         y_sizes *= 1 + (unmended and unmended / PRODUCT_ERROR / positive(np.linalg.norm(y_sizes)))
-        self._at, self._sizes = (
-            Weights(theta, g, np.append(y, d)),
-            Weights(piece.theta.sizes(theta), piece.g.sizes(g), y_sizes),
-        )
+        self._at = Weights(theta, g, np.append(y, d))
+        self._sizes = Weights(piece.theta.sizes(theta), piece.g.sizes(g), y_sizes)
         self._residual = self._residuals.primal(self._at), abs(self._residuals.primal(self._sizes))
 
     def energy(self) -> float:
@@ -61,8 +59,8 @@ class PointBounds:
         if not self._alpha > 0:
             return math.inf
         delta, terms, y = self._dual_norm(self._residual), self._piece.outputs[name], self._at.y
-        unmended = np.where(np.arange(len(y)) < self._residuals.rank, y, 0)
-        known = mended = sum(term.value(y, self._point) - term.value(unmended, self._point) for term in terms)
+        as_given = np.where(np.arange(len(y)) < self._residuals.rank, y, 0)
+        known = mended = sum(term.value(y, self._point) - term.value(as_given, self._point) for term in terms)
         size = dual_size = rest = 0.0
         for is_conjugated, functional, p, dual_residual in self._dual_problems(name):
             correction = np.vdot(p, self._residuals.tested @ self._residual[0])
@@ -110,9 +108,8 @@ class PointBounds:
     @functools.cached_property
     def _alpha(self) -> float:
         cone, norm, theta = self._piece.cone, self._piece.norms[self._anchor], self._at.theta
-        return cone.coercivity(
-            cone.weights(theta), self._piece.theta.sizes(theta, PIVOT_ERROR), norm.anchor, norm.term_sizes
-        )
+        sizes = self._piece.theta.sizes(theta, PIVOT_ERROR)
+        return cone.coercivity(cone.weights(theta), sizes, norm.anchor, norm.term_sizes)
 
     def _dual_norm(self, combination: Combination) -> float:
         """Return an upper bound on the norm that is dual to the energy norm at the point itself."""

@@ -134,15 +134,24 @@ class Certifier:
         functions = form.theta, self._system.load.coefficients, form.values.coefficients
         theta, g, h = map(UncertainCoefficients.exact, functions)
         to_first = np.array([self._to_first(anchor) for anchor in t[chosen]])
-        piece = PieceCertificate(
-            theta, g, h, constraints.cone, residuals.terms, residuals.outputs, (), energies, to_first
-        )
+        terms, outputs = residuals.terms, residuals.outputs
+        piece = PieceCertificate(theta, g, h, constraints.cone, terms, outputs, (), energies, to_first)
         with together(form.comm):
             each = [PointBounds(piece, point, own).combinations() for point, own in zip(typical, y, strict=True)]
             combinations, sizes = map(np.array, zip(*itertools.chain(*each), strict=True))
-        return replace(
-            piece, norms=tuple(self._dual_norm(points[row], residuals, combinations, sizes) for row in chosen)
-        )
+        norms = [self._dual_norm(points[row], residuals, combinations, sizes) for row in chosen]
+        piece = replace(piece, norms=tuple(norms))
+        self._require_finite(piece, typical, y)
+        return piece
+
+    def _require_finite(self, piece: PieceCertificate, points: Array, y: Array) -> None:
+        with together(self._form.comm):
+            bounds = [PointBounds(piece, point, own).energy() for point, own in zip(points, y, strict=True)]
+        if not np.isfinite(bounds).all():
+            place = self._system.box.describe(points[np.isfinite(bounds).argmin()])
+            raise premises.refusal(
+                f"finds no bound at {place}, where the matrix is singular but for rounding", "Narrow the box. "
+            )
 
     def _to_first(self, anchor: Array) -> float:
         """Return a multiple of an anchor's energy that exceeds the energy at the first anchor."""

@@ -116,7 +116,7 @@ class ConstraintSet:
 
     def _lower_bound(self, t: Array, anchor: Array) -> float:
         """Return the lower bound, or 0 where the min-theta bound does not apply."""
-        alpha = self.cone.lower_bound(t, anchor)[0]
+        alpha = self.cone.lower_bound(t, anchor, self.first.term_sizes)[0]
         return alpha if len(self.cone.directions) or (t >= 0).all() else 0.0
 
     def sharpen(self, points: Array, anchor: Array) -> Array:

@@ -25,4 +25,4 @@ def curvatures_of(part: Monomials, form: EnergyForm, prover: Prover, factors: De
         sizes = form.sizes(matrix)
         return sum(radius(own) for _, own in form.hermitian_parts(matrix) if not form.is_rounding(own, sizes))
 
-    return np.array(list(map(curvature, part.items.rows)), float)
+    return np.minimum(list(map(curvature, part.items.rows)), 1e300)  # a file holds no infinity

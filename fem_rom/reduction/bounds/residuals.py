@@ -67,9 +67,8 @@ class ResidualVectors:
         if not len(vectors):
             return np.zeros((count, 0, 0)), np.zeros((count, 0))
         squares = total(self._comm, [abs(vectors) ** 2 @ form.sizes(rows) for rows in form.terms.rows])
-        return np.array([inner(self._comm, vectors, form.apply(q, vectors)) for q in range(count)]), np.sqrt(
-            PRODUCT_ERROR * squares
-        )
+        energies = np.array([inner(self._comm, vectors, form.apply(q, vectors)) for q in range(count)])
+        return energies, np.sqrt(PRODUCT_ERROR * squares)
 
     def _lacking(self, changes: Array, points: Array, y: Array) -> tuple[Array, Array, Array]:
         """Return (m, n) vectors that span what reduced solutions lack of the conditions; `mending`; and `unmended`.

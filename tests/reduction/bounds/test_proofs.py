@@ -98,6 +98,16 @@ def test_the_coercivity_constant_is_bounded_closely_from_below():
         assert true / 4 < lower <= true
 
 
+def test_the_units_of_the_terms_do_not_matter_where_coefficients_pass_through_zero():
+    g, small = mp.Square(8), 10.0 ** -np.arange(1, 18, 2)
+    terms = [(2e11, g.laplace / 2e11), (lambda mu: 1e-12 * mu["a"], 1e12 * g.diffusion(np.cos(7 * g.edge_x)))]
+    case = mp.Case([*terms, (lambda mu: 1e-9 * mu["b"], 1e9 * g.mass)], [(1, g.bump)], {"a": (-0.9, 0.9), "b": (-1, 1)})
+    model = fem_rom.reduce(case.system(), tol=1e-3, certify=True)
+    points = np.vstack([np.column_stack([-small, 0.7 + 0 * small]), case.unseen(4)])
+    ratios = model.bound(points) / errors_of(case, points, model)[1][0]
+    assert 1 <= ratios.min() <= ratios.max() <= 10
+
+
 def test_the_load_as_an_output_has_the_squared_bound_and_the_model_is_unchanged():
     case = mp.thermal(2, 2, (0.1, 1), m=12)
     system, points = case.system(outputs={"load": case.loads}), case.unseen(4)
