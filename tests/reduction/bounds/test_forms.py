@@ -28,18 +28,7 @@ def effectivities(problem, model, count=24, **options):
     return bounds / errors
 
 
-@pytest.mark.extended_cases
-@pytest.mark.parametrize("make", [cp.thermal_block, cp.elasticity, cp.changing_sign])
-def test_the_bound_is_sharp(make):
-    problem = make()
-    for tol in 1e-3, 1e-7:
-        ratios = effectivities(problem, fem_rom.reduce(problem, tol=tol, certify=True), 60)
-        assert np.median(ratios) <= 5
-        assert ratios.max() <= 30
-
-
 @pytest.mark.any_ranks
-@pytest.mark.sample
 @pytest.mark.slow_cases
 @pytest.mark.parametrize(
     "make", [cp.convection, cp.hot_wall, cp.sheared, pytest.param(cp.eddy_currents, marks=needs_complex)]
@@ -49,6 +38,16 @@ def test_bounds_hold_with_dirichlet_values_and_without_symmetry_and_after_loadin
     for tol in 1e-2, 1e-7:
         fem_rom.reduce(problem, tol=tol, certify=True).save(shared_path / "model.h5")
         assert np.median(effectivities(problem, fem_rom.load(shared_path / "model.h5", problem))) <= 5
+
+
+@pytest.mark.extended_cases
+@pytest.mark.parametrize("make", [cp.thermal_block, cp.elasticity, cp.changing_sign])
+def test_the_bound_is_sharp(make):
+    problem = make()
+    for tol in 1e-3, 1e-7:
+        ratios = effectivities(problem, fem_rom.reduce(problem, tol=tol, certify=True), 60)
+        assert np.median(ratios) <= 5
+        assert ratios.max() <= 30
 
 
 @pytest.mark.extended

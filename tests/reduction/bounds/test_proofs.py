@@ -45,6 +45,14 @@ def errors_of(case, points, *models):
     return exact, np.sqrt(list(each))
 
 
+def test_the_bound_is_the_error_where_the_matrix_is_a_multiple_of_one():
+    g = mp.Square(10)
+    loads = [(lambda mu, i=i: 0.2**i * mu["a"] ** i, np.cos(i * g.x + g.y)) for i in range(8)]
+    case = mp.Case([(lambda mu: 1 + 9 * mu["a"], g.laplace)], loads, {"a": (0, 1)})
+    model, points = fem_rom.reduce(case.system(), tol=1e-3, certify=True), case.unseen(4)
+    assert model.bound(points) == pytest.approx(errors_of(case, points, model)[1][0], rel=0.05)
+
+
 @pytest.mark.slow_cases
 @pytest.mark.parametrize("seed", [6, *range(6), *range(7, 16)])
 def test_no_error_exceeds_its_bound_at_any_tolerance(seed, tmp_path):
@@ -69,14 +77,6 @@ def test_no_error_exceeds_its_bound_at_any_tolerance(seed, tmp_path):
         name = list(outputs)[models.index(model) % 2]
         assert (model.output_bound(name, points) >= abs(model.output(name, points) - outputs[name])).all()
     assert np.median(models[0].bound(points) / errors[0]) < 10
-
-
-def test_the_bound_is_the_error_where_the_matrix_is_a_multiple_of_one():
-    g = mp.Square(10)
-    loads = [(lambda mu, i=i: 0.2**i * mu["a"] ** i, np.cos(i * g.x + g.y)) for i in range(8)]
-    case = mp.Case([(lambda mu: 1 + 9 * mu["a"], g.laplace)], loads, {"a": (0, 1)})
-    model, points = fem_rom.reduce(case.system(), tol=1e-3, certify=True), case.unseen(4)
-    assert model.bound(points) == pytest.approx(errors_of(case, points, model)[1][0], rel=0.05)
 
 
 def test_the_coercivity_constant_is_bounded_closely_from_below():
