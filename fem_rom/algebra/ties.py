@@ -16,13 +16,18 @@ from typing import Any, Self
 import numpy as np
 import scipy.sparse
 
-from fem_rom.algebra.affine.matrices import SCALAR, multiply, petsc_matrix, rows_product, rows_times, temporary
+from fem_rom.algebra.affine.matrices import (
+    SCALAR,
+    Rows,
+    multiply_rows,
+    rows_product,
+    rows_times,
+)
 from fem_rom.algebra.affine.system import AffineSystem
 from fem_rom.parameters.expressions import Expr
 from fem_rom.runtime.arrays import Array
 from fem_rom.runtime.parallel import norms, offset, total
 
-type Rows = scipy.sparse.csr_array
 type Terms = list[tuple[Expr, Any]]
 
 _ROUNDED = 1e-13  # the share of a vector that rounding may leave where its entries cancel
@@ -141,8 +146,7 @@ class Ties:
         return replace(system, load=replace(system.load, rows=loads + changes))
 
     def _applied(self, rows: Rows, x: Array) -> Array:
-        with temporary(petsc_matrix(rows, self.comm)) as matrix:
-            return multiply(matrix, x[None])[0]
+        return multiply_rows(rows, x[None], self.comm)[0]
 
     def _product(self, left: Rows, right: Rows) -> Rows:
         return rows_product(left, right, self.comm)

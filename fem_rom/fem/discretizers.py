@@ -68,7 +68,9 @@ class Discretizer:
         if point is not None:
             return Discretization(replace(stated, outputs={}), point), {}
         discrete = Discretization(stated)
-        return (DirectSolver(discrete.system({})) if discrete.is_affine else discrete), discrete.sums
+        if not discrete.is_affine:
+            return discrete, discrete.sums
+        return DirectSolver(discrete.with_conditions(discrete.system({}))), discrete.sums
 
     def _with_earlier(self, following: Following, states: Sequence[fem.Function] = ()) -> Statement:
         """Return the statement with the earlier problems' solutions in it: as sums of modes, or as they are now."""

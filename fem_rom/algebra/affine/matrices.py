@@ -17,6 +17,9 @@ from fem_rom.errors import FemRomError
 from fem_rom.runtime.arrays import Array
 from fem_rom.runtime.parallel import offset, total
 
+type Rows = scipy.sparse.csr_array
+"""This rank's rows of a matrix, with global column indices."""
+
 SCALAR = np.dtype(PETSc.ScalarType)
 ROUNDING = np.finfo(float).eps / 8  # the relative error of a stored entry that is taken as typical
 _EQUAL = 1e-14  # two matrices whose products agree to this share of every row's size are equal
@@ -109,9 +112,8 @@ def without_fixed(rows: scipy.sparse.csr_array, fixed: Array, comm: Any) -> scip
     """Copy this rank's rows, with zeros in the rows and columns that `fixed` flags. Collective."""
     if comm.size == 1:  # which spares two conversions
         is_free = ~(fixed[rows.indices] | fixed.repeat(np.diff(rows.indptr)))
-        return scipy.sparse.csr_array(
-            (rows.data.astype(SCALAR) * is_free, rows.indices.copy(), rows.indptr.copy()), shape=rows.shape
-        )
+        data = rows.data.astype(SCALAR) * is_free
+        return scipy.sparse.csr_array((data, rows.indices.copy(), rows.indptr.copy()), shape=rows.shape)
     with temporary(petsc_matrix(rows.copy(), comm)) as matrix:
         zero_fixed(matrix, fixed)
         return local_rows(matrix)
@@ -136,6 +138,12 @@ def on_block(operation: Callable[..., Any], matrix: PETSc.Mat, block: Array, out
 def multiply(matrix: PETSc.Mat, block: Array, *, transpose: bool = False, out: Array | None = None) -> Array:
     """Multiply each vector of a block by a matrix, or by its plain transpose."""
     return on_block(matrix.transposeMatMult if transpose else matrix.matMult, matrix, block, out)
+
+
+def multiply_rows(rows: Rows, block: Array, comm: Any, *, transpose: bool = False) -> Array:
+    """Do what `multiply` does, for a square matrix that is given by this rank's rows. Collective."""
+    with temporary(petsc_matrix(rows, comm)) as matrix:
+        return multiply(matrix, block, transpose=transpose)
 
 
 class Matrices:
@@ -165,8 +173,7 @@ class Matrices:
 
     def fingerprint(self, rows: scipy.sparse.csr_array) -> tuple[Array, Array]:
         """Return a matrix's product with a fixed random vector, and how far rounding may move each entry of it."""
-        with temporary(petsc_matrix(rows, self.comm)) as matrix:
-            return multiply(matrix, self._probe)[0], _EQUAL * abs(rows).sum(axis=1)
+        return multiply_rows(rows, self._probe, self.comm)[0], _EQUAL * abs(rows).sum(axis=1)
 
     def apply(self, q: int, block: Array, *, transpose: bool = False, out: Array | None = None) -> Array:
         """Multiply each vector of a block by A_q, or by its plain transpose."""

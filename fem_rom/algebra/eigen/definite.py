@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.sparse
 
-from fem_rom.algebra.affine.matrices import Matrices, multiply, petsc_matrix, temporary
+from fem_rom.algebra.affine.matrices import Matrices, Rows, multiply, petsc_matrix, temporary
 from fem_rom.algebra.affine.system import AffineSystem
 from fem_rom.algebra.eigen.inertia import negative_count
 from fem_rom.algebra.solvers.solver import Solver
@@ -19,8 +19,6 @@ from fem_rom.parameters.coefficients import Coefficients
 from fem_rom.parameters.expressions import ONE
 from fem_rom.runtime.arrays import Array, positive
 from fem_rom.runtime.parallel import inner, norms, total
-
-type Rows = scipy.sparse.csr_array
 
 _ON_MEMORY = tuple(f"mat_mumps_icntl_{i}" for i in (7, 14, 22, 23))  # other options may make the factors inexact
 _LANCZOS_STEPS = 16

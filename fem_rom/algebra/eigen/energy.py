@@ -4,16 +4,14 @@ import functools
 from collections.abc import Iterator
 
 import numpy as np
-import scipy.sparse
 
 from fem_rom.algebra.affine.conditions import EssentialConditions
 from fem_rom.algebra.affine.matrices import (
     SCALAR,
     Matrices,
-    multiply,
-    petsc_matrix,
+    Rows,
+    multiply_rows,
     rows_product,
-    temporary,
     transposed_rows,
     without_fixed,
 )
@@ -22,8 +20,6 @@ from fem_rom.model.bounds.rounding import PIVOT_ERROR
 from fem_rom.parameters.coefficients import Coefficients
 from fem_rom.runtime.arrays import Array
 from fem_rom.runtime.parallel import total
-
-type Rows = scipy.sparse.csr_array
 
 
 class EnergyForm:
@@ -52,10 +48,7 @@ class EnergyForm:
             self.is_kept[system.null.held] = False
 
     def _tied(self, rows: Rows | None, block: Array) -> Array:
-        if rows is None:
-            return block
-        with temporary(petsc_matrix(rows, self.comm)) as matrix:
-            return multiply(matrix, block)
+        return block if rows is None else multiply_rows(rows, block, self.comm)
 
     def homogeneous(self, block: Array) -> Array:
         """Return vectors with the same free unknowns, whose Dirichlet values are zero and whose ties hold."""
@@ -94,8 +87,7 @@ class EnergyForm:
 
     def column_sums(self, rows: Rows, weights: Array) -> Array:
         """Return this rank's entries of the weighted sum of a real matrix's rows."""
-        with temporary(petsc_matrix(rows, self.comm)) as matrix:
-            return multiply(matrix, weights[None], transpose=True)[0].real
+        return multiply_rows(rows, weights[None], self.comm, transpose=True)[0].real
 
     def hermitian_parts(self, rows: Rows) -> Iterator[tuple[complex, Rows]]:
         """Yield the Hermitian parts of A and of i A, each with that factor."""

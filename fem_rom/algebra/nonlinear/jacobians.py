@@ -5,10 +5,9 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
-import scipy.sparse
 
 from fem_rom.algebra.affine.graph import Graph
-from fem_rom.algebra.affine.matrices import SCALAR, Matrices, multiply, petsc_matrix, temporary
+from fem_rom.algebra.affine.matrices import SCALAR, Matrices, Rows, multiply, petsc_matrix, temporary
 from fem_rom.algebra.affine.system import AffineSystem, AffineVector
 from fem_rom.algebra.nonlinear.patterns import DirichletEntries, has_pattern, pattern_of
 from fem_rom.algebra.nonlinear.residual import Residual
@@ -20,8 +19,6 @@ from fem_rom.parameters.coefficients import Coefficients
 from fem_rom.parameters.expressions import ONE
 from fem_rom.runtime.arrays import Array
 from fem_rom.runtime.parallel import offset, total
-
-type Rows = scipy.sparse.csr_array
 
 
 @dataclass(frozen=True, eq=False)

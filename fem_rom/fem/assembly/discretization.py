@@ -140,8 +140,11 @@ class Discretization:
         for name, functional in system.outputs.items():
             parts = [replace(part, direct=self._quadratic.get((name, part.conjugated))) for part in functional.parts]
             functionals[name] = replace(functional, parts=tuple(parts))
-        conditions = None if self.remainders else self._conditions(system)
-        return self._with_null_space(replace(system, outputs=functionals, eim=eim, conditions=conditions), None)
+        return self._with_null_space(replace(system, outputs=functionals, eim=eim), None)
+
+    def with_conditions(self, system: AffineSystem) -> AffineSystem:
+        """Give a steady problem's system what proven bounds need of its conditions, unless it is interpolated."""
+        return system if self.remainders else replace(system, conditions=self._conditions(system))
 
     def _conditions(self, system: AffineSystem) -> EssentialConditions:
         """Describe what the Dirichlet values and ties have changed in the system's terms."""
@@ -156,7 +159,7 @@ class Discretization:
 
     def affine_system(self, accuracy: float) -> AffineSystem:
         """Build the affine system for the whole box, with the remainders interpolated to a relative accuracy."""
-        return self.interpolated(accuracy)[0]
+        return self.with_conditions(self.interpolated(accuracy)[0])
 
     def interpolated(self, accuracy: float, further: Sequence[Remainder] = ()) -> tuple[AffineSystem, EimTerms]:
         """Interpolate every remainder, and return the affine system and the terms that replace each remainder.

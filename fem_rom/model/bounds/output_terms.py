@@ -53,10 +53,8 @@ class BoundedTerm:
 
     @classmethod
     def read(cls, file: ModelFile, entry: dict[str, Any], group: str, residuals: ResidualTerms) -> Self:
-        coefficients, flags = (
-            UncertainCoefficients.read(file, entry["coefficients"]),
-            tuple(map(bool, entry["conjugated"])),
-        )
+        coefficients = UncertainCoefficients.read(file, entry["coefficients"])
+        flags = tuple(map(bool, entry["conjugated"]))
         count, rank, start = len(coefficients), residuals.duals.shape[1], int(entry["start"])
         expect(len(flags) <= 2, "an output is more than quadratic")
         expect(0 <= start <= residuals.count - count * (0, 1, 2 * rank)[len(flags)], "an output's vectors are missing")

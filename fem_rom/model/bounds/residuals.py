@@ -61,9 +61,8 @@ class ResidualTerms:
     def _images(self, theta: Array, x: Array, adjoint: bool = False, offset: int = 0) -> Array:
         """Return the combination that gives A x or Aᴴ x, where x holds the coordinates from `offset` on."""
         c = np.zeros(self.count, np.result_type(theta, x, self.tested))
-        c[self.blocks[int(adjoint), :, None] + offset + np.arange(len(x))] = (theta.conj() if adjoint else theta)[
-            :, None
-        ] * x
+        weights = theta.conj() if adjoint else theta
+        c[self.blocks[int(adjoint), :, None] + offset + np.arange(len(x))] = np.outer(weights, x)
         return c
 
     def primal(self, at: Weights) -> Array:

@@ -37,9 +37,8 @@ class UncertainCoefficients:
     def converted(self, convert: Converter[Coefficients], points: Array) -> Self:
         """Convert the coefficients, and measure at (P, s) points how much that changes them."""
         functions = convert(self.functions)
-        return type(self)(
-            functions, self.errors + _UNSEEN * abs(functions(points) - self.functions(points)).max(axis=0)
-        )
+        changes = abs(functions(points) - self.functions(points)).max(axis=0)
+        return type(self)(functions, self.errors + _UNSEEN * changes)
 
     def header(self, encode: Converter[Any]) -> dict[str, Any]:
         return encode(self.functions) | {"errors": self.errors.tolist()}

@@ -10,7 +10,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fem_rom.algebra.eigen.definite import DefiniteFactors, Prover, Rows
+from fem_rom.algebra.affine.matrices import Rows
+from fem_rom.algebra.eigen.definite import DefiniteFactors, Prover
 from fem_rom.algebra.eigen.energy import EnergyForm
 from fem_rom.model.bounds.coercivity import contrasts
 from fem_rom.model.bounds.rounding import PIVOT_ERROR

@@ -12,8 +12,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from fem_rom.algebra.affine.matrices import multiply, petsc_matrix, scalars, temporary
-from fem_rom.algebra.eigen.definite import Prover, Rows
+from fem_rom.algebra.affine.matrices import Rows, multiply_rows, scalars
+from fem_rom.algebra.eigen.definite import Prover
 from fem_rom.algebra.eigen.energy import EnergyForm
 from fem_rom.model.bounds.coercivity import ProvenCone
 from fem_rom.model.bounds.rounding import PIVOT_ERROR
@@ -87,10 +87,10 @@ class ConstraintSet:
         return joined(self._form.comm, shares[:, chosen].T)
 
     def _add_test_vectors(self, vectors: Array) -> None:
-        comm, energies = self._form.comm, []
-        for part in self._matrices:
-            with temporary(petsc_matrix(part, comm)) as matrix:
-                energies.append(total(comm, (vectors.conj() * multiply(matrix, vectors)).real.sum(axis=1)))
+        comm = self._form.comm
+        energies = total(
+            comm, [(vectors.conj() * multiply_rows(part, vectors, comm)).real.sum(axis=1) for part in self._matrices]
+        )
         self._energies = np.vstack([self._energies, np.transpose(energies)])
 
     def _add_direction(self, weights: Array, multiple: float, of: Array) -> None:

@@ -3,8 +3,8 @@
 import numpy as np
 
 from fem_rom.algebra.affine.functionals import Monomials
-from fem_rom.algebra.affine.matrices import SCALAR, Matrices
-from fem_rom.algebra.eigen.definite import DefiniteFactors, Prover, Rows
+from fem_rom.algebra.affine.matrices import SCALAR, Matrices, Rows
+from fem_rom.algebra.eigen.definite import DefiniteFactors, Prover
 from fem_rom.algebra.eigen.energy import EnergyForm
 from fem_rom.runtime.arrays import Array
 

@@ -5,8 +5,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from fem_rom.algebra.affine.matrices import Rows
 from fem_rom.algebra.affine.system import AffineSystem
-from fem_rom.algebra.eigen.definite import DefiniteFactors, Prover, Rows
+from fem_rom.algebra.eigen.definite import DefiniteFactors, Prover
 from fem_rom.algebra.eigen.energy import EnergyForm
 from fem_rom.api.full_order import (
     ChainedFullOrderModel,

@@ -5,8 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from fem_rom.algebra.affine.functionals import Monomials
-from fem_rom.algebra.affine.matrices import Matrices
-from fem_rom.algebra.eigen.definite import Rows
+from fem_rom.algebra.affine.matrices import Matrices, Rows
 from fem_rom.algebra.eigen.energy import EnergyForm
 from fem_rom.model.bounds.output_terms import BoundedTerm
 from fem_rom.model.bounds.residuals import ResidualTerms
