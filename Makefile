@@ -33,6 +33,7 @@ demos: demo
 	$(PY) demos/digital_twin.py
 	$(PY) demos/quench.py
 	$(PY) demos/tuned_bar.py
+	$(PY) demos/hole_and_fillet.py
 
 # Runs the tests with some marks. MPI ranks spin while they wait, so their tests run apart from the others.
 define pytest

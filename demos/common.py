@@ -38,9 +38,9 @@ def main(run: Callable[..., Any], **options: tuple[type, str]) -> None:
 
 
 @contextmanager
-def figure(path: Path, *titles: str) -> Iterator[Any]:
+def figure(path: Path, *titles: str, height: float = 3.8) -> Iterator[Any]:
     """One row of axes with these titles, saved on leaving."""
-    drawing = Figure(figsize=(4.6 * len(titles), 3.8), layout="constrained")
+    drawing = Figure(figsize=(4.6 * len(titles), height), layout="constrained")
     axes = drawing.subplots(1, len(titles), squeeze=False)[0]
     for ax, title in zip(axes, titles, strict=True):
         ax.set_title(title)

@@ -20,19 +20,21 @@ if TYPE_CHECKING:
     from fem_rom.fem.nonlinear_transient import NonlinearTransientProblem as NonlinearTransientProblem
     from fem_rom.fem.problem import Problem as Problem
     from fem_rom.fem.script.parameter import Input as Input, Parameter as Parameter
+    from fem_rom.fem.shapes.boundary_motion import mesh_motion as mesh_motion
     from fem_rom.fem.spaces.loads import point_load as point_load
     from fem_rom.fem.spaces.periodicity import periodic as periodic
     from fem_rom.fem.symbolic.materials import piecewise as piecewise
     from fem_rom.fem.transient import TransientProblem as TransientProblem
     from fem_rom.lines.solving import chebyshev_bicg as chebyshev_bicg
     from fem_rom.reduction.paper.sampling import Cross as Cross, Grid as Grid
-    from fem_rom.reduction.paper.snapshots import hopgd as hopgd
     from fem_rom.reduction.paper.successive import estimate_successively as estimate_successively
     from fem_rom.reduction.reduce import reduce as reduce
+    from fem_rom.snapshots import hopgd as hopgd
 
 __version__ = "0.1.0"
 _HOMES = {
     "errors": ("ConvergenceError", "FemRomError"),
+    "fem.shapes.boundary_motion": ("mesh_motion",),
     "fem.spaces.loads": ("point_load",),
     "fem.spaces.periodicity": ("periodic",),
     "fem.symbolic.materials": ("piecewise",),
@@ -47,7 +49,7 @@ _HOMES = {
     "analysis.sensitivity": ("sensitivity",),
     "analysis.tracking": ("track",),
     "api.model": ("Model", "load"),
-    "reduction.paper.snapshots": ("hopgd",),
+    "snapshots": ("hopgd",),
     "reduction.reduce": ("reduce",),
     "reduction.paper.sampling": ("Cross", "Grid"),
     "reduction.paper.successive": ("estimate_successively",),

@@ -1,6 +1,7 @@
 """A PyVista window with one slider per parameter, and one for the time or the mode."""
 
 import functools
+import textwrap
 from collections.abc import Callable
 from typing import Any
 
@@ -11,6 +12,7 @@ from fem_rom.errors import FemRomError, MissingLibraryError
 from fem_rom.model.fields.formulas import Formula
 from fem_rom.model.fields.motion import moved
 from fem_rom.model.fields.nodal_mesh import Field, NodalMesh
+from fem_rom.model.labels import in_unit
 from fem_rom.model.modes import has_modes, mode_labels
 from fem_rom.model.pictures import Picture, on_mesh
 from fem_rom.parameters.box import Point
@@ -75,7 +77,14 @@ class Viewer:
         columns = -(-len(names) // _SLIDERS_A_COLUMN)
         width = 800 + 240 * columns
         self.plotter = plotter = pyvista.Plotter(off_screen=off_screen, window_size=[width, 720], title="fem-rom")
-        bar = {"title": self.name, "vertical": True, "position_x": 0.9, "position_y": 0.2, "height": 0.6, "fmt": "%.3g"}
+        bar = {
+            "title": data.labels.result(self._picture.field_name, self.name),
+            "vertical": True,
+            "position_x": 0.9,
+            "position_y": 0.2,
+            "height": 0.6,
+            "fmt": "%.3g",
+        }
         style = {"scalars": self.name, "line_width": 4, "lighting": False}
         if self._slices is not None:
             plotter.add_mesh(self._slices, show_scalar_bar=False, **style)
@@ -86,6 +95,8 @@ class Viewer:
             plotter.add_mesh(pyvista.Line(*ends), color="gray")
         if deform:
             plotter.add_text(f"moved by {self._factor:g} × {deform}", position="upper_right", font_size=10)
+        if summary := textwrap.shorten(data.labels.description.split("\n\n")[0], 90):
+            plotter.add_text(summary, position="upper_edge", font_size=9, name="description")
         self._caption = plotter.add_text(self._mode_text(), position="lower_right", font_size=10)
         plotter.view_xy() if nodal_mesh.points.shape[1] < 3 else plotter.view_isometric()
         panel = 240 / width
@@ -95,7 +106,8 @@ class Viewer:
             left, height = panel * (axis // _SLIDERS_A_COLUMN + 0.1), 0.9 - 0.15 * (axis % _SLIDERS_A_COLUMN)
             move, bounds, value = self._slider(axis)
             where = {"pointa": (left, height), "pointb": (left + 0.8 * panel, height)}
-            self.sliders.append(plotter.add_slider_widget(move, bounds, value=value, title=name, **where, **_SLIDER))
+            title = data.labels.parameter(name)
+            self.sliders.append(plotter.add_slider_widget(move, bounds, value=value, title=title, **where, **_SLIDER))
             self._label(axis)
 
     def _slider(self, axis: int) -> tuple[Callable[[float], None], tuple[float, float], float]:
@@ -140,7 +152,8 @@ class Viewer:
 
     def _mode_text(self) -> str:
         (labels,) = mode_labels(self._data, self.mu, np.array([self.step or 0]))
-        return ", ".join(f"{name} {value:.6g}" for name, value in labels.items())
+        units = self._data.labels.of_results
+        return ", ".join(in_unit(f"{name} {value:.6g}", units.get(name)) for name, value in labels.items())
 
     def _evaluate(self) -> None:
         """Compute the frames at the present parameters, and redraw."""

@@ -10,6 +10,7 @@ from fem_rom.algebra.direct import DirectSolver
 from fem_rom.algebra.inputs import assemble, layout_of, null_vectors
 from fem_rom.algebra.singular import with_null_space
 from fem_rom.api.full_order import FullOrderModel, ProblemBase, full_order_model
+from fem_rom.model.labels import Labels
 from fem_rom.parameters.box import Box
 from fem_rom.parameters.checks import checked_mapping
 
@@ -29,6 +30,7 @@ class System(ProblemBase):
         petsc_options_prefix: The prefix under which PETSc's own options database is read.
         comm: The ranks that share the rows of SciPy matrices, each of which passes them whole. The default
             is MPI.COMM_WORLD. PETSc matrices keep their distribution.
+        units, description: As for `Problem`.
 
     Construction and `solve` are collective.
     """
@@ -45,14 +47,17 @@ class System(ProblemBase):
         petsc_options: Mapping[str, Any] | None = None,
         petsc_options_prefix: str = "fem_rom_",
         comm: Any = None,
+        units: Mapping[str, str] | None = None,
+        description: str = "",
     ) -> None:
         box = Box(parameters)
         options = SolverOptions.checked(solver, petsc_options, petsc_options_prefix, layout_of(terms))
         linear = {name: {LINEAR: entries} for name, entries in checked_mapping("outputs", outputs).items()}
+        labels = Labels.checked(units, description, dict.fromkeys(box.names), linear)
         system = assemble(terms, rhs, linear, box, options, comm)
         if nullspace is not None:
             system = with_null_space(system, null_vectors(nullspace, system))
-        super().__init__(DirectSolver(system))
+        super().__init__(DirectSolver(system), labels)
 
     @property
     def parameters(self) -> dict[str, tuple[float, float]]:
@@ -71,8 +76,8 @@ class System(ProblemBase):
         return full_order_model(self).unknowns.comm
 
 
-def system_for(source: FullOrderModel) -> System:
+def system_for(source: FullOrderModel, labels: Labels | None = None) -> System:
     """Wrap an existing full-order model in a `System`."""
     system = System.__new__(System)
-    ProblemBase.__init__(system, source)
+    ProblemBase.__init__(system, source, labels)
     return system

@@ -15,6 +15,7 @@ from fem_rom.analysis.observations import Measurements, observe
 from fem_rom.analysis.outliers import outliers
 from fem_rom.api.model import Model, checked_model, with_parameters
 from fem_rom.errors import FemRomError
+from fem_rom.model.labels import in_unit
 from fem_rom.model.twin.runs import driven
 from fem_rom.runtime.arrays import Array
 from fem_rom.runtime.parallel import one_thread
@@ -34,6 +35,7 @@ class Estimate:
         warnings: Maps each of "unidentifiable", "edge", "ambiguous", "outlier", "model_error" and "no_fit" that
             applies to its explanation. The estimate can be taken at face value only if this is empty.
         outliers: The numbers of the sensors that disagree with all others.
+        units: Those of the parameters that have one, by name.
     """
 
     names: tuple[str, ...]
@@ -48,11 +50,12 @@ class Estimate:
     warnings: dict[str, str]
     outliers: tuple[int, ...] = field(default=(), kw_only=True)
     discrepancy: float = field(default=0.0, kw_only=True)
+    units: dict[str, str] = field(default_factory=dict, kw_only=True)
 
     def __str__(self) -> str:
         width = max(map(len, self.names))
         rows = zip(self.names, self.mu, self.std, strict=True)
-        lines = [f"{name:<{width}} = {mu:.8g} ± {std:.2g}" for name, mu, std in rows]
+        lines = [in_unit(f"{name:<{width}} = {mu:.8g} ± {std:.2g}", self.units.get(name)) for name, mu, std in rows]
         missing = f" ({self.missing} missing, left out)" if self.missing else ""
         noise = "" if self.noise is None else f"; noise estimated as {self.noise:.3g}"
         lines.append(f"relative misfit {self.misfit:.3g} on {self.used:,} readings{missing}{noise}")
@@ -158,4 +161,5 @@ def _estimate(data: Measurements, discrepancy: float) -> Estimate:
         warnings={kind: text for kind, text in warnings.items() if text},
         outliers=tuple(suspects),
         discrepancy=discrepancy,
+        units={name: unit for name in box.names if (unit := model.labels.of_parameters.get(name))},
     )

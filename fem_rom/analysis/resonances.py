@@ -7,11 +7,9 @@ import numpy as np
 
 from fem_rom.errors import FemRomError
 from fem_rom.model.modes import in_hertz
-from fem_rom.model.systems.eigen.system import EIGENVALUE, EigenSystem
+from fem_rom.model.systems.eigen.system import EIGENVALUE, FREQUENCY, EigenSystem
 from fem_rom.parameters.checks import numeric
 from fem_rom.runtime.arrays import Array, positive
-
-FREQUENCY = "frequency"
 
 
 @dataclass(frozen=True)

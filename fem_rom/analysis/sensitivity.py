@@ -20,6 +20,7 @@ from fem_rom.analysis.rare_regions import Scan, is_constant
 from fem_rom.analysis.surrogate import Function, MisfitError, Surrogate
 from fem_rom.api.model import Model, checked_model, with_parameters
 from fem_rom.errors import ConvergenceError, FemRomError
+from fem_rom.model.labels import in_unit
 from fem_rom.model.systems.nonlinear.system import NonlinearSystem
 from fem_rom.model.values import is_real
 from fem_rom.parameters.checks import numeric
@@ -83,11 +84,13 @@ def sensitivity(
     """
     data = with_parameters(checked_model(model, "sensitivity"), "sensitivity")
     box, name = data.box, output if isinstance(output, str) else getattr(output, "__name__", "output")
-    is_given, step, label = step is not None, data.one_step(step), name
+    is_given, step, label = step is not None, data.one_step(step), data.labels.result(name)
     if data.times is not None and (is_given or not callable(output)):
-        label = f"{name} at time {data.times[step]:g}"
+        label = in_unit(
+            f"{label} at time {data.times[step]:g}", data.labels.of_parameters.get(data.frame_box.names[-1])
+        )
     elif step is not None and (is_given or not callable(output)):
-        label = f"{name} of mode {step}"
+        label = f"{label} of mode {step}"
     function = output if callable(output) else lambda points: model.output(output, points, step)
     marginals = Distributions(distributions, box)
     is_one_solve = data.times is None and not data.coordinates.is_dear and data.coordinates.kind != NonlinearSystem.kind

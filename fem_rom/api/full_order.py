@@ -4,6 +4,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Protocol, runtime_checkable
 
 from fem_rom.errors import FemRomError
+from fem_rom.model.labels import Labels
 from fem_rom.model.systems.eigen.spectrum import Spectrum
 from fem_rom.model.systems.timeline import ModeNumbers, TimeSteps
 from fem_rom.model.unknowns import Unknowns
@@ -101,11 +102,11 @@ class EigenFullOrderModel(FullOrderModel, Protocol):
 class ProblemBase:
     """The base of the public problem classes, which are reduced and which models are checked against.
 
-    It keeps the `FullOrderModel` out of their public attributes.
+    It keeps the `FullOrderModel`, and the labels for its models, out of their public attributes.
     """
 
-    def __init__(self, source: FullOrderModel) -> None:
-        self._full_order_source = source
+    def __init__(self, source: FullOrderModel, labels: Labels | None = None) -> None:
+        self._full_order_source, self._model_labels = source, labels or Labels()
 
     def solve(self, mu: Point) -> Array:
         """Return the full-order solution at one point: this rank's owned unknowns. This is collective.
@@ -121,6 +122,11 @@ def full_order_model(problem: ProblemBase) -> FullOrderModel:
         raise FemRomError(f"Expected a Problem or a System, not {type(problem).__name__}.")
     # An attribute would be public, and could clash with those of a user's subclass.
     return problem._full_order_source  # noqa: SLF001
+
+
+def labels_of(problem: ProblemBase) -> Labels:
+    """Return the units and the description that a problem's models get."""
+    return problem._model_labels  # noqa: SLF001
 
 
 def reducible(problem: ProblemBase) -> FullOrderModel:

@@ -3,39 +3,38 @@
 import copy
 import dataclasses
 import itertools
-import math
 import pickle
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, Self
 
 import numpy as np
 
 from fem_rom.api.checking import aligned, full_order_frames, require_alike, true_errors
 from fem_rom.api.full_order import ProblemBase, full_order_model
+from fem_rom.api.outside import answer, answer_gradient
 from fem_rom.errors import FemRomError
 from fem_rom.formats import storage, xdmf
 from fem_rom.formats.portable import pickled
-from fem_rom.model.bounds.evaluation import PointBounds
+from fem_rom.model import queries
 from fem_rom.model.data import ModelData
+from fem_rom.model.labels import Labels, checked_description, result_names
 from fem_rom.model.matching import matched
 from fem_rom.model.modes import eigen_system, has_modes, in_hertz, mode_labels, one_mode, whole_system
+from fem_rom.model.peaks import Peak
+from fem_rom.model.queries import Steps
 from fem_rom.model.report import Report
 from fem_rom.model.sensors import Sensors
-from fem_rom.model.systems.eigen.system import EIGENVALUE
 from fem_rom.model.twin import runs
 from fem_rom.model.twin.balancing import truncated
 from fem_rom.model.twin.continuous import continuous_form
 from fem_rom.model.twin.runs import RunState, driven
 from fem_rom.model.twin.simulator import Simulator, simulator_of
 from fem_rom.model.twin.state_space import state_space_of
-from fem_rom.model.values import WholeField, largest
 from fem_rom.parameters.box import Point, Points, agreed_points
 from fem_rom.parameters.checks import checked_count
-from fem_rom.runtime import memory
-from fem_rom.runtime.arrays import Array, in_rows
+from fem_rom.runtime.arrays import Array
 from fem_rom.runtime.files import PathLike
 
-type Steps = int | slice | Sequence[int] | Array | None
 type Signals = Mapping[str, Any] | None
 
 
@@ -47,6 +46,9 @@ class Model:
 
     A transient model's results are histories. They have an axis for the steps, after any for points or parameters.
     `steps` chooses among them as an index does.
+
+    A point outside the box is an error. With `outside="clip"` a query answers for the nearest point of the box, and
+    with `outside="extend"` it goes on from there in a straight line. `error` covers neither.
 
     An eigenproblem's results have such an axis for its modes, and `mode` gives the model of a single one.
 
@@ -85,6 +87,30 @@ class Model:
         return tuple(self._data.outputs)
 
     @property
+    def fields(self) -> tuple[str, ...]:
+        """The names that `probe` and `maximum` accept: the solution's fields, and then the derived ones."""
+        return *self._data.unknowns.names, *self._data.derived
+
+    @property
+    def units(self) -> dict[str, str]:
+        """The unit of each name that has one. Assigning a mapping replaces them all, as for a file that has none."""
+        return self._data.labels.units
+
+    @units.setter
+    def units(self, units: Mapping[str, str]) -> None:
+        self._data = relabelled(self._data, units, self.description)
+
+    @property
+    def description(self) -> str:
+        """What the model is of, in its author's words. It can be assigned."""
+        return self._data.labels.description
+
+    @description.setter
+    def description(self, text: str) -> None:
+        labels = dataclasses.replace(self._data.labels, description=checked_description(text))
+        self._data = dataclasses.replace(self._data, labels=labels)
+
+    @property
     def times(self) -> Array | None:
         """The time of each step; None for a steady model."""
         return copy.copy(self._data.times)
@@ -116,56 +142,49 @@ class Model:
         vars(twin).update(vars(self))
         return twin
 
-    def __call__(self, mu: Points = (), steps: Steps = None, *, inputs: Signals = None, start: Any = None) -> Array:
+    def __call__(
+        self, mu: Points = (), steps: Steps = None, *, inputs: Signals = None, start: Any = None, outside: str = "error"
+    ) -> Array:
         """Return the solution: shape (n,) for one point, (P, n) for (P, s) points."""
         data = driven(self._data, inputs, start)
-        if isinstance(mu, np.ndarray) and mu.ndim == 2:
-            self._require_room(len(mu) * data.steps(steps).size)  # before the points are checked, which copies them
-        points, chosen = data.box.points(mu), data.coordinates.timeline.chosen(steps)
-        if points.ndim == 1 and not chosen.ndim:  # one solution, which takes microseconds
-            system = data.coordinates
-            y = system.frames(points[None], chosen)[0] if system.timeline.steps.ndim else system.at(points)
-            return data.solution(y, points)
-        shape = *points.shape[:-1], *chosen.shape
-        self._require_room(math.prod(shape))
-        return data.coordinates.expand(np.atleast_2d(points), data.basis, chosen).reshape(*shape, data.basis.shape[1])
+        if isinstance(mu, np.ndarray) and mu.ndim == 2:  # before the points are checked, which copies them
+            queries.require_room(data, len(mu) * data.steps(steps).size)
+        return answer(data.box, mu, outside, lambda points: queries.solutions(data, points, steps))
 
-    def _require_room(self, count: int) -> None:
-        """Raise unless `count` solutions fit in memory."""
-        basis, pieces = self._data.basis, "in pieces" if self.times is None else "at fewer steps"
-        what = f"A {'batch' if self.times is None else 'history'} of {count:,} solutions"
-        remedy = f"Evaluate it {pieces}, or use model.output or model.write_xdmf, which hold one at a time."
-        memory.require(count * (basis.shape[1] + 2 * len(basis)) * basis.itemsize, what, remedy)  # with coordinates
-
-    def gradient(self, mu: Point, steps: Steps = None, *, inputs: Signals = None, start: Any = None) -> Array:
+    def gradient(
+        self, mu: Point, steps: Steps = None, *, inputs: Signals = None, start: Any = None, outside: str = "error"
+    ) -> Array:
         """Return the derivatives of the solution by each parameter, with shape (s, n)."""
         data = driven(self._data, inputs, start)
-        point, chosen = data.box.point(mu), data.steps(steps)
-        self._require_room(len(point) * chosen.size)
-        slopes = data.solution(in_rows(data.slopes(point, chosen)), point)
-        return slopes.reshape(len(point), *chosen.shape, data.basis.shape[1])
+        return answer_gradient(data.box, mu, outside, lambda point: queries.solution_slopes(data, point, steps))
 
     def output(
-        self, name: str, mu: Points = (), steps: Steps = None, *, inputs: Signals = None, start: Any = None
+        self,
+        name: str,
+        mu: Points = (),
+        steps: Steps = None,
+        *,
+        inputs: Signals = None,
+        start: Any = None,
+        outside: str = "error",
     ) -> Any:
         """Return an output: a number, or shape (P,). Its cost does not depend on n."""
         data = driven(self._data, inputs, start)
-        points, output = data.box.points(mu), data.output(name)
-        if name == EIGENVALUE and whole_system(data):  # which needs no shapes
-            values, chosen = self.eigenvalues(points), data.steps(steps)
-            return np.take(values, chosen, axis=-1) if has_modes(data) else values
-        if points.ndim == 1 and steps is None and not data.coordinates.timeline.steps.ndim:  # this takes microseconds
-            return output.at(data.coordinates.at(points), points)
-        return _at_each(data, points, steps, output)
+        return answer(data.box, mu, outside, lambda points: queries.output_values(data, name, points, steps))
 
     def output_gradient(
-        self, name: str, mu: Point, steps: Steps = None, *, inputs: Signals = None, start: Any = None
+        self,
+        name: str,
+        mu: Point,
+        steps: Steps = None,
+        *,
+        inputs: Signals = None,
+        start: Any = None,
+        outside: str = "error",
     ) -> Array:
         """Return the derivatives of an output by each parameter, with shape (s,)."""
         data = driven(self._data, inputs, start)
-        output, point, chosen = data.output(name), data.box.point(mu), data.steps(steps)
-        y, at = data.frames(point[None], chosen)
-        return output.slopes(y, data.slopes(point, chosen), at).reshape(len(point), *chosen.shape)
+        return answer_gradient(data.box, mu, outside, lambda point: queries.output_slopes(data, name, point, steps))
 
     def output_error(self, name: str) -> float:
         """Return the estimated largest absolute error of an output over the box."""
@@ -178,12 +197,12 @@ class Model:
 
         The model must come from `reduce(problem, certify=True)`. The cost does not depend on n.
         """
-        return _bounds(self._data, mu, None)
+        return queries.bounds(self._data, self._data.box.points(mu), None)
 
     def output_bound(self, name: str, mu: Points) -> Any:
         """Return a proven bound on the absolute error of an output, as `bound` does for the solution."""
         self._data.output(name)
-        return _bounds(self._data, mu, name)
+        return queries.bounds(self._data, self._data.box.points(mu), name)
 
     def probe(
         self,
@@ -194,6 +213,7 @@ class Model:
         *,
         inputs: Signals = None,
         start: Any = None,
+        outside: str = "error",
     ) -> Array:
         """Return a field or a derived field at m coordinates, with shape (m,) or (m, components).
 
@@ -201,44 +221,90 @@ class Model:
         come row by row.
         """
         data = driven(self._data, inputs, start, is_collective=True)
-        mus, sensors = agreed_points(data.comm, data.box, mu), Sensors(data, points, field)
-        readings = _at_each(data, mus, steps, sensors)
+        sensors = Sensors(data, points, field)
+        readings = answer(data.box, mu, outside, lambda mus: queries.at_each(data, mus, steps, sensors), data.comm)
         return readings[..., 0] if readings.shape[-1] == 1 else readings
 
     def maximum(
-        self, field: str, mu: Points = (), steps: Steps = None, *, inputs: Signals = None, start: Any = None
+        self,
+        field: str,
+        mu: Points = (),
+        steps: Steps = None,
+        *,
+        region: Any = None,
+        smooth: float | None = None,
+        inputs: Signals = None,
+        start: Any = None,
+        outside: str = "error",
     ) -> Any:
         """Return the largest value of a field or a derived field at the nodes: a number, or shape (P,).
 
         If the field has components or is complex, this is its largest magnitude.
+
+        Args:
+            region: Where to look, on the mesh at rest. It is a function like `lambda x: x[0] > 0.5`, as DOLFINx takes
+                to locate entities; or a box, as [lower corner, upper corner].
+            smooth: Asks for a maximum without kinks, which is above the true one by at most this much.
         """
         data = driven(self._data, inputs, start, is_collective=True)
-        mus = agreed_points(data.comm, data.box, mu)
-        if not isinstance(field, str):
-            raise FemRomError(f"maximum takes a field's name and then the point, not {field!r:.60} first.")
-        measure = WholeField(data, field)
+        peak = Peak(data, field, region, smooth)
+        return answer(data.box, mu, outside, lambda mus: queries.at_each(data, mus, steps, peak), data.comm)
 
-        def maxima(ys: Array, points: Array) -> Array:
-            return np.array([measure(largest, at, data.solution(y, at)) for y, at in zip(ys, points, strict=True)])
+    def maximum_gradient(
+        self,
+        field: str,
+        mu: Point,
+        steps: Steps = None,
+        *,
+        region: Any = None,
+        smooth: float | None = None,
+        inputs: Signals = None,
+        start: Any = None,
+        outside: str = "error",
+    ) -> Array:
+        """Return the derivatives of the `maximum` by each parameter, with shape (s,).
 
-        return _at_each(data, mus, steps, maxima)
+        Without `smooth`, it has a kink where the peak passes from one node to another. There these are one node's.
+        """
+        data = driven(self._data, inputs, start, is_collective=True)
+        peak = Peak(data, field, region, smooth)
+        return answer_gradient(data.box, mu, outside, lambda at: queries.peak_slopes(data, peak, at, steps), data.comm)
 
-    def eigenvalues(self, mu: Points) -> Array:
+    def maximum_position(
+        self,
+        field: str,
+        mu: Points = (),
+        steps: Steps = None,
+        *,
+        region: Any = None,
+        at_rest: bool = False,
+        inputs: Signals = None,
+        start: Any = None,
+    ) -> Array:
+        """Return the coordinates at which a field has its `maximum`: shape (gdim,), or (P, gdim).
+
+        On a mesh that moves they are those in its shape at `mu`. With `at_rest`, they are those that `probe` takes.
+        """
+        data = driven(self._data, inputs, start, is_collective=True)
+        peak, mus = Peak(data, field, region), agreed_points(data.comm, data.box, mu)
+        return queries.at_each(data, mus, steps, lambda ys, points: peak.positions(ys, points, at_rest))
+
+    def eigenvalues(self, mu: Points, *, outside: str = "error") -> Array:
         """Return an eigenproblem's eigenvalues, ascending: shape (count,), or (P, count). No cost depends on n."""
-        system, points = eigen_system(self._data, "eigenvalues"), self._data.box.points(mu)
-        return system.eigenvalues(points) if points.ndim == 2 else system.eigenvalues(points[None])[0]
+        return answer(self._data.box, mu, outside, lambda points: queries.eigenvalues(self._data, points))
 
-    def frequencies(self, mu: Points) -> Array:
+    def frequencies(self, mu: Points, *, outside: str = "error") -> Array:
         """Return √λ / 2π for each of the `eigenvalues`, with the sign of λ. In SI units these are in hertz."""
         eigen_system(self._data, "frequencies")
-        return in_hertz(self.eigenvalues(mu))
+        return in_hertz(self.eigenvalues(mu, outside=outside))
 
-    def eigenvalue_gradient(self, mu: Point) -> Array:
+    def eigenvalue_gradient(self, mu: Point, *, outside: str = "error") -> Array:
         """Return the derivatives of the `eigenvalues` by each parameter, with shape (s, count).
 
         Two ascending eigenvalues have a kink where they cross. Exactly there, only the sum of their slopes is defined.
         """
-        return eigen_system(self._data, "eigenvalue_gradient").eigenvalue_jacobian(self._data.box.point(mu))
+        system = eigen_system(self._data, "eigenvalue_gradient")
+        return answer_gradient(self._data.box, mu, outside, system.eigenvalue_jacobian)
 
     def mode(self, number: int | None = None, *, like: Any = None) -> "Model":
         """Return the model of one mode of an eigenproblem. It is used like a steady model, and has one eigenvalue.
@@ -350,45 +416,23 @@ class Model:
         storage.write(path, self._data)
 
 
-def _at_each(data: ModelData, points: Array, steps: Steps, work: Callable[[Array, Array], Array]) -> Any:
-    """Apply `work` to the coordinates and points of batches of frames, and shape the result as the query was."""
-    rows, chosen, result = np.atleast_2d(points), data.steps(steps), None
-    count = len(rows) * chosen.size
-    for where, y, at in data.coordinates.batches_of_frames(rows, chosen):
-        part = work(y, at)
-        if result is None and len(part) < count:
-            memory.require(
-                float(part[0].nbytes) * count, f"The results at {len(rows):,} points", "Evaluate them in pieces."
-            )
-        result = np.empty((count, *part.shape[1:]), part.dtype) if result is None else result
-        result = result.astype(np.result_type(result, part), copy=False)
-        result[where] = part
-    assert result is not None
-    return result.reshape((*points.shape[:-1], *chosen.shape, *result.shape[1:]))[()]
-
-
-def _bounds(data: ModelData, mu: Points, name: str | None) -> Any:
-    """Evaluate the bound on the output of that name, or for None on the solution."""
-    if (certificate := data.certificate) is None:
-        raise FemRomError(
-            "This model has no proven bounds. For a steady coercive problem, reduce(problem, certify=True) gives them."
-        )
-    if name is not None and name in certificate.unbounded:
-        raise FemRomError(f"Output {name!r} has no proven bound: {certificate.unbounded[name]}.")
-
-    def bound(y: Array, point: Array) -> float:
-        support = data.coordinates.support(point)
-        bounds = PointBounds(certificate.pieces[support.start or 0], point, y[support])
-        return bounds.energy() if name is None else bounds.output(name)
-
-    return _at_each(data, data.box.points(mu), None, lambda ys, points: np.array(list(map(bound, ys, points)), float))
-
-
 def with_data[M: Model](model: M, data: ModelData) -> M:
     """Return a model of the same class, and with the same further attributes, that wraps other data."""
     twin = copy.copy(model)
     Model.__init__(twin, data)
     return twin
+
+
+def with_labels[M: Model](model: M, labels: Labels) -> M:
+    """Return the same model with these units and this description."""
+    return with_data(model, dataclasses.replace(data_of(model), labels=labels))
+
+
+def relabelled(data: ModelData, units: Any, description: Any) -> ModelData:
+    """Return a model's data with a user's `units` and `description` in place of its own."""
+    results = result_names(data.outputs, [*data.unknowns.names, *data.derived], whole_system(data) is not None)
+    labels = Labels.checked(units, description, dict.fromkeys(data.frame_box.names), results)
+    return dataclasses.replace(data, labels=labels)
 
 
 def data_of(model: Model) -> ModelData:

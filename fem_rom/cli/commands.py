@@ -16,6 +16,7 @@ from fem_rom.api.full_order import full_order_model
 from fem_rom.api.model import Model, data_of, load
 from fem_rom.cli import inputs, readings, resonances, signals, sweeps
 from fem_rom.errors import ConvergenceError, FemRomError
+from fem_rom.model.labels import POSITION, in_unit
 from fem_rom.model.modes import has_modes
 from fem_rom.model.twin.runs import loop_of
 from fem_rom.parameters.checks import checked_tolerance
@@ -63,6 +64,8 @@ def _described(model: Model) -> dict[str, Any]:
     if model.inputs:
         of_inputs = {"inputs": model.inputs, "longest_run": loop_of(data_of(model)).scheme.longest_run}
     return {
+        "description": model.description,
+        "units": model.units,
         "parameters": model.parameters,
         **({} if model.times is None else {"times": model.times.tolist()}),
         **({"eigenmodes": data_of(model).steps().size} if has_modes(data_of(model)) else {}),
@@ -77,18 +80,24 @@ def _described(model: Model) -> dict[str, Any]:
 
 def info(arguments: argparse.Namespace) -> Result:
     model = load(arguments.model)
-    data = _described(model)
-    rows = [("parameter", f"{name} in [{lower:g}, {upper:g}]") for name, (lower, upper) in model.parameters.items()]
-    rows += [("input", f"{name} in [{lower:g}, {upper:g}]") for name, (lower, upper) in model.inputs.items()]
+    data, labels = _described(model), data_of(model).labels
+    rows = [("" if i else "description", line) for i, line in enumerate(model.description.splitlines())]
+    for kind, ranges in (("parameter", model.parameters), ("input", model.inputs)):
+        for name, (lower, upper) in ranges.items():
+            rows.append((kind, in_unit(f"{name} in [{lower:g}, {upper:g}]", labels.of_parameters.get(name))))
     if (times := model.times) is not None:
-        rows.append(("time", f"{len(times):,} steps, from {times[0]:g} to {times[-1]:g}"))
+        unit = labels.of_parameters.get(data_of(model).frame_box.names[-1])
+        rows.append(("time", in_unit(f"{len(times):,} steps, from {times[0]:g} to {times[-1]:g}", unit)))
     if "eigenmodes" in data:
         rows.append(("eigenmodes", f"{data['eigenmodes']}, numbered from 0"))
     if model.inputs:
         size, most = loop_of(data_of(model)).scheme.timeline.schedule.step_size, data["longest_run"]
         length = f"up to {most:,} steps" if most else "any length"
         rows.append(("runs", f"in steps of {f'{size:g}' if size else 'several sizes'}; the error holds for {length}"))
-    rows += [("output", name + (f", within {e:.2g}" if e else "")) for name, e in data["output_errors"].items()]
+    rows += [
+        ("output", labels.result(name) + (f", within {e:.2g}" if e else ""))
+        for name, e in data["output_errors"].items()
+    ]
     if data["certified"]:
         rows.append(("bounds", "proven at each point, in the energy norm and for outputs; eval prints them"))
     if data_of(model).unknowns.mesh and (nodal_mesh := data_of(model).nodal_mesh()):
@@ -97,9 +106,16 @@ def info(arguments: argparse.Namespace) -> Result:
         data["derived"] = {field.name: field.shape for part in nodal_mesh.meshes for field in part.derived}
         for part in nodal_mesh.meshes:
             rows += [("mesh", f"{len(part.cells):,} {part.cell} cells; {part.element}")]
-            rows += [("field", f"{field.name}, {field.components} component(s)") for field in part.fields]
-            rows += [("derived field", f"{field.name}, {field.components} component(s)") for field in part.derived]
-    return data, "".join(f"{label:<16}{text}\n" for label, text in rows) + str(model.report)
+            for kind, fields in (("field", part.fields), ("derived field", part.derived)):
+                rows += [(kind, f"{labels.result(field.name)}, {field.components} component(s)") for field in fields]
+        if unit := labels.of_results.get(POSITION):
+            rows.append(("coordinates", f"in {unit}"))
+    return data, "".join(f"{label:<16}{_printable(text)}\n" for label, text in rows) + str(model.report)
+
+
+def _printable(text: str) -> str:
+    """Spell out the control characters in a text from a file, which a terminal would obey."""
+    return "".join(letter if letter.isprintable() else ascii(letter)[1:-1] for letter in text.expandtabs())
 
 
 def check(arguments: argparse.Namespace) -> Result:
@@ -111,7 +127,7 @@ def check(arguments: argparse.Namespace) -> Result:
     problem = inputs.problem(arguments.problem, arguments.set)
     model, log = signals.run(arguments, load(arguments.model, problem), arguments.csv)
     box = data_of(model).box
-    points = inputs.points(arguments, box, log)
+    points = inputs.points(arguments, data_of(model), log)
     if not len(points):
         worst = [box.point(model.report.worst)] if model.report.worst else []
         points = np.vstack([*worst, box.sample(max(arguments.count - len(worst), 0), np.random.default_rng(1))])
@@ -132,10 +148,12 @@ def evaluate(arguments: argparse.Namespace) -> Result:
     model, log = load(arguments.model), None
     if arguments.output or not arguments.modes:  # the modes depend on no signal
         model, log = signals.run(arguments, model, arguments.csv)
-    points = inputs.points(arguments, data_of(model).box, log)
+    points = inputs.points(arguments, data_of(model), log)
     probes = list(map(inputs.coordinates, arguments.probe))
     asked = arguments.gradients, arguments.maximum, probes, arguments.field, arguments.steps
-    quantities = sweeps.Quantities(model, *asked, log.clock if log and log.clock.is_shifted else None)
+    quantities = sweeps.Quantities(
+        model, *asked, log.clock if log and log.clock.is_shifted else None, _region(arguments)
+    )
     written = [path for path in (arguments.modes, *arguments.output) if path]
     for path in filter(os.path.exists, written):
         if any(os.path.samefile(path, given) for given in (arguments.model, arguments.csv, arguments.inputs) if given):
@@ -155,7 +173,7 @@ def evaluate(arguments: argparse.Namespace) -> Result:
     count, steps = len(data_of(model).frame_box), data_of(model).steps(arguments.steps)
     outputs: dict[str, list[Any]] = {}
     for piece in quantities.columns(points):
-        for name, values in piece[count:]:
+        for name, _, values in piece[count:]:
             outputs.setdefault(name, []).extend(values.reshape(-1, *steps.shape).tolist())
     times: dict[str, Any] = {} if model.times is None else {"times": model.times[steps].tolist()}
     if quantities.clock:
@@ -163,11 +181,23 @@ def evaluate(arguments: argparse.Namespace) -> Result:
     if model.inputs:
         table = np.asarray(loop_of(data_of(model)).scheme.timeline.signals)[steps]
         times["inputs"] = dict(zip(model.inputs, table.T.tolist(), strict=True))
-    return {"parameters": list(model.parameters), "points": points.tolist(), **times, "outputs": outputs}, ""
+    units = {"units": model.units} if model.units else {}
+    return {"parameters": list(model.parameters), "points": points.tolist(), **times, "outputs": outputs, **units}, ""
+
+
+def _region(arguments: argparse.Namespace) -> Any:
+    if arguments.region and not arguments.maximum:
+        raise FemRomError("--region says where --maximum looks, and there is no --maximum.")
+    return inputs.region(arguments.region)
 
 
 def _as_data(result: Any) -> dict[str, Any]:
     return {name: value.tolist() if isinstance(value, np.ndarray) else value for name, value in vars(result).items()}
+
+
+def _estimate_as_data(result: Any) -> dict[str, Any]:
+    """Return an estimate for --json, where "units" are those of the table."""
+    return {"parameter_units" if name == "units" else name: value for name, value in _as_data(result).items()}
 
 
 def _with_parameters(arguments: argparse.Namespace) -> Model:
@@ -185,9 +215,9 @@ def estimate(arguments: argparse.Namespace) -> Result:
         given["noise"] = arguments.noise
     if is_vector:
         result = fem_rom.estimate(model, inputs.vector(arguments.data).squeeze(), **given)
-        return _as_data(result), str(result)
+        return _estimate_as_data(result), str(result)
     if has_modes(data_of(model)):
-        sensor_table = resonances.read(arguments, data_of(model).steps().size)
+        sensor_table = resonances.read(arguments, data_of(model).steps().size, data_of(model).labels.of_results)
         del given["field"]
     else:
         sensor_table = readings.read(arguments, data_of(model), log)
@@ -204,17 +234,17 @@ def estimate(arguments: argparse.Namespace) -> Result:
         warnings["outlier"] += f" In the table, see line {', '.join(map(str, lines))}."
     result = dataclasses.replace(result, warnings=warnings)
     more = {"units": table.units, "unused_columns": list(table.unused)}
-    return _as_data(result) | more, "\n".join([str(result), *table.notes])
+    return _estimate_as_data(result) | more, "\n".join([str(result), *table.notes])
 
 
 def sensitivity(arguments: argparse.Namespace) -> Result:
     model, _ = signals.run(arguments, _with_parameters(arguments))
     distributions = dict(map(inputs.distribution, arguments.distribution))
-    step = data_of(model).one_step(arguments.step)
+    step, region = data_of(model).one_step(arguments.step), _region(arguments)
 
     def function(points: Array) -> Array:
         if arguments.maximum:
-            return model.maximum(arguments.name, points, step)
+            return model.maximum(arguments.name, points, step, region=region)
         return abs(model.output(arguments.name, points, step))
 
     function.__name__ = arguments.name
@@ -231,7 +261,8 @@ def sensitivity(arguments: argparse.Namespace) -> Result:
 def sensors(arguments: argparse.Namespace) -> Result:
     model, _ = signals.run(arguments, _with_parameters(arguments))
     points = fem_rom.place_sensors(model, arguments.count, field=arguments.field).tolist()
-    return {"points": points}, "\n".join(",".join(map(str, row)) for row in ["xyz"[: len(points[0])], *points])
+    header = [data_of(model).labels.result(POSITION, axis) for axis in "xyz"[: len(points[0])]]
+    return {"points": points}, "\n".join(",".join(map(str, row)) for row in [header, *points])
 
 
 def view(arguments: argparse.Namespace) -> Result:

@@ -7,7 +7,7 @@ import inspect
 import runpy
 import sys
 import traceback
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +16,7 @@ import numpy as np
 from fem_rom.api.full_order import ProblemBase
 from fem_rom.cli.tables import headers, logs, table as tables
 from fem_rom.errors import FemRomError
+from fem_rom.model.data import ModelData
 from fem_rom.parameters.box import Box
 from fem_rom.runtime.arrays import Array
 
@@ -101,27 +102,31 @@ def point(text: str, box: Box) -> Array:
     return box.point(dict(zip(names, values, strict=True)) if any(names) else values)
 
 
-def points(arguments: argparse.Namespace, box: Box, log: logs.Log | None = None) -> Array:
+def points(arguments: argparse.Namespace, model: ModelData, log: logs.Log | None = None) -> Array:
     """Collect the points of --at and then those of --csv, with shape (P, s). With no parameter there is one point."""
-    if not box.names:
+    if not (box := model.box).names:
         if arguments.at or arguments.csv:
             raise FemRomError("This model has no parameters, and takes no --at or --csv. Give signals with --inputs.")
         return np.zeros((1, 0))
     parts = [point(text, box)[None] for text in arguments.at]
     if arguments.csv:
-        parts.append(_table_of_points(arguments, box, log.table.applied if log else ()))
+        parts.append(_table_of_points(arguments, box, model.labels.of_parameters, log.table.applied if log else ()))
     return np.vstack([np.zeros((0, len(box))), *parts])
 
 
-def _table_of_points(arguments: argparse.Namespace, box: Box, optional: Collection[str]) -> Array:
+def _table_of_points(
+    arguments: argparse.Namespace, box: Box, units: Mapping[str, str], optional: Collection[str]
+) -> Array:
     def choose(cells: list[str]) -> tuple[str, ...] | None:
         # Names that differ only in case must be spelled exactly.
         matches = [headers.matching(cells, name) for name in box.names]
         return box.names if all(matches) and len({columns[0] for columns in matches}) == len(box) else None
 
-    request = tables.Request(choose, f"the parameters {', '.join(box.names)}", arguments, False, box.names, optional)
-    table = tables.read(arguments.csv, request)
-    tell([*table.warnings.values(), *table.notes])
+    expected = f"the parameters {', '.join(box.names)}"
+    table = tables.read(
+        arguments.csv, tables.Request(choose, expected, arguments, False, box.names, optional, None, units)
+    )
+    tell([*table.warnings.values(), *table.unit_warnings(units, assumes_si=False).values(), *table.notes])
     for row in np.flatnonzero(((table.values < box.lower) | (table.values > box.upper)).any(axis=1)):
         try:
             box.point(table.values[row])
@@ -135,6 +140,13 @@ def coordinates(text: str) -> list[float]:
         return [float(value) for value in text.split(",")]
     except ValueError:
         raise FemRomError(f"A place is coordinates between commas, as 0.5,0.25; not {text!r}.") from None
+
+
+def region(text: str | None) -> list[list[float]] | None:
+    """Parse a box that is written as `0,0:0.5,1`, if there is one."""
+    if text is not None and text.count(":") != 1:
+        raise FemRomError(f"A region is its lower and its upper corner, as 0,0:0.5,1; not {text!r}.")
+    return None if text is None else list(map(coordinates, text.split(":")))
 
 
 def distribution(text: str) -> tuple[str, Any]:

@@ -69,7 +69,9 @@ def parser() -> argparse.ArgumentParser:
     meaning = "give the model proven error bounds, which eval prints; for steady coercive problems"
     build.add_argument("--certify", action="store_true", help=meaning)
 
-    command("info", "show a model's parameters, inputs, fields, outputs and error", "fem-rom info block.h5 --json")
+    command(
+        "info", "show a model's parameters, inputs, fields, outputs, units and error", "fem-rom info block.h5 --json"
+    )
 
     check = command(
         "check",
@@ -98,6 +100,7 @@ def parser() -> argparse.ArgumentParser:
     evaluate.add_argument("--modes", metavar="FILE.xdmf", help="write the model's modes as fields")
     evaluate.add_argument("--gradients", action="store_true", help="tabulate the outputs' derivatives too")
     _add_repeated(evaluate, "--maximum", "FIELD", "tabulate the largest value of a field or a derived field")
+    _add_region(evaluate)
     _add_repeated(evaluate, "--probe", "X,Y", "tabulate the solution, or --field, at these coordinates")
     evaluate.add_argument("--field", help="the field or derived field that --probe reads")
     meaning = "the steps of a transient model, or an eigenproblem's modes, as -1 or 0,9,19 or ::10 (default: all)"
@@ -132,6 +135,7 @@ def parser() -> argparse.ArgumentParser:
     )
     sensitivity.add_argument("name", help="an output; with --maximum, a field or a derived field")
     sensitivity.add_argument("--maximum", action="store_true", help="study the largest value of that field")
+    _add_region(sensitivity)
     sensitivity.add_argument("--magnitude", action="store_true", help="study the magnitude of a complex output")
     meaning = "one of scipy.stats, with its arguments (default: uniform)"
     _add_repeated(sensitivity, "--distribution", "NAME=KIND:A,B", meaning)
@@ -178,6 +182,10 @@ def _steps(text: str) -> list[int] | slice:
 def _add_step(sub: Any) -> None:
     meaning = "a transient model's step (default: the last), or an eigenproblem's mode (default: 0), counted from 0"
     sub.add_argument("--step", "--mode", type=int, help=meaning)
+
+
+def _add_region(sub: Any) -> None:
+    sub.add_argument("--region", metavar="X,Y:X,Y", help="the lower and upper corner of the box where --maximum looks")
 
 
 def _pair(text: str) -> tuple[str, str]:

@@ -14,6 +14,7 @@ from fem_rom.cli.tables.resampling import TYPED
 from fem_rom.cli.tables.stamps import NUMBERS, TimeColumn
 from fem_rom.errors import FemRomError
 from fem_rom.model.data import ModelData
+from fem_rom.model.labels import POSITION
 from fem_rom.model.twin.runs import loop_of
 from fem_rom.model.values import is_real
 from fem_rom.runtime import memory
@@ -105,12 +106,25 @@ def read(arguments: argparse.Namespace, model: ModelData, log: Log | None = None
         times, notes = _in_run(table, is_read, model, log, arguments.time_format)
         is_read = ~np.isnan(times[:, 0])
     _require(table, ~is_read | np.isfinite(times).all(axis=1), "the time is missing")
-    warnings = {"units": table.doubtful_units, "pooled": _pooled(table, np.hstack([points, times]), is_read)}
+    of_units = table.unit_warnings(_model_units(table, model, fields, dimension, end))
+    warnings = {**of_units, "pooled": _pooled(table, np.hstack([points, times]), is_read)}
     if model.times is not None:
         keywords, firsts = _by_time(times[is_read, 0], {key: rows[is_read] for key, rows in keywords.items()})
         lines = lines[is_read][firsts]
     raised = table.warnings | {kind: text for kind, text in warnings.items() if text}
     return SensorTable(keywords, raised, table, lines, notes)
+
+
+def _model_units(table: tables.Table, model: ModelData, fields: list[Any], start: int, end: int) -> dict[str, Any]:
+    """Return the model's unit for each column: the coordinates, the readings from `start` to `end`, noise and time."""
+    labels = model.labels
+    of_components = [labels.of_results.get(field.name) for field in fields for _ in range(field.components)]
+    parts = (end - start) // len(of_components)  # a complex reading has two
+    units = [labels.of_results.get(POSITION)] * start + [unit for unit in of_components for _ in range(parts)]
+    if "noise" in table.names[end:]:
+        is_alike = table.units.get("noise") in _KELVINS and units[-1] in _KELVINS
+        units.append(table.units["noise"] if is_alike else units[-1])
+    return dict(zip(table.names, [*units, labels.of_parameters.get(model.frame_box.names[-1])], strict=False))
 
 
 def _in_run(
@@ -121,7 +135,7 @@ def _in_run(
         raise FemRomError(f"{table.path} has no readings: all are empty.")
     steps, origin = np.asarray(model.times), loop_of(model).scheme.timeline.schedule.origin
     clock = log.clock if log else clocks.LogClock("the model", TimeColumn(NUMBERS, steps), origin, origin)
-    own = clocks.read(table, rows, form)
+    own = clocks.read(table, rows, form, model.labels.of_parameters.get(model.frame_box.names[-1]))
     times, size = clock.on_model(clocks.as_in_log(own, table.path, clock.times, clock.path)), steps[0] - origin
     first, last = log.span if log else (origin, steps[-1])
     if len(bad := np.flatnonzero((times < min(first, origin) - TYPED * size) | (times > last + TYPED * size))):

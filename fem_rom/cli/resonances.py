@@ -1,18 +1,21 @@
 """A table of measured eigenvalues or frequencies."""
 
 import argparse
+from collections.abc import Mapping
 
 import numpy as np
 
-from fem_rom.analysis.resonances import FREQUENCY
 from fem_rom.cli.readings import SensorTable
 from fem_rom.cli.tables import headers, table as tables
 from fem_rom.errors import FemRomError
-from fem_rom.model.systems.eigen.system import EIGENVALUE
+from fem_rom.model.systems.eigen.system import EIGENVALUE, FREQUENCY
 
 
-def read(arguments: argparse.Namespace, count: int) -> SensorTable:
-    """Read a table with a row for each measured mode: its number, its eigenvalue or frequency, and any noise."""
+def read(arguments: argparse.Namespace, count: int, units: Mapping[str, str]) -> SensorTable:
+    """Read a table with a row for each measured mode: its number, its eigenvalue or frequency, and any noise.
+
+    `units` are those of the model's results. A frequency without one is taken to be in an SI unit.
+    """
 
     def choose(cells: list[str]) -> list[str] | None:
         kinds = [kind for kind in (EIGENVALUE, FREQUENCY) if headers.matching(cells, kind)]
@@ -35,5 +38,5 @@ def read(arguments: argparse.Namespace, count: int) -> SensorTable:
             raise FemRomError(f"{table.place(row, 'noise')}: the noise must be a positive number.")
         columns[:, int(mode)], lines[int(mode)] = cells, table.lines[row]
     keywords = {"field": table.names[1], **dict(zip(("observed", "noise"), columns, strict=False))}
-    warnings = table.warnings | ({"units": table.doubtful_units} if table.doubtful_units else {})
+    warnings = table.warnings | table.unit_warnings(dict.fromkeys(table.names[1:], units.get(table.names[1])))
     return SensorTable(keywords, warnings, table, lines, [])

@@ -34,7 +34,7 @@ def run(arguments: argparse.Namespace, model: Model, other: str | None = None) -
             raise FemRomError(
                 f"--input gives every input a constant, so nothing would be read from {arguments.inputs}."
             )
-        log = logs.read(arguments, columns, loop_of(data_of(model)).scheme, other)
+        log = logs.read(arguments, columns, loop_of(data_of(model)).scheme, other, data_of(model).labels)
         tell([*log.notes, *log.warnings.values()])
     elif columns:
         raise FemRomError(

@@ -6,17 +6,19 @@ import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TextIO
+from typing import Any, NamedTuple, TextIO
 
 import numpy as np
 
-from fem_rom.api.model import Model, Steps, data_of
+from fem_rom.api.model import Model, data_of
 from fem_rom.cli.readings import component_names
 from fem_rom.cli.tables.clocks import LogClock
 from fem_rom.cli.tables.headers import as_text, distinct
 from fem_rom.errors import FemRomError
+from fem_rom.model.labels import with_unit
 from fem_rom.model.modes import has_modes, in_hertz
-from fem_rom.model.systems.eigen.system import EIGENVALUE
+from fem_rom.model.queries import Steps
+from fem_rom.model.systems.eigen.system import EIGENVALUE, FREQUENCY
 from fem_rom.runtime.arrays import AT_ONCE, Array, batches
 from fem_rom.runtime.files import replacing, require_space
 from fem_rom.runtime.parallel import SERIAL
@@ -30,9 +32,15 @@ def _pieces(points: Array, size: int) -> Iterator[Array]:
             bar.update(count=min(size, len(points) - start))
 
 
+class Column(NamedTuple):
+    name: str
+    unit: str | None
+    values: Array
+
+
 @dataclass(frozen=True)
 class Quantities:
-    """A table's columns: the outputs, their `gradients`, the `maxima` of fields, and `field` at the `probes`.
+    """A table's columns: the outputs, their `gradients`, the `maxima` in a `region`, and `field` at the `probes`.
 
     A certified model has each output's bound beside it, and then the solution's.
 
@@ -47,6 +55,7 @@ class Quantities:
     field: str | None
     steps: Steps
     clock: LogClock | None = None
+    region: Any = None
 
     @property
     def chosen(self) -> Array:
@@ -61,47 +70,54 @@ class Quantities:
                 "FILE.npy."
             )
 
-    def columns(self, points: Array) -> Iterator[list[tuple[str, Array]]]:
-        """Yield the named columns of the parameters and then the quantities, for one piece of the points at a time."""
+    def columns(self, points: Array) -> Iterator[list[Column]]:
+        """Yield the columns of the parameters and then the quantities, for one piece of the points at a time."""
         data = data_of(self.model)
-        is_complex = np.iscomplexobj(data.basis)
+        is_complex, units = np.iscomplexobj(data.basis), data.labels.of_results
         for piece in _pieces(points, max(1, 4096 // self.chosen.size)):
-            at = data.coordinates.timeline.frame_points(piece, self.chosen)
-            named = list(zip(data.frame_box.names, at.T, strict=True))
+            at, names = data.coordinates.timeline.frame_points(piece, self.chosen), data.frame_box.names
+            columns = list(map(Column, names, map(data.labels.of_parameters.get, names), at.T))
             if are_modes := has_modes(data):
                 eigenvalues = self.model.eigenvalues(piece)[:, self.chosen]
-                named += [("mode", np.resize(self.chosen, eigenvalues.shape)), ("frequency", in_hertz(eigenvalues))]
-            for name, values, is_real in self._named(piece):
+                columns.append(Column("mode", None, np.resize(self.chosen, eigenvalues.shape)))
+                columns.append(Column(FREQUENCY, units.get(FREQUENCY), in_hertz(eigenvalues)))
+            for (name, unit, values), is_real in self._named(piece):
                 is_real = is_real or (are_modes and bool(re.fullmatch(f"{EIGENVALUE}|d {EIGENVALUE} / .*", name)))
                 is_split = is_complex and not is_real
                 parts = {"_real": values.real, "_imag": values.imag} if is_split else {"": values.real}
-                named += [(name + suffix, part) for suffix, part in parts.items()]
-            named += [(f"max {name}", self.model.maximum(name, piece, self.steps)) for name in self.maxima]
-            names = distinct([name for name, _ in named], len(data.frame_box))
-            yield [(name, values.ravel()) for name, (_, values) in zip(names, named, strict=True)]
+                columns += [Column(name + suffix, unit, part) for suffix, part in parts.items()]
+            for name in self.maxima:
+                maxima = self.model.maximum(name, piece, self.steps, region=self.region)
+                columns.append(Column(f"max {name}", units.get(name), maxima))
+            renamed = distinct([column.name for column in columns], len(names))
+            yield [Column(name, unit, values.ravel()) for name, (_, unit, values) in zip(renamed, columns, strict=True)]
 
-    def _named(self, points: Array) -> Iterator[tuple[str, Array, bool]]:
-        """Yield each quantity's name and values, and whether it is real whatever the solution is."""
+    def _named(self, points: Array) -> Iterator[tuple[Column, bool]]:
+        """Yield each quantity, and whether it is real whatever the solution is."""
         model, certificate = self.model, data_of(self.model).certificate
         for name in model.outputs:
-            yield name, model.output(name, points, self.steps), False
+            unit = data_of(model).labels.of_results.get(name)
+            yield Column(name, unit, model.output(name, points, self.steps)), False
             if certificate and name not in certificate.unbounded:
-                yield f"{name} bound", model.output_bound(name, points), True
+                yield Column(f"{name} bound", unit, model.output_bound(name, points)), True
         if certificate:
-            yield "energy error bound", model.bound(points), True
-        yield from ((name, values, False) for name, values in self._slopes_and_readings(points))
+            yield Column("energy error bound", None, model.bound(points)), True
+        yield from ((column, False) for column in self._slopes_and_readings(points))
 
-    def _slopes_and_readings(self, points: Array) -> Iterator[tuple[str, Array]]:
-        model, steps = self.model, self.steps
+    def _slopes_and_readings(self, points: Array) -> Iterator[Column]:
+        model, steps, labels = self.model, self.steps, data_of(self.model).labels
         for name in model.outputs if self.gradients else ():
             slopes = np.stack([model.output_gradient(name, point, steps) for point in points], axis=1)
-            yield from zip((f"d {name} / d {parameter}" for parameter in model.parameters), slopes, strict=True)
+            for parameter, values in zip(model.parameters, slopes, strict=True):
+                above, below = labels.of_results.get(name), labels.of_parameters.get(parameter)
+                yield Column(f"d {name} / d {parameter}", above and below and f"{above} per {below}", values)
         for place in self.probes:
             nodal_mesh = data_of(model).nodal_mesh()
             assert nodal_mesh is not None  # a model that was loaded alone has all of its mesh
-            names = [name for _, f in nodal_mesh.named(self.field) for name in component_names(f.name, f.components)]
+            parts = [(f, n) for _, f in nodal_mesh.named(self.field) for n in component_names(f.name, f.components)]
             values, where = model.probe([place], points, self.field, steps), " ".join(f"{x:g}" for x in place)
-            yield from zip((f"{name} at {where}" for name in names), values.reshape(-1, len(names)).T, strict=True)
+            for (field, name), own in zip(parts, values.reshape(-1, len(parts)).T, strict=True):
+                yield Column(f"{name} at {where}", labels.of_results.get(field.name), own)
 
 
 def write_table(file: TextIO, quantities: Quantities, points: Array) -> None:
@@ -109,9 +125,9 @@ def write_table(file: TextIO, quantities: Quantities, points: Array) -> None:
     clock, time = quantities.clock, len(data_of(quantities.model).frame_box) - 1
     for i, piece in enumerate(quantities.columns(points)):
         if i == 0:
-            writer.writerow([*(as_text(name) for name, _ in piece), *["log time"] * bool(clock)])
-        for part in batches(len(piece[0][1]), 4096):
-            rows = np.column_stack([values[part] for _, values in piece]).tolist()
+            writer.writerow([*(with_unit(as_text(name), unit) for name, unit, _ in piece), *["log time"] * bool(clock)])
+        for part in batches(len(piece[0].values), 4096):
+            rows = np.column_stack([column.values[part] for column in piece]).tolist()
             if clock:
                 rows = [[*row, text] for row, text in zip(rows, clock.spelled([r[time] for r in rows]), strict=True)]
             writer.writerows(rows)

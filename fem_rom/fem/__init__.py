@@ -12,6 +12,7 @@ Each part imports only from those below it:
     chain                the full-order model of a problem that follows earlier ones
     discretizers         from a checked statement to its full-order model
     meshes               gmsh meshes for the gallery
+    shapes/              `mesh_motion`: from the motion of tagged facets to a displacement of the whole mesh
     residual/            a nonlinear form: its affine part, its fluxes, its assembly, and DOLFINx's own solver
     validation/          checks of the arguments, and warnings about data that a reduced model cannot follow
     time/                the time, the states and the updates of a time loop

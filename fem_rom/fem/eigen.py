@@ -3,7 +3,7 @@
 import functools
 import math
 import numbers
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -19,6 +19,7 @@ from fem_rom.fem.discretizers import EigenDiscretizer
 from fem_rom.fem.problem import Problem
 from fem_rom.fem.script.parameter import value_of
 from fem_rom.fem.spaces.blocks import Blocks
+from fem_rom.model.labels import result_names
 from fem_rom.model.systems.eigen.spectrum import Spectrum
 from fem_rom.model.systems.eigen.system import EIGENVALUE
 from fem_rom.parameters.box import Point, agreed_points
@@ -75,6 +76,9 @@ class EigenProblem(Problem):
         if not (mass := statement.bilinear(self.m, "m", blocks)[0]):
             raise FemRomError("m is empty: an eigenproblem needs a mass, such as inner(u, v) * dx.")
         return replace(super()._checked_forms(matrix, L, outputs, blocks), m=mass)
+
+    def _result_names(self, outputs: Collection[str], fields: Collection[str]) -> list[str]:
+        return result_names(outputs, fields, has_eigenvalues=True)
 
     def _discretizer(self) -> EigenDiscretizer:
         return EigenDiscretizer(self._statement, self._fields, self._wanted)

@@ -28,6 +28,7 @@ from fem_rom.fem.spaces.blocks import Blocks
 from fem_rom.fem.symbolic.quoting import shortened
 from fem_rom.fem.validation import feedback
 from fem_rom.fem.validation.data import DataItem
+from fem_rom.model.labels import Labels
 from fem_rom.runtime.arrays import Array
 
 
@@ -111,8 +112,8 @@ class NonlinearProblem(Problem):
     def _discretizer(self) -> NonlinearDiscretizer:
         return NonlinearDiscretizer(self._statement, self._fields, self._newton_start())
 
-    def _assemble(self) -> None:
-        super()._assemble()
+    def _assemble(self, labels: Labels) -> None:
+        super()._assemble(labels)
         if self._predecessors.links:  # a chain assembles only in its build, and what is refused is to be refused now
             self._require_reducible()
 

@@ -3,7 +3,7 @@
 import contextlib
 import dataclasses
 import functools
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -41,6 +41,7 @@ from fem_rom.fem.validation.data import DataItem, data_in, data_of, described, d
 from fem_rom.fem.validation.earlier import SolutionLog, names_behind
 from fem_rom.fem.validation.feedback import own_solution_notes, warn_of_zero_data
 from fem_rom.fem.validation.notes import notes_on
+from fem_rom.model.labels import Labels, result_names
 from fem_rom.parameters.box import Box, Point
 from fem_rom.parameters.checks import checked_mapping, numeric
 from fem_rom.parameters.expressions import Expr
@@ -69,6 +70,9 @@ class Problem(ProblemBase):
             moved mesh. Submeshes move with it.
         after: Steady problems whose `u` this one holds, in any form, in bcs or in a derived field. It follows their
             solutions, and has their Parameters too.
+        units: Maps the names of outputs and fields to labels such as "MPa". "x" stands for the mesh's coordinates, and
+            "time" for a loop's time. Nothing is converted.
+        description: What the problem is, for whoever receives its model.
         u, entity_maps, form_compiler_options, jit_options: As for `LinearProblem`.
         P: As for `LinearProblem`: the form of which the iterative solver's preconditioner is made, in place of `a`.
         kind: As for `LinearProblem`. It only tells whether `A`, `P_mat`, `b` and `x` are nests.
@@ -98,6 +102,8 @@ class Problem(ProblemBase):
         nullspace: Sequence[Any] | None = None,
         displacement: Any = None,
         after: Sequence["Problem"] | None = None,
+        units: Mapping[str, str] | None = None,
+        description: str = "",
         u: Any = None,
         P: Any = None,
         kind: Any = None,
@@ -139,7 +145,13 @@ class Problem(ProblemBase):
         self._kind = kind
 
         self._review_data(parameter_uses, checked_mapping("outputs", outputs))
-        self._assemble()
+        own_units = dict.fromkeys(self._coefficient_box.names) | {p.name: p.unit for p in self._varied}
+        results = self._result_names(checked_mapping("outputs", outputs), [*names, *self._fields.derived])
+        self._assemble(Labels.checked(units, description, own_units, results))
+
+    def _result_names(self, outputs: Collection[str], fields: Collection[str]) -> list[str]:
+        """List the results that can have a unit."""
+        return result_names(outputs, fields)
 
     def _checked_forms(self, matrix: Sequence[statement.Entry], L: Any, outputs: Any, blocks: Blocks) -> Forms:
         """Check the load, the Dirichlet conditions and the outputs, and sort them into the blocks of the matrix."""
@@ -203,14 +215,14 @@ class Problem(ProblemBase):
     def _discretizer(self) -> Discretizer:
         return Discretizer(self._statement, self._fields)
 
-    def _assemble(self) -> None:
+    def _assemble(self, labels: Labels) -> None:
         """Make the full-order model and its `system`, and keep what `print(problem)` shows."""
         discretizer, earlier = self._discretizer(), self._predecessors
         full_order, sums = (earlier.chain(discretizer, self._fixed_items), {}) if earlier.links else discretizer()
         self._split = {what: [_described(part) for part in parts] for what, parts in sums.items()}
         self._data_lines = described(self._fixed_items, self._statement.setting.blocks.comm)
-        super().__init__(full_order)
-        self.system = system_for(full_order)
+        super().__init__(full_order, labels)
+        self.system = system_for(full_order, labels)
 
     @functools.cached_property
     def _solutions(self) -> SolutionLog:

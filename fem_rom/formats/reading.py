@@ -19,6 +19,7 @@ from fem_rom.model.bounds.certificate import Certificate
 from fem_rom.model.data import ModelData
 from fem_rom.model.fields.formulas import CONTINUITIES, CellTable, Formula, FormulaInput
 from fem_rom.model.fields.nodal_mesh import DIMENSIONS, Field, NodalMesh
+from fem_rom.model.labels import Labels
 from fem_rom.model.outputs import Output, OutputTerm
 from fem_rom.model.report import Report
 from fem_rom.model.systems.base import expect
@@ -160,7 +161,8 @@ class FileReader:
         unknowns = Unknowns.whole(report.size, self.meshes(report.size, frame_box) if "mesh" in header else None)
         derived = {str(entry["name"]): float(entry["floor"]) for entry in header.get("derived", ())}
         certificate = Certificate.read(self, "certificate", system) if "certificate" in header else None
-        return ModelData(box, unknowns, basis, system, report, outputs, floors, nodes, derived, certificate)
+        labels = Labels.read(header["labels"]) if "labels" in header else Labels()
+        return ModelData(box, unknowns, basis, system, report, outputs, floors, nodes, derived, certificate, labels)
 
     def meshes(self, size: int, box: Box) -> NodalMesh:
         """Read the meshes of `size` unknowns, with their motion and derived fields, whose coefficients are on `box`."""

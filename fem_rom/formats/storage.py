@@ -15,6 +15,7 @@ import numpy as np
 from fem_rom.formats.portable import refusal, without_callables
 from fem_rom.model.data import ModelData
 from fem_rom.model.fields.nodal_mesh import NodalMesh
+from fem_rom.model.labels import Labels
 from fem_rom.model.systems.earlier import EarlierCoordinates
 from fem_rom.parameters.coefficients import Coefficients
 from fem_rom.parameters.joint import JointCoefficients, StepTable
@@ -89,6 +90,8 @@ class _FileContents:
             "output_errors": [output.error for output in model.outputs.values()],
         }
         self._header["solver"] = self._header["report"].pop("solver")  # earlier releases refuse a report with more keys
+        if model.labels != Labels():  # no result depends on them, so they need no version of their own
+            self._header["labels"] = dataclasses.asdict(model.labels)
         for i, output in enumerate(model.outputs.values()):
             self.arrays[f"outputs/{i}"] = output.terms[0].tensors  # the linear term
             for term in output.terms[1:]:

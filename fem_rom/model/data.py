@@ -7,6 +7,7 @@ import numpy as np
 from fem_rom.errors import FemRomError
 from fem_rom.model.bounds.certificate import Certificate
 from fem_rom.model.fields.nodal_mesh import NodalMesh
+from fem_rom.model.labels import Labels
 from fem_rom.model.outputs import Output
 from fem_rom.model.report import Report
 from fem_rom.model.systems.base import ReducedSystem
@@ -27,6 +28,7 @@ class ModelData:
         nodes: The (N, s) points of the snapshots, if the model was sampled.
         derived: The floor of each derived field, for the root mean square of its values.
         certificate: What the proven bounds need, if the model has them.
+        labels: The units and the description.
     """
 
     box: Box
@@ -39,6 +41,7 @@ class ModelData:
     nodes: Array | None = None
     derived: dict[str, float] = field(default_factory=dict)
     certificate: Certificate | None = None
+    labels: Labels = field(default_factory=Labels)
 
     @property
     def comm(self) -> Comm:

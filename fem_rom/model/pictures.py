@@ -57,7 +57,7 @@ class Picture:
             array_names = list(arrays(field, values_of(part, field, x, point)[:1].reshape(1, *field.shape)))
             if name in (None, field.name, *array_names):
                 self.name = name if name in array_names else array_names[0]
-                self.nodal_mesh, self.cellwise = drawable(part), field.cellwise
+                self.nodal_mesh, self.field_name, self.cellwise = drawable(part), field.name, field.cellwise
                 self._field = next(f for f in self.nodal_mesh.own_fields if f.name == field.name)
                 return
             known += array_names

@@ -25,6 +25,7 @@ class Unknowns:
         own_cells: For a `Problem`, a collective function that gives this rank's cells of each mesh, on whole solutions.
         follows_earlier: Whether derived fields hold an earlier problem's solution. Their formulas on `mesh` are then
             not those of a model, which has that solution's model in them.
+        names: Those of the fields on the mesh, which every rank knows.
     """
 
     comm: Comm
@@ -35,6 +36,7 @@ class Unknowns:
     derived: tuple[str, ...] = ()
     own_cells: Callable[[], NodalMesh] | None = None
     follows_earlier: bool = False
+    names: tuple[str, ...] = ()
 
     @classmethod
     def plain(cls, comm: Comm, local_size: int) -> "Unknowns":
@@ -45,7 +47,8 @@ class Unknowns:
     def whole(cls, size: int, nodal_mesh: NodalMesh | None) -> "Unknowns":
         """Return unknowns that are all on this process and count as one field, as those of a file do."""
         mesh = None if nodal_mesh is None else functools.partial(_held, nodal_mesh)
-        return cls(SERIAL, size, np.zeros(size, np.int16), mesh=mesh)
+        names = () if nodal_mesh is None else tuple(field.name for field in nodal_mesh.all_fields)
+        return cls(SERIAL, size, np.zeros(size, np.int16), mesh=mesh, names=names)
 
     def on(self, nodal_mesh: NodalMesh | None) -> "Unknowns":
         """Return the unknowns with a mesh of the same fields and other derived ones, which rank 0 alone passes."""
@@ -67,7 +70,10 @@ class Unknowns:
         """Return the mesh on rank 0, and None elsewhere. This is collective."""
         if self.mesh is None:
             self.comm.allgather(None)  # a rank that pickling has detached says so here
-            raise FemRomError("This model has no mesh: it was made from matrices or snapshots, not a Problem.")
+            raise FemRomError(
+                "This model has no mesh: it was made from matrices or snapshots, not a Problem. For snapshots, give "
+                "hopgd their function space, as space=V."
+            )
         return self.mesh()
 
     def labelled(self) -> "Unknowns":

@@ -9,7 +9,7 @@ from fem_rom.model.fields.cell_points import CellPoints
 from fem_rom.model.fields.formulas import Formula
 from fem_rom.model.fields.motion import moved
 from fem_rom.model.fields.nodal_mesh import Field, NodalMesh
-from fem_rom.runtime.arrays import Array, batches, squared_norms
+from fem_rom.runtime.arrays import Array, batches
 from fem_rom.runtime.parallel import gathered, on_first_rank, together
 
 _AT_ONCE = 2**14  # points in cells, so that a formula's intermediate results stay in the cache
@@ -47,13 +47,6 @@ def values_of(nodal_mesh: NodalMesh, field: Field | Formula, x: Array, point: Ar
 def is_real(values: Array) -> bool:
     """Tell whether the values are real, up to rounding."""
     return not np.iscomplexobj(values) or abs(values.imag).max(initial=0) <= _ROUNDED * abs(values).max(initial=0)
-
-
-def largest(values: Array) -> float:
-    """Return the largest value of a real scalar field, or else the largest magnitude of the rows of `values`."""
-    if values.shape[1] == 1 and is_real(values):
-        return float(values.real.max())
-    return float(np.sqrt(squared_norms(values).max()))
 
 
 def root_mean_square(values: Array) -> float:

@@ -89,12 +89,28 @@ class Box:
             raise FemRomError(f"Expected one point, got {len(point)}.")
         return point
 
-    def points(self, mu: Points) -> Array:
-        """Check points, and return them with shape (s,) for one and (P, s) for several."""
-        if mu is None and not self.names:
-            mu = ()
+    def points(self, mu: Points, remedy: str = "") -> Array:
+        """Check points, and return them with shape (s,) for one and (P, s) for several.
+
+        `remedy` ends the message about a point that is outside.
+        """
         if values := self._plain(mu):
             return np.array(values, float)
+        array = self._shaped(mu)
+        # Arithmetic on the bounds may land a few units of rounding beyond them.
+        slack = 1e-15 * np.maximum(abs(self.lower), abs(self.upper))
+        self._require((array >= self.lower - slack) & (array <= self.upper + slack), array, remedy)
+        return np.clip(array, self.lower, self.upper)
+
+    def points_anywhere(self, mu: Points) -> Array:
+        """Check points as `points` does, but let them lie outside the box."""
+        array = self._shaped(mu)
+        self._require(np.isfinite(array), array, "")
+        return array
+
+    def _shaped(self, mu: Points) -> Array:
+        if mu is None and not self.names:
+            mu = ()
         if isinstance(mu, np.ndarray) and mu.ndim == 2:  # checking copies them
             memory.require(10.0 * mu.size, f"Checking {len(mu):,} points", "Evaluate them in pieces.")
         array = np.atleast_1d(numeric(self._ordered(mu), "Parameter values", real=True))
@@ -103,17 +119,18 @@ class Box:
                 f"A point has {len(self)} value(s), for {', '.join(self.names) or 'no Parameter'}, and P points have "
                 f"shape (P, {len(self)}); got shape {array.shape}."
             )
-        # Arithmetic on the bounds may land a few units of rounding beyond them.
-        slack = 1e-15 * np.maximum(abs(self.lower), abs(self.upper))
-        inside = (array >= self.lower - slack) & (array <= self.upper + slack)
-        if not inside.all():
-            where = tuple(np.argwhere(~inside)[0])
+        return array
+
+    def _require(self, is_valid: Array, array: Array, remedy: str) -> None:
+        """Raise an error that names the first of the points' values that is not valid."""
+        if not is_valid.all():
+            where = tuple(np.argwhere(~is_valid)[0])
             name, value = self.names[where[-1]], array[where]
             row = f" in point {where[0]}" if array.ndim == 2 else ""
             if np.isnan(value):
                 raise FemRomError(f"Parameter '{name}' is NaN{row}.")
-            raise FemRomError(f"Parameter '{name}' = {value}{row} is outside its range {list(self.ranges[name])}.")
-        return np.clip(array, self.lower, self.upper)
+            bounds = list(self.ranges[name])
+            raise FemRomError(f"Parameter '{name}' = {value}{row} is outside its range {bounds}.{remedy}")
 
     def _plain(self, mu: Any) -> Sequence[float] | None:
         """Return the values of `mu` if it is one point of Python numbers in the box. This spares the full check."""
@@ -177,6 +194,11 @@ def agreed_points(comm: Comm, box: Box, mu: Points) -> Array:
     """Check the points of a collective call, which every rank must pass alike."""
     with together(comm):
         points = box.points(mu)
+    require_agreed(comm, points)
+    return points
+
+
+def require_agreed(comm: Comm, points: Array) -> None:
+    """Raise unless all ranks have the same points."""
     if not all(np.array_equal(other, points) for other in comm.allgather(points)):
         raise FemRomError("This call is collective, and the ranks passed different points.")
-    return points

@@ -26,6 +26,13 @@ def checked_range(name: object, bounds: Any) -> tuple[float, float]:
     return lower, upper
 
 
+def checked_unit(name: str, unit: Any) -> str | None:
+    """Return the label of a unit without its padding, or None if there is none."""
+    if unit is not None and not (isinstance(unit, str) and " ".join(unit.split()).isprintable()):
+        raise FemRomError(f"The unit of '{name}' must be a printable string, such as 'W/(m K)'; not {unit!r:.60}.")
+    return " ".join((unit or "").split()) or None
+
+
 def checked_tolerance(tol: Any) -> float:
     if not isinstance(tol, numbers.Real) or not 0 < float(tol) < 1:
         raise FemRomError(f"tol is a relative error and must lie between 0 and 1, not {tol!r}.")

@@ -13,9 +13,10 @@ from fem_rom.api.full_order import (
     NonlinearLoopModel,
     ProblemBase,
     TransientFullOrderModel,
+    labels_of,
     reducible,
 )
-from fem_rom.api.model import Model
+from fem_rom.api.model import Model, with_labels
 from fem_rom.errors import FemRomError
 from fem_rom.parameters.checks import checked_count, checked_tolerance
 from fem_rom.reduction.bounds.certifier import with_bounds
@@ -28,7 +29,7 @@ from fem_rom.reduction.paper.sampled import SampledModel, reduce_sampled
 from fem_rom.reduction.paper.sampling import Cross, Grid
 from fem_rom.reduction.pieces import reduce_whole_box
 from fem_rom.reduction.reductor import Reductor
-from fem_rom.reduction.refinement import MAX_RANK, with_fine_enough_interpolation
+from fem_rom.reduction.refinement import MAX_RANK, finished, with_fine_enough_interpolation
 from fem_rom.reduction.steady.reductor import SteadyReductor
 from fem_rom.reduction.transient.reductor import TransientReductor
 
@@ -73,7 +74,8 @@ def reduce(
     if not isinstance(certify, bool | np.bool_):
         raise FemRomError(f"certify must be True or False, not {certify!r:.60}.")
     build = functools.partial(_reduced, full_order, sampling, tol, max_rank)
-    return with_bounds(full_order, tol, build) if certify else build()
+    build = functools.partial(with_bounds, full_order, tol, build) if certify else build
+    return finished(build, functools.partial(with_labels, labels=labels_of(problem)))
 
 
 def _reduced(full_order: FullOrderModel, sampling: Cross | Grid | None, tol: float, max_rank: int) -> Model:

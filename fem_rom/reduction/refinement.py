@@ -4,12 +4,15 @@ import contextlib
 import logging
 import math
 from collections.abc import Callable, Iterator
+from typing import Any
 
 from fem_rom.algebra.affine.system import AffineSystem
 from fem_rom.algebra.eim_error import FIRST_ACCURACY, TooCoarseError
 from fem_rom.algebra.evolution import AffineEvolution
 from fem_rom.algebra.nonlinear.loop import NonlinearEvolution
 from fem_rom.algebra.nonlinear.residual import NonlinearDecomposition
+from fem_rom.api.model import Model
+from fem_rom.errors import ConvergenceError
 from fem_rom.reduction.report import Stopwatch
 from fem_rom.runtime import memory
 from fem_rom.runtime.parallel import Comm, blas_threads, one_thread
@@ -53,3 +56,13 @@ def with_fine_enough_interpolation[S: (AffineSystem, AffineEvolution, NonlinearD
             except TooCoarseError as error:
                 (accuracy,) = error.args
                 logger.info("Approximating the coefficients again, to %.0e", accuracy)
+
+
+def finished[M: Model](build: Callable[[], M], finish: Callable[[Any], M]) -> M:
+    """Apply a last step to the model that `build` makes; or if that misses its tolerance, to the best one."""
+    try:
+        model = build()
+    except ConvergenceError as error:
+        error.best = finish(error.best) if isinstance(error.best, Model) else error.best
+        raise
+    return finish(model)

@@ -103,8 +103,11 @@ def require_none(table: Table) -> None:
         )
 
 
-def read(table: Table, rows: Array, form: str | None) -> TimeColumn:
-    """Read the times of the numbered `rows`, from the columns that the table has kept as text."""
+def read(table: Table, rows: Array, form: str | None, model_unit: str | None) -> TimeColumn:
+    """Read the times of the numbered `rows`, from the columns that the table has kept as text.
+
+    They become seconds, unless the model's time has another unit.
+    """
     *date, name = table.texts
     numbers, scale = table.values[rows, table.names.index(name)], table.scales.get(name)
     cells, unit = [table.texts[name][row] for row in rows], _unit(table)
@@ -116,6 +119,15 @@ def read(table: Table, rows: Array, form: str | None) -> TimeColumn:
         raise FemRomError(f"{place(cells.index(''))}: the time is missing.")
     if scale is not None and not 0 < scale < np.inf:
         raise FemRomError(f"--scale for the column {name!r} must be a positive number, not {scale:g}.")
+    if scale is None and model_unit and _SECONDS.get(own := headers.key(model_unit)) != 1:
+        is_alike = unit in ("", "-") or _SECONDS.get(unit, unit) == _SECONDS.get(own, own)
+        if np.isnan(numbers[0]) or not is_alike:
+            given = "dates or clock times, which count in seconds" if np.isnan(numbers[0]) else f"times in {unit}"
+            raise FemRomError(
+                f"{table.path}: the column {name!r} has {given}, and the model's time is in {model_unit}. Give the "
+                f"factor between them, as --scale '{name}=FACTOR'."
+            )
+        scale = 1.0
     if np.isnan(numbers[0]):
         if date and not re.match(r"\d+[-/.]", cells[0]):
             days = (_as_date(table.texts[date[0]][row]) for row in rows)

@@ -7,7 +7,9 @@ from collections.abc import Sequence
 
 from fem_rom.errors import FemRomError
 
-_WITH_UNIT = re.compile(r"(.+?)\s*(?:\[([^\[\]]*)\]|\((.*)\)|/\s*(\S+)|\sin\s+(\S+))")
+_IN_BRACKETS = re.compile(r"(.+?)\s*\[([^\[\]]*)\]")  # tried first, since a name or a unit may hold a slash
+_WITH_UNIT = re.compile(r"(.+?)\s*(?:\((.*)\)|/\s*(\S+)|\sin\s+(\S+))")
+_SAME_SIGNS = str.maketrans("*·⋅[]−μ", "   ()-u")
 _PLAIN_SI = re.compile(r"(m|kg|s|K|A|N|Pa|J|W|V|T|Hz|rad|[-\d\s/*·^.()−])*")
 
 
@@ -18,14 +20,19 @@ def key(name: str) -> str:
 
 def split(cell: str) -> tuple[str, str]:
     """Split `x [mm]`, `x (mm)`, `x / mm` or `x in mm` into the name and the unit."""
-    match = _WITH_UNIT.fullmatch(cell)
+    match = _IN_BRACKETS.fullmatch(cell) or _WITH_UNIT.fullmatch(cell)
     return (match[1], "".join(filter(None, match.groups()[1:])).strip()) if match else (cell, "")
 
 
 def matching(header: list[str], name: str) -> list[int]:
     """Find the columns that have a name: as we write it; else exactly; else in any case; else before a unit."""
     written = as_text(name)
-    tests = (lambda c: c == written, lambda c: c == name, lambda c: key(c) == key(name), lambda c: split(c)[0] == name)
+    tests = (
+        lambda cell: cell == written,
+        lambda cell: cell == name,
+        lambda cell: key(cell) == key(name),
+        lambda cell: split(cell)[0] in (name, written),
+    )
     each = ([i for i, cell in enumerate(header) if test(cell)] for test in tests)
     return next(filter(None, each), None) or [i for i, cell in enumerate(header) if key(split(cell)[0]) == key(name)]
 
@@ -48,6 +55,17 @@ def is_plain_si(unit: str) -> bool:
     """
     unit = unicodedata.normalize("NFKC", unit)
     return bool(_PLAIN_SI.fullmatch(unit)) and not re.search(r"(?<![/(·*])m[A-Za-z]", unit)
+
+
+def is_same_unit(first: str, second: str) -> bool:
+    """Tell whether two labels differ only in spelling, as m^2 and m² do. The case counts: mPa is not MPa."""
+
+    def spelled(unit: str) -> str:
+        unit = re.sub(r"\^|\*\*", "", unicodedata.normalize("NFKC", unit)).translate(_SAME_SIGNS)
+        unit = re.sub(r" ?([/()]) ?", r"\1", " ".join(unit.split())).replace("degC", "°C")
+        return "1" if unit == "-" else unit
+
+    return spelled(first) == spelled(second)
 
 
 def as_text(name: str) -> str:

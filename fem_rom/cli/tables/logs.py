@@ -13,6 +13,7 @@ from fem_rom.cli.tables.resampling import TYPED
 from fem_rom.cli.tables.stamps import CLOCK_TIMES, DAY, NUMBERS, TimeColumn
 from fem_rom.cli.tables.table import Table
 from fem_rom.errors import FemRomError
+from fem_rom.model.labels import Labels, in_unit
 from fem_rom.model.systems.scheme import Scheme
 from fem_rom.model.systems.timeline import Schedule
 from fem_rom.model.twin.signals import outside
@@ -40,18 +41,21 @@ class Log:
     warnings: dict[str, str]
 
 
-def read(options: argparse.Namespace, names: dict[str, str], scheme: Scheme, other: str | None) -> Log:
+def read(options: argparse.Namespace, names: dict[str, str], scheme: Scheme, other: str | None, labels: Labels) -> Log:
     """Read the table of --inputs, in which each input has the column that `names` gives.
 
     `other` is the command's other table, if it has one. Then --sheet is for that, and --scale and --where may be.
     """
     schedule, table, columns = scheme.timeline.schedule, _table(options, names, other), list(names.values())
     values = table.values[:, [table.names.index(column) for column in columns]]
+    of_units = table.unit_warnings({column: labels.of_parameters.get(name) for name, column in names.items()})
+    values = _within(table, names, values, schedule, labels)
     if table.texts:
         has_time = np.array(list(map(bool, list(table.texts.values())[-1])))
         rows = np.flatnonzero(has_time | ~np.isnan(values).all(axis=1))
-        times = clocks.past_midnight(clocks.read(table, rows, options.time_format))
-        clock, values = _clock(table.path, times, options, scheme), _within(table, names, values, schedule)
+        time_unit = labels.of_parameters.get(schedule.box.names[-1])
+        times = clocks.past_midnight(clocks.read(table, rows, options.time_format, time_unit))
+        clock = _clock(table.path, times, options, scheme)
         rows, at, values = _merged(table, columns, rows, clock, values[rows])
         edges = resampling.edges_until(schedule, at[-1], table.path)
         at = resampling.snapped(at, edges)
@@ -59,7 +63,7 @@ def read(options: argparse.Namespace, names: dict[str, str], scheme: Scheme, oth
     else:
         _require_steps(table, options)
         rows, edges = np.arange(len(values)), np.append(schedule.origin, schedule.times_of(0, len(values)))
-        at, values = edges[1:], _within(table, names, values, schedule)
+        at = edges[1:]
         clock = LogClock(table.path, TimeColumn(NUMBERS, at), schedule.origin, schedule.origin)
         notes = [f"{table.path} has no time column, so each row is one step: {_run(edges)}."]
     signals, firsts, ways = {}, {}, dict[str, list[str]]()
@@ -68,8 +72,7 @@ def read(options: argparse.Namespace, names: dict[str, str], scheme: Scheme, oth
         signals[name], firsts[name], way = resampling.signal(at, own, edges, is_held=options.between == "hold")
         ways.setdefault(way, []).append(name)
     notes += [f"{', '.join(listed)}: {way}." for way, listed in ways.items()]
-    warnings = table.warnings | ({"units": table.doubtful_units} if table.doubtful_units else {})
-    return Log(signals, firsts, clock, (at[0], at[-1]), table, notes + table.notes, warnings)
+    return Log(signals, firsts, clock, (at[0], at[-1]), table, notes + table.notes, table.warnings | of_units)
 
 
 def _table(options: argparse.Namespace, names: dict[str, str], other: str | None) -> Table:
@@ -115,7 +118,7 @@ def _table(options: argparse.Namespace, names: dict[str, str], other: str | None
     return tables.read(path, tables.Request(choose, f"the inputs {', '.join(wanted)}", own, True, (), optional, log))
 
 
-def _within(table: Table, names: dict[str, str], values: Array, schedule: Schedule) -> Array:
+def _within(table: Table, names: dict[str, str], values: Array, schedule: Schedule, labels: Labels) -> Array:
     """Return the inputs' columns, if each has values and all are in its range."""
     ranges = np.array([schedule.inputs.ranges[name] for name in names])
     for (name, column), own, (lower, upper) in zip(names.items(), values.T, ranges, strict=True):
@@ -124,8 +127,9 @@ def _within(table: Table, names: dict[str, str], values: Array, schedule: Schedu
         if len(bad := np.flatnonzero(outside(own, (lower, upper)))):
             how = "after --scale" if column in table.scales else table.units.get(column, "")
             value, more = f"{own[bad[0]]:.15g} {how}".rstrip(), f", as are {len(bad) - 1:,} more" * (len(bad) > 1)
+            bounds = in_unit(f"[{lower:g}, {upper:g}]", labels.of_parameters.get(name))
             raise FemRomError(
-                f"{table.place(bad[0], column)}: {value} is outside the range [{lower:g}, {upper:g}] of the input "
+                f"{table.place(bad[0], column)}: {value} is outside the range {bounds} of the input "
                 f"{name!r}{more}. Correct it, empty the cell to bridge it, or build the model for a wider range."
             )
     return np.clip(values, *ranges.T)

@@ -4,8 +4,8 @@ import argparse
 import contextlib
 import itertools
 import re
-from collections.abc import Callable, Collection, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 
 from fem_rom.cli.tables import headers, rows, signatures, workbooks
 from fem_rom.cli.tables.cells import RECOMPUTE, Numbers, is_number
@@ -13,6 +13,7 @@ from fem_rom.cli.tables.filters import Filter
 from fem_rom.cli.tables.sheets import Sheet
 from fem_rom.cli.tables.text import numbered_lines
 from fem_rom.errors import FemRomError
+from fem_rom.model.labels import with_unit
 from fem_rom.runtime.arrays import Array
 
 _MOST_ABOVE, _MOST_UNUSED = 500, 50
@@ -58,11 +59,15 @@ class Table:
     def place(self, row: int, name: str) -> str:
         return f"{self.path}, line {self.lines[row]}, column {self.columns[name] + 1} ({name})"
 
-    @property
-    def doubtful_units(self) -> str | None:
-        """A warning of the units that are not plain SI, if there are any."""
-        listed = ", ".join(f"{name} is in {unit}" for name, unit in self.units.items() if not headers.is_plain_si(unit))
-        return f"In the table {listed}, and nothing was converted. {SCALE}" if listed else None
+    def unit_warnings(self, expected: Mapping[str, str | None], assumes_si: bool = True) -> dict[str, str]:
+        """Warn of each column whose unit is not the model's `expected` one; or if that has none, is not plain SI."""
+        faults = []
+        for name, unit in self.units.items():
+            if (own := expected.get(name)) and not headers.is_same_unit(unit, own):
+                faults.append(f"{name} is in {unit} where the model has {own}")
+            elif not own and assumes_si and not headers.is_plain_si(unit):
+                faults.append(f"{name} is in {unit}")
+        return {"units": f"In the table {', '.join(faults)}, and nothing was converted. {SCALE}"} if faults else {}
 
     @property
     def notes(self) -> list[str]:
@@ -103,6 +108,7 @@ class Request:
         options: The command line's `encoding`, `decimal`, `sheet`, `scale` and `where`.
         may_be_missing: Whether an empty cell stands for NaN.
         leading: The names to read, if the table may be one that we wrote with these as its first columns.
+        units: The model's units for those, which a table that we wrote has after the names.
         optional: The columns of `scale` and `where` that the table may lack, since they can be another one's.
     """
 
@@ -113,6 +119,7 @@ class Request:
     leading: Sequence[str] = ()
     optional: Collection[str] = ()
     log: LogLayout | None = None
+    units: Mapping[str, str] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -155,7 +162,7 @@ def read(path: str, request: Request) -> Table:
 def _table(path: str, lines: Iterator[tuple[int, str]], request: Request, sheet: Sheet | None = None) -> Table:
     start, options = list(itertools.islice(lines, _MOST_ABOVE)), request.options
     texts = [line for _, line in start]
-    header = (None if sheet else _own_header(texts, request.leading)) or _header(path, texts, request)
+    header = (None if sheet else _own_header(texts, request)) or _header(path, texts, request)
     header_line, names, titles = start[header.index][0], header.names, header.cells
     columns = [headers.column(path, titles, name) for name in names]
     given = [name for name, _ in (*options.scale, *options.where)]
@@ -164,7 +171,9 @@ def _table(path: str, lines: Iterator[tuple[int, str]], request: Request, sheet:
     scales = {headers.column(path, titles, name): factor for name, factor in options.scale if name in applied}
     by_name, log = dict(zip(names, columns, strict=True)), request.log
     timed: dict[str, list[str]] = {name: [] for name in names if log and name in log.times}
-    units = {name: headers.split(titles[j])[1] for name, j in by_name.items()}
+    # A parameter's own name may look like a name and a unit, as "a/b" does.
+    is_bare = {name: name in request.leading and titles[j] == headers.as_text(name) for name, j in by_name.items()}
+    units = {name: "" if is_bare[name] else headers.split(titles[j])[1] for name, j in by_name.items()}
     under = _units_under(header, texts, [by_name[name] for name in timed], log) if log else []
     units |= {name: under[j] for name, j in by_name.items() if j < len(under) and under[j]}
     used = {*columns, *where.texts}
@@ -207,15 +216,16 @@ def _units_under(header: _Header, lines: list[str], times: list[int], log: LogLa
     return cells if log.is_unit(unit) or (unit == "-" and not any(map(is_number, cells))) else []
 
 
-def _own_header(lines: list[str], names: Sequence[str]) -> _Header | None:
+def _own_header(lines: list[str], request: Request) -> _Header | None:
     """Recognize the header of a table that we wrote.
 
     Its names may look like comments or numbers, or hold delimiters.
     """
-    if not names or len(lines) < 2:
+    if not (names := request.leading) or len(lines) < 2:
         return None
     cells, below = rows.split(lines[0], ","), rows.split(lines[1], ",")
-    is_ours = cells[: len(names)] == list(map(headers.as_text, names)) and len(below) == len(cells) > 1
+    written = [with_unit(headers.as_text(name), request.units.get(name)) for name in names]
+    is_ours = cells[: len(names)] == written and len(below) == len(cells) > 1
     return _Header(0, ",", cells, list(names)) if is_ours and all(map(is_number, below[: len(names)])) else None
 
 

@@ -4,7 +4,7 @@ Forms are assembled on the moved mesh itself, so every element, normal and cell 
 """
 
 import contextlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,7 @@ from dolfinx import fem
 from fem_rom.errors import FemRomError
 from fem_rom.fem.compilation.compiler import Compiler
 from fem_rom.fem.eim.profiles import Profile
-from fem_rom.fem.eim.remainders import Remainder
+from fem_rom.fem.eim.remainders import Interpolated, Remainder
 from fem_rom.fem.eim.samples import Modes, sampled_factors
 from fem_rom.fem.eim.submeshes import nodes_in
 from fem_rom.fem.script.parameter import Parameter, holding, overwritten, parameters_in
@@ -30,6 +30,26 @@ from fem_rom.runtime.parallel import together
 _SCAN, _CLOSEST = 16, 64  # points for all cells, by the parameter; and the worst cells, which are tried at more
 _ON_A_LINE, _IN_A_BOX = 256, 4096  # those further points, for one parameter and for several
 _FLAT = 1e-10  # a cell that is left with less of its volume counts as inverted
+
+
+def affine_displacement(
+    profile: Profile, values: Callable[[Array], Array], box: Box, compiler: Compiler, quoted: str
+) -> Interpolated:
+    """Decompose a displacement into affine terms, to rounding. `values` gives its `profile` at a point. Collective."""
+    comm = profile.sample.mesh.comm
+
+    def real_values(point: Array) -> Array:
+        entries = values(point)
+        with together(comm):
+            if abs(entries.imag).max(initial=0) > _FLAT * abs(entries).max(initial=0):  # C's cpow leaves some rounding
+                raise FemRomError(f"{quoted} is complex at {box.describe(point)}.")
+        return entries.real
+
+    factors = sampled_factors(profile.expression, profile.sample, box, compiler, None, quoted)
+    affine = Remainder(real_values, factors, quoted, box, comm).interpolated(FINEST)
+    if affine.error > FINEST:
+        raise FemRomError(f"{quoted} has a kink or a narrow feature that moves. Write it as a sum of p * d terms.")
+    return affine
 
 
 class Motion:
@@ -56,11 +76,7 @@ class Motion:
         self._dofs[msh.geometry.dofmaps[0]] = W.dofmap.list
         everywhere = np.ones(size_with_ghosts(W), bool)
         self._profile = profile = Profile(given, W, (), everywhere, compiler, "displacement")
-        quoted = f"The displacement {shown(given)}"
-        factors = sampled_factors(profile.expression, profile.sample, box, compiler, None, quoted)
-        affine = Remainder(self._displacement, factors, quoted, box, msh.comm).interpolated(FINEST)
-        if affine.error > FINEST:
-            raise FemRomError(f"{quoted} has a kink or a narrow feature that moves. Write it as a sum of p * d terms.")
+        affine = affine_displacement(profile, self._displacement, box, compiler, f"The displacement {shown(given)}")
         self.coefficients = [apply("real", coefficient) for coefficient, _ in affine.pairs]
         at_nodes = [self._at_nodes(mode) for _, mode in affine.pairs]
         self._modes = np.reshape(at_nodes, (len(at_nodes), *self._rest.shape))
@@ -74,11 +90,7 @@ class Motion:
 
     def _displacement(self, point: Array) -> Array:
         with self.placed_at_mode(None), holding(self._parameters, self._box, point):
-            values = self._profile()
-        with together(self.mesh.comm):
-            if abs(values.imag).max(initial=0) > _FLAT * abs(values).max(initial=0):  # C's cpow leaves some rounding
-                raise FemRomError(f"The displacement is complex at {self._box.describe(point)}.")
-        return values.real
+            return self._profile()
 
     def _at_nodes(self, values: Array) -> Array:
         gdim = self.mesh.geometry.dim

@@ -54,4 +54,4 @@ def unknowns_of(setting: Setting, names: Sequence[str], recipes: Sequence[Recipe
     gathered = functools.cache(lambda: gathered_mesh(make_parts(), blocks.comm))
     whole_mesh = local_mesh if blocks.comm.size == 1 else gathered
     derived = tuple(recipe.formula.name for recipe in recipes)
-    return Unknowns(blocks.comm, blocks.size, labels, len(names), whole_mesh, derived, local_mesh)
+    return Unknowns(blocks.comm, blocks.size, labels, len(names), whole_mesh, derived, local_mesh, names=tuple(names))

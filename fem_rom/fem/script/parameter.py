@@ -16,7 +16,7 @@ from fem_rom.fem.script.numpy_functions import add_numpy_functions
 from fem_rom.fem.script.uses import Uses, flattened
 from fem_rom.fem.script.varying import Iterate, VaryingFunction
 from fem_rom.parameters.box import Box
-from fem_rom.parameters.checks import checked_range
+from fem_rom.parameters.checks import checked_range, checked_unit
 from fem_rom.parameters.coefficients import Coefficients
 from fem_rom.parameters.expressions import Expr
 from fem_rom.runtime.arrays import Array
@@ -43,11 +43,14 @@ class Parameter(fem.Constant):
     Forms that use it still work in plain DOLFINx, with whatever `value` it is given. `Problem.at` sets that.
     A model follows it only where it stands in the forms themselves. So it notes where its value was copied out,
     and `Problem` warns of those places. NumPy's elementary functions copy nothing: `np.sqrt(k / 2)` stays in UFL.
+
+    `unit` is a label for plots and tables, such as "K". Nothing is converted.
     """
 
-    def __init__(self, mesh: Any, name: str, lower: float, upper: float) -> None:
+    def __init__(self, mesh: Any, name: str, lower: float, upper: float, unit: str | None = None) -> None:
         self.name = name
         self.lower, self.upper = checked_range(name, (lower, upper))
+        self.unit = checked_unit(name, unit)
         if not isinstance(mesh, Mesh | ufl.Mesh):
             what = type(self).__name__
             raise FemRomError(f"The first argument of {what} '{name}' must be a mesh, not a {type(mesh).__name__}.")

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from fem_rom.model.data import ModelData
+from fem_rom.model.peaks import Peak
 from fem_rom.model.sensors import Sensors
-from fem_rom.model.values import WholeField, largest
 from fem_rom.runtime.arrays import Array
 
 _NUDGE = 1e-3  # the share of a deviation over which a quantity's slope is taken
@@ -68,13 +68,6 @@ class Deviations:
         frame = self._frame.main_part()
         return np.linalg.norm(self._data.solution(frame.of_y, frame.at), axis=0)
 
-    def maximum(self, field: str) -> float:
-        """Return that of a field at the node where it is largest."""
-        data, measure = self._data, WholeField(self._data, field)
-
-        def maxima(ys: Array, points: Array) -> Array:
-            return np.array(
-                [measure(largest, at, x) for at, x in zip(points, data.solution(ys, points[0]), strict=True)]
-            )
-
-        return float(self._frame.main_part().std(maxima)[0])
+    def maximum(self, field: str, *, region: Any = None) -> float:
+        """Return that of a field at the node of a region where it is largest."""
+        return float(self._frame.main_part().std(Peak(self._data, field, region))[0])

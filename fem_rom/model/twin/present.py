@@ -9,10 +9,10 @@ import numpy as np
 
 from fem_rom.errors import FemRomError
 from fem_rom.model.data import ModelData
+from fem_rom.model.peaks import Peak
 from fem_rom.model.sensors import Sensors
 from fem_rom.model.twin.runs import RunState, loop_at, warn_if_beyond
 from fem_rom.model.twin.signals import require_data_for
-from fem_rom.model.values import WholeField, largest
 from fem_rom.parameters.checks import numeric
 from fem_rom.runtime.arrays import Array
 
@@ -97,10 +97,10 @@ class PresentStep(abc.ABC):
         readings = self._asked(lambda y, at: sensors(y[None], at[None])[0], field)
         return readings[..., 0] if readings.shape[-1] == 1 else readings
 
-    def maximum(self, field: str) -> float:
-        """Return the largest value of a field or a derived field at the nodes; or magnitude, if it has components."""
-        measure = WholeField(self._data, field)
-        return self._asked(lambda y, at: measure(largest, at, self._data.solution(y, at)), field)
+    def maximum(self, field: str, *, region: Any = None) -> float:
+        """Return the largest value of a field or a derived field in a region, as `Model.maximum` does."""
+        peak = Peak(self._data, field, region)
+        return self._asked(lambda y, at: float(peak(y[None], at[None])[0]), field)
 
     def _asked(self, quantity: Callable[[Array, Array], Any], name: str | None) -> Any:
         """Evaluate a function of the coordinates and the frame's point. Before the first step, no input has a value."""

@@ -13,7 +13,6 @@ from fem_rom.algebra.eigen.definite import Prover
 from fem_rom.algebra.eigen.energy import EnergyForm
 from fem_rom.api.full_order import FullOrderModel
 from fem_rom.api.model import Model, data_of, with_data
-from fem_rom.errors import ConvergenceError
 from fem_rom.model.bounds.certificate import Certificate, PieceCertificate, pieces_of
 from fem_rom.model.bounds.dual_norms import DualNorm
 from fem_rom.model.bounds.evaluation import PointBounds
@@ -29,7 +28,7 @@ from fem_rom.reduction.bounds.constraints import ConstraintSet
 from fem_rom.reduction.bounds.curvatures import curvatures_of
 from fem_rom.reduction.bounds.dual_norms import dual_norm
 from fem_rom.reduction.bounds.residuals import ResidualVectors
-from fem_rom.reduction.refinement import build_threads
+from fem_rom.reduction.refinement import build_threads, finished
 from fem_rom.runtime.arrays import Array
 from fem_rom.runtime.parallel import together
 
@@ -42,16 +41,7 @@ def with_bounds(full_order: FullOrderModel, tol: float, build: Callable[[], Mode
     premises.require_steady_and_affine(full_order)
     with contextlib.ExitStack() as resources:
         certifier = Certifier(full_order, full_order.affine_system(tol), resources)
-
-        def certified(model: Model) -> Model:
-            return with_data(model, certifier.certified(data_of(model)))
-
-        try:
-            model = build()
-        except ConvergenceError as error:
-            error.best = certified(error.best) if isinstance(error.best, Model) else error.best
-            raise
-        return certified(model)
+        return finished(build, lambda model: with_data(model, certifier.certified(data_of(model))))
 
 
 class Certifier:

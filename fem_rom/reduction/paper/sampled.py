@@ -1,5 +1,6 @@
 """The paper's model: Chebyshev BiCG on the lines of a cross or a grid, then HOPGD at its nodes."""
 
+import functools
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ from fem_rom.algebra.affine.system import AffineSystem
 from fem_rom.algebra.eim_error import first_effect
 from fem_rom.algebra.solvers.choice import needing_mumps
 from fem_rom.algebra.solvers.solver import Solver
-from fem_rom.api.model import Model
+from fem_rom.api.model import Model, with_labels
 from fem_rom.errors import ConvergenceError, FemRomError, SingularError
 from fem_rom.lines.line import Line
 from fem_rom.lines.solving import LineSolver, solve_lines, solved_line
@@ -20,6 +21,7 @@ from fem_rom.reduction.accuracy.summary import Accuracy
 from fem_rom.reduction.paper.line_snapshots import LineSnapshots, SampledFit
 from fem_rom.reduction.paper.reductor import LineReductor, surpass
 from fem_rom.reduction.paper.sampling import MOST_MODES, Cross, Grid
+from fem_rom.reduction.refinement import finished
 from fem_rom.reduction.report import Stopwatch, model_data, solver_report
 from fem_rom.runtime import memory
 from fem_rom.runtime.parallel import one_thread, together
@@ -50,7 +52,9 @@ class SampledModel(Model):
         tol = self.report.tol if tol is None else checked_tolerance(tol)
         check_size(self._snapshots.estimator.system, sampling, new_lines=False)
         with one_thread():
-            return _model(self._snapshots, sampling, self._snapshots.fit(sampling, FIT * tol), tol, Stopwatch())
+            fit = self._snapshots.fit(sampling, FIT * tol)
+            build = functools.partial(_model, self._snapshots, sampling, fit, tol, Stopwatch())
+            return finished(build, functools.partial(with_labels, labels=self._data.labels))
 
 
 def _model(

@@ -9,8 +9,8 @@ import numpy as np
 
 from fem_rom.algebra.affine.system import AffineSystem
 from fem_rom.analysis.estimation import Estimate, estimate
-from fem_rom.api.full_order import ProblemBase, reducible
-from fem_rom.api.model import Model, data_of
+from fem_rom.api.full_order import ProblemBase, labels_of, reducible
+from fem_rom.api.model import Model, data_of, with_labels
 from fem_rom.basis.hopgd import Decomposition, NodeLayout, anchored
 from fem_rom.errors import ConvergenceError
 from fem_rom.parameters.box import Box
@@ -72,7 +72,11 @@ def estimate_successively(
     full_order, tol = reducible(problem), checked_tolerance(tol)
     count = None if runs is None else checked_count("runs", runs)
     data = {"observed": observed, "points": points, "noise": noise, "field": field, "discrepancy": discrepancy}
-    scheme = functools.partial(_scheme, estimator=functools.partial(estimate, **data), nodes=nodes, tol=tol, runs=count)
+
+    def estimator(model: Model) -> Estimate:
+        return estimate(with_labels(model, labels_of(problem)), **data)
+
+    scheme = functools.partial(_scheme, estimator=estimator, nodes=nodes, tol=tol, runs=count)
     return with_fine_enough_interpolation(full_order.affine_system, tol, lambda system, _: scheme(system))
 
 

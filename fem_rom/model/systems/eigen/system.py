@@ -19,6 +19,7 @@ from fem_rom.runtime.arrays import Array
 
 EIGENVALUE = "eigenvalue"
 """The name of the output a(u, u), which every model of an eigenproblem has."""
+FREQUENCY = "frequency"
 
 
 def stiffness_and_mass(theta: Array, terms: Array, split: int) -> tuple[Array, Array]:

@@ -10,6 +10,7 @@ from fem_rom.api.model import Model
 from fem_rom.basis.hopgd import decompose, layout_of, node_sizes
 from fem_rom.errors import ConvergenceError, FemRomError
 from fem_rom.model.data import ModelData
+from fem_rom.model.labels import Labels, result_names
 from fem_rom.model.report import Report
 from fem_rom.model.systems.separated import SeparatedExpansion
 from fem_rom.model.unknowns import Unknowns
@@ -28,30 +29,39 @@ def hopgd(
     names: Sequence[str] | None = None,
     max_modes: int = 500,
     comm: Any = None,
+    space: Any = None,
+    fields: Sequence[str] | None = None,
+    units: Mapping[str, str] | None = None,
+    description: str = "",
 ) -> Model:
     """Build a separated model of any snapshots, by HOPGD.
 
     Args:
         nodes: (N, s) points on a cross or a full grid, in any order. They span the model's box.
-        snapshots: The (N, n) vectors at them.
+        snapshots: The (N, n) vectors at them. With `space` they may be functions, and may have their ghosts.
         tol: The relative error to reach at every node.
         names: Of the parameters; by default mu1, mu2, ...
         comm: An MPI communicator, if each rank holds only its part of the vectors.
+        space: The DOLFINx function space whose numbering the vectors have, or a list for blocks that follow each other.
+            The model then has its mesh, for sensors, plots and XDMF, and the call is collective.
+        fields, units, description: As for `Problem`. `units` may name the parameters too.
     """
-    start, tol, comm = time.perf_counter(), checked_tolerance(tol), comm or SERIAL
-    max_modes = checked_count("max_modes", max_modes)
+    start, tol, max_modes = time.perf_counter(), checked_tolerance(tol), checked_count("max_modes", max_modes)
+    unknowns, snapshots = _on_mesh(space, snapshots, fields, comm)
+    comm = unknowns.comm if unknowns else comm or SERIAL
     with together(comm):
         nodes, snapshots = _checked_snapshots(nodes, snapshots)
+    unknowns = unknowns or Unknowns.plain(comm, snapshots.shape[1])
     layout = layout_of(nodes)
     names = [f"mu{j + 1}" for j in range(nodes.shape[1])] if names is None else list(names)
     if len(set(names)) != len(names) or len(names) != nodes.shape[1]:
         raise FemRomError(f"names must be {nodes.shape[1]} different strings, not {names}.")
     ranges: Mapping[str, Any] = {name: axis[[0, -1]] for name, axis in zip(names, layout.axes, strict=True)}
     box = Box(ranges)
+    labels = Labels.checked(units, description, dict.fromkeys(names), result_names((), unknowns.names))
     basis, coordinates = orthonormalized(snapshots, comm)
     fit = decompose(layout, coordinates, node_sizes(coordinates), tol, max_modes)
     separated, basis = SeparatedExpansion(box, layout.axes, fit.factors, fit.modes, "spline").compressed(basis)
-    unknowns = Unknowns.plain(comm, basis.shape[1])
     report = Report(
         method=f"HOPGD on {len(nodes)} snapshots",
         tol=tol,
@@ -61,10 +71,26 @@ def hopgd(
         modes=len(fit.modes),
         times={"total": comm.bcast(time.perf_counter() - start)},
     )
-    model = Model(ModelData(box, unknowns, basis, separated, report, nodes=nodes))
+    model = Model(ModelData(box, unknowns, basis, separated, report, nodes=nodes, labels=labels))
     if not fit.error <= tol:
         raise ConvergenceError(fit.shortfall(tol), model)
     return model
+
+
+def _on_mesh(space: Any, snapshots: Any, fields: Any, comm: Any) -> tuple[Unknowns | None, Any]:
+    """Return the unknowns of the snapshots' space, if they have one, and the snapshots without their ghosts."""
+    if space is None and isinstance(snapshots, list | tuple) and snapshots:
+        space = getattr(snapshots[0], "function_space", None)
+    if space is None:
+        if fields is not None:
+            raise FemRomError("fields names the parts of a function space. Pass that too, as space=V.")
+        return None, snapshots
+    from fem_rom.fem.fields.given_spaces import on_space  # only this needs DOLFINx
+
+    unknowns, rows = on_space(space, snapshots, fields)
+    if comm is not None and comm.size != unknowns.comm.size:
+        raise FemRomError(f"comm has {comm.size} rank(s), and the space's mesh {unknowns.comm.size}. Leave comm out.")
+    return unknowns, rows
 
 
 def _checked_snapshots(nodes: Any, snapshots: Any) -> tuple[Array, Array]:

@@ -1,53 +1,26 @@
-"""Figures of models, in the manner of the Chebyshev HOPGD paper's. They need matplotlib: the 'plot' extra.
-
-Each function draws on `ax`, or on a new pyplot figure, and returns the axes. Functions that take `names` show that
-pair of parameters, by default the first two.
-"""
+"""Figures over the parameters: errors, factors, eigenvalues, indices and estimates."""
 
 from collections.abc import Sequence
 from typing import Any
 
+import matplotlib.pyplot as plt
 import numpy as np
+from matplotlib.colors import LogNorm
+from matplotlib.patches import Rectangle
 
 from fem_rom.api.model import Model, data_of
-from fem_rom.errors import FemRomError, MissingLibraryError
-from fem_rom.model.fields.motion import moved
+from fem_rom.errors import FemRomError
+from fem_rom.model.labels import Labels
 from fem_rom.model.modes import eigen_system
-from fem_rom.model.pictures import Picture
+from fem_rom.model.systems.eigen.system import EIGENVALUE, FREQUENCY
 from fem_rom.parameters import chebyshev
 from fem_rom.parameters.box import Box, Point
 from fem_rom.parameters.checks import checked_count
+from fem_rom.plots.axes import plane_axes
 from fem_rom.runtime import memory
 from fem_rom.runtime.arrays import Array
-from fem_rom.runtime.parallel import gathered
-
-try:
-    import matplotlib.pyplot as plt
-    from matplotlib.collections import LineCollection
-    from matplotlib.colors import LogNorm
-    from matplotlib.patches import Rectangle
-except ImportError as error:
-    raise MissingLibraryError("Plots need matplotlib: pip install matplotlib") from error
-
-__all__ = [
-    "convergence",
-    "eigenvalues",
-    "error_map",
-    "estimation_path",
-    "factors",
-    "field",
-    "map_points",
-    "nodes",
-    "sensitivity",
-]
 
 _MOST_ON_A_SIDE = 5000
-
-
-def _axes(ax: Any, **labels: str) -> Any:
-    ax = ax or plt.subplots(layout="constrained")[1]
-    ax.set(**labels)
-    return ax
 
 
 def _pair(box: Box, names: Sequence[str] | None) -> list[int]:
@@ -57,10 +30,11 @@ def _pair(box: Box, names: Sequence[str] | None) -> list[int]:
     return [box.index(name) for name in names]
 
 
-def _axis(letter: str, box: Box, axis: int) -> dict[str, str]:
+def _axis(letter: str, box: Box, axis: int, labels: Labels) -> dict[str, str]:
     """Return the label and the scale of the plot's x or y axis, where that shows a parameter."""
     is_logarithmic = box.is_wide[axis] and box.lower[axis] > 0
-    return {f"{letter}label": box.names[axis], f"{letter}scale": "log" if is_logarithmic else "linear"}
+    label = labels.parameter(box.names[axis])
+    return {f"{letter}label": label, f"{letter}scale": "log" if is_logarithmic else "linear"}
 
 
 def _across(box: Box, count: int) -> Array:
@@ -69,17 +43,17 @@ def _across(box: Box, count: int) -> Array:
     return np.where(box.is_wide, by_decades, np.linspace(box.lower, box.upper, count))
 
 
-def _plane(box: Box, names: Sequence[str] | None, ax: Any) -> tuple[list[int], Any]:
+def _plane(box: Box, names: Sequence[str] | None, labels: Labels, ax: Any) -> tuple[list[int], Any]:
     """Return the numbers of a pair of parameters, and axes that are set up to show them."""
     pair = _pair(box, names)
-    return pair, _axes(ax, **_axis("x", box, pair[0]), **_axis("y", box, pair[1]))
+    return pair, plane_axes(ax, **_axis("x", box, pair[0], labels), **_axis("y", box, pair[1], labels))
 
 
 def nodes(model: Model, *, names: Sequence[str] | None = None, ax: Any = None) -> Any:
     """Mark the points at which a `Cross`, `Grid` or `hopgd` model has its snapshots."""
     if (points := data_of(model).nodes) is None:
         raise FemRomError("This model has no nodes: it was built for the whole box, not from a sampling.")
-    pair, ax = _plane(data_of(model).box, names, ax)
+    pair, ax = _plane(data_of(model).box, names, data_of(model).labels, ax)
     ax.plot(*points[:, pair].T, "o", color="black", markersize=4, clip_on=False)
     return ax
 
@@ -88,7 +62,7 @@ def convergence(line: Any, values: Sequence[float] | None = None, *, ax: Any = N
     """Plot BiCG's residual at each step, for several values on a line from `chebyshev_bicg` or `model.lines`."""
     lower, upper = line.path.bounds
     shown = np.linspace(lower, upper, 6) if values is None else np.asarray(values)
-    ax = _axes(ax, xlabel="step", ylabel="relative residual", yscale="log")
+    ax = plane_axes(ax, xlabel="step", ylabel="relative residual", yscale="log")
     for value, history in zip(shown, line.history(shown).T, strict=True):
         ax.plot(np.maximum(np.append(1, history), 1e-17), "o-", markersize=3, label=f"{line.name} = {value:.3g}")
     ax.xaxis.get_major_locator().set_params(integer=True)
@@ -101,7 +75,7 @@ def factors(model: Model, name: str, modes: int = 3, *, ax: Any = None) -> Any:
     system, box = data_of(model).coordinates, data_of(model).box
     points = _across(box, 200)
     nodes, at_nodes, at_points = system.factor_curves(points)[axis := box.index(name)]
-    ax = _axes(ax, ylabel="factor", **_axis("x", box, axis))
+    ax = plane_axes(ax, ylabel="factor", **_axis("x", box, axis, data_of(model).labels))
     for k, (curve, dots) in enumerate(zip(at_points.T[:modes], at_nodes.T, strict=False)):
         peak = dots[abs(dots).argmax()]
         (drawn,) = ax.plot(points[:, axis], (curve / peak).real, label=f"mode {k + 1}")
@@ -125,7 +99,8 @@ def eigenvalues(
     )
     points[:, axis] = _across(box, len(points))[:, axis]
     values = model.frequencies(points) if as_frequencies else model.eigenvalues(points)
-    ax = _axes(ax, ylabel="frequency" if as_frequencies else "eigenvalue", **_axis("x", box, axis))
+    label = data_of(model).labels.result(FREQUENCY if as_frequencies else EIGENVALUE)
+    ax = plane_axes(ax, ylabel=label, **_axis("x", box, axis, data_of(model).labels))
     curves = ax.plot(points[:, axis], values)
     if values.ndim > 1:
         labels = [f"mode {number}" for number in range(len(curves))]
@@ -163,7 +138,7 @@ def error_map(
     count = round(np.size(errors) ** 0.5)
     if count < 2 or count**2 != np.size(errors):
         raise FemRomError(f"errors must have one value for each of map_points(model, count); got {np.size(errors)}.")
-    pair, ax = _plane(data_of(model).box, names, ax)
+    pair, ax = _plane(data_of(model).box, names, data_of(model).labels, ax)
     x, y = map_points(model, count, names=names)[:, pair].T.reshape(2, count, count)
     values = np.maximum(np.reshape(errors, (count, count)), 1e-16)
     # A cell reaches half-way to its neighbours on the axes' own scales.
@@ -185,7 +160,7 @@ def _edges(centres: Array, is_logarithmic: bool) -> Array:
 
 def sensitivity(result: Any, *, ax: Any = None) -> Any:
     """Draw the Sobol indices that `fem_rom.sensitivity` gives, as bars."""
-    rows, ax = np.arange(len(result.names)), _axes(ax, xlabel="share of the variance", title=result.output)
+    rows, ax = np.arange(len(result.names)), plane_axes(ax, xlabel="share of the variance", title=result.output)
     ax.barh(rows - 0.2, result.first, 0.4, label="alone")
     ax.barh(rows + 0.2, result.total, 0.4, label="with interactions")
     ax.set_yticks(rows, result.names)
@@ -194,63 +169,12 @@ def sensitivity(result: Any, *, ax: Any = None) -> Any:
     return ax
 
 
-def field(
-    model: Model,
-    mu: Point | None = None,
-    *,
-    x: Array | None = None,
-    name: str | None = None,
-    step: int | None = None,
-    ax: Any = None,
-) -> Any:
-    """Draw a field or derived field in 1D or 2D, of the model at `mu` or of a solution `x`. Vectors show lengths.
-
-    A mesh that moves has its shape at `mu`, which may be given beside `x`. A transient model is shown at `step`, by
-    default its last; for an eigenproblem that is the mode, by default the lowest. `name` is that of a field, or of an
-    array in XDMF. The call is collective, and ranks other than 0 draw nothing.
-    """
-    data = data_of(model)
-    if mu is None and x is None:
-        raise FemRomError("Give either a point mu or a solution vector x.")
-    nodal_mesh = data.nodal_mesh()
-    reduced, point = (x, None) if mu is None else data.frame(data.box.point(mu), data.one_step(step))
-    whole = gathered(data.comm, np.asarray(reduced if x is None else x))
-    if nodal_mesh is None:
-        return ax
-    picture = Picture(nodal_mesh, name, whole, point)
-    nodal_mesh = moved(picture.nodal_mesh, point)
-    if nodal_mesh.points.shape[1] > 2:
-        raise FemRomError("This plot is for 1D and 2D. For 3D, use model.write_xdmf or fem-rom view.")
-    name, cellwise, values = picture.name, picture.cellwise, picture(whole, point)
-    cells = nodal_mesh.linear_cells
-    if nodal_mesh.points.shape[1] == 1:
-        ends = np.column_stack([values, values]) if cellwise else values[cells]
-        gap = np.full((len(cells), 1), np.nan)
-        ax = _axes(ax, xlabel="x", ylabel=name)
-        segments = np.hstack([nodal_mesh.points[cells, 0], gap]).ravel(), np.hstack([ends, gap]).ravel()
-        ax.plot(*segments, solid_capstyle="round")
-        return ax
-    if cells.shape[1] == 4:
-        cells, values = np.vstack([cells[:, :3], cells[:, [0, 2, 3]]]), np.tile(values, 1 + cellwise)
-    ax = _axes(ax, xlabel="x", ylabel="y", aspect="equal")
-    if cells.shape[1] == 2:  # bars or facets in the plane
-        bars = LineCollection(list(nodal_mesh.points[cells]), array=values if cellwise else values[cells].mean(axis=1))
-        drawn = ax.add_collection(bars)
-        ax.autoscale()
-    else:
-        colours: dict[str, Any] = {"facecolors": values} if cellwise else {"shading": "gouraud"}
-        at_nodes = [] if cellwise else [values]
-        drawn = ax.tripcolor(*nodal_mesh.points.T, *at_nodes, triangles=cells, rasterized=True, **colours)
-    ax.figure.colorbar(drawn, ax=ax, label=name)
-    return ax
-
-
 def estimation_path(
     result: Any, truth: Point | None = None, *, names: Sequence[str] | None = None, ax: Any = None
 ) -> Any:
     """Draw the boxes, nodes and estimates of `estimate_successively`, and the true parameters if they are given."""
     box = Box(result.history[0].parameters)
-    pair, ax = _plane(box, names, ax)
+    pair, ax = _plane(box, names, Labels(result.units), ax)
     for i, run in enumerate(result.history):
         run_box, colour = Box(run.parameters), plt.colormaps["viridis"](i / len(result.history))
         corner, widths = tuple(run_box.lower[pair]), run_box.width[pair]
