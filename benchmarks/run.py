@@ -17,6 +17,7 @@ import stepped
 from bounds import bounds
 from cases import CASES, TOL, NoPencil, PointSource, test_points
 from chains import chains
+from design import design
 from eigenmodes import eigenmodes
 from greedy import greedy
 from growing import growing
@@ -221,6 +222,7 @@ SECTIONS: dict[str, Callable[[], None]] = {
         nonlinear_loops,
         eigenmodes,
         bounds,
+        design,
         cores,
         pod,
         large,

@@ -1,4 +1,4 @@
-"""The hole and the fillet of a tension bar are reshaped for the least peak stress, at no more weight."""
+"""The hole and the fillet of a tension bar are reshaped for the least peak stress, while it loses 1 % of its weight."""
 
 from pathlib import Path
 from typing import Any
@@ -103,7 +103,7 @@ def bar(h: float) -> fem_rom.Problem:
 
 def peak_on_a_new_mesh(mu: Any, h: float) -> float:
     """Mesh a shape afresh, and find its peak stress with DOLFINx alone."""
-    msh, tags = meshed(*mu, h=h)
+    msh, tags = meshed(mu[0], mu[1], mu[2], h)
     uh = LinearProblem(**forms(msh, tags), petsc_options={"pc_type": "lu"}, petsc_options_prefix="afresh_").solve()
     nodes = uh.function_space.element.interpolation_points
     values = fem.Expression(von_mises(uh), nodes).eval(msh, np.arange(msh.topology.index_map(2).size_local))
@@ -118,7 +118,7 @@ def run(folder: Path, h: float = 0.6) -> dict[str, Any]:
     query: dict[str, Any] = {"smooth": 0.05 * PULL, "outside": "extend"}
     weight = {
         "type": "ineq",
-        "fun": lambda mu: (model.output("area", start) - model.output("area", mu, outside="extend")).real,
+        "fun": lambda mu: (0.99 * model.output("area", start) - model.output("area", mu, outside="extend")).real,
         "jac": lambda mu: -model.output_gradient("area", mu, outside="extend").real,
     }
     best = scipy.optimize.minimize(

@@ -53,6 +53,22 @@ def test_a_released_file_is_evaluated_estimated_from_and_exported(name, tmp_path
     assert np.array_equal(as_run(fem_rom.load(tmp_path / "again.h5"))(known["mu"]), model(known["mu"]))
 
 
+def test_files_with_and_without_labels():
+    model = fem_rom.load(DATA / "v8_labels.h5")
+    assert model.units == {
+        "k": "W/(m K)",
+        "current": "A",
+        "wall": "°C",
+        "time": "h",
+        "loss": "W/m²",
+        "T": "°C",
+        "x": "mm",
+    }
+    assert (model.description, model.fields) == ("A heated wall.\n\nIts fan has no unit.", ("T", "excess"))
+    for name in EXPECTED:
+        assert ((model := fem_rom.load(DATA / name)).units, model.description) == ({}, "") and model.fields
+
+
 def test_snapshots_are_compressed():
     nodes = np.linspace(1, 2, 9)
     assert fem_rom.hopgd(nodes, np.outer(nodes**2, [1, 2]), tol=1e-8)([1.3]) == pytest.approx([1.69, 3.38])

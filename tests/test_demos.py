@@ -6,6 +6,7 @@ import find_the_source
 import helmholtz1
 import helmholtz2
 import helmholtz3
+import hole_and_fillet
 import homogenization
 import noisy_estimation
 import numpy as np
@@ -98,3 +99,11 @@ def test_quench(tmp_path):
 def test_tuned_bar(tmp_path):
     assert tuned_bar.run(tmp_path, n=2)["frequencies"] == pytest.approx(tuned_bar.TARGETS, rel=1e-4)
     assert {"modes.xdmf", "tuning.png"} < {path.name for path in tmp_path.iterdir()}
+
+
+@pytest.mark.soak
+def test_hole_and_fillet(tmp_path):
+    found = hole_and_fillet.run(tmp_path, h=1.2)
+    assert found["success"] and found["peaks"] == pytest.approx(found["afresh"], rel=0.02)
+    assert found["peaks"][1] < 0.75 * found["peaks"][0]
+    assert {"shapes.xdmf", "shapes.png"} < {path.name for path in tmp_path.iterdir()}

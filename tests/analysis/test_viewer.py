@@ -61,3 +61,13 @@ def test_the_last_slider_chooses_the_mode():
     assert np.array(viewer.grid["w"]) == pytest.approx(model.probe(np.array(viewer.grid.points), [1.7, 2.4])[2])
     caption = viewer.plotter.add_text.return_value.set_text.call_args.args[1]
     assert caption == f"mode 2, eigenvalue {model.eigenvalues([1.7, 2.4])[2]:.6g}"
+
+
+def test_units_and_the_description_are_shown():
+    plotter = Viewer(load(DATA / "v8_labels.h5").with_inputs({"current": 1, "wall": 1, "fan": 1})).plotter
+    assert [slider.kwargs["title"] for slider in plotter.add_slider_widget.call_args_list] == [
+        "k [W/(m K)]",
+        "time [h]",
+    ]
+    assert plotter.add_mesh.call_args.kwargs["scalar_bar_args"]["title"] == "T [°C]"
+    assert plotter.add_text.call_args_list[0].args == ("A heated wall.",)
