@@ -21,6 +21,9 @@ def set_up(folder):
     os.environ["XDG_CONFIG_HOME"] = folder
     # Each compilation has setuptools read the entry points of every installed package again, for a fifth of its time.
     importlib.metadata.entry_points = functools.cache(importlib.metadata.entry_points)
+    # It also lists the whole cache four times to look for a licence, unless it is told that there is none.
+    Path(folder, "setup.cfg").write_text("[metadata]\nlicense_files =\n")
+    os.environ["DIST_EXTRA_CONFIG"] = str(Path(folder, "setup.cfg"))
     precompile_python_header(folder)
 
 

@@ -127,7 +127,7 @@ def check(arguments: argparse.Namespace) -> Result:
     problem = inputs.problem(arguments.problem, arguments.set)
     model, log = signals.run(arguments, load(arguments.model, problem), arguments.csv)
     box = data_of(model).box
-    points = inputs.points(arguments, data_of(model), log)
+    points = inputs.points(arguments, data_of(model).box, log, data_of(model).labels.of_parameters)
     if not len(points):
         worst = [box.point(model.report.worst)] if model.report.worst else []
         points = np.vstack([*worst, box.sample(max(arguments.count - len(worst), 0), np.random.default_rng(1))])
@@ -148,7 +148,7 @@ def evaluate(arguments: argparse.Namespace) -> Result:
     model, log = load(arguments.model), None
     if arguments.output or not arguments.modes:  # the modes depend on no signal
         model, log = signals.run(arguments, model, arguments.csv)
-    points = inputs.points(arguments, data_of(model), log)
+    points = inputs.points(arguments, data_of(model).box, log, data_of(model).labels.of_parameters)
     probes = list(map(inputs.coordinates, arguments.probe))
     asked = arguments.gradients, arguments.maximum, probes, arguments.field, arguments.steps
     quantities = sweeps.Quantities(

@@ -16,7 +16,6 @@ import numpy as np
 from fem_rom.api.full_order import ProblemBase
 from fem_rom.cli.tables import headers, logs, table as tables
 from fem_rom.errors import FemRomError
-from fem_rom.model.data import ModelData
 from fem_rom.parameters.box import Box
 from fem_rom.runtime.arrays import Array
 
@@ -102,15 +101,18 @@ def point(text: str, box: Box) -> Array:
     return box.point(dict(zip(names, values, strict=True)) if any(names) else values)
 
 
-def points(arguments: argparse.Namespace, model: ModelData, log: logs.Log | None = None) -> Array:
-    """Collect the points of --at and then those of --csv, with shape (P, s). With no parameter there is one point."""
-    if not (box := model.box).names:
+def points(arguments: argparse.Namespace, box: Box, log: logs.Log | None = None, units: Mapping[str, str] | None = None) -> Array:
+    """Collect the points of --at and then those of --csv, with shape (P, s). With no parameter there is one point.
+
+    `units` are the model's, with which the table's are compared.
+    """
+    if not box.names:
         if arguments.at or arguments.csv:
             raise FemRomError("This model has no parameters, and takes no --at or --csv. Give signals with --inputs.")
         return np.zeros((1, 0))
     parts = [point(text, box)[None] for text in arguments.at]
     if arguments.csv:
-        parts.append(_table_of_points(arguments, box, model.labels.of_parameters, log.table.applied if log else ()))
+        parts.append(_table_of_points(arguments, box, units or {}, log.table.applied if log else ()))
     return np.vstack([np.zeros((0, len(box))), *parts])
 
 
