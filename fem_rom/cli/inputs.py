@@ -101,7 +101,9 @@ def point(text: str, box: Box) -> Array:
     return box.point(dict(zip(names, values, strict=True)) if any(names) else values)
 
 
-def points(arguments: argparse.Namespace, box: Box, log: logs.Log | None = None, units: Mapping[str, str] | None = None) -> Array:
+def points(
+    arguments: argparse.Namespace, box: Box, log: logs.Log | None = None, units: Mapping[str, str] | None = None
+) -> Array:
     """Collect the points of --at and then those of --csv, with shape (P, s). With no parameter there is one point.
 
     `units` are the model's, with which the table's are compared.

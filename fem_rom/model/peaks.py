@@ -4,8 +4,10 @@ The smooth maximum of m values v is Kreisselmeier and Steinhauser's, w log Σ ex
 max v + w log m. So w = smooth / log m keeps it within `smooth` of the true one.
 """
 
+import functools
 import math
 import numbers
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -31,16 +33,9 @@ class Peak:
     """
 
     def __init__(self, data: ModelData, name: Any, region: Any = None, smooth: Any = None) -> None:
-        if not isinstance(name, str):
-            raise FemRomError(f"maximum takes a field's name and then the point, not {name!r:.60} first.")
-        is_width = isinstance(smooth, numbers.Real) and not isinstance(smooth, bool) and 0 < float(smooth) < math.inf
-        if smooth is not None and not is_width:
-            raise FemRomError(
-                f"smooth is by how much the smooth maximum may exceed the true one: a positive number in the field's "
-                f"own unit, such as a twentieth of its peak. It is not {smooth!r:.60}."
-            )
         self._data, self._smooth, nodal_mesh = data, smooth, data.nodal_mesh()
         with together(data.comm):
+            _check_arguments(name, smooth)
             if nodal_mesh is not None:
                 self._places = places_in(*nodal_mesh.named(name)[0], region)
 
@@ -57,11 +52,12 @@ class Peak:
 
         return self._each(position, ys, points)
 
-    def _each(self, work: Any, ys: Array, points: Array) -> Array:
+    def _each(self, work: Callable[[Array, Array], Any], ys: Array, points: Array) -> Array:
+        """Apply `work` to the whole solution and the point of each frame."""
         data, results = self._data, []
         for y, at in zip(ys, points, strict=True):
             x = gathered(data.comm, data.solution(y, at))
-            results.append(on_first_rank(data.comm, lambda x=x, at=at: work(x, at)))  # type: ignore[misc]
+            results.append(on_first_rank(data.comm, functools.partial(work, x, at)))
         return np.array(results)
 
     def slopes(self, y: Array, jacobian: Array, at: Array) -> Array:
@@ -100,6 +96,17 @@ class Peak:
         width = self._smooth / math.log(max(len(sizes), 2))
         weights = np.exp((sizes - largest) / width)
         return float(largest + width * math.log(weights.sum())), weights / weights.sum()
+
+
+def _check_arguments(name: Any, smooth: Any) -> None:
+    if not isinstance(name, str):
+        raise FemRomError(f"maximum takes a field's name and then the point, not {name!r:.60} first.")
+    is_width = isinstance(smooth, numbers.Real) and not isinstance(smooth, bool) and 0 < float(smooth) < math.inf
+    if smooth is not None and not is_width:
+        raise FemRomError(
+            "smooth is by how much the smooth maximum may exceed the true one: a positive number in the field's own "
+            f"unit, such as a twentieth of its peak. It is not {smooth!r:.60}."
+        )
 
 
 def _values(places: FieldPoints, x: Array, at: Array) -> Array:

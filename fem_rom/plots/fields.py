@@ -74,12 +74,15 @@ def _drawn(picture: Picture, x: Array, point: Array | None, cut: Any, labels: La
         plane = Plane.checked(cut, points)
         flat, at_corners = section(points[corners], at_corners, plane)
         ax = plane_axes(ax, aspect="equal", **axis_labels(plane.axis_names))
-        ax.set_title(ax.get_title() or plane.name)
+        if not ax.get_title():
+            ax.set_title(plane.name, fontsize="small")
         corners = np.arange(at_corners.size).reshape(-1, 3)
         drawn = _triangles(ax, flat.reshape(-1, 2), corners, at_corners.ravel(), False)
     elif points.shape[1] == 3:
         ax = space_axes(ax, **axis_labels("xyz"))
-        ax.figure.colorbar(_in_space(ax, points[corners], at_corners), ax=ax, label=label, shrink=0.7, pad=0.12)
+        scale = ScalarMappable(Normalize(at_corners.min(), at_corners.max()))
+        ax.figure.colorbar(scale, ax=ax, label=label, shrink=0.7, pad=0.12)  # first, since it widens an empty range
+        _in_space(ax, points[corners], at_corners, scale)
         return ax
     elif points.shape[1] == 1:
         gap, ax = np.full((len(corners), 1), np.nan), plane_axes(ax, ylabel=label, **axis_labels("x"))
@@ -104,9 +107,8 @@ def _triangles(ax: Any, points: Array, corners: Array, values: Array, is_cellwis
     return ax.tripcolor(*points.T, values, triangles=corners, shading="gouraud", rasterized=True)
 
 
-def _in_space(ax: Any, corners: Array, values: Array) -> ScalarMappable:
-    """Draw (C, k, 3) lines or triangles with (C, k) values, and return their colour scale."""
-    scale = ScalarMappable(Normalize(values.min(), values.max()))
+def _in_space(ax: Any, corners: Array, values: Array, scale: ScalarMappable) -> None:
+    """Draw (C, k, 3) lines or triangles with (C, k) values."""
     if corners.shape[1] == 2:
         ax.add_collection(Line3DCollection(corners, colors=scale.to_rgba(values.mean(axis=1)), linewidths=2))
     else:
@@ -126,4 +128,3 @@ def _in_space(ax: Any, corners: Array, values: Array) -> ScalarMappable:
     ax.set_box_aspect(widths, zoom=0.9)
     for axis, width in zip((ax.xaxis, ax.yaxis, ax.zaxis), widths, strict=True):
         axis.set_major_locator(MaxNLocator(max(1, round(5 * width / widths.max()))))
-    return scale

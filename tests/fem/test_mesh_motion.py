@@ -165,6 +165,10 @@ def test_an_interface_moves_or_stays():
         on_interface = np.isclose(np.linalg.norm(rest, axis=2), 0.4)
         assert moved[on_interface] == pytest.approx(factor * rest[on_interface], abs=1e-12)
         assert least_stretch(rest, moved) > 0.15
+    on_left = mesh.locate_entities_boundary(msh, 1, lambda x: np.isclose(x[0], 0))
+    values = np.where(np.isin(tags.indices, on_left), 9, tags.values).astype(np.int32)
+    with pytest.raises(FemRomError, match=r"tag [19] meets tag [19] at x = \(0, 0.4\).*slide only in a plane"):
+        mesh_motion(msh, mesh.meshtags(msh, 1, tags.indices, values), {9: (r / 20, 0)}, sliding=(CURVED, INNER, OUTER))
     with pytest.raises(FemRomError, match="tag 1 lie between cells"):
         mesh_motion(msh, tags, {CURVED: r * ufl.FacetNormal(msh)})
 

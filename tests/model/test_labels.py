@@ -10,7 +10,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 from dolfinx import fem
-from pdes import scalar_space
+from pdes import IS_COMPLEX, scalar_space
 from ufl import dx, grad, inner
 
 import fem_rom
@@ -45,7 +45,7 @@ def test_labels_reach_every_model_of_a_problem_and_its_file(tmp_path):
         assert file.attrs["format_version"] == 4
 
     ax = plots.field(model, [2, 1])
-    assert (ax.get_xlabel(), ax.collections[0].colorbar.ax.get_ylabel()) == ("x [mm]", "T [K]")
+    assert (ax.get_xlabel(), ax.collections[0].colorbar.ax.get_ylabel()) == ("x [mm]", f"T{'_real' * IS_COMPLEX} [K]")
     assert (plots.nodes(sampled).get_xlabel(), plots.nodes(sampled).get_ylabel()) == ("k [W/(m K)]", "c")
     assert str(fem_rom.sensitivity(model, "mean")).startswith("mean [K]: ")
     assert str(fem_rom.estimate(model, model([2, 1.5]), noise=1e-3)).splitlines()[0].endswith(" W/(m K)")

@@ -73,6 +73,9 @@ def test_the_surface_and_slices_of_a_cube(cell, element):
     shades = colours / plt.get_cmap()(triangles.mean(axis=1) @ slopes / 7)[:, :3]
     assert np.median(np.ptp(shades, axis=1)) < 1e-9 and np.median(shades) > 0.7
 
+    uniform = plots.field(model, x=np.ones(model.report.size)).collections[0]._facecolor3d[0, :3]
+    assert np.ptp(uniform / plt.get_cmap()(0.5)[:3]) < 0.02  # the middle of its colour bar
+
     diagonal = np.array([[1, 1, 0] / np.sqrt(2), [0, 0, 1]])
     for cut, origin, axes, area in [
         ("z", [0, 0, 0.5], np.eye(3)[:2], 1),  # along the cells' faces

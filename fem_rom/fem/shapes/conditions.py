@@ -140,7 +140,11 @@ def _held_while_sliding(facets: Facets, movers: Sequence[Condition], weights: Ar
         leaning = facets.normals @ (axis := directions[:, 2])
         if abs(leaning).max() < _ROUGHNESS and min(leaning[near_rim].max(), -leaning[near_rim].min()) > FLAT**2:
             return np.tile(np.eye(3) - np.outer(axis, axis), (len(facets.nodes), 1, 1))
-    return _projectors(facets.normal_spans)
+    # The last node of a curve has one facet, and learns from its neighbour that this is a chord.
+    values = np.linalg.eigvalsh(spans := facets.normal_spans)
+    is_curved = ((values > FLAT**2 * values[:, -1:]) & (values < _CREASE * values[:, -1:])).any(axis=1)
+    of_curves = (spans * is_curved[:, None, None])[np.searchsorted(facets.nodes, facets.node_numbers)]
+    return _projectors(spans + facets.across_facets(of_curves))
 
 
 def _as_plane(mover: Condition, weights: Array, slack: float) -> Condition:

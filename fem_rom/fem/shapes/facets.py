@@ -46,6 +46,11 @@ class Facets:
         """Add up values of the K pairs at each of the m nodes."""
         return _sums(self.node_numbers, values)
 
+    def across_facets(self, values: Array) -> Array:
+        """Add up values of the K pairs over each facet, and then over the facets at each of the m nodes."""
+        which = np.unique(self.facet_numbers, return_inverse=True)[1]
+        return self.at_nodes(_sums(which, values)[which])
+
     @property
     def outer_products(self) -> Array:
         """The (K, d, d) matrices n nᵀ of the normals."""
@@ -54,8 +59,7 @@ class Facets:
     @property
     def normal_spans(self) -> Array:
         """For each node, a (d, d) matrix whose range is spanned by all normals of the facets that it belongs to."""
-        which = np.unique(self.facet_numbers, return_inverse=True)[1]
-        return self.at_nodes(_sums(which, self.outer_products)[which])
+        return self.across_facets(self.outer_products)
 
     @property
     def is_flat(self) -> bool:
