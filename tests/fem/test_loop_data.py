@@ -95,6 +95,7 @@ def test_outputs_and_derived_fields_follow_too():
     assert "Followed: the function 'data' in L" in str(problem)
 
 
+@pytest.mark.extended
 def test_a_python_coefficient_a_nodal_vector_and_an_expression_in_the_time(tmp_path):
     s = Script()
     ramp, force = fem.Expression(s.t * s.x[1], s.V.element.interpolation_points), fem.Function(s.V)

@@ -188,6 +188,7 @@ def test_paraview_shows_the_moved_mesh(tmp_path):
 
 
 @needs_paraview
+@pytest.mark.extended
 def test_paraview_reads_sweeps_with_both_xdmf3_readers(tmp_path):
     sweeps = {
         "scalar": (on_space("P3 triangle"), POINTS, {"u": None}),

@@ -120,6 +120,7 @@ def test_lanczos_breakdown_is_recovered_from():
     assert line(0.9) == pytest.approx(case.solve([0.9]), abs=1e-9)
 
 
+@pytest.mark.extended
 def test_a_singular_sigma_is_moved_unless_it_was_asked_for():
     matrix = sp.diags_array(np.arange(1.0, 7))
     system = System([(1, matrix), (value("t"), -sp.eye_array(6))], np.ones(6), parameters={"t": (0.5, 1.5)})

@@ -90,6 +90,7 @@ PULSES = {
 
 @pytest.mark.slow_cases
 @pytest.mark.parametrize("name", PULSES)
+@pytest.mark.extended
 def test_a_short_pulse_on_a_moving_source(s, name):
     source = exp(-5 * (s.x[0] - s.t) ** 2) + PULSES[name](s.t) * exp(-20 * (s.x[1] - s.t) ** 2)
     a = (inner(s.u, s.v) + 1e-3 * s.k * inner(grad(s.u), grad(s.v))) * dx

@@ -65,6 +65,7 @@ def test_the_cubature_does_not_grow_with_the_mesh():
     assert counts[1] < 1.5 * counts[0] < 3 * 2 * 40**2 / 5
 
 
+@pytest.mark.extended
 def test_too_low_a_max_rank_is_an_error_whose_best_model_knows_its_error():
     rng = np.random.default_rng(0)
     script = heat(rng)
@@ -79,6 +80,7 @@ def test_too_low_a_max_rank_is_an_error_whose_best_model_knows_its_error():
     assert abs(model.output("cube", points[-1]) - exact) <= min(model.output_error("cube"), 0.2 * abs(exact))
 
 
+@pytest.mark.extended
 def test_a_tolerance_below_rounding_is_an_error():
     with pytest.raises(fem_rom.ConvergenceError, match="tol=1e-15 was not reached") as raised:
         fem_rom.reduce(reaction(0.5, 3).problem(), tol=1e-15)

@@ -28,6 +28,7 @@ def test_each_scheme_matches_the_plain_loop(scheme):
 
 
 @pytest.mark.any_ranks
+@pytest.mark.extended
 def test_a_flow_on_a_mixed_space_matches_the_plain_loop():
     assert_meets(flow(), 1e-3, count=2)
 
@@ -35,6 +36,7 @@ def test_a_flow_on_a_mixed_space_matches_the_plain_loop():
 @pytest.mark.any_ranks
 @pytest.mark.slow_cases
 @pytest.mark.parametrize("element", [("DG", 0), ("Lagrange", 1), ("DG", 2)])
+@pytest.mark.extended
 def test_a_key_with_a_nonlinear_update_is_followed_and_not_shown(element, shared_path):
     script = curing(element)
     model = assert_meets(script, 1e-4)

@@ -280,6 +280,7 @@ def test_a_saved_model_needs_version_7(tmp_path):
         assert copy(points) == pytest.approx(model(points), abs=1e-13)
 
 
+@pytest.mark.extended
 def test_pieces_need_version_7_too(monkeypatch, tmp_path):
     for name, value in {"FIRST_CHECKPOINT": 20, "SPLIT_RANK": 20, "SPLIT_COST": 3, "SPLIT_ROOM": 0.1}.items():
         monkeypatch.setattr(tuning, name, value)
