@@ -86,9 +86,7 @@ def sensitivity(
     box, name = data.box, output if isinstance(output, str) else getattr(output, "__name__", "output")
     is_given, step, label = step is not None, data.one_step(step), data.labels.result(name)
     if data.times is not None and (is_given or not callable(output)):
-        label = in_unit(
-            f"{label} at time {data.times[step]:g}", data.labels.of_parameters.get(data.frame_box.names[-1])
-        )
+        label = in_unit(f"{label} at time {data.times[step]:g}", data.time_unit)
     elif step is not None and (is_given or not callable(output)):
         label = f"{label} of mode {step}"
     function = output if callable(output) else lambda points: model.output(output, points, step)

@@ -15,6 +15,7 @@ import fem_rom
 from fem_rom.api.full_order import full_order_model
 from fem_rom.api.model import Model, data_of, load
 from fem_rom.cli import inputs, readings, resonances, signals, sweeps
+from fem_rom.cli.tables.headers import printable
 from fem_rom.errors import ConvergenceError, FemRomError
 from fem_rom.model.labels import POSITION, in_unit
 from fem_rom.model.modes import has_modes
@@ -86,7 +87,7 @@ def info(arguments: argparse.Namespace) -> Result:
         for name, (lower, upper) in ranges.items():
             rows.append((kind, in_unit(f"{name} in [{lower:g}, {upper:g}]", labels.of_parameters.get(name))))
     if (times := model.times) is not None:
-        unit = labels.of_parameters.get(data_of(model).frame_box.names[-1])
+        unit = data_of(model).time_unit
         rows.append(("time", in_unit(f"{len(times):,} steps, from {times[0]:g} to {times[-1]:g}", unit)))
     if "eigenmodes" in data:
         rows.append(("eigenmodes", f"{data['eigenmodes']}, numbered from 0"))
@@ -110,12 +111,7 @@ def info(arguments: argparse.Namespace) -> Result:
                 rows += [(kind, f"{labels.result(field.name)}, {field.components} component(s)") for field in fields]
         if unit := labels.of_results.get(POSITION):
             rows.append(("coordinates", f"in {unit}"))
-    return data, "".join(f"{label:<16}{_printable(text)}\n" for label, text in rows) + str(model.report)
-
-
-def _printable(text: str) -> str:
-    """Spell out the control characters in a text from a file, which a terminal would obey."""
-    return "".join(letter if letter.isprintable() else ascii(letter)[1:-1] for letter in text.expandtabs())
+    return data, "".join(f"{label:<16}{printable(text.expandtabs())}\n" for label, text in rows) + str(model.report)
 
 
 def check(arguments: argparse.Namespace) -> Result:
@@ -127,7 +123,7 @@ def check(arguments: argparse.Namespace) -> Result:
     problem = inputs.problem(arguments.problem, arguments.set)
     model, log = signals.run(arguments, load(arguments.model, problem), arguments.csv)
     box = data_of(model).box
-    points = inputs.points(arguments, data_of(model).box, log, data_of(model).labels.of_parameters)
+    points = inputs.points(arguments, box, log, data_of(model).labels.of_parameters)
     if not len(points):
         worst = [box.point(model.report.worst)] if model.report.worst else []
         points = np.vstack([*worst, box.sample(max(arguments.count - len(worst), 0), np.random.default_rng(1))])

@@ -124,7 +124,7 @@ def _model_units(table: tables.Table, model: ModelData, fields: list[Any], start
     if "noise" in table.names[end:]:
         is_alike = table.units.get("noise") in _KELVINS and units[-1] in _KELVINS
         units.append(table.units["noise"] if is_alike else units[-1])
-    return dict(zip(table.names, [*units, labels.of_parameters.get(model.frame_box.names[-1])], strict=False))
+    return dict(zip(table.names, [*units, model.time_unit], strict=False))
 
 
 def _in_run(
@@ -135,7 +135,7 @@ def _in_run(
         raise FemRomError(f"{table.path} has no readings: all are empty.")
     steps, origin = np.asarray(model.times), loop_of(model).scheme.timeline.schedule.origin
     clock = log.clock if log else clocks.LogClock("the model", TimeColumn(NUMBERS, steps), origin, origin)
-    own = clocks.read(table, rows, form, model.labels.of_parameters.get(model.frame_box.names[-1]))
+    own = clocks.read(table, rows, form, model.time_unit)
     times, size = clock.on_model(clocks.as_in_log(own, table.path, clock.times, clock.path)), steps[0] - origin
     first, last = log.span if log else (origin, steps[-1])
     if len(bad := np.flatnonzero((times < min(first, origin) - TYPED * size) | (times > last + TYPED * size))):

@@ -11,7 +11,6 @@ from fem_rom.api.model import Model, data_of
 from fem_rom.cli.inputs import tell
 from fem_rom.cli.tables import logs
 from fem_rom.errors import FemRomError
-from fem_rom.model.twin.runs import loop_of
 from fem_rom.model.twin.signals import by_name
 from fem_rom.parameters.box import Box
 
@@ -34,7 +33,7 @@ def run(arguments: argparse.Namespace, model: Model, other: str | None = None) -
             raise FemRomError(
                 f"--input gives every input a constant, so nothing would be read from {arguments.inputs}."
             )
-        log = logs.read(arguments, columns, loop_of(data_of(model)).scheme, other, data_of(model).labels)
+        log = logs.read(arguments, columns, data_of(model), other)
         tell([*log.notes, *log.warnings.values()])
     elif columns:
         raise FemRomError(

@@ -53,6 +53,11 @@ class ModelData:
         return self.coordinates.timeline.times
 
     @property
+    def time_unit(self) -> str | None:
+        """The unit of the time, if there is a time and it has one."""
+        return None if self.times is None else self.labels.of_parameters.get(self.frame_box.names[-1])
+
+    @property
     def inputs(self) -> Box:
         return self.coordinates.timeline.inputs
 

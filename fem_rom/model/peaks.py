@@ -19,7 +19,7 @@ from fem_rom.model.fields.motion import moved
 from fem_rom.model.fields.regions import FieldPoints, places_in
 from fem_rom.model.values import is_real, values_of
 from fem_rom.runtime.arrays import Array, squared_norms
-from fem_rom.runtime.parallel import gathered, norms, on_first_rank, together
+from fem_rom.runtime.parallel import gathered, on_first_rank, together
 
 _NUDGE = 1e-5  # the relative step of a difference quotient of second order
 _NEGLIGIBLE = 1e-14  # a place with less of the smooth maximum's weight is not differentiated
@@ -63,12 +63,11 @@ class Peak:
     def slopes(self, y: Array, jacobian: Array, at: Array) -> Array:
         """Return the (s,) derivatives of one frame's maximum, from its (r,) coordinates and their `jacobian`."""
         data = self._data
-        vectors = data.solution(np.vstack([y, jacobian]), at)
-        lengths, whole = norms(data.comm, vectors), gathered(data.comm, vectors)
-        return on_first_rank(data.comm, lambda: self._slopes(whole[0], whole[1:], lengths, at))
+        whole = gathered(data.comm, data.solution(np.vstack([y, jacobian]), at))
+        return on_first_rank(data.comm, lambda: self._slopes(whole[0], whole[1:], at))
 
-    def _slopes(self, x: Array, changes: Array, lengths: Array, at: Array) -> Array:
-        """Apply the chain rule at the places that make up the maximum."""
+    def _slopes(self, x: Array, changes: Array, at: Array) -> Array:
+        """Apply the chain rule at the places that make up the maximum. `changes` are the (s, n) derivatives of `x`."""
         values = _values(self._places, x, at)
         sizes = _sizes(values)
         weights = self._maximum(sizes)[1]
@@ -76,11 +75,11 @@ class Peak:
         places, directions = self._places.some(chosen), np.ones((len(chosen), 1))
         if not _is_signed(values):
             directions = values[chosen].conj() / np.where(sizes[chosen] > 0, sizes[chosen], 1)[:, None]
-        box, result = self._data.box, []
-        for axis, (change, length) in enumerate(zip(changes, lengths[1:], strict=True)):
+        box, length, result = self._data.box, np.linalg.norm(x), []
+        for axis, change in enumerate(changes):
             if isinstance(places.field, Formula) or places.field.piola:
-                scale = box.stretch(at[: len(box)])[axis]
-                step = _NUDGE * min(scale, lengths[0] / length if lengths[0] and length else scale)
+                scale, rate = box.stretch(at[: len(box)])[axis], np.linalg.norm(change)
+                step = _NUDGE * min(scale, length / rate if length and rate else scale)
                 inward = step if at[axis] < box.centre[axis] else -step
                 slope = _difference_quotient(places, x, change, at, axis, inward)
             else:

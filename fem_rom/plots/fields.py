@@ -18,7 +18,7 @@ from fem_rom.model.labels import POSITION, Labels
 from fem_rom.model.pictures import Picture
 from fem_rom.parameters.box import Point
 from fem_rom.plots.axes import plane_axes, space_axes
-from fem_rom.runtime.arrays import Array
+from fem_rom.runtime.arrays import Array, positive
 from fem_rom.runtime.parallel import gathered, together
 
 _FACES = 30_000  # a surface's triangles have one colour each, so they are divided until there are up to so many
@@ -117,7 +117,7 @@ def _in_space(ax: Any, corners: Array, values: Array, scale: ScalarMappable) -> 
             middles = (both + np.roll(both, 1, axis=1)) / 2
             both = np.concatenate([middles, *((both + both[:, [i]]) / 2 for i in range(3))])
         normals = np.cross(both[:, 1, :3] - both[:, 0, :3], both[:, 2, :3] - both[:, 0, :3])
-        facing = abs(normals @ _LIGHT) / np.maximum(np.linalg.norm(normals, axis=1), 1e-300)
+        facing = abs(normals @ _LIGHT) / positive(np.linalg.norm(normals, axis=1))
         colours = scale.to_rgba(both[..., 3].mean(axis=1))[:, :3] * (1 - _SHADOW * (1 - facing.clip(0, 1)))[:, None]
         style = {"linewidths": 0, "antialiased": False, "rasterized": True}
         ax.add_collection(Poly3DCollection(both[..., :3], facecolors=colours, **style))

@@ -68,12 +68,17 @@ def is_same_unit(first: str, second: str) -> bool:
     return spelled(first) == spelled(second)
 
 
+def printable(text: str) -> str:
+    """Spell out the control characters in a text, which a terminal or a spreadsheet would obey."""
+    return "".join(letter if letter.isprintable() else ascii(letter)[1:-1] for letter in text)
+
+
 def as_text(name: str) -> str:
     """Spell a name for a header that we write, so that it is read back as itself.
 
     An apostrophe keeps a spreadsheet from running it as a formula, and a reader from trimming it away.
     """
-    name = "".join(letter if letter.isprintable() else ascii(letter)[1:-1] for letter in name)
+    name = printable(name)
     if name != name.strip():
         return f"'{name}'"
     return "'" + name if name.startswith(("=", "+", "-", "@", "'")) or not name.strip(',;" ') else name

@@ -13,9 +13,11 @@ from fem_rom.cli.tables.resampling import TYPED
 from fem_rom.cli.tables.stamps import CLOCK_TIMES, DAY, NUMBERS, TimeColumn
 from fem_rom.cli.tables.table import Table
 from fem_rom.errors import FemRomError
+from fem_rom.model.data import ModelData
 from fem_rom.model.labels import Labels, in_unit
 from fem_rom.model.systems.scheme import Scheme
 from fem_rom.model.systems.timeline import Schedule
+from fem_rom.model.twin.runs import loop_of
 from fem_rom.model.twin.signals import outside
 from fem_rom.runtime.arrays import Array
 
@@ -41,11 +43,12 @@ class Log:
     warnings: dict[str, str]
 
 
-def read(options: argparse.Namespace, names: dict[str, str], scheme: Scheme, other: str | None, labels: Labels) -> Log:
+def read(options: argparse.Namespace, names: dict[str, str], model: ModelData, other: str | None) -> Log:
     """Read the table of --inputs, in which each input has the column that `names` gives.
 
     `other` is the command's other table, if it has one. Then --sheet is for that, and --scale and --where may be.
     """
+    scheme, labels = loop_of(model).scheme, model.labels
     schedule, table, columns = scheme.timeline.schedule, _table(options, names, other), list(names.values())
     values = table.values[:, [table.names.index(column) for column in columns]]
     of_units = table.unit_warnings({column: labels.of_parameters.get(name) for name, column in names.items()})
@@ -53,8 +56,7 @@ def read(options: argparse.Namespace, names: dict[str, str], scheme: Scheme, oth
     if table.texts:
         has_time = np.array(list(map(bool, list(table.texts.values())[-1])))
         rows = np.flatnonzero(has_time | ~np.isnan(values).all(axis=1))
-        time_unit = labels.of_parameters.get(schedule.box.names[-1])
-        times = clocks.past_midnight(clocks.read(table, rows, options.time_format, time_unit))
+        times = clocks.past_midnight(clocks.read(table, rows, options.time_format, model.time_unit))
         clock = _clock(table.path, times, options, scheme)
         rows, at, values = _merged(table, columns, rows, clock, values[rows])
         edges = resampling.edges_until(schedule, at[-1], table.path)

@@ -14,7 +14,7 @@ from fem_rom.fem.assembly.setting import Setting
 from fem_rom.fem.compilation.compiler import Compiler
 from fem_rom.fem.eim.motion import affine_displacement
 from fem_rom.fem.eim.profiles import Profile
-from fem_rom.fem.script.parameter import holding, parameters_in
+from fem_rom.fem.script.parameter import Input, holding, parameters_in
 from fem_rom.fem.shapes.conditions import held_nodes, nodal_normals
 from fem_rom.fem.shapes.extension import extended
 from fem_rom.fem.shapes.facets import Facets, facets_by_tag
@@ -51,8 +51,9 @@ def mesh_motion(mesh: Any, facet_tags: Any, vectors: Mapping[Any, Any], *, slidi
     W = fem.functionspace(mesh, mesh.ufl_domain().ufl_coordinate_element())
     facets = facets_by_tag(W, facet_tags)
     _check_tags(list(by_tag), sliding_tags, [tag for tag in facets if tag is not None])
-    parameters = arguments.parameters(None, [("A vector", p) for p in parameters_in(list(by_tag.values()))])
-    if len(parameters) != len(set(parameters_in(list(by_tag.values())))) or not parameters:
+    used = parameters_in(list(by_tag.values()))
+    parameters = arguments.parameters(None, [("A vector", parameter) for parameter in used])
+    if not parameters or any(isinstance(parameter, Input) for parameter in used):
         raise FemRomError("The vectors of mesh_motion must hold a Parameter, as in {1: p * x}, and no Input.")
     box = Box({p.name: (p.lower, p.upper) for p in parameters})
     setting = Setting(parameters, box, Blocks([W], False), Compiler({}, {}, ()))

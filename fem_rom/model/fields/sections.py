@@ -42,9 +42,7 @@ def surface(nodal_mesh: NodalMesh) -> tuple[Array, Array]:
     faces = nodal_mesh.linear_cells[:, sides].reshape(-1, sides.shape[1])
     # Cells need not share their nodes, so those are told apart by position.
     grid = np.rint((points - points.min(axis=0)) / (_SAME * np.ptp(points, axis=0).max())).astype(np.int64)
-    keys = np.sort(_row_numbers(grid)[faces], axis=1)
-    which = _row_numbers(keys)
-    outer = np.flatnonzero(np.bincount(which)[which] == 1)
+    outer = np.flatnonzero(_occurs_once(np.sort(_row_numbers(grid)[faces], axis=1)))
     triangles, owners = simplices(faces[outer], "quadrilateral" if sides.shape[1] == 4 else "triangle")
     return triangles, outer[owners] // len(sides)
 
@@ -54,6 +52,12 @@ def _row_numbers(rows: Array) -> Array:
     order, result = np.lexsort(rows.T), np.empty(len(rows), int)
     result[order] = np.cumsum(np.diff(rows[order], axis=0, prepend=rows[order[:1]]).any(axis=1))
     return result
+
+
+def _occurs_once(rows: Array) -> Array:
+    """Flag the rows of an array that equal no other."""
+    which = _row_numbers(rows)
+    return np.bincount(which)[which] == 1
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,8 +100,8 @@ def section(corners: Array, values: Array, plane: Plane) -> tuple[Array, Array]:
     lowest, highest = heights.min(), heights.max()
     heights[abs(heights) < _SAME * (highest - lowest)] = 0
     # A face in the plane belongs to the cell on one side. Where the body has none there, it takes the other.
-    pieces = _cut(corners, values, heights)
-    faces = _cut(*(array[_lies_bare(corners, heights)] for array in (corners, values, -heights)))
+    pieces, under = _cut(corners, values, heights), _with_outer_face_on_top(corners, heights)
+    faces = _cut(corners[under], values[under], -heights[under])
     if not len(both := np.concatenate([pieces, faces])):
         raise FemRomError(
             f"The slice {plane.name} misses the body, which lies from {lowest:.4g} to {highest:.4g} along its normal."
@@ -105,14 +109,14 @@ def section(corners: Array, values: Array, plane: Plane) -> tuple[Array, Array]:
     return (both[..., :3] - plane.origin) @ plane.axes.T, both[..., 3]
 
 
-def _lies_bare(corners: Array, heights: Array) -> Array:
+def _with_outer_face_on_top(corners: Array, heights: Array) -> Array:
     """Return the tetrahedra under the plane that have a face in it, and no other one on that face."""
     touching = np.flatnonzero((heights == 0).sum(axis=1) == 3)
     if not len(touching):
         return touching
     centres = (corners[touching] * (heights[touching] == 0)[..., None]).sum(axis=1)
-    which = _row_numbers(np.rint(centres / (_SAME * np.ptp(corners, axis=(0, 1)).max())))
-    return touching[(np.bincount(which)[which] == 1) & (heights[touching].sum(axis=1) < 0)]
+    is_outer = _occurs_once(np.rint(centres / (_SAME * np.ptp(corners, axis=(0, 1)).max())))
+    return touching[is_outer & (heights[touching].sum(axis=1) < 0)]
 
 
 def _cut(corners: Array, values: Array, heights: Array) -> Array:
