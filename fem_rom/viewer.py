@@ -14,7 +14,7 @@ from fem_rom.model.fields.motion import moved
 from fem_rom.model.fields.nodal_mesh import Field, NodalMesh
 from fem_rom.model.labels import in_unit
 from fem_rom.model.modes import has_modes, mode_labels
-from fem_rom.model.pictures import Picture, on_mesh
+from fem_rom.model.pictures import Picture, displacement, on_mesh
 from fem_rom.parameters.box import Point
 from fem_rom.runtime.arrays import Array
 
@@ -57,7 +57,7 @@ class Viewer:
         nodal_mesh, self.name, self._cellwise = self._picture.nodal_mesh, self._picture.name, self._picture.cellwise
         # One scale for all parameters, or the picture would hide changes of size.
         sample = box.sample(24, np.random.default_rng(0))
-        self._deform, self._factor = None if deform is None else _displacement(nodal_mesh, deform), factor or 1.0
+        self._deform, self._factor = None if deform is None else displacement(nodal_mesh, deform), factor or 1.0
         if self._deform and factor is None:
             peak = self._typical(functools.partial(on_mesh, nodal_mesh, self._deform), sample)
             self._factor = float(f"{0.1 * np.ptp(nodal_mesh.points, axis=0).max() / (peak or 1):.1g}")
@@ -187,14 +187,3 @@ class Viewer:
             self._caption.set_text("lower_right", self._mode_text())
         for mapper in self._mappers:
             mapper.scalar_range = min([values.min(), *self._limits]), max([values.max(), *self._limits])
-
-
-def _displacement(nodal_mesh: NodalMesh, name: str) -> Field | Formula:
-    """Return the vector field of that name, if it can move the mesh's nodes."""
-    gdim, fields = nodal_mesh.points.shape[1], nodal_mesh.own_fields
-    vectors = {f.name: f for f in fields if not f.cellwise and len(f.shape) <= 1 and gdim <= f.components <= 3}
-    if name not in vectors:
-        raise FemRomError(
-            f"{name!r} is no vector field at the nodes of this mesh. Those are: {', '.join(vectors) or 'none'}."
-        )
-    return vectors[name]

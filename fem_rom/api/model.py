@@ -410,6 +410,77 @@ class Model:
         steps = (xdmf.Step(mode @ data.basis, {"mode": k + 1.0}) for k, mode in enumerate(modes))
         xdmf.write(path, dataclasses.replace(data, derived={}).nodal_mesh(), steps, len(modes), data.comm)
 
+    def write_fmu(
+        self,
+        path: PathLike,
+        mu: Point | None = None,
+        *,
+        inputs: Mapping[str, float] | None = None,
+        outputs: Sequence[str] | None = None,
+        probes: Any = None,
+        field: str | None = None,
+        platforms: Sequence[str] | None = None,
+    ) -> None:
+        """Write an FMU for co-simulation under FMI 2.0, with its sources. Its binaries need the `export` extra.
+
+        Args:
+            mu, inputs: The first values of the parameters and the inputs. The default is the middle of each range.
+            outputs: The names of the outputs to export. The default is all.
+            probes: Points whose readings are further outputs, in a list or by name. Each is a point, or a pair of a
+                field's name and a point. For a model without a mesh, it is the number of an entry.
+            field: The field that those probes read which name none. By default they read all fields of the solution.
+            platforms: Those of "linux64", "win64" and "darwin64" to build binaries for. The default is all.
+        """
+        from fem_rom.export import writers
+
+        writers.write_fmu(path, self._data, writers.Choices(mu, inputs, outputs, probes, field), platforms)
+
+    def write_c(
+        self, path: PathLike, *, outputs: Sequence[str] | None = None, probes: Any = None, field: str | None = None
+    ) -> None:
+        """Write the model as one C99 file that allocates nothing, and a header beside it. This needs no compiler.
+
+        The keywords are those of `write_fmu`.
+        """
+        from fem_rom.export import writers
+
+        writers.write_c(path, self._data, writers.Choices(None, None, outputs, probes, field))
+
+    def write_html(
+        self,
+        path: PathLike,
+        mu: Point | None = None,
+        *,
+        inputs: Mapping[str, float] | None = None,
+        outputs: Sequence[str] | None = None,
+        probes: Any = None,
+        field: str | None = None,
+        fields: Sequence[str] | None = None,
+        deform: str | None = None,
+        title: str | None = None,
+        max_bytes: float = 25e6,
+    ) -> None:
+        """Write one web page that holds the model, and works offline. This needs the `export` extra.
+
+        The keywords up to `field` are those of `write_fmu`.
+
+        Args:
+            fields: The fields and derived fields to draw, of which the first is shown first. The default is all.
+            deform: A displacement by which the body is drawn moved.
+            title: The page's heading. The default is the file's name.
+            max_bytes: A larger page is an error, which says what to leave out.
+        """
+        from fem_rom.export import writers
+
+        options = writers.PageOptions(writers.title_for(path, title), fields, deform, max_bytes)
+        writers.write_html(path, self._data, writers.Choices(mu, inputs, outputs, probes, field), options)
+
+    def _repr_html_(self) -> str | None:
+        """Return the model's page, which a notebook shows."""
+        from fem_rom.export import writers
+
+        return writers.in_a_notebook(self._data, repr(self))
+
     def save(self, path: PathLike) -> None:
         """Write the model to one HDF5 file. If this fails, an earlier file at `path` stays whole."""
         runs.require_undriven(self._data, "save")

@@ -15,9 +15,8 @@ import fem_rom
 from fem_rom.api.full_order import full_order_model
 from fem_rom.api.model import Model, data_of, load
 from fem_rom.cli import inputs, readings, resonances, signals, sweeps
-from fem_rom.cli.tables.headers import printable
 from fem_rom.errors import ConvergenceError, FemRomError
-from fem_rom.model.labels import POSITION, in_unit
+from fem_rom.model.labels import POSITION, in_unit, printable
 from fem_rom.model.modes import has_modes
 from fem_rom.model.twin.runs import loop_of
 from fem_rom.parameters.checks import checked_tolerance

@@ -64,7 +64,8 @@ def without_callables(model: ModelData) -> ModelData:
     if callables and coordinates is not model.coordinates:
         tried = points[:: 1 if model.times is None else 10, : len(model.box)]
         signals = {name: np.resize(points[:, box.index(name)], model.steps().size) for name in model.inputs.names}
-        runs = (driven(replace(model, coordinates=own), signals) for own in (model.coordinates, coordinates))
+        given = None if model.is_driven else signals
+        runs = (driven(replace(model, coordinates=own), given) for own in (model.coordinates, coordinates))
         exact, stored = (run.coordinates.invariants(tried) for run in runs)
         norms = np.linalg.norm([exact, stored - exact], axis=-1)
         sizes, changes = norms.reshape(2, len(tried), -1).max(axis=2)  # over any steps

@@ -62,6 +62,11 @@ class ModelData:
         return self.coordinates.timeline.inputs
 
     @property
+    def is_driven(self) -> bool:
+        """Whether this is the model of one run, which has been given the signals of its inputs."""
+        return self.coordinates.timeline.signals is not None
+
+    @property
     def frame_box(self) -> Box:
         """The box on which all of the model's coefficients are defined. A time loop adds its inputs and the time."""
         return self.coordinates.timeline.frame_box(self.box)

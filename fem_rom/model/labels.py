@@ -77,6 +77,11 @@ def checked_description(text: Any) -> str:
     return inspect.cleandoc(text or "")
 
 
+def printable(text: str) -> str:
+    """Spell out the control characters in a text, which a terminal would obey and XML cannot hold."""
+    return "".join(letter if letter.isprintable() else ascii(letter)[1:-1] for letter in text)
+
+
 def with_unit(name: str, unit: str | None) -> str:
     """Write a name and its unit as an axis or a table's header has them."""
     return f"{name} [{unit.replace('[', '(').replace(']', ')')}]" if unit else name

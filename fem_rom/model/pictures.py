@@ -40,6 +40,17 @@ def arrays(field: Field | Formula, values: Array, suffix: str = "") -> dict[str,
     return result
 
 
+def displacement(nodal_mesh: NodalMesh, name: str) -> Field | Formula:
+    """Return the vector field of that name, if it can move the mesh's nodes."""
+    gdim, fields = nodal_mesh.points.shape[1], nodal_mesh.own_fields
+    vectors = {f.name: f for f in fields if not f.cellwise and len(f.shape) <= 1 and gdim <= f.components <= 3}
+    if name not in vectors:
+        raise FemRomError(
+            f"{name!r} is no vector field at the nodes of this mesh. Those are: {', '.join(vectors) or 'none'}."
+        )
+    return vectors[name]
+
+
 class Picture:
     """A scalar to draw: one of the `arrays` of a model's fields, by default the first.
 

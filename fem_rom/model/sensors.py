@@ -21,7 +21,7 @@ from fem_rom.runtime.parallel import offset, together, total
 
 
 @dataclass(frozen=True)
-class _Reader:
+class SensorReader:
     """The way to read one field: a matrix, or a formula at the `points` of a patch with a cell for each sensor.
 
     The `matrices`, one for each field that is needed, act on whole solutions, and after `reduced` on coordinates.
@@ -31,7 +31,7 @@ class _Reader:
     matrices: dict[int, Any]
     points: CellPoints | None = None
 
-    def reduced(self, model: ModelData) -> "_Reader":
+    def reduced(self, model: ModelData) -> "SensorReader":
         """Return the reader of the model's coordinates. This is collective."""
         return replace(self, matrices={i: _times_basis(matrix, model) for i, matrix in self.matrices.items()})
 
@@ -62,7 +62,7 @@ class Sensors:
     def __init__(self, model: ModelData, points: Any, field: str | None, needed: Array | None = None) -> None:
         nodal_mesh = model.nodal_mesh()
         with together(model.comm):
-            placed = None if nodal_mesh is None else _placed(nodal_mesh, points, field, needed)
+            placed = None if nodal_mesh is None else placed_sensors(nodal_mesh, points, field, needed)
         self.points, unreduced = model.comm.bcast(placed)
         self._readers = readers = [reader.reduced(model) for reader in unreduced]
         self.names, self.widths = [read.field.name for read in readers], [read.field.components for read in readers]
@@ -77,7 +77,9 @@ class Sensors:
         return np.concatenate([np.dstack([read(y[rows], points[rows]) for read in self._readers]) for rows in parts])
 
 
-def _placed(nodal_mesh: NodalMesh, points: Any, name: str | None, needed: Array | None) -> tuple[Array, list[_Reader]]:
+def placed_sensors(
+    nodal_mesh: NodalMesh, points: Any, name: str | None, needed: Array | None
+) -> tuple[Array, list[SensorReader]]:
     """Locate the sensors in the mesh, and return their checked positions and a reader for each field that they read."""
     chosen, readers = nodal_mesh.named(name), []
     for part in dict.fromkeys(part for part, _ in chosen):
@@ -90,16 +92,16 @@ def _placed(nodal_mesh: NodalMesh, points: Any, name: str | None, needed: Array 
             raise FemRomError(f"{error} That is the mesh of {part.fields[0].name}: choose one with `field`.") from None
         for field in (field for holder, field in chosen if holder is part):
             if isinstance(field, Field) and not field.piola:
-                readers.append(_Reader(field, {0: sensor_matrix(part, field, cells, reference)}))
+                readers.append(SensorReader(field, {0: sensor_matrix(part, field, cells, reference)}))
                 continue
             patch = part.patch(cells)
-            formula = field.on(cells) if isinstance(field, Formula) else _as_formula(part, field)
+            formula = field.on(cells) if isinstance(field, Formula) else as_formula(part, field)
             matrices = {i: patch.fields[i].matrix for i in formula.fields}
-            readers.append(_Reader(formula, matrices, CellPoints(patch, slice(None), reference[None])))
+            readers.append(SensorReader(formula, matrices, CellPoints(patch, slice(None), reference[None])))
     return checked, readers
 
 
-def _as_formula(nodal_mesh: NodalMesh, field: Field) -> Formula:
+def as_formula(nodal_mesh: NodalMesh, field: Field) -> Formula:
     """Express a Piola-mapped field as a formula, since its values change with the shape of the mesh."""
     assert nodal_mesh.motion
     number, components = [f.name for f in nodal_mesh.fields].index(field.name), range(field.components)

@@ -1,7 +1,7 @@
 """Checks on the numbers, arrays and mappings that users pass."""
 
 import numbers
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -50,6 +50,14 @@ def checked_mapping(name: str, mapping: Any) -> Mapping[Any, Any]:
     if not isinstance(mapping, Mapping | None):
         raise FemRomError(f"{name} must be a mapping from names, such as a dict, not a {type(mapping).__name__}.")
     return mapping or {}
+
+
+def checked_names(name: str, names: Any) -> list[str]:
+    """Check an argument that is one name or several, and return each of them once."""
+    given = [names] if isinstance(names, str) else list(names) if isinstance(names, Iterable) else [None]
+    if not all(isinstance(own, str) for own in given):
+        raise FemRomError(f"{name} must be a list of names, not {names!r:.60}.")
+    return list(dict.fromkeys(given))  # type: ignore[arg-type]
 
 
 def numeric(values: Any, what: str, *, real: bool = False) -> Array:

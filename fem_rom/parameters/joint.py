@@ -57,11 +57,11 @@ class StepTable(JointCoefficients):
 
     def __init__(self, name: str, times: Array, values: Array) -> None:
         self.times, self.values = times, values if np.iscomplex(values).any() else values.real.astype(float)
-        self._borders = (times[1:] + times[:-1]) / 2
+        self.borders = (times[1:] + times[:-1]) / 2
         super().__init__([name], values.shape[1], not np.iscomplexobj(self.values), (times, self.values))
 
     def __call__(self, points: Array) -> Array:
-        return self.values[np.searchsorted(self._borders, points[:, 0])]
+        return self.values[np.searchsorted(self.borders, points[:, 0])]
 
     def jacobians(self, points: Array) -> Array:
         return np.zeros((len(points), 1, self.count))

@@ -6,6 +6,7 @@ import unicodedata
 from collections.abc import Sequence
 
 from fem_rom.errors import FemRomError
+from fem_rom.model.labels import printable
 
 _IN_BRACKETS = re.compile(r"(.+?)\s*\[([^\[\]]*)\]")  # tried first, since a name or a unit may hold a slash
 _WITH_UNIT = re.compile(r"(.+?)\s*(?:\((.*)\)|/\s*(\S+)|\sin\s+(\S+))")
@@ -66,11 +67,6 @@ def is_same_unit(first: str, second: str) -> bool:
         return "1" if unit == "-" else unit
 
     return spelled(first) == spelled(second)
-
-
-def printable(text: str) -> str:
-    """Spell out the control characters in a text, which a terminal or a spreadsheet would obey."""
-    return "".join(letter if letter.isprintable() else ascii(letter)[1:-1] for letter in text)
 
 
 def as_text(name: str) -> str:

@@ -17,8 +17,8 @@ from fem_rom.model.fields.motion import piola_maps
 from fem_rom.model.fields.nodal_mesh import NodalMesh
 from fem_rom.runtime.arrays import Array
 
-_NUDGE = 1e-4  # the share of the way to its cell's centre by which a position moves for a condition
-_ON_AXIS = 1e-13  # a coordinate below this share of those of its cell is the rounding of 0, for which a guard may test
+NUDGE = 1e-4  # the share of the way to its cell's centre by which a position moves for a condition
+ON_AXIS = 1e-13  # a coordinate below this share of those of its cell is the rounding of 0, for which a guard may test
 
 type Slopes = Callable[[tuple[int, ...]], Array]  # a function's derivatives along those reference axes
 
@@ -27,7 +27,7 @@ class CellPoints:
     """Points in some `cells` of a mesh: (p, C, tdim) `reference` coordinates, or (p, 1, tdim) in all cells alike."""
 
     def __init__(self, nodal_mesh: NodalMesh, cells: slice, reference: Array) -> None:
-        self.nodal_mesh, self.cells, self._reference = nodal_mesh, cells, reference
+        self.nodal_mesh, self.cells, self.reference = nodal_mesh, cells, reference
         self._tables: dict[tuple[bytes, tuple[int, ...]], Array] = {}
 
     def interpolated(self, cell: Cell, nodal: Array, axes: tuple[int, ...] = ()) -> Array:
@@ -35,7 +35,7 @@ class CellPoints:
         if len(nodal) == 1:
             return 0 * nodal if axes else nodal
         if (key := (cell.reference.tobytes(), axes)) not in self._tables:
-            table = tabulated(cell, self._reference, axes)
+            table = tabulated(cell, self.reference, axes)
             self._tables[key] = table[:1] if np.ptp(table, axis=0).max() < 1e-13 else table
         table = self._tables[key]
         nodal = nodal - nodal[:1] if axes else nodal  # so that a large offset costs no digits
@@ -64,7 +64,7 @@ class CellPoints:
         """
         geometry = self._geometry(points)
         data = self._inputs(formula, values, geometry)
-        shape = len(self._reference), geometry.nodes.shape[2], len(points)
+        shape = len(self.reference), geometry.nodes.shape[2], len(points)
         result = np.array([np.broadcast_to(part, shape) for part in formula.expressions.with_data(points, data)]).T
         if not np.isfinite(result).all():
             row, cell = np.argwhere(~np.isfinite(result))[0, :2]
@@ -102,9 +102,9 @@ class CellPoints:
                 return geometry.derivative(slopes(item.source, item.number, item.component), item.axes)
             x = geometry.nodes[item.component]
             if item.source == "inside":
-                return self.interpolated(self.nodal_mesh, x + _NUDGE * (x.mean(axis=0) - x))
+                return self.interpolated(self.nodal_mesh, x + NUDGE * (x.mean(axis=0) - x))
             position = self.interpolated(self.nodal_mesh, x)
-            return position * (abs(position) > _ON_AXIS * abs(x).max(axis=0))
+            return position * (abs(position) > ON_AXIS * abs(x).max(axis=0))
 
         return list(map(value, formula.inputs))
 

@@ -10,9 +10,10 @@ import numpy as np
 from fem_rom.errors import FemRomError
 from fem_rom.model.fields.nodal_mesh import NodalMesh
 from fem_rom.parameters.checks import numeric
-from fem_rom.runtime.arrays import Array
+from fem_rom.runtime.arrays import Array, positive
 
 _SAME = 1e-9  # the share of the mesh's extent within which two positions are one
+_CREASE = np.cos(np.radians(40))  # triangles that meet at a larger angle do not stand for a smooth surface
 # In VTK's order of the corners. A hexahedron's six parts lie around its diagonal.
 _SIMPLICES = {
     "quadrilateral": [(0, 1, 2), (0, 2, 3)],
@@ -38,13 +39,30 @@ def simplices(cells: Array, kind: str) -> tuple[Array, Array]:
 
 def surface(nodal_mesh: NodalMesh) -> tuple[Array, Array]:
     """Return the nodes of the triangles on a solid's surface, and the one of the `linear_cells` that each is on."""
-    points, sides = nodal_mesh.points, np.array(_FACES[nodal_mesh.cell])
+    sides = np.array(_FACES[nodal_mesh.cell])
     faces = nodal_mesh.linear_cells[:, sides].reshape(-1, sides.shape[1])
-    # Cells need not share their nodes, so those are told apart by position.
-    grid = np.rint((points - points.min(axis=0)) / (_SAME * np.ptp(points, axis=0).max())).astype(np.int64)
-    outer = np.flatnonzero(_occurs_once(np.sort(_row_numbers(grid)[faces], axis=1)))
+    outer = np.flatnonzero(_occurs_once(np.sort(_by_position(nodal_mesh.points)[faces], axis=1)))
     triangles, owners = simplices(faces[outer], "quadrilateral" if sides.shape[1] == 4 else "triangle")
     return triangles, outer[owners] // len(sides)
+
+
+def outline(points: Array, triangles: Array) -> Array:
+    """Return the (E, 2) nodes of the edges at which a surface of triangles ends, or has a crease."""
+    edges = triangles[:, [[0, 1], [1, 2], [2, 0]]].reshape(-1, 2)
+    which = _row_numbers(np.sort(_by_position(points)[edges], axis=1))
+    corners = np.pad(points, ((0, 0), (0, 3 - points.shape[1])))[triangles]
+    normals = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])
+    normals /= positive(np.linalg.norm(normals, axis=1, keepdims=True))
+    counts, order = np.bincount(which), np.argsort(which, kind="stable")
+    first, last = order[np.cumsum(counts) - counts], order[np.cumsum(counts) - 1]
+    return edges[first[(counts != 2) | (abs((normals[first // 3] * normals[last // 3]).sum(axis=1)) < _CREASE)]]
+
+
+def _by_position(points: Array) -> Array:
+    """Number nodes so that those in one place have the same number, since cells need not share their nodes."""
+    return _row_numbers(
+        np.rint((points - points.min(axis=0)) / (_SAME * np.ptp(points, axis=0).max())).astype(np.int64)
+    )
 
 
 def _row_numbers(rows: Array) -> Array:

@@ -95,15 +95,15 @@ class ProjectedSystem(ReducedSystem):
         return self.terms.shape[2]
 
     @functools.cached_property
-    def _responses(self) -> Array | None:
+    def responses(self) -> Array | None:
         """The (J, r) solutions for each load, if the matrix is fixed and there are several loads; otherwise None."""
         if len(self.loads) < 2 or any(theta.op != "number" for theta in self.theta.expressions):
             return None
         return solve_stack(combine(self.theta(self.theta.box.centre[None]), self.terms), self.loads.T[None])[0].T
 
     def __call__(self, points: Array) -> Array:
-        if self._responses is not None:
-            y = self.g(points) @ self._responses
+        if self.responses is not None:
+            y = self.g(points) @ self.responses
         else:
             y = solve_at(self.theta(points), self.terms, self.g(points) @ self.loads)
         if not np.isfinite(y).all():
@@ -112,8 +112,8 @@ class ProjectedSystem(ReducedSystem):
         return y
 
     def at(self, point: Array) -> Array:
-        if self._responses is not None:
-            y = self.g.at(point).dot(self._responses)
+        if self.responses is not None:
+            y = self.g.at(point).dot(self.responses)
         else:
             count, rows, rank = self.terms.shape
             matrix = self.theta.at(point).dot(self.terms.reshape(count, rows * rank)).reshape(rows, rank)
@@ -122,8 +122,8 @@ class ProjectedSystem(ReducedSystem):
         return y if cmath.isfinite(sum(y.tolist())) else super().at(point)
 
     def jacobian(self, point: Array) -> Array:
-        if self._responses is not None:
-            return self.g.jacobian(point) @ self._responses
+        if self.responses is not None:
+            return self.g.jacobian(point) @ self.responses
         y = self(point[None])[0]
         matrix = combine(self.theta(point[None]), self.terms)
         slopes = self.theta.jacobian(point)

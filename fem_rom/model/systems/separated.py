@@ -35,7 +35,7 @@ class SeparatedExpansion(ReducedSystem):
         self.box, self.axes, self.factors = box, list(axes), list(factors)
         self.modes, self.mode_count, self.interpolation = modes, len(modes), interpolation
         if interpolation == "spline":
-            self._splines = [scipy.interpolate.CubicSpline(x, f) for x, f in zip(axes, factors, strict=True)]
+            self.splines = [scipy.interpolate.CubicSpline(x, f) for x, f in zip(axes, factors, strict=True)]
             return
         count = max(map(len, axes))
         self._degrees, self._scale = np.arange(float(count)), 2 / box.width
@@ -48,7 +48,7 @@ class SeparatedExpansion(ReducedSystem):
     def values(self, points: Array) -> Array:
         """Return every factor at (P, s) points, with shape (s, P, m)."""
         if self.interpolation == "spline":
-            return np.array([spline(x) for spline, x in zip(self._splines, points.T, strict=True)])
+            return np.array([spline(x) for spline, x in zip(self.splines, points.T, strict=True)])
         t = np.minimum((points - self.box.lower) * self._scale - 1, 1)
         return np.cos(np.arccos(t.T)[..., None] * self._degrees) @ self._series
 
@@ -61,7 +61,7 @@ class SeparatedExpansion(ReducedSystem):
         products = np.tile(self.values(point[None])[:, 0], (len(point), 1, 1))
         for j, value in enumerate(point):
             if self.interpolation == "spline":
-                products[j, j] = self._splines[j](value, 1)
+                products[j, j] = self.splines[j](value, 1)
             else:
                 series = chebder(self._series[j], scl=self._scale[j])
                 t = (value - self.box.lower[j]) * self._scale[j] - 1

@@ -27,10 +27,12 @@ class Timeline:
         steps: The numbers of all steps, in the shape that they add to a result: () for a steady model.
         batch: The number of points whose frames are best held at once.
         inputs: The ranges of the signals that are given with a query.
+        signals: (steps, inputs), those signals, once they have been given.
         noun, usual: What a frame is called, and the one that is shown unless another is chosen.
     """
 
     times: Array | None = None
+    signals: Array | None = None
     steps, batch = np.array(0), AT_ONCE
     inputs = Box({}, may_be_empty=True)
     noun, usual = "step", -1

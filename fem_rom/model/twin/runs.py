@@ -56,7 +56,7 @@ def loop_at(data: ModelData, point: Array, user: str) -> LoopSystem:
 
 
 def require_undriven(data: ModelData, user: str) -> None:
-    if getattr(data.coordinates.timeline, "signals", None) is not None:
+    if data.is_driven:
         raise FemRomError(f"{user} is for the model itself, and not for one that with_inputs has given its signals.")
 
 

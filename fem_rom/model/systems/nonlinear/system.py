@@ -129,7 +129,7 @@ class NonlinearSystem(ReducedSystem):
         return np.sqrt(1 + _SHAPE**2 * np.square(self._scaled_points - place).sum(axis=-1))
 
     @functools.cached_property
-    def _interpolant(self) -> Array:
+    def interpolant(self) -> Array:
         """The weights of those functions that interpolate the starts less the first, and smooth them where they crowd.
 
         SciPy's class for this takes longer to import than hundreds of queries do.
@@ -158,7 +158,7 @@ class NonlinearSystem(ReducedSystem):
 
         Any other may lie on another branch.
         """
-        guess = self.starts[0] + self._multiquadrics(self.box.to_scale(point)).dot(self._interpolant)
+        guess = self.starts[0] + self._multiquadrics(self.box.to_scale(point)).dot(self.interpolant)
         if not ((first := self._root(0).inverse) and (inverse := equations.linearized(guess))):
             return None
         step = -inverse(equations.residual(guess))
