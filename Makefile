@@ -16,6 +16,8 @@ PY := $(VENV)/bin/python
 SETUP := sh .ci/setup $(VENV)
 endif
 export PATH := $(BIN):$(PATH)
+C_FOLDER := fem_rom/export/c
+C_WARNINGS := -std=c99 -pedantic -Wall -Wextra -Wshadow -Wvla -Wstrict-prototypes -Werror
 
 .PHONY: demo demos test sample extended soak lint bench install
 
@@ -23,6 +25,7 @@ demo: install
 	$(PY) demos/helmholtz1.py
 
 demos: demo
+	@$(SETUP) demos
 	$(PY) demos/helmholtz2.py
 	$(PY) demos/helmholtz3.py
 	$(PY) demos/advection_diffusion.py
@@ -31,6 +34,7 @@ demos: demo
 	$(PY) demos/transient_advection_diffusion.py
 	$(PY) demos/homogenization.py
 	$(PY) demos/digital_twin.py
+	$(PY) demos/pi_controller.py
 	$(PY) demos/quench.py
 	$(PY) demos/tuned_bar.py
 	$(PY) demos/hole_and_fillet.py
@@ -60,6 +64,9 @@ lint:
 	$(PY) -m ruff format --check .
 	$(PY) -m mypy
 	lint-imports
+	clang-format --dry-run --Werror $(C_FOLDER)/*.[ch]
+	$(CC) $(C_WARNINGS) -fsyntax-only -DFEM_ROM_SEPARATE_TABLES $(C_FOLDER)/*.c
+	npx --yes @biomejs/biome@2.6.12 ci --error-on-warnings
 
 bench:
 	@$(SETUP) bench

@@ -19,6 +19,7 @@ from cases import CASES, TOL, NoPencil, PointSource, test_points
 from chains import chains
 from design import design
 from eigenmodes import eigenmodes
+from exports import exports
 from greedy import greedy
 from growing import growing
 from hard import HARD, IS_COMPLEX
@@ -223,6 +224,7 @@ SECTIONS: dict[str, Callable[[], None]] = {
         eigenmodes,
         bounds,
         design,
+        exports,
         cores,
         pod,
         large,

@@ -10,6 +10,7 @@ import hole_and_fillet
 import homogenization
 import noisy_estimation
 import numpy as np
+import pi_controller
 import pytest
 import quench
 import transient_advection_diffusion
@@ -84,6 +85,13 @@ def test_digital_twin(tmp_path):
     assert all(0.9 <= share <= 0.99 for share in found["covered"].values())
     assert found["errors"]["power"] < 1 and found["errors"]["peak"] < 1
     assert (tmp_path / "twin.png").exists()
+
+
+@pytest.mark.extended
+def test_pi_controller(tmp_path):
+    found = pi_controller.run(tmp_path, n=6, platform="linux64")
+    assert max(found["misses"]) < 0.02 and found["error"] < 1e-3
+    assert {"plate.fmu", "plate.html", "control.png"} == {path.name for path in tmp_path.iterdir()}
 
 
 @pytest.mark.soak

@@ -14,7 +14,7 @@ import numpy as np
 import fem_rom
 from fem_rom.api.full_order import full_order_model
 from fem_rom.api.model import Model, data_of, load
-from fem_rom.cli import inputs, readings, resonances, signals, sweeps
+from fem_rom.cli import exports, inputs, readings, resonances, signals, sweeps
 from fem_rom.errors import ConvergenceError, FemRomError
 from fem_rom.model.labels import POSITION, in_unit, printable
 from fem_rom.model.modes import has_modes
@@ -178,6 +178,11 @@ def evaluate(arguments: argparse.Namespace) -> Result:
         times["inputs"] = dict(zip(model.inputs, table.T.tolist(), strict=True))
     units = {"units": model.units} if model.units else {}
     return {"parameters": list(model.parameters), "points": points.tolist(), **times, "outputs": outputs, **units}, ""
+
+
+def export(arguments: argparse.Namespace) -> Result:
+    written = exports.write_all(arguments)
+    return {"files": written}, "\n".join(f"Wrote {path}" for path in written)
 
 
 def _region(arguments: argparse.Namespace) -> Any:

@@ -18,6 +18,7 @@ Only build and check need DOLFINx; they also run under mpiexec.
   fem-rom estimate block.h5 sensors.csv --noise 1e-4
   fem-rom sensitivity block.h5 mean
   fem-rom view block.h5
+  fem-rom export block.h5 -o block.fmu -o block.html
 """
 _EXIT_CODES = "Exit codes: 0 done; 1 failed, with the reason on stderr; 2 wrong usage; 130 interrupted."
 _PROBLEM = (
@@ -161,7 +162,33 @@ def parser() -> argparse.ArgumentParser:
     _add_step(view)
     view.add_argument("--screenshot", metavar="FILE.png", help="save a picture instead of opening a window")
     _add_table_options(_add_signals(view))
+
+    export = command(
+        "export",
+        "write a model as an FMU, a web page or C source",
+        "fem-rom export block.h5 -o block.html --title 'The thermal block'",
+        "fem-rom export wall.h5 -o wall.fmu -o wall.c --probe inside=0.1,0.5",
+        "fem-rom export wall.h5 -o winter.html --inputs log.csv",
+    )
+    _add_export_options(export)
+    _add_table_options(_add_signals(export, may_start=False))
     return top
+
+
+def _add_export_options(sub: Any) -> None:
+    meaning = ".fmu for a system simulator, .html for a browser, .c for a controller (with a .h beside it)"
+    _add_repeated(sub, "-o --output", "FILE", meaning, required=True)
+    sub.add_argument("--at", metavar="POINT", help=f"the parameters' first values: {_POINT}")
+    _add_repeated(sub, "--outputs", "NAME", "an output to export, or 'none' (default: all)")
+    _add_repeated(sub, "--probe", "[NAME=][FIELD@]X,Y", "export the reading at these coordinates as an output")
+    sub.add_argument("--field", help="the field that probes read unless they name one (default: the solution)")
+    meaning = "linux64, win64 or darwin64: a platform for the FMU's binaries, or 'none' (default: all)"
+    _add_repeated(sub, "--platform", "NAME", meaning)
+    page = sub.add_argument_group("for a web page")
+    _add_repeated(page, "--show", "FIELD", "a field or a derived field to draw, or 'none' (default: all)")
+    page.add_argument("--deform", metavar="FIELD", help="move the mesh by this displacement")
+    page.add_argument("--title", help="the heading (default: the file's name)")
+    page.add_argument("--max-mb", type=float, metavar="MB", help="the largest size of the page (default: 25)")
 
 
 def _positive(text: str) -> int:

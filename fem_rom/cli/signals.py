@@ -40,13 +40,27 @@ def run(arguments: argparse.Namespace, model: Model, other: str | None = None) -
             f"The model needs a signal for the input(s) {', '.join(columns)}. Pass --inputs FILE, a table with a "
             f"column for each; or a constant, as --input {next(iter(columns))}=NUMBER."
         )
-    elif unused := [name for name in _LOG_FLAGS + _TABLE_FLAGS * (not other) if getattr(arguments, name)]:
-        raise FemRomError(f"--{unused[0].replace('_', '-')} is for the table of --inputs, and there is none.")
+    else:
+        _refuse_log_flags(arguments, _LOG_FLAGS + _TABLE_FLAGS * (not other))
     start = _start(arguments.start, box, sources | (log.firsts if log else {})) if arguments.start else None
     with warnings.catch_warnings(record=True, action="always") as caught:
         model = model.with_inputs(sources | (log.signals if log else {}), start)
     tell(f"Warning: {warning.message}" for warning in caught or ())
     return model, log
+
+
+def first_values(arguments: argparse.Namespace, box: Box) -> dict[str, Any]:
+    """Return the numbers that --input gives, where there is no log. Other inputs are in the middle of their ranges."""
+    _refuse_log_flags(arguments, _LOG_FLAGS + _TABLE_FLAGS)
+    values = _named(arguments.input, box, "--input", dict(zip(box.names, box.centre, strict=True)))
+    if columns := [value for value in values if isinstance(value, str)]:
+        raise FemRomError(f"--input names the column {columns[0]!r}, and there is no table of --inputs.")
+    return dict(zip(box.names, values, strict=True))
+
+
+def _refuse_log_flags(arguments: argparse.Namespace, flags: Iterable[str]) -> None:
+    if unused := [name for name in flags if getattr(arguments, name)]:
+        raise FemRomError(f"--{unused[0].replace('_', '-')} is for the table of --inputs, and there is none.")
 
 
 def _named(pairs: Iterable[str], box: Box, flag: str, defaults: dict[str, Any]) -> list[Any]:

@@ -26,7 +26,8 @@ LOCAL Equations take_equations(const Piece *piece, const double *values, double 
 
 LOCAL Equations take_equations_on(Path path, double t, double **work) {
     const Box *box = &((const Nonlinear *)path.piece->system)->box;
-    double *values = take(work, path.piece->scope.size), *first = take(work, box->count), *last = take(work, box->count);
+    double *values = take(work, path.piece->scope.size), *first = take(work, box->count),
+           *last = take(work, box->count);
     if (t == 0 || t == 1) {
         copy(box->count, t == 0 ? path.start : path.end, values);
     } else {
@@ -65,7 +66,8 @@ LOCAL int is_on_branch(Path path, double t, double end, const Equations *there, 
     plus(rank, found->x, -1, old->x, change);
     double length = norm(rank, change);
     int is_close = relative(there, length, found->x) <= PATH_SAME_BRANCH;
-    if (old->has_factors && sign_of(there, old) * sign_of(there, found) < 0) return is_close && end - t <= PATH_CROSSING;
+    if (old->has_factors && sign_of(there, old) * sign_of(there, found) < 0)
+        return is_close && end - t <= PATH_CROSSING;
     if (is_close || !old->has_factors) return 1;
     Equations here = take_equations_on(path, t, &work);
     foretell(path, &here, t, end, old, tangent, work);

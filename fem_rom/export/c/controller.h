@@ -1,7 +1,7 @@
 /* A reduced model that fem_rom has exported, for use in a program of your own.
  *
- * The source is C99. It needs only <math.h>, allocates nothing, and changes nothing but the run that it is given. Do not
- * compile it with -ffast-math, under which it cannot tell that a solution is not finite.
+ * The source is C99. It needs only <math.h>, allocates nothing, and changes nothing but the run that it is given. Do
+ * not compile it with -ffast-math, under which it cannot tell that a solution is not finite.
  *
  * The functions that return an int give 0 on success. Otherwise exported_message says what went wrong. */
 #ifndef EXPORTED_H

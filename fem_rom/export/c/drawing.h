@@ -1,4 +1,5 @@
-/* The tables from which a web page computes its fields. All results go into one `store` of numbers that the page owns. */
+/* The tables from which a web page computes its fields. All results go into one `store` of numbers that the page owns.
+ */
 #ifndef FEM_ROM_DRAWING_H
 #define FEM_ROM_DRAWING_H
 
@@ -12,8 +13,8 @@ typedef struct {
     const double *mix; /* (count * parts) by sources */
 } Expansion;
 
-/* A derived field, as a program that gives its values in one cell. Input k is read from the store: at `offsets[k]`, plus
- * the number of the cell's node `nodes[k]`; or plus that of the cell, if the node is -1. */
+/* A derived field, as a program that gives its values in one cell. Input k is read from the store: at `offsets[k]`,
+ * plus the number of the cell's node `nodes[k]`; or plus that of the cell, if the node is -1. */
 typedef struct {
     int target, cell_count, node_count;
     const int *offsets, *nodes;

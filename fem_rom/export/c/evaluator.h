@@ -14,7 +14,9 @@
 /* The first numbers of a memory: its piece's number, counted from 1 and 0 before a start; and the steps made. */
 enum { AT_PIECE, AT_STEPS, AT_VALUES };
 
-LOCAL size_t state_size(const Model *model) { return AT_VALUES + model->values_size + model->y_size + model->kept_size; }
+LOCAL size_t state_size(const Model *model) {
+    return AT_VALUES + model->values_size + model->y_size + model->kept_size;
+}
 
 LOCAL size_t memory_size(const Model *model) { return state_size(model) + model->work_size; }
 

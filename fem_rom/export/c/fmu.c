@@ -4,7 +4,9 @@
 
 #include "instance.h"
 
-static size_t saved_bytes(const Instance *instance) { return state_bytes(instance->model, state_size(instance->model)); }
+static size_t saved_bytes(const Instance *instance) {
+    return state_bytes(instance->model, state_size(instance->model));
+}
 
 static FmiStatus require_phase(const Instance *instance, Phase phase, const char *function) {
     if (!instance) return FMI_ERROR;
@@ -17,9 +19,9 @@ static FmiStatus refuse(const Instance *instance, const char *what) {
     RETURN_REPORTED(instance, FMI_ERROR, "This FMU has no %s.", what);
 }
 
-FMI_EXPORT const char * FMI_NAME(fmi2GetTypesPlatform)(void) { return "default"; }
+FMI_EXPORT const char *FMI_NAME(fmi2GetTypesPlatform)(void) { return "default"; }
 
-FMI_EXPORT const char * FMI_NAME(fmi2GetVersion)(void) { return "2.0"; }
+FMI_EXPORT const char *FMI_NAME(fmi2GetVersion)(void) { return "2.0"; }
 
 FMI_EXPORT FmiStatus FMI_NAME(fmi2Reset)(Instance *instance) {
     if (!instance) return FMI_ERROR;
@@ -34,14 +36,15 @@ FMI_EXPORT FmiStatus FMI_NAME(fmi2Reset)(Instance *instance) {
 
 FMI_EXPORT void FMI_NAME(fmi2FreeInstance)(Instance *instance) { free(instance); }
 
-FMI_EXPORT Instance * FMI_NAME(fmi2Instantiate)(const char *name, int type, const char *guid, const char *resources, const FmiCallbacks *callbacks, int is_visible,
- int logs) {
+FMI_EXPORT Instance *FMI_NAME(fmi2Instantiate)(const char *name, int type, const char *guid, const char *resources,
+                                               const FmiCallbacks *callbacks, int is_visible, int logs) {
     (void)resources, (void)is_visible, (void)logs;
     if (!callbacks || !name) return NULL;
     const Model *model = the_model();
     Instance first = {model, *callbacks, (char *)name, NULL};
     /* One block holds the instance, its state and its name. */
-    size_t head = (sizeof(Instance) / sizeof(double) + 1) * sizeof(double), bytes = state_bytes(model, memory_size(model));
+    size_t head = (sizeof(Instance) / sizeof(double) + 1) * sizeof(double),
+           bytes = state_bytes(model, memory_size(model));
     const char *fault = "There is not enough memory for this FMU.";
     char *block = NULL;
     if (type != FMI_CO_SIMULATION)
@@ -61,12 +64,14 @@ FMI_EXPORT Instance * FMI_NAME(fmi2Instantiate)(const char *name, int type, cons
 }
 
 /* Warnings and errors are always logged, and there are no other messages. */
-FMI_EXPORT FmiStatus FMI_NAME(fmi2SetDebugLogging)(Instance *instance, int logs, size_t count, const char *const *categories) {
+FMI_EXPORT FmiStatus FMI_NAME(fmi2SetDebugLogging)(Instance *instance, int logs, size_t count,
+                                                   const char *const *categories) {
     (void)logs, (void)count, (void)categories;
     return instance ? FMI_OK : FMI_ERROR;
 }
 
-FMI_EXPORT FmiStatus FMI_NAME(fmi2SetupExperiment)(Instance *instance, int has_tolerance, double tolerance, double start_time, int has_stop_time, double stop_time) {
+FMI_EXPORT FmiStatus FMI_NAME(fmi2SetupExperiment)(Instance *instance, int has_tolerance, double tolerance,
+                                                   double start_time, int has_stop_time, double stop_time) {
     (void)has_tolerance, (void)tolerance, (void)has_stop_time, (void)stop_time;
     if (require_phase(instance, INSTANTIATED, "fmi2SetupExperiment") != FMI_OK) return FMI_ERROR;
     if (!is_finite(start_time)) return report(instance, FMI_ERROR, "The start time is not finite.");
@@ -97,7 +102,8 @@ FMI_EXPORT FmiStatus FMI_NAME(fmi2Terminate)(Instance *instance) {
     return FMI_OK;
 }
 
-FMI_EXPORT FmiStatus FMI_NAME(fmi2GetReal)(Instance *instance, const unsigned *references, size_t count, double *values) {
+FMI_EXPORT FmiStatus FMI_NAME(fmi2GetReal)(Instance *instance, const unsigned *references, size_t count,
+                                           double *values) {
     if (!instance) return FMI_ERROR;
     for (size_t i = 0; i < count; i++) {
         if (references[i] >= variable_count(instance->model))
@@ -110,7 +116,8 @@ FMI_EXPORT FmiStatus FMI_NAME(fmi2GetReal)(Instance *instance, const unsigned *r
 }
 
 /* If one value is refused, none is set. */
-FMI_EXPORT FmiStatus FMI_NAME(fmi2SetReal)(Instance *instance, const unsigned *references, size_t count, const double *values) {
+FMI_EXPORT FmiStatus FMI_NAME(fmi2SetReal)(Instance *instance, const unsigned *references, size_t count,
+                                           const double *values) {
     if (!instance) return FMI_ERROR;
     State *state = instance->state;
     int is_running = instance->model->step_count && state->phase >= STEPPING;
@@ -135,15 +142,17 @@ FMI_EXPORT FmiStatus FMI_NAME(fmi2DoStep)(Instance *instance, double time, doubl
         return ensure_started(instance);
     }
     if (fabs(time - state->time) > 1e-3 * model->last_size + 1e-12 * fabs(time))
-        RETURN_REPORTED(instance, FMI_ERROR,
-                        "The step begins at the time %.15g, but the FMU is at %.15g. To go back, restore a saved state.",
-                        time, state->time);
+        RETURN_REPORTED(
+            instance, FMI_ERROR,
+            "The step begins at the time %.15g, but the FMU is at %.15g. To go back, restore a saved state.", time,
+            state->time);
     if (advance_to(instance, time + size) != FMI_OK) return FMI_ERROR;
     if (!model->is_limited || state->has_warned || memory_of(instance)[AT_STEPS] <= model->step_count) return FMI_OK;
     state->has_warned = 1;
-    RETURN_REPORTED(instance, FMI_WARNING,
-                    "The model's error is known only for the %d steps that it was built for. This run goes beyond them.",
-                    model->step_count);
+    RETURN_REPORTED(
+        instance, FMI_WARNING,
+        "The model's error is known only for the %d steps that it was built for. This run goes beyond them.",
+        model->step_count);
 }
 
 /* Copy a state's bytes into `*to`, for which room is made if it is NULL. */
@@ -192,7 +201,8 @@ FMI_EXPORT FmiStatus FMI_NAME(fmi2SerializeFMUstate)(Instance *instance, void *s
     return FMI_OK;
 }
 
-FMI_EXPORT FmiStatus FMI_NAME(fmi2DeSerializeFMUstate)(Instance *instance, const char *bytes, size_t size, void **saved) {
+FMI_EXPORT FmiStatus FMI_NAME(fmi2DeSerializeFMUstate)(Instance *instance, const char *bytes, size_t size,
+                                                       void **saved) {
     if (check_state(instance, bytes, size) != FMI_OK) return FMI_ERROR;
     *saved = NULL;
     return copy_state(instance, bytes, saved);
@@ -213,19 +223,20 @@ FMI_EXPORT FmiStatus FMI_NAME(fmi2GetBooleanStatus)(Instance *instance, int kind
 /* Every FMU must have the functions below, though its description says that it does not support them. */
 
 #define NO_STATUS(name)                                                                                                \
-    FMI_EXPORT FmiStatus FMI_NAME(name)(Instance * instance, int kind, void *value) {                                                 \
+    FMI_EXPORT FmiStatus FMI_NAME(name)(Instance * instance, int kind, void *value) {                                  \
         (void)instance, (void)kind, (void)value;                                                                       \
         return FMI_DISCARD;                                                                                            \
     }
 
 #define NO_VARIABLES(name)                                                                                             \
-    FMI_EXPORT FmiStatus FMI_NAME(name)(Instance * instance, const unsigned *references, size_t count, void *values) {                \
+    FMI_EXPORT FmiStatus FMI_NAME(name)(Instance * instance, const unsigned *references, size_t count, void *values) { \
         (void)references, (void)values;                                                                                \
         return count ? refuse(instance, "variables but real ones") : FMI_OK;                                           \
     }
 
 #define NO_DERIVATIVES(name)                                                                                           \
-    FMI_EXPORT FmiStatus FMI_NAME(name)(Instance * instance, const unsigned *references, size_t count, const int *orders, void *to) { \
+    FMI_EXPORT FmiStatus FMI_NAME(name)(Instance * instance, const unsigned *references, size_t count,                 \
+                                        const int *orders, void *to) {                                                 \
         (void)references, (void)orders, (void)to;                                                                      \
         return count ? refuse(instance, "derivatives by the time") : FMI_OK;                                           \
     }
@@ -242,10 +253,13 @@ NO_VARIABLES(fmi2SetString)
 NO_DERIVATIVES(fmi2SetRealInputDerivatives)
 NO_DERIVATIVES(fmi2GetRealOutputDerivatives)
 
-FMI_EXPORT FmiStatus FMI_NAME(fmi2GetDirectionalDerivative)(Instance *instance, const unsigned *unknowns, size_t unknown_count, const unsigned *knowns, size_t known_count,
- const double *seeds, double *slopes) {
+FMI_EXPORT FmiStatus FMI_NAME(fmi2GetDirectionalDerivative)(Instance *instance, const unsigned *unknowns,
+                                                            size_t unknown_count, const unsigned *knowns,
+                                                            size_t known_count, const double *seeds, double *slopes) {
     (void)unknowns, (void)unknown_count, (void)knowns, (void)known_count, (void)seeds, (void)slopes;
     return refuse(instance, "directional derivatives");
 }
 
-FMI_EXPORT FmiStatus FMI_NAME(fmi2CancelStep)(Instance *instance) { return refuse(instance, "steps that can be cancelled"); }
+FMI_EXPORT FmiStatus FMI_NAME(fmi2CancelStep)(Instance *instance) {
+    return refuse(instance, "steps that can be cancelled");
+}

@@ -75,7 +75,8 @@ LOCAL FmiStatus check_settable(const Instance *instance, unsigned reference, dou
     const Model *model = instance->model;
     if (reference >= settable_count(model))
         RETURN_REPORTED(instance, FMI_ERROR, "No parameter or input has the value reference %u.", reference);
-    int is_input = (int)reference >= model->system.box.count, axis = (int)reference - is_input * model->system.box.count;
+    int is_input = (int)reference >= model->system.box.count,
+        axis = (int)reference - is_input * model->system.box.count;
     const Box *box = is_input ? &model->inputs : &model->system.box;
     const char *name = model->variables[reference].name;
     if (!is_in_range(box, axis, value))
@@ -83,8 +84,8 @@ LOCAL FmiStatus check_settable(const Instance *instance, unsigned reference, dou
                         is_input ? "input" : "parameter", name, value, box->lower[axis], box->upper[axis]);
     int is_running = model->step_count && instance->state->phase >= STEPPING;
     if (is_running && !is_input && value != instance->state->numbers[reference])
-        RETURN_REPORTED(instance, FMI_ERROR, "The parameter '%.400s' is fixed during a run. Reset the FMU to change it.",
-                        name);
+        RETURN_REPORTED(instance, FMI_ERROR,
+                        "The parameter '%.400s' is fixed during a run. Reset the FMU to change it.", name);
     return FMI_OK;
 }
 

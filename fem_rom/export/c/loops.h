@@ -11,7 +11,8 @@
 /* Return what a run keeps after those, for its own kind of loop. */
 LOCAL double *after_states(Run run) {
     const Loop *loop = run.piece->system;
-    return run.kept + loop->state_count * run.piece->rank + (loop->state_count + 1) * loop->residual.affine.matrix.count;
+    return run.kept + loop->state_count * run.piece->rank +
+           (loop->state_count + 1) * loop->residual.affine.matrix.count;
 }
 
 /* Note the weights of the present step, and tell whether they differ from those that were noted before. */

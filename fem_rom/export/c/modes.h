@@ -23,7 +23,8 @@ LOCAL int end_of_group(const Spectrum *spectrum, int first) {
     return end;
 }
 
-/* Flag the `count` shapes of an anchor that lie nearest to the span of orthonormal vectors. Return their mean cosine. */
+/* Flag the `count` shapes of an anchor that lie nearest to the span of orthonormal vectors. Return their mean cosine.
+ */
 LOCAL double most_alike(const Pencil *pencil, int n, int anchor, int count, const double *span, double *flags,
                         double *work) {
     double *cosines = work, sum = 0;

@@ -7,7 +7,8 @@
 
 static const double START_CONVERGED = 1e-10, START_SHAPE = 3.0, START_CLOSE = 0.1;
 
-/* Solve from the interpolant. The solution counts if it is close to that, and has the first start's determinant sign. */
+/* Solve from the interpolant. The solution counts if it is close to that, and has the first start's determinant sign.
+ */
 LOCAL int from_interpolant(const Nonlinear *system, const Equations *equations, const double *distances, Root *found,
                            double *work) {
     int rank = equations->rank, rows = equations->rows;

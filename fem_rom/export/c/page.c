@@ -52,8 +52,8 @@ void FOR_PAGE(expand)(double *memory, int number, const int *vectors, const doub
     int count = expansion->count, length = expansion->length;
     double *weights = take(&run.work, (size_t)count * expansion->parts);
     if (!expansion->is_of_coordinates) gather(expansion->source_count, expansion->sources, run.values, run.work);
-    times(count * expansion->parts, expansion->source_count, expansion->mix, expansion->is_of_coordinates ? y : run.work,
-          weights);
+    times(count * expansion->parts, expansion->source_count, expansion->mix,
+          expansion->is_of_coordinates ? y : run.work, weights);
     for (int first = 0; first < length; first += STRETCH)
         for (int part = 0; part < expansion->parts; part++)
             add_vectors(count, (int)smaller(STRETCH, length - first), weights + part * count, vectors + first, length,

@@ -1,5 +1,6 @@
-/* The eigenpairs of A x = lambda M x, of which either matrix may be singular. As in fem_rom/model/systems/eigen/dense.py,
- * they come from the eigenvalues nu = 1 / (lambda - shift) of a symmetric form H of K^-1 M, with K = A - shift M.
+/* The eigenpairs of A x = lambda M x, of which either matrix may be singular. As in
+ * fem_rom/model/systems/eigen/dense.py, they come from the eigenvalues nu = 1 / (lambda - shift) of a symmetric form H
+ * of K^-1 M, with K = A - shift M.
  *
  * In the real form of a complex pencil, each eigenvalue occurs twice. */
 #ifndef FEM_ROM_PENCIL_H

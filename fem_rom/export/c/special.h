@@ -19,8 +19,8 @@ LOCAL double error_function(double x) {
 
 /* Return J_n(x), or Y_n(x), for n >= 0 and x > 0.
  *
- * Miller's backward recurrence gives all J_k up to a factor, which J_0 + 2 (J_2 + J_4 + ...) = 1 fixes. Neumann's series
- * in those give Y_0 and Y_1, from which the recurrence goes upwards. */
+ * Miller's backward recurrence gives all J_k up to a factor, which J_0 + 2 (J_2 + J_4 + ...) = 1 fixes. Neumann's
+ * series in those give Y_0 and Y_1, from which the recurrence goes upwards. */
 LOCAL double positive_bessel(int is_second_kind, int n, double x) {
     enum { PRESENT, ABOVE, WANTED, TOTAL, FOR_Y0, FOR_Y1, COUNT };
     double j[COUNT] = {1e-150};

@@ -122,7 +122,8 @@ LOCAL void orthonormalize(int n, int count, const double *others, double *x) {
 
 /* Find orthonormal eigenvectors for some of the eigenvalues.
  *
- * The shifts for equal eigenvalues are kept a little apart, or each solve would turn towards the first of their vectors. */
+ * The shifts for equal eigenvalues are kept a little apart, or each solve would turn towards the first of their
+ * vectors. */
 LOCAL void eigenvectors(const Tridiagonal *form, int count, const double *values, double *vectors, double *work) {
     int n = form->n;
     unsigned long seed = 1;
@@ -142,7 +143,8 @@ LOCAL void eigenvectors(const Tridiagonal *form, int count, const double *values
     }
     for (int k = 0; k < count; k++)
         for (int j = n - 2; j >= 0; j--)
-            reflect(n - j - 1, form->reflectors + (size_t)j * n + j + 1, form->weights[j], vectors + (size_t)k * n + j + 1);
+            reflect(n - j - 1, form->reflectors + (size_t)j * n + j + 1, form->weights[j],
+                    vectors + (size_t)k * n + j + 1);
 }
 
 #endif

@@ -3,6 +3,7 @@
 #define FEM_ROM_VECTORS_H
 
 #include "model.h"
+#include "processor.h"
 
 /* Take `count` numbers from the front of a work area. */
 LOCAL double *take(double **work, size_t count) {
@@ -68,9 +69,9 @@ LOCAL double distance(int count, const double *x, const double *y) {
     return sqrt(sum);
 }
 
-/* Add `factor` times a combination of `count` columns to `sum`. Each has `length` entries, and they are `stride` apart. */
-LOCAL void add_columns(int count, int length, double factor, const double *weights, const double *columns,
-                       size_t stride, double *sum) {
+/* The body of `add_columns`, which may be compiled for two kinds of processor. */
+static inline INLINED void column_loops(int count, int length, double factor, const double *weights,
+                                        const double *columns, size_t stride, double *restrict sum) {
     int j = 0;
     for (; j + 4 <= count; j += 4) {
         const double *a = columns + j * stride, *b = a + stride, *c = b + stride, *d = c + stride;
@@ -78,7 +79,31 @@ LOCAL void add_columns(int count, int length, double factor, const double *weigh
         double wc = factor * weights[j + 2], wd = factor * weights[j + 3];
         for (int i = 0; i < length; i++) sum[i] += (wa * a[i] + wb * b[i]) + (wc * c[i] + wd * d[i]);
     }
-    for (; j < count; j++) plus(length, sum, factor * weights[j], columns + j * stride, sum);
+    for (; j < count; j++) {
+        double weight = factor * weights[j];
+        for (int i = 0; i < length; i++) sum[i] += weight * columns[j * stride + i];
+    }
+}
+
+#ifdef CHOOSES_AVX
+__attribute__((target("avx"))) static void column_loops_in_avx(int count, int length, double factor,
+                                                               const double *weights, const double *columns,
+                                                               size_t stride, double *sum) {
+    column_loops(count, length, factor, weights, columns, stride, sum);
+}
+#endif
+
+/* Add `factor` times a combination of `count` columns to `sum`. Each has `length` entries, and they are `stride` apart.
+ */
+LOCAL void add_columns(int count, int length, double factor, const double *weights, const double *columns,
+                       size_t stride, double *sum) {
+#ifdef CHOOSES_AVX
+    if (has_avx()) {
+        column_loops_in_avx(count, length, factor, weights, columns, stride, sum);
+        return;
+    }
+#endif
+    column_loops(count, length, factor, weights, columns, stride, sum);
 }
 
 /* Multiply a matrix by a vector. */

@@ -19,6 +19,7 @@ from fem_rom.export.tables.programs import LANES, register_count
 from fem_rom.export.tables.structs import Struct, integers
 from fem_rom.model.data import ModelData
 from fem_rom.model.fields.formulas import Formula
+from fem_rom.model.fields.lagrange import CENTRE, in_monomials
 from fem_rom.model.fields.nodal_mesh import Field, NodalMesh
 from fem_rom.model.labels import printable
 from fem_rom.model.sensors import as_formula
@@ -134,6 +135,12 @@ class _MeshDrawing:
             "nodeCount": len(part.nodes),
             "cellCount": len(part.owners),
             "cornerCount": part.corners.shape[1],
+            "element": {
+                "reference": nodal_mesh.reference.tolist(),
+                "powers": nodal_mesh.lattice.tolist(),
+                "centre": CENTRE,
+                "coefficients": in_monomials(nodal_mesh).T.tolist(),
+            },
             "atRest": page.constant(points, None),
             "motion": self._motion() if nodal_mesh.motion else None,
             **{name: page.packed(getattr(part, name), None) for name in ("cells", "corners", "edges")},

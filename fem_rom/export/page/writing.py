@@ -117,12 +117,14 @@ def _require_fit(size: int, drawing: PageDrawing, options: PageOptions) -> None:
     listed = ", ".join(
         f"{what} takes {_in_megabytes(own)}" for what, own in sorted(shares, key=lambda own: -own[1]) if own
     )
-    remedies = ["build the model with a larger tol or a coarser mesh", "raise max_bytes"]
+    remedies = ["build the model with a larger tol or a coarser mesh", "raise max_bytes or --max-mb"]
     if fields := drawing.entries["fields"]:
-        remedies.insert(0, "leave out the pictures with fields=[]")
+        remedies.insert(0, "leave out the pictures, with fields=[] or --show none")
         if len(fields) > 1:
             derived = " (a derived field also needs the fields that it reads, and with more digits)"
-            remedies.insert(0, "name fewer fields in fields=" + derived * any("formula" in own for own in fields))
+            remedies.insert(
+                0, "draw fewer fields, with fields= or --show" + derived * any("formula" in own for own in fields)
+            )
     raise FemRomError(
         f"The page would have {_in_megabytes(size)} or more, and max_bytes allows {_in_megabytes(options.max_bytes)}: {listed}. "
         f"Nothing was written. You can {'; or '.join(remedies)}."

@@ -12,18 +12,26 @@ from fem_rom.runtime.arrays import Array
 
 type Cell = NodalMesh | CellTable
 
+CENTRE = 0.4
+"""The monomials are powers of the distance from this reference coordinate, which keeps them well conditioned."""
+
+
+def _monomials(x: Array, exponents: Array) -> Array:
+    return ((x[..., None, :] - CENTRE) ** np.maximum(exponents, 0)).prod(axis=-1)
+
+
+def in_monomials(cell: Cell) -> Array:
+    """Return the (m, m) coefficients of the monomials, with a column for each basis function."""
+    return np.linalg.inv(_monomials(cell.reference, cell.lattice))
+
 
 def tabulated(cell: Cell, points: Array, axes: tuple[int, ...] = ()) -> Array:
     """Return the basis functions at (..., tdim) reference points, differentiated along `axes`: shape (..., m)."""
-
-    def monomials(x: Array, exponents: Array) -> Array:
-        return ((x[..., None, :] - 0.4) ** np.maximum(exponents, 0)).prod(axis=-1)
-
     powers, factors = cell.lattice.copy(), np.ones(len(cell.lattice))
     for axis in axes:
         factors *= powers[:, axis]
         powers[:, axis] -= 1
-    return factors * monomials(points, powers) @ np.linalg.inv(monomials(cell.reference, cell.lattice))
+    return factors * _monomials(points, powers) @ in_monomials(cell)
 
 
 def gradients(cell: Cell, points: Array) -> Array:

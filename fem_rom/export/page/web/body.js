@@ -10,7 +10,7 @@ const MOST_PIXELS = 1.6e6;
 const ARROWS = { ArrowLeft: [-1, 0], ArrowRight: [1, 0], ArrowUp: [0, -1], ArrowDown: [0, 1] };
 
 export class BodyView {
-  /** `onPoint` gets the coordinates and the value under the pointer, or null. */
+  /** `onPoint` gets the facet under the pointer, or null; and the shares of its corners there. */
   constructor(onPoint) {
     this.canvas = byId("picture");
     this.onPoint = onPoint;
@@ -57,7 +57,9 @@ export class BodyView {
     if (factor) return this.zoomBy(factor);
     if ((this.camera.dimension === 3) !== event.shiftKey) return this.move(20 * arrow[0], 20 * arrow[1], false);
     const sizes = [this.canvas.clientWidth, this.canvas.clientHeight];
-    this.pointAt(sizes.map((size, k) => Math.min(Math.max((this.pointer?.[k] ?? size / 2) + 8 * arrow[k], 0), size - 1)));
+    this.pointAt(
+      sizes.map((size, k) => Math.min(Math.max((this.pointer?.[k] ?? size / 2) + 8 * arrow[k], 0), size - 1)),
+    );
   }
 
   takesDrags() {
@@ -114,8 +116,7 @@ export class BodyView {
   }
 
   pointAt(pointer) {
-    const { canvas, raster, picture } = this;
-    const { dimension, nodeCount } = picture.mesh;
+    const { canvas, raster } = this;
     const marker = byId("marker");
     this.pointer = pointer;
     marker.hidden = !pointer;
@@ -124,8 +125,7 @@ export class BodyView {
     const column = Math.min(Math.floor((pointer[0] * raster.width) / canvas.clientWidth), raster.width - 1);
     const pixel = Math.floor((pointer[1] * raster.height) / canvas.clientHeight) * raster.width + column;
     if (!(raster.facets[pixel] >= 0)) return this.onPoint(null);
-    const nodes = placesOfCorners(picture.mesh, "node");
-    const along = (_, axis) => raster.valueAt(pixel, picture.positions.subarray(axis * nodeCount), nodes);
-    this.onPoint(Array.from({ length: dimension }, along), raster.valueAt(pixel, picture.values, picture.places));
+    const [second, third] = [raster.seconds[pixel], raster.thirds[pixel]];
+    this.onPoint(raster.facets[pixel], [1 - second - third, second, third].slice(0, raster.cornerCount));
   }
 }

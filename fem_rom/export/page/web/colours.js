@@ -33,7 +33,9 @@ export function showColourBar(scale, title, unit) {
   const { least, most } = scale;
   const intervals = byId("colour-scale").clientWidth > 380 ? 4 : 2;
   const ticks = Array.from({ length: intervals + 1 }, (_, i) => least + ((most - least) * i) / intervals);
-  const texts = ticks.map((tick) => shown(Math.abs(tick) < 1e-4 * (most - least) ? 0 : tick, digitsFor([least, most], 3)));
+  const texts = ticks.map((tick) =>
+    shown(Math.abs(tick) < 1e-4 * (most - least) ? 0 : tick, digitsFor([least, most], 3)),
+  );
   byId("colour-title").replaceChildren(...labelled(title, unit));
   byId("colour-ramp").style.background = `linear-gradient(to right, ${scale.stops.join()})`;
   byId("colour-ticks").replaceChildren(...texts.map((text) => element("span", {}, text)));

@@ -89,7 +89,10 @@ export function scalarsOf(field) {
       scalars.push({ name, arrays: [k] });
     } else {
       const prefix = name && `${name}, `;
-      scalars.push({ name: `${prefix}real part`, arrays: [k] }, { name: `${prefix}imaginary part`, arrays: [count + k] });
+      scalars.push(
+        { name: `${prefix}real part`, arrays: [k] },
+        { name: `${prefix}imaginary part`, arrays: [count + k] },
+      );
     }
   }
   const magnitude = { name: "magnitude", arrays: Array.from({ length: count * field.parts }, (_, k) => k) };

@@ -6,7 +6,7 @@ import { extended, NO_RANGE, placesOfCorners } from "./fields.js";
 import { byId } from "./text.js";
 
 export class GraphView {
-  /** `onPoint` gets the coordinate and the value under the pointer, or null. */
+  /** `onPoint` gets the segment under the pointer, or null; and the shares of its ends there. */
   constructor(xLabel, onPoint) {
     const container = byId("graph");
     this.chart = new Chart(container, xLabel);
@@ -24,7 +24,9 @@ export class GraphView {
       const [least, most] = this.extent;
       if (!direction) return;
       event.preventDefault();
-      this.pointAt(Math.min(Math.max((this.x ?? (least + most) / 2) + (direction * (most - least)) / 100, least), most));
+      this.pointAt(
+        Math.min(Math.max((this.x ?? (least + most) / 2) + (direction * (most - least)) / 100, least), most),
+      );
     });
   }
 
@@ -47,6 +49,6 @@ export class GraphView {
     const value = ys[first] + share * (ys[first + 1] - ys[first]);
     this.x = x;
     this.chart.mark(x, value);
-    this.onPoint(first < 0 ? null : [x], value);
+    this.onPoint(first < 0 ? null : first / 2, [1 - share, share]);
   }
 }

@@ -4,6 +4,7 @@ import { BodyView } from "./body.js";
 import { colourScale } from "./colours.js";
 import { componentCount, extended, Fields, NO_RANGE, placesOfCorners, scalarsOf, scalarValues } from "./fields.js";
 import { GraphView } from "./graph.js";
+import { sampled } from "./sampling.js";
 import { byId, digitsFor, element, inUnit, shown } from "./text.js";
 
 const STEPS_FOR_A_SCALE = 8;
@@ -15,7 +16,7 @@ export class Pictures {
     this.model = model;
     this.fields = new Fields(model, evaluator);
     this.displacement = model.fields.find(({ name }) => name === model.deform);
-    const onPoint = (position, value) => this.showPointed(position, value);
+    const onPoint = (facet, shares) => this.showPointed(facet, shares);
     const xLabel = model.hasMesh ? inUnit("x", model.lengthUnit && `[${model.lengthUnit}]`) : "entry";
     this.views = { graph: new GraphView(xLabel, onPoint), body: new BodyView(onPoint) };
     byId("field").append(...model.fields.map(({ name }) => element("option", {}, name)));
@@ -65,7 +66,11 @@ export class Pictures {
     const isNewRun = this.model.times && isComplete && this.ofRun?.frames !== frames;
     if (isNewRun) {
       const steps = this.someSteps(frames);
-      this.ofRun = { frames, steps, range: steps.reduce((sum, own) => extended(sum, this.valuesIn(own), places), NO_RANGE) };
+      this.ofRun = {
+        frames,
+        steps,
+        range: steps.reduce((sum, own) => extended(sum, this.valuesIn(own), places), NO_RANGE),
+      };
     }
     const run = this.ofRun?.frames === frames ? this.ofRun : { steps: [frame], range: NO_RANGE };
     const isDeformed = !byId("deform-choice").hidden && byId("deform").checked;
@@ -78,6 +83,7 @@ export class Pictures {
     this.picture = {
       mesh,
       values,
+      place: this.field.place,
       places,
       positions,
       drawnAt: isDeformed ? this.deformed(mesh, positions) : positions,
@@ -94,7 +100,9 @@ export class Pictures {
   moves(mesh) {
     const nodes = placesOfCorners(mesh, "node");
     const places = placesOfCorners(mesh, this.displacement.place);
-    const arrays = this.fields.values(this.displacement).slice(0, Math.min(componentCount(this.displacement), mesh.dimension));
+    const arrays = this.fields
+      .values(this.displacement)
+      .slice(0, Math.min(componentCount(this.displacement), mesh.dimension));
     return arrays.map((array) => {
       const result = new Float64Array(mesh.nodeCount);
       for (let k = 0; k < nodes.length; k++) result[nodes[k]] = array[places[k]];
@@ -119,7 +127,7 @@ export class Pictures {
     const fitting = (SHOWN_DISPLACEMENT * Math.max(...extents)) / run.displacement;
     const stays = this.factor <= 2.5 * fitting && this.factor >= fitting / 10;
     if (!stays && Number.isFinite(fitting)) this.factor = Number(fitting.toPrecision(1));
-    byId("deform-text").textContent = `Move by ${shown(this.factor ?? 1)} × ${this.displacement.name}`;
+    byId("factor").textContent = `${shown(this.factor ?? 1)} × ${this.displacement.name}`;
   }
 
   deformed(mesh, positions) {
@@ -130,11 +138,12 @@ export class Pictures {
     return result;
   }
 
-  showPointed(position, value) {
+  showPointed(facet, shares) {
     const { title, unit, range } = this.picture;
     const readout = byId("pointed");
-    readout.hidden = !position;
-    if (!position) return;
+    readout.hidden = facet === null;
+    if (facet === null) return;
+    const { position, value } = sampled(this.picture, facet, shares);
     const where = inUnit(`(${position.map((x) => shown(x, 4)).join(", ")})`, this.model.lengthUnit);
     readout.textContent = `${title} = ${inUnit(shown(value, digitsFor(range, 4)), unit)} at ${where}`;
     Object.assign(readout.dataset, { value, position });

@@ -50,7 +50,8 @@ export class Raster {
     if (left > right || top > bottom || area === 0) return;
     const nx = uy * vz - uz * vy;
     const ny = uz * vx - ux * vz;
-    const facing = Math.abs(nx * LIGHT[0] + ny * LIGHT[1] + area * LIGHT[2]) / Math.sqrt(nx * nx + ny * ny + area * area);
+    const facing =
+      Math.abs(nx * LIGHT[0] + ny * LIGHT[1] + area * LIGHT[2]) / Math.sqrt(nx * nx + ny * ny + area * area);
     const light = Math.min(1 - SHADOW * (1 - facing / LIGHT[2]), 1); // one that faces the viewer has its true colours
     for (let row = top; row <= bottom; row++) {
       for (let column = left, pixel = row * this.width + left; column <= right; column++, pixel++) {
@@ -84,7 +85,8 @@ export class Raster {
         const [x, y] = [column + 0.5 - xs[a], row + 0.5 - ys[a]];
         const share = clipped((x * dx + y * dy) / (dx * dx + dy * dy));
         const distance = Math.sqrt((x - share * dx) ** 2 + (y - share * dy) ** 2);
-        if (distance < radius) visit(row * this.width + column, share, depths[a] + share * (depths[b] - depths[a]), distance);
+        if (distance < radius)
+          visit(row * this.width + column, share, depths[a] + share * (depths[b] - depths[a]), distance);
       }
     }
   }
@@ -102,7 +104,7 @@ export class Raster {
     });
   }
 
-  /** Interpolate at a pixel that has a facet. `places` tells where the value of each corner is. */
+  /** Interpolate linearly at a pixel that has a facet. `places` tells where the value of each corner is. */
   valueAt(pixel, values, places) {
     const k = this.facets[pixel] * this.cornerCount;
     const first = values[places[k]];
@@ -119,8 +121,8 @@ export class Raster {
       if (facets[pixel] < 0) continue;
       const value = this.valueAt(pixel, values, places);
       const level = 3 * (Math.min(Math.max((value - least) * perUnit, 0), LEVELS - 1) | 0);
-      const isFinite = Number.isFinite(value);
-      for (let k = 0; k < 3; k++) data[4 * pixel + k] = (lights[pixel] * (isFinite ? table[level + k] : NO_VALUE)) | 0;
+      const hasValue = Number.isFinite(value);
+      for (let k = 0; k < 3; k++) data[4 * pixel + k] = (lights[pixel] * (hasValue ? table[level + k] : NO_VALUE)) | 0;
       data[4 * pixel + 3] = 255;
     }
     return this.image;
