@@ -8,10 +8,8 @@ from typing import Any
 import numpy as np
 
 from fem_rom.api.model import Model, data_of
-from fem_rom.errors import FemRomError, MissingLibraryError
-from fem_rom.model.fields.formulas import Formula
+from fem_rom.errors import MissingLibraryError
 from fem_rom.model.fields.motion import moved
-from fem_rom.model.fields.nodal_mesh import Field, NodalMesh
 from fem_rom.model.labels import in_unit
 from fem_rom.model.modes import has_modes, mode_labels
 from fem_rom.model.pictures import Picture, displacement, on_mesh

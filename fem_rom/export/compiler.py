@@ -56,7 +56,7 @@ class _Build:
 
     def _objects(self, target: str, *flags: str) -> list[str]:
         objects = [f"{part}-{target}.o" for part in ("evaluator", "tables")]
-        for source, result in zip((C_FOLDER / self._main, "tables.c"), objects, strict=True):
+        for source, result in zip((str(C_FOLDER / self._main), "tables.c"), objects, strict=True):
             self._run("cc", "-target", target, *_FLAGS, *flags, f"-I{C_FOLDER}", "-c", source, "-o", result)
         return objects
 

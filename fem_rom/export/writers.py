@@ -6,11 +6,10 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from fem_rom.errors import FemRomError
 from fem_rom.export import controller, fmu
 from fem_rom.export.compiler import require_compiler
+from fem_rom.export.page.default_probe import liveliest_place
 from fem_rom.export.page.writing import PageOptions, page_text
 from fem_rom.export.tables.model import ModelTables
 from fem_rom.export.tables.probes import probed
@@ -21,6 +20,7 @@ from fem_rom.runtime.files import PathLike, check_writable, replacing
 from fem_rom.runtime.warn import warn
 
 _IN_A_NOTEBOOK = 10e6  # the most bytes of a page there, since the notebook's file holds it
+_QUICK_BASIS = 2e7  # the most numbers of a basis whose page is made unasked
 
 
 @dataclass(frozen=True)
@@ -87,11 +87,11 @@ def in_a_notebook(data: ModelData, summary: str) -> str | None:
         return None
     options = PageOptions("Reduced model", None, None, _IN_A_NOTEBOOK)
     try:
+        if data.basis.size > _QUICK_BASIS:
+            raise FemRomError("The model is large, so its page is made only when you call write_html.")
         page = with_whole_model(data, True, lambda whole: _page(whole, Choices(), options))
     except FemRomError as error:
-        return (
-            f"<pre>{html.escape(summary)}</pre><p>write_html gives no page to show here. {html.escape(str(error))}</p>"
-        )
+        return f"<pre>{html.escape(summary)}</pre><p>No page is shown. {html.escape(str(error))}</p>"
     frame = 'title="Reduced model" sandbox="allow-scripts" style="width: 100%; height: 720px; border: 0"'
     return f'<iframe {frame} srcdoc="{html.escape(page)}"></iframe>'
 
@@ -102,15 +102,5 @@ def _page(data: ModelData, choices: Choices, options: PageOptions) -> str:
     require_compiler()
     quantities = chosen_outputs(data, choices.outputs) + probed(data, choices.probes, choices.field)
     if data.times is not None and not quantities and data.basis.size:
-        quantities = probed(data, {"probe": _liveliest_place(data)}, None)
+        quantities = probed(data, {"probe": liveliest_place(data, choices.mu, choices.inputs)}, None)
     return page_text(ModelTables(data, choices.mu, choices.inputs, quantities), options)
-
-
-def _liveliest_place(data: ModelData) -> Any:
-    """Return a probe for the history curve of a loop with no outputs: where the first basis vectors are largest."""
-    leading = data.basis[:3]
-    if not data.unknowns.mesh or not (nodal_mesh := data.nodal_mesh()):
-        return int(np.linalg.norm(leading, axis=0).argmax())
-    field = nodal_mesh.fields[0]
-    place = np.linalg.norm(field.matrix @ leading.T, axis=1).argmax() // field.components
-    return field.name, (nodal_mesh.centres if field.cellwise else nodal_mesh.points)[place]

@@ -111,6 +111,15 @@ def test_a_failure_is_shown_and_ends_when_the_parameters_change(opened):
         assert value == pytest.approx(np.interp(entry, range(3), model([2])))
 
 
+@pytest.mark.extended
+def test_a_run_without_outputs_has_a_curve_and_opens_before_it_has_died_away(opened):
+    model = changed(sample("inputs"), outputs={})
+    run = model.with_inputs({"current": 0, "wall": np.r_[0, 2, np.zeros(60)], "fan": 20})
+    with opened(run, mu=[1]) as page:
+        assert page.view.inner_text("#time") == "t = 0.1 h"
+        assert page.outputs() == pytest.approx({"probe": run.maximum("T", [1], 1)}, rel=0.1)
+
+
 def test_names_stay_text_also_in_a_notebook(browser, tmp_path):
     model, name = sample("inputs"), '</script><img src=x onerror="throw 1"><!-- {} "&amp;\' Reduced model \\1'
     labels = Labels({"k": name, "time": name}, {name: name, "T": name, "x": name}, name)

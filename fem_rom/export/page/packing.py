@@ -22,7 +22,7 @@ def packed(array: Array) -> dict[str, Any]:
     """
     kind, flat = {"u": "bytes", "i": "integers", "f": "reals"}[array.dtype.kind], array.ravel()
     if kind == "integers":
-        steps = np.diff(flat.astype(np.int32), prepend=np.int32(0))
+        steps: Array = np.diff(flat.astype(np.int32), prepend=np.int32(0))
         flat = ((steps << 1) ^ (steps >> 31)).astype("<i4")
     elif kind == "reals":
         flat = flat.astype("<f8")

@@ -20,11 +20,12 @@ from fem_rom.export.tables.quantities import distinct
 from fem_rom.model.fields.formulas import Formula
 from fem_rom.model.fields.nodal_mesh import Field, NodalMesh
 from fem_rom.model.labels import POSITION, printable
-from fem_rom.model.modes import has_modes
+from fem_rom.model.modes import has_modes, whole_system
 from fem_rom.model.pictures import displacement
 from fem_rom.parameters.checks import checked_names
 
 _WEB = Path(__file__).with_name("web")
+_LEAST_BYTES = 3  # that a number of the reduced system takes in a page. Most take about 10.
 _ENTRIES = "solution"  # the name of the one field of a model without a mesh
 
 
@@ -46,7 +47,9 @@ def page_text(tables: ModelTables, options: PageOptions) -> str:
     shown = _chosen_fields(whole, options)
     for nodal_mesh in dict.fromkeys(nodal_mesh for nodal_mesh, _ in shown):
         drawing.add(nodal_mesh, [field for own, field in shown if own is nodal_mesh])
-    _require_fit(drawing.sizes.total(), drawing, options)  # before the compiler's time is spent
+    system = whole_system(data) or data.coordinates
+    least = _LEAST_BYTES * sum(map(np.count_nonzero, system.arrays(system.kind).values()))
+    _require_fit(drawing.sizes.total() + int(least), drawing, options)  # before the compiler's time is spent
     text = tables.text({"the_drawings": drawing.structs()}).text
     (module,) = built("page.c", '#include "drawing.h"\n' + text, ["webassembly"])
     described = _described(tables) | drawing.entries | {"evaluator": packed(np.frombuffer(module, np.uint8))}
@@ -99,10 +102,11 @@ def _filled(title: str, described: dict[str, Any]) -> str:
     """Fill web/page.html in one pass, so that nothing in a user's text is taken for one of its marks."""
     # With no "<" in it, the data cannot end its element.
     as_json = json.dumps(described, separators=(",", ":"), allow_nan=False).replace("<", "\\u003c")
+    style, code = (_WEB / "page.css").read_text(encoding="utf-8"), script(_WEB / "page.js")
     texts = {
         "Reduced model": html.escape(printable(title)),
-        '<link rel="stylesheet" href="page.css">': f"<style>\n{(_WEB / 'page.css').read_text(encoding='utf-8')}</style>",
-        '<script type="module" src="page.js"></script>': f'<script type="module">\n{script(_WEB / "page.js")}</script>',
+        '<link rel="stylesheet" href="page.css">': f"<style>\n{style}</style>",
+        '<script type="module" src="page.js"></script>': f'<script type="module">\n{code}</script>',
         "{}": as_json,
     }
     template = (_WEB / "page.html").read_text(encoding="utf-8")
@@ -126,8 +130,8 @@ def _require_fit(size: int, drawing: PageDrawing, options: PageOptions) -> None:
                 0, "draw fewer fields, with fields= or --show" + derived * any("formula" in own for own in fields)
             )
     raise FemRomError(
-        f"The page would have {_in_megabytes(size)} or more, and max_bytes allows {_in_megabytes(options.max_bytes)}: {listed}. "
-        f"Nothing was written. You can {'; or '.join(remedies)}."
+        f"The page would have {_in_megabytes(size)} or more, and may have {_in_megabytes(options.max_bytes)}: "
+        f"{listed}. Nothing was written. You can {'; or '.join(remedies)}."
     )
 
 

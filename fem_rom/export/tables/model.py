@@ -72,10 +72,7 @@ class ModelTables:
 
     def __init__(self, data: ModelData, mu: Any, inputs: Any, quantities: Sequence[ExportedQuantity]) -> None:
         self.data, self.mode_count = data, data.steps().size if has_modes(data) else 1
-        self.inputs = Box({}, may_be_empty=True) if data.is_driven else data.inputs
-        self.point = _first_point(data.box, mu)
-        middles = dict(zip(self.inputs.names, self.inputs.centre, strict=True))
-        self.first_inputs = checked_values(self.inputs, inputs, defaults=middles)
+        self.inputs, (self.point, self.first_inputs) = _open_inputs(data), first_values(data, mu, inputs)
         self.pieces = pieces_of(data.coordinates, data.box)
         self.outputs = give_outputs(self.pieces, quantities)
         self.clock = _clock(data, self.point)
@@ -127,6 +124,18 @@ class ModelTables:
         before, _, after = str(definitions).rpartition(_UNKNOWN)
         fingerprint = f"{{{uuid.UUID(bytes=hashlib.blake2b(before.encode(), digest_size=16).digest())}}}"
         return TablesText(before + fingerprint + after, fingerprint, _HEAD + sum(sizes.values()))
+
+
+def _open_inputs(data: ModelData) -> Box:
+    return Box({}, may_be_empty=True) if data.is_driven else data.inputs
+
+
+def first_values(data: ModelData, mu: Any, inputs: Any) -> tuple[Array, Array]:
+    """Check a user's `mu` and `inputs`, and return the first value of each parameter and of each input."""
+    box = _open_inputs(data)
+    return _first_point(data.box, mu), checked_values(
+        box, inputs, defaults=dict(zip(box.names, box.centre, strict=True))
+    )
 
 
 def _first_point(box: Box, mu: Any) -> Array:

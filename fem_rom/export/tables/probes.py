@@ -17,6 +17,8 @@ from fem_rom.model.sensors import SensorReader, placed_sensors
 from fem_rom.parameters.expressions import Expr, apply, number
 from fem_rom.runtime.arrays import Array
 
+_ROUNDING = 1e-12  # a coordinate below this share of the largest is written as 0
+
 
 def probed(data: ModelData, probes: Any, field: str | None) -> list[ExportedQuantity]:
     """Check a user's `probes`: places in a list or by name, each alone or as (field, place)."""
@@ -45,7 +47,8 @@ def probed(data: ModelData, probes: Any, field: str | None) -> list[ExportedQuan
 
 def _entry(data: ModelData, name: str, entry: Any, field: str | None) -> list[ExportedQuantity]:
     size = data.basis.shape[1]
-    if field is not None or not isinstance(entry, numbers.Real) or entry not in range(size):
+    is_entry = isinstance(entry, numbers.Real) and entry in range(size)
+    if field is not None or not is_entry:
         raise FemRomError(
             f"The model has no mesh and no fields, so a probe is an entry's number, from 0 to {size - 1}."
         )
@@ -59,7 +62,7 @@ def _at_point(data: ModelData, name: str, place: Any, field: str | None) -> list
     points, readers = placed_sensors(nodal_mesh, place, field, None)
     if len(points) != 1:
         raise FemRomError(f"A probe is one point, and this is {len(points)}.")
-    where = ", ".join(f"{x:.6g}" for x in points[0])
+    where = ", ".join(f"{x:.6g}" for x in points[0] * (abs(points[0]) > _ROUNDING * abs(points[0]).max()))
     return [
         ExportedQuantity(
             name if len(readers) == 1 else f"{name}.{reader.field.name}",

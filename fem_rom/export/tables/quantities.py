@@ -35,7 +35,8 @@ def chosen_outputs(data: ModelData, names: Any) -> list[ExportedQuantity]:
     for name in data.outputs if names is None else checked_names("outputs", names):
         output = data.output(name)
         if name == EIGENVALUE and whole_system(data):
-            result.append(ExportedQuantity(name, lambda _: [MODES_EIGENVALUE], units.get(name), error=output.error))
+            # The model's relative error holds for each eigenvalue. The absolute one is that of the highest.
+            result.append(ExportedQuantity(name, lambda _: [MODES_EIGENVALUE], units.get(name)))
             result.append(ExportedQuantity(FREQUENCY, lambda _: [_in_hertz(MODES_EIGENVALUE)], units.get(FREQUENCY)))
         else:
             components = functools.partial(_one_output, output)

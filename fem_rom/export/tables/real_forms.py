@@ -34,7 +34,7 @@ class RealForm:
         return np.concatenate([vectors.real, vectors.imag][: self.parts], axis=-1)
 
     def functionals(self, rows: Array) -> Array:
-        """Convert (..., r) rows that act on the coordinates to rows, which may be complex, that act on the real ones."""
+        """Convert (..., r) rows that act on the coordinates to rows that act on the real ones. They may be complex."""
         return rows if self.parts == 1 else np.concatenate([rows, 1j * rows], axis=-1)
 
     def terms(self, terms: Array) -> Array:

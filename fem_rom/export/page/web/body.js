@@ -88,8 +88,8 @@ export class BodyView {
     this.canvas.setAttribute("aria-label", `Picture of ${picture.title}`);
     byId("hint").textContent =
       mesh.dimension === 3
-        ? "Drag, or use the arrow keys, to turn the body. Point at it, or use Shift and the arrow keys, to read a value."
-        : "Point at the picture, or use the arrow keys on it, to read a value.";
+        ? "Drag or use the arrow keys to turn. Point, or add Shift, for a value."
+        : "Point, or use the arrow keys, for a value.";
     showColourBar(picture.scale, picture.title, picture.unit);
     this.redraw(isInPlace);
   }

@@ -4,13 +4,14 @@ import { byId, digitsFor, element, labelled, shown } from "./text.js";
 
 export const LEVELS = 256;
 
-/** Interpolate between colours, and return `LEVELS` triples of red, green and blue. */
+/** Interpolate between colours. The `table` has `LEVELS` of them as pixels, with red in the lowest byte. */
 function colourMap(...stops) {
   const channel = (stop, k) => Number.parseInt(stops[stop].slice(1 + 2 * k, 3 + 2 * k), 16);
-  const table = Uint8Array.from({ length: 3 * LEVELS }, (_, i) => {
-    const place = (Math.floor(i / 3) / (LEVELS - 1)) * (stops.length - 1);
+  const table = Int32Array.from({ length: LEVELS }, (_, level) => {
+    const place = (level / (LEVELS - 1)) * (stops.length - 1);
     const stop = Math.min(Math.floor(place), stops.length - 2);
-    return Math.round(channel(stop, i % 3) + (place - stop) * (channel(stop + 1, i % 3) - channel(stop, i % 3)));
+    const mixed = (k) => Math.round(channel(stop, k) + (place - stop) * (channel(stop + 1, k) - channel(stop, k)));
+    return mixed(0) | (mixed(1) << 8) | (mixed(2) << 16);
   });
   return { stops, table };
 }

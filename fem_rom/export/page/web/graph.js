@@ -38,7 +38,7 @@ export class GraphView {
     this.chart.draw(`Graph of ${title}`, this.xs, this.ys, this.extent, range, 2);
     this.chart.colour(scale);
     showColourBar(scale, title, unit);
-    byId("hint").textContent = "Point at the graph, or use the arrow keys on it, to read a value.";
+    byId("hint").textContent = "Point, or use the arrow keys, for a value.";
     this.pointAt(this.x);
   }
 

@@ -17,7 +17,7 @@ function showText(id, text) {
 function describeModel({ description, error, size, rank, rounding }) {
   const counted = (number) => number.toLocaleString("en-US");
   showText("description", description.replace(/(?<!\n)\n(?![\n*-])/g, " "));
-  showText("accuracy", error === null ? "Error not known" : `Estimated error at most ${shown(error, 2)}`);
+  showText("accuracy", error === null ? "Error not known" : `Estimated relative error: ${shown(error, 2)}`);
   const about = [
     `This page solves a reduced model in your browser, with ${counted(rank)} basis vectors for ${counted(size)} unknowns.`,
     error === null
@@ -50,7 +50,15 @@ class Page {
   }
 
   leaveOutPicture(model) {
-    const parts = ["field-choice", "component-choice", "deform-choice", "lock-choice", "frame", "colour-bar", "hint"];
+    const parts = [
+      "field-choice",
+      "component-choice",
+      "deform-choice",
+      "lock-choice",
+      "frame",
+      "under-frame",
+      "colour-bar",
+    ];
     for (const id of parts) byId(id).hidden = true;
     byId("stage").hidden = !model.times && model.modeCount < 2;
     this.main.classList.add("has-no-picture");
@@ -68,6 +76,7 @@ class Page {
   showRun() {
     const { frames, failure, isComplete } = this.solutions;
     showText("failure", failure && (frames.length ? `The run ends after ${frames.length} steps. ${failure}` : failure));
+    if (isComplete) this.player.openOn(frames);
     this.results.drawCurves(frames);
     this.showFrame();
     this.main.setAttribute("aria-busy", !isComplete);

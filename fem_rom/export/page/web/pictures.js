@@ -5,9 +5,11 @@ import { colourScale } from "./colours.js";
 import { componentCount, extended, Fields, NO_RANGE, placesOfCorners, scalarsOf, scalarValues } from "./fields.js";
 import { GraphView } from "./graph.js";
 import { sampled } from "./sampling.js";
+import { largestOf } from "./solutions.js";
 import { byId, digitsFor, element, inUnit, shown } from "./text.js";
 
 const STEPS_FOR_A_SCALE = 8;
+const ROUNDING = 1e-7; // a value below this share of the range is zero, as far as the picture can tell
 const SHOWN_DISPLACEMENT = 0.1; // the share of the body's size by which it is first drawn moved
 
 export class Pictures {
@@ -53,10 +55,9 @@ export class Pictures {
 
   /** Return a few steps of a run, among them the one of the largest coordinates. Their range then holds for all. */
   someSteps(frames) {
-    const sizes = frames.map(({ y }) => y.reduce((sum, part) => sum + part * part, 0));
-    const largest = sizes.reduce((best, size, i) => (size > sizes[best] ? i : best), 0);
+    const largest = largestOf(frames);
     const stride = Math.ceil(frames.length / STEPS_FOR_A_SCALE);
-    return frames.filter((_, i) => i === largest || i % stride === 0 || i === frames.length - 1);
+    return frames.filter((frame, i) => frame === largest || i % stride === 0 || i === frames.length - 1);
   }
 
   /** Draw one of the frames of some solutions. */
@@ -126,7 +127,9 @@ export class Pictures {
     });
     const fitting = (SHOWN_DISPLACEMENT * Math.max(...extents)) / run.displacement;
     const stays = this.factor <= 2.5 * fitting && this.factor >= fitting / 10;
-    if (!stays && Number.isFinite(fitting)) this.factor = Number(fitting.toPrecision(1));
+    if (!stays && Number.isFinite(fitting)) {
+      this.factor = fitting > 0.4 && fitting < 3 ? 1 : Number(fitting.toPrecision(1));
+    }
     byId("factor").textContent = `${shown(this.factor ?? 1)} × ${this.displacement.name}`;
   }
 
@@ -144,8 +147,13 @@ export class Pictures {
     readout.hidden = facet === null;
     if (facet === null) return;
     const { position, value } = sampled(this.picture, facet, shares);
-    const where = inUnit(`(${position.map((x) => shown(x, 4)).join(", ")})`, this.model.lengthUnit);
-    readout.textContent = `${title} = ${inUnit(shown(value, digitsFor(range, 4)), unit)} at ${where}`;
+    const size = Math.max(...position.map(Math.abs));
+    const where = inUnit(
+      `(${position.map((x) => shown(Math.abs(x) < ROUNDING * size ? 0 : x, 4)).join(", ")})`,
+      this.model.lengthUnit,
+    );
+    const rounded = Math.abs(value) < ROUNDING * (range[1] - range[0]) ? 0 : value;
+    readout.textContent = `${title} = ${inUnit(shown(rounded, digitsFor(range, 4)), unit)} at ${where}`;
     Object.assign(readout.dataset, { value, position });
   }
 }

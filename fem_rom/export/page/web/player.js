@@ -1,8 +1,10 @@
 /** The choice of the frame that is shown: a step of a run, with the button that plays it, or a mode. */
 
+import { largestOf, sizeOf } from "./solutions.js";
 import { byId, digitsFor, element, inUnit, shown } from "./text.js";
 
 const PLAYING_TIME = [2000, 8000]; // the least and the most milliseconds for a whole run
+const DIED_AWAY = 0.02;
 const A_STEP = 60; // milliseconds
 
 export class Player {
@@ -13,6 +15,7 @@ export class Player {
     this.last = (model.times?.length ?? 1) - 1;
     this.number = this.last;
     this.animation = 0;
+    this.hasOpened = false;
     byId("timeline").hidden = !model.times;
     byId("mode-choice").hidden = model.modeCount < 2;
     byId("mode").append(...Array.from({ length: model.modeCount }, () => element("option")));
@@ -22,7 +25,16 @@ export class Player {
     byId("play").addEventListener("click", () => (this.animation ? this.stopAt(this.number) : this.play()));
   }
 
+  /** The page opens on a run's last step. If the solution has died away by then, it opens on the largest instead. */
+  openOn(frames) {
+    if (this.hasOpened || !this.model.times || frames.length <= this.number) return;
+    const largest = largestOf(frames);
+    if (sizeOf(frames[this.number]) < DIED_AWAY * sizeOf(largest)) this.number = largest.step;
+    this.hasOpened = true;
+  }
+
   moveTo(number) {
+    this.hasOpened = true;
     if (number === this.number) return;
     this.number = number;
     this.onMove();

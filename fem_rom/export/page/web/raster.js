@@ -10,7 +10,7 @@ import { LEVELS } from "./colours.js";
 const LIGHT = [-0.35, -0.5, 0.79]; // in the screen's axes, of which y points down
 const SHADOW = 0.36; // how much darker a facet can be
 const ON_OUTLINE = 0.5;
-const NO_VALUE = 150; // a grey
+const NO_VALUE = 0x969696; // a grey
 
 export class Raster {
   constructor(width, height) {
@@ -114,17 +114,25 @@ export class Raster {
 
   paint(values, places, { least, most, table }) {
     const { facets, lights } = this;
-    const { data } = this.image;
+    const pixels = new Uint32Array(this.image.data.buffer);
     const perUnit = LEVELS / (most - least);
-    data.fill(0);
     for (let pixel = 0; pixel < facets.length; pixel++) {
-      if (facets[pixel] < 0) continue;
-      const value = this.valueAt(pixel, values, places);
-      const level = 3 * (Math.min(Math.max((value - least) * perUnit, 0), LEVELS - 1) | 0);
-      const hasValue = Number.isFinite(value);
-      for (let k = 0; k < 3; k++) data[4 * pixel + k] = (lights[pixel] * (hasValue ? table[level + k] : NO_VALUE)) | 0;
-      data[4 * pixel + 3] = 255;
+      if (facets[pixel] < 0) {
+        pixels[pixel] = 0;
+        continue;
+      }
+      const level = (this.valueAt(pixel, values, places) - least) * perUnit;
+      const colour = !Number.isFinite(level)
+        ? NO_VALUE
+        : table[level < 0 ? 0 : level < LEVELS ? level | 0 : LEVELS - 1];
+      pixels[pixel] = darkened(colour, (256 * lights[pixel]) | 0);
     }
     return this.image;
   }
+}
+
+/** Return an opaque pixel whose red, green and blue are `light` 256ths of a colour's. */
+function darkened(colour, light) {
+  const redAndBlue = Math.imul(colour & 0xff00ff, light) & 0xff00ff00;
+  return 0xff000000 | ((redAndBlue | (Math.imul(colour & 0xff00, light) & 0xff0000)) >>> 8);
 }

@@ -11,9 +11,10 @@ export function sampled({ mesh, place, positions, values }, facet, shares) {
   const { reference } = mesh.element;
   const corners = shares.map((_, k) => mesh.corners[facet * mesh.cornerCount + k]);
   const cell = Math.floor(corners[0] / reference.length);
-  const along = (_, i) => shares.reduce((sum, share, k) => sum + share * reference[corners[k] % reference.length][i], 0);
+  const along = (_, i) =>
+    shares.reduce((sum, share, k) => sum + share * reference[corners[k] % reference.length][i], 0);
   const weights = basisAt(mesh.element, reference[0].map(along));
-  const summed = (valueOf) => weights.reduce((sum, weight, j) => sum + weight * valueOf(j), 0);
+  const summed = (atNode) => weights.reduce((sum, weight, j) => sum + weight * atNode(j), 0);
   const node = (j) => mesh.cells[cell * reference.length + j];
   const coordinate = (_, axis) => summed((j) => positions[axis * mesh.nodeCount + node(j)]);
   const places = { node, corner: (j) => j * mesh.cellCount + cell, cell: () => cell }[place];

@@ -52,3 +52,13 @@ export class Solutions {
     }
   }
 }
+
+/** Return the norm of a frame's coordinates, which is about that of its solution. */
+export function sizeOf({ y }) {
+  return Math.sqrt(y.reduce((sum, part) => sum + part * part, 0));
+}
+
+export function largestOf(frames) {
+  const sizes = frames.map(sizeOf);
+  return frames[sizes.reduce((best, size, i) => (size > sizes[best] ? i : best), 0)];
+}
