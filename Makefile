@@ -64,7 +64,7 @@ lint:
 	$(PY) -m ruff format --check .
 	$(PY) -m mypy
 	lint-imports
-	clang-format --dry-run --Werror $(C_FOLDER)/*.[ch]
+	clang-format --dry-run --Werror $(C_FOLDER)/*.[ch] benchmarks/*.c tests/export/*.c
 	$(CC) $(C_WARNINGS) -fsyntax-only -DFEM_ROM_SEPARATE_TABLES $(C_FOLDER)/*.c
 	npx --yes @biomejs/biome@2.6.12 ci --error-on-warnings
 

@@ -6,6 +6,7 @@ import importlib.metadata
 import json
 import os
 import shlex
+import shutil
 import subprocess
 import sysconfig
 from pathlib import Path
@@ -24,7 +25,18 @@ def set_up(folder):
     # It also lists the whole cache four times to look for a licence, unless it is told that there is none.
     Path(folder, "setup.cfg").write_text("[metadata]\nlicense_files =\n")
     os.environ["DIST_EXTRA_CONFIG"] = str(Path(folder, "setup.cfg"))
-    precompile_python_header(folder)
+    if shutil.which("tcc") and any(importlib.metadata.distributions(name="dolfinx-solver-real")):
+        use_tiny_compiler()
+    else:
+        precompile_python_header(folder)
+
+
+def use_tiny_compiler():
+    """Compile with TCC, which saves a third of the tests' time.
+
+    It has no complex numbers. On the real build those stand only in the types of some pointers.
+    """
+    os.environ.update(CC="tcc", LDSHARED="tcc -shared", CPPFLAGS="-D_Complex= -DPy_LIMITED_API")
 
 
 def precompile_python_header(folder):

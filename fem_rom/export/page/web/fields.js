@@ -100,11 +100,11 @@ export function scalarsOf(field) {
   return field.parts === 1 ? scalars : [...scalars, magnitude];
 }
 
-export function scalarValues(arrays, scalar) {
-  if (scalar.arrays.length === 1) return arrays[scalar.arrays[0]];
+/** Return the one array of a scalar, or the magnitude of several. */
+export function scalarValues(arrays) {
+  if (arrays.length === 1) return arrays[0];
   const result = new Float64Array(arrays[0].length);
-  for (const k of scalar.arrays) {
-    const array = arrays[k];
+  for (const array of arrays) {
     for (let i = 0; i < result.length; i++) result[i] += array[i] * array[i];
   }
   for (let i = 0; i < result.length; i++) result[i] = Math.sqrt(result[i]);

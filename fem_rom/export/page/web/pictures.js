@@ -48,9 +48,15 @@ export class Pictures {
     this.ofRun = null;
   }
 
-  valuesIn(frame) {
+  /** Return the arrays of which the chosen scalar is made. They last until another frame is computed. */
+  componentsIn(frame) {
     this.fields.visit(frame);
-    return scalarValues(this.fields.values(this.field), this.scalars[byId("component").selectedIndex]);
+    const arrays = this.fields.values(this.field);
+    return this.scalars[byId("component").selectedIndex].arrays.map((k) => arrays[k]);
+  }
+
+  valuesIn(frame) {
+    return scalarValues(this.componentsIn(frame));
   }
 
   /** Return a few steps of a run, among them the one of the largest coordinates. Their range then holds for all. */
@@ -76,13 +82,15 @@ export class Pictures {
     const run = this.ofRun?.frames === frames ? this.ofRun : { steps: [frame], range: NO_RANGE };
     const isDeformed = !byId("deform-choice").hidden && byId("deform").checked;
     if (isDeformed) this.fitDisplacement(mesh, run);
-    const values = this.valuesIn(frame).slice();
+    const components = this.componentsIn(frame);
+    const values = scalarValues(components);
     run.range = extended(run.range, values, places);
     if (!(this.range && byId("lock").checked)) this.range = run.range;
     const positions = this.fields.positions(mesh).slice();
     const scalar = this.scalars[byId("component").selectedIndex];
     this.picture = {
       mesh,
+      components,
       values,
       place: this.field.place,
       places,

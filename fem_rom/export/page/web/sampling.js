@@ -7,7 +7,7 @@ function basisAt({ powers, centre, coefficients }, point) {
 }
 
 /** Return the position and the value in a picture's facet, at the place where its corners have some `shares`. */
-export function sampled({ mesh, place, positions, values }, facet, shares) {
+export function sampled({ mesh, place, positions, components }, facet, shares) {
   const { reference } = mesh.element;
   const corners = shares.map((_, k) => mesh.corners[facet * mesh.cornerCount + k]);
   const cell = Math.floor(corners[0] / reference.length);
@@ -18,5 +18,7 @@ export function sampled({ mesh, place, positions, values }, facet, shares) {
   const node = (j) => mesh.cells[cell * reference.length + j];
   const coordinate = (_, axis) => summed((j) => positions[axis * mesh.nodeCount + node(j)]);
   const places = { node, corner: (j) => j * mesh.cellCount + cell, cell: () => cell }[place];
-  return { position: Array.from({ length: mesh.dimension }, coordinate), value: summed((j) => values[places(j)]) };
+  const values = components.map((array) => summed((j) => array[places(j)]));
+  const position = Array.from({ length: mesh.dimension }, coordinate);
+  return { position, value: values.length === 1 ? values[0] : Math.hypot(...values) };
 }
