@@ -3,6 +3,7 @@
 import gzip
 import io
 import json
+import re
 import zipfile
 from pathlib import Path
 
@@ -31,7 +32,9 @@ def saved(sheet, *replacements):
     """Save the sheet's workbook, with texts in its XML replaced."""
     sheet.parent.save(plain := io.BytesIO())
     with zipfile.ZipFile(plain) as source, zipfile.ZipFile("t.xlsx", "w") as target:
-        parts = {name: source.read(name).decode().replace("<v />", "<v></v>") for name in source.namelist()}
+        parts = {name: source.read(name).decode() for name in source.namelist()}
+        # openpyxl ends an empty element without a space if lxml is installed.
+        parts = {name: re.sub(" ?/>", " />", text).replace("<v />", "<v></v>") for name, text in parts.items()}
         for old, new in replacements:
             assert any(old in text for text in parts.values()), old
             parts = {name: text.replace(old, new) for name, text in parts.items()}

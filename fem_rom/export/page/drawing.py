@@ -53,9 +53,7 @@ class PageDrawing:
     def add(self, nodal_mesh: NodalMesh, fields: Sequence[Field | Formula]) -> None:
         """Add a mesh with some of its fields."""
         shown = [as_formula(nodal_mesh, own) if isinstance(own, Field) and own.piola else own for own in fields]
-        mesh = _MeshDrawing(
-            self, nodal_mesh, {i for own in shown if isinstance(own, Formula) for i in own.fields}, shown
-        )
+        mesh = _MeshDrawing(self, nodal_mesh, [own for own in shown if isinstance(own, Formula)])
         for field in shown:
             entry = mesh.formula(field) if isinstance(field, Formula) else mesh.field(_number_of(field, nodal_mesh))
             labels = {"name": printable(field.name), "unit": self.data.labels.of_results.get(field.name)}
@@ -117,17 +115,14 @@ def _number_of(field: Field, nodal_mesh: NodalMesh) -> int:
 
 
 class _MeshDrawing:
-    """One mesh of a page. The fields whose numbers are `read` by formulas are kept finely, for their derivatives."""
+    """One mesh of a page. What its `formulas` read is kept finely, since they may differentiate it."""
 
-    def __init__(
-        self, page: PageDrawing, nodal_mesh: NodalMesh, read: set[int], shown: Sequence[Field | Formula]
-    ) -> None:
-        has_formulas = any(isinstance(field, Formula) for field in shown)
-        self._page, self._mesh, self._read = page, nodal_mesh, read
-        self._part = part = VisiblePart.of(nodal_mesh, has_formulas)
+    def __init__(self, page: PageDrawing, nodal_mesh: NodalMesh, formulas: Sequence[Formula]) -> None:
+        self._page, self._mesh, self._read = page, nodal_mesh, {i for formula in formulas for i in formula.fields}
+        self._part = part = VisiblePart.of(nodal_mesh, bool(formulas))
         self.field = functools.cache(self._field)
         points = nodal_mesh.points[part.nodes].T
-        if not has_formulas:
+        if not formulas:
             grid = 2.0 ** (np.frexp(np.ptp(points, axis=1).max())[1] - _GRID_BITS)
             points = np.rint(points / grid) * grid
         self.entry: Entry = {

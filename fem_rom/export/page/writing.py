@@ -82,12 +82,12 @@ def _described(tables: ModelTables) -> dict[str, Any]:
     names = distinct(printable(own.name) for own in tables.outputs)
     return {
         "description": "\n".join(map(printable, labels.description.expandtabs().splitlines())),
-        "error": report.error,
+        "error": _if_finite(report.error),
         "size": report.size,
         "rank": report.rank,
         "variables": [vars(own) for own in tables.settable],
         "outputs": [
-            {"name": name, "unit": own.unit, "description": printable(own.description), "error": own.error}
+            {"name": name, "unit": own.unit, "description": printable(own.description), "error": _if_finite(own.error)}
             for name, own in zip(names, tables.outputs, strict=True)
         ],
         "modeCount": tables.mode_count if has_modes(data) else 0,
@@ -96,6 +96,10 @@ def _described(tables: ModelTables) -> dict[str, Any]:
         "lengthUnit": labels.of_results.get(POSITION),
         "hasMesh": data.unknowns.mesh is not None,
     }
+
+
+def _if_finite(error: float | None) -> float | None:
+    return error if error is not None and np.isfinite(error) else None
 
 
 def _filled(title: str, described: dict[str, Any]) -> str:

@@ -8,7 +8,7 @@ import functools
 import itertools
 import operator
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -114,7 +114,7 @@ def _projected(system: ProjectedSystem, scope: Scope) -> KindTables:
     return KindTables("projected", *_affine_part(system, scope))
 
 
-def _residual(affine: Struct, cubatures: Sequence[CubatureTables] = (), floor: float = 0.0) -> tuple[Struct, int]:
+def _residual(affine: Struct, cubatures: Sequence[CubatureTables], floor: float) -> tuple[Struct, int]:
     """Return a residual's struct, and the room that Newton's method needs for it, other than for matrices."""
     structs = [own.struct for own in cubatures]
     struct = Struct("Residual", affine=affine, cubature_count=len(structs), cubatures=structs, least_norm=float(floor))
@@ -145,41 +145,32 @@ def _nonlinear(system: NonlinearSystem, scope: Scope) -> KindTables:
     return KindTables("nonlinear", struct, form, work, scope_copies=5)
 
 
-def _loop(system: LoopSystem, scope: Scope, cubatures: Sequence[CubatureTables], **more: Any) -> KindTables:
-    """Return what all loops share. `more` holds the `floor`, `typical` and `accuracy` of a nonlinear one."""
+def _loop(system: LoopSystem, scope: Scope) -> KindTables:
+    """Return a loop's tables as if it were linear, with the room that all loops need."""
     if system.settled_under is not None:
         raise FemRomError(
             "A run that starts in a steady state cannot be exported. Give with_inputs the start that model.final_state "
             "returns after a long run, or export the model with its inputs."
         )
-    count, as_parts = (
-        system.scheme.states,
-        {n: scope.parts(f.expressions) for n, f in system.scheme.coefficients.items()},
-    )
-    theta, g, beta, updates, initial = (_real(own) if more else own for own in as_parts.values())
+    scheme, count = system.scheme, system.scheme.states
+    coefficients = [scope.parts(own.expressions) for own in scheme.coefficients.values()]
+    theta, g, beta, updates, initial = coefficients if scheme.is_linear else map(_real, coefficients)
     form = RealForm.of([system.terms, system.loads, system.starts], [*theta, *g, *beta, *updates, *initial])
     matrix, *recalls = form.sums(scope, system.terms, theta, *_rows(beta, count))
     (load,), starts = form.sums(scope, system.loads, g), form.sums(scope, system.starts, *_rows(initial, count))
     rank, weights = form.parts * system.rank, np.array([own.fields["weights"] for own in (matrix, *recalls)])
-    affine = Struct("Projected", rows=rank, matrix=matrix, load=load)
-    residual, work = _residual(affine, cubatures, more.pop("floor", 0.0))
     struct = Struct(
         "Loop",
-        residual=residual,
+        residual=Struct("Residual", affine=Struct("Projected", rows=rank, matrix=matrix, load=load)),
         state_count=count,
         parts=form.parts,
         changes=scope.changes(weights.ravel()),
         recalls=weights[1:],
         updates=scope.variables(_by_parts(_rows(updates, count), form.parts)),
         initial=starts,
-        **more,
     )
-    kept, work = count * rank + weights.size, work + count * rank + _term_count(matrix, load, *starts)
-    if cubatures or more:
-        kept, work = kept + 2 * _factors_size(rank, rank) + 3 * rank + 3, work + 2 * _factors_size(rank, rank)
-        return KindTables("nonlinear_loop", struct, form, work, kept)
-    kept += 1 + _factors_size(rank, rank) + rank * (count * rank + load.fields["count"])
-    return KindTables("linear_loop", struct, form, work, kept)
+    work = (count + 2) * rank + _term_count(matrix, load, *starts)
+    return KindTables("linear_loop", struct, form, work, count * rank + weights.size)
 
 
 def _rows(entries: list[Parts], count: int) -> list[list[Parts]]:
@@ -197,13 +188,20 @@ def _by_parts(matrix: list[list[Parts]], parts: int) -> list[Expr]:
 
 @kind_tables.register
 def _linear_loop(system: SteppedSystem, scope: Scope) -> KindTables:
-    return _loop(system, scope, [])
+    loop = _loop(system, scope)
+    rank, loads = loop.form.parts * system.rank, loop.form.parts * len(system.loads)
+    gains = rank * (system.scheme.states * rank + loads)
+    return replace(loop, kept=loop.kept + 1 + _factors_size(rank, rank) + gains)
 
 
 @kind_tables.register
 def _nonlinear_loop(system: NonlinearLoopSystem, scope: Scope) -> KindTables:
-    cubatures = [cubature_tables(scope, own, with_slopes=True) for own in system.cubatures]
-    return _loop(system, scope, cubatures, floor=system.floor, typical=system.typical, accuracy=float(system.accuracy))
+    loop, cubatures = _loop(system, scope), [cubature_tables(scope, own, with_slopes=True) for own in system.cubatures]
+    residual, work = _residual(loop.struct.fields["residual"].fields["affine"], cubatures, system.floor)
+    fields = loop.struct.fields | {"residual": residual, "typical": system.typical, "accuracy": float(system.accuracy)}
+    two_matrices = 2 * _factors_size(system.rank, system.rank)
+    kept = loop.kept + two_matrices + 3 * system.rank + 3  # with the trend of the last solutions
+    return KindTables("nonlinear_loop", Struct("Loop", **fields), loop.form, loop.work + work + two_matrices, kept)
 
 
 @kind_tables.register
