@@ -43,7 +43,7 @@ demos: demo
 define pytest
 @$(SETUP) test
 $(PY) -m pytest -q -n 2 -m "($(1)) and not mpi"
-$(PY) -m pytest -q -m "($(1)) and mpi"
+$(PY) -m pytest -q -m "($(1)) and mpi" $(shell grep -rlw --include="test_*.py" mark.mpi tests)
 endef
 
 test:

@@ -28,7 +28,7 @@ def pytest_collection_modifyitems(items):
         is_slow = item.get_closest_marker("soak") or item.get_closest_marker("extended")
         is_first = not (item.function in seen or is_slow)
         first_cases[item.path] += is_first
-        if is_for_complex or (is_first and first_cases[item.path] % 8 == 1):
+        if is_for_complex or (is_first and first_cases[item.path] % 16 == 1):
             item.add_marker("sample")
         seen.add(item.function)
 

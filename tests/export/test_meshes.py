@@ -68,6 +68,8 @@ def test_a_solid_is_moved_turned_and_read(opened, tmp_path):
         assert value == pytest.approx(np.linalg.norm(model.probe([place], page.values())), rel=1e-4)
 
 
+@pytest.mark.extended
+@pytest.mark.sample
 @pytest.mark.any_ranks
 def test_the_first_rank_writes_for_all(shared_path):
     model, probes = model_of(heat), {"flux": ("flux", [0.31, 0.62])}

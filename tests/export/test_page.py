@@ -120,6 +120,7 @@ def test_a_run_without_outputs_has_a_curve_and_opens_before_it_has_died_away(ope
         assert page.outputs() == pytest.approx({"probe": run.maximum("T", [1], 1)}, rel=0.1)
 
 
+@pytest.mark.extended
 def test_names_stay_text_also_in_a_notebook(browser, tmp_path):
     model, name = sample("inputs"), '</script><img src=x onerror="throw 1"><!-- {} "&amp;\' Reduced model \\1'
     labels = Labels({"k": name, "time": name}, {name: name, "T": name, "x": name}, name)
