@@ -13,7 +13,7 @@ import fem_rom
 
 CHIP, END = [0.03, 0.025], 900.0
 PERIOD = 2.5  # s. The controller has a clock of its own, which is no multiple of the model's step.
-GAIN, INTEGRAL_TIME = 1.5, 25.0  # W/K and s
+GAIN, INTEGRAL_TIME = 0.6, 12.0  # W/K and s
 
 
 def wanted(time: Any) -> Any:
@@ -80,7 +80,7 @@ def run(folder: Path, n: int = 100, platform: str | None = None) -> dict[str, An
             ax.set(xlabel="time, s")
     common.say(f"Before each change and at the end, the chip is within {max(misses):.1g} K of what is wanted.")
     common.say(f"The FMU is within {error:.1g} K of the full model under the same signals.")
-    return {"misses": misses, "error": error}
+    return {"misses": misses, "error": error, "powers": powers}
 
 
 if __name__ == "__main__":

@@ -91,6 +91,7 @@ def test_digital_twin(tmp_path):
 def test_pi_controller(tmp_path):
     found = pi_controller.run(tmp_path, n=6, platform="linux64")
     assert max(found["misses"]) < 0.02 and found["error"] < 1e-3
+    assert abs(np.diff(found["powers"])).sum() < 60, "the controller rings"
     assert {"plate.fmu", "plate.html", "control.png"} == {path.name for path in tmp_path.iterdir()}
 
 
